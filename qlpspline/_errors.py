@@ -1,0 +1,29 @@
+"""The package's errors and warnings."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A value given to qlpspline cannot be used. The message names it and the remedy."""
+
+
+class InputTypeError(TypeError):
+    """An argument given to qlpspline has the wrong type. The message names it and the remedy."""
+
+
+class QLPSplineWarning(UserWarning):
+    """The base of every warning. A fit repeats each of its warnings as a note under its summary."""
+
+
+class ConvergenceWarning(QLPSplineWarning):
+    """The estimates have not settled, with respect to the iteration or to the knots."""
+
+
+def unknown_name(name: object, kind: str, known: Iterable[str], where: str) -> InputError:
+    """The error for a `name`, met in `where`, that is no `kind`; it suggests the nearest known one."""
+    by_folded = {option.casefold(): option for option in known}
+    nearest = difflib.get_close_matches(str(name).strip().casefold(), by_folded, n=1)
+    hint = f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+    options = ", ".join(list(by_folded.values())[:20]) or "none"
+    return InputError(f"{where}: unknown {kind} {name!r}.{hint} Known: {options}.")

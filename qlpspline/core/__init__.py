@@ -1,0 +1,1 @@
+"""Bases, the linearised criterion and its banded algebra. Arrays only."""

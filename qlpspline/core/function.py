@@ -1,0 +1,29 @@
+"""What the core asks of a model function: the right-hand side, an observation or an initial value."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Scalars = Sequence[Any]
+"""Floats, or arrays that broadcast against the points."""
+Pointwise = Callable[[float, Sequence[float], Sequence[float], Sequence[float]], Sequence[float]]
+
+
+class VectorFunction(Protocol):
+    """n outputs of time t, d states x, q parameters p and inputs u, at many points at once.
+
+    `t` has any shape S and `x` has shape S + (d,). Where the function is undefined it gives NaN or
+    infinity and does not raise. Callers silence NumPy's floating-point warnings.
+    """
+
+    def values(self, t: Array, x: Array, p: Scalars, u: Scalars) -> Array:
+        """The outputs, of shape S + (n,)."""
+
+    def jet(self, t: Array, x: Array, p: Scalars, u: Scalars) -> Array:
+        """A new array of shape S + (n, d + q + 1): derivatives by x, derivatives by p, then the value."""
+
+    @property
+    def pointwise(self) -> Pointwise:
+        """The same function on plain floats, for an integrator. It may raise where it is undefined."""

@@ -1,0 +1,1 @@
+"""Algorithm 1 and the default fit: starts, knots and compliance. Arrays only."""
