@@ -1,0 +1,160 @@
+"""Model functions with exact derivatives, and their construction from text."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qlpspline.core.function import Array, Pointwise, Scalars
+from qlpspline.equations.breaks import find_breaks
+from qlpspline.equations.codegen import array_function, float_function
+from qlpspline.equations.derivatives import gradients
+from qlpspline.equations.graph import Graph
+from qlpspline.equations.parser import as_text, free_names, parse
+
+if TYPE_CHECKING:
+    from qlpspline.equations.algebra import Symbols
+
+# Without these operations the chain rule cannot meet 0·∞ or ∞/∞.
+_SINGULAR = frozenset({"div", "pow", "sqrt", "exp", "expm1", "log", "log10", "log2", "log1p", "asin", "acos"})
+
+
+class SymbolicFunction:
+    """A `VectorFunction` of `d` states, `q` parameters and `m` inputs, compiled from a graph on first use."""
+
+    def __init__(self, graph: Graph, outputs: Iterable[int], d: int, q: int, m: int) -> None:
+        self._graph = graph
+        self._outputs = tuple(outputs)
+        self._sizes = d, q, m
+        self._operations = {graph.nodes[v].op for v in graph.reachable(self._outputs)}
+        self._singular = not _SINGULAR.isdisjoint(self._operations)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SymbolicFunction, (self._graph, self._outputs, *self._sizes)
+
+    @cached_property
+    def symbols(self) -> "Symbols":
+        """The SymPy symbols of `expressions`."""
+        from qlpspline.equations.algebra import make_symbols
+
+        return make_symbols(*self._sizes)
+
+    @cached_property
+    def expressions(self) -> tuple[Any, ...]:
+        """The outputs as SymPy expressions."""
+        from qlpspline.equations.algebra import to_sympy
+
+        return to_sympy(self._graph, self._outputs, self.symbols)
+
+    @cached_property
+    def breaks(self) -> tuple[float, ...]:
+        """The constant times at which an output jumps or bends, in increasing order."""
+        return find_breaks(self._graph, self._outputs)
+
+    def breaks_at(self, p: Sequence[float]) -> tuple[float, ...]:
+        """`breaks`, and the times that depend on the parameters, as in step(t - lag)."""
+        return find_breaks(self._graph, self._outputs, list(p))
+
+    @property
+    def uses_time(self) -> bool:
+        return "t" in self._operations
+
+    def values(self, t: Array, x: Array, p: Scalars, u: Scalars) -> Array:
+        t, x, shape = as_points(t, x)
+        out = np.empty((*shape, len(self._outputs)))
+        self._fill_values(t, x, p, u, out)
+        return out
+
+    def jet(self, t: Array, x: Array, p: Scalars, u: Scalars) -> Array:
+        t, x, shape = as_points(t, x)
+        d, q, _ = self._sizes
+        out = np.zeros((*shape, len(self._outputs), d + q + 1))
+        self._fill_jet(t, x, p, u, out)
+        if self._singular and out.size and np.isnan(out.min()):
+            self._take_limits(t, x, p, u, out)
+        return out
+
+    @cached_property
+    def pointwise(self) -> Pointwise:
+        return float_function(self._graph, self._outputs, self.values)
+
+    @cached_property
+    def _fill_values(self) -> Callable[..., None]:
+        return array_function(self._graph.copy(), {(i,): v for i, v in enumerate(self._outputs)})
+
+    @cached_property
+    def _fill_jet(self) -> Callable[..., None]:
+        d, q, _ = self._sizes
+        graph = self._graph.copy()
+        entries: dict[tuple[int, ...], int] = {}
+        for i, gradient in enumerate(gradients(graph, self._outputs, d)):
+            entries |= {(i, j): node for j, node in gradient.items()}
+            entries[i, d + q] = self._outputs[i]
+        return array_function(graph, entries)
+
+    def _take_limits(self, t: Array, x: Array, p: Scalars, u: Scalars, out: Array) -> None:
+        """Replace each NaN derivative of a finite value, which comes from 0·∞ or ∞/∞, by its limit.
+
+        Arguments that are zero move to two tiny values. If the derivative is the same at both, as for
+        1/(1 + K/x), that is the limit. Otherwise it is zero: it vanishes with the argument, as for
+        x*sqrt(x), or the function is flat there, as are sqrt(max(x, 0)) and 1/(1 + exp(1000)).
+        """
+        lost = np.isnan(out) & np.isfinite(out[..., -1:])
+        points = lost.any(axis=(-2, -1))
+        if not points.any():
+            return
+        tiny = np.array([[1e-100], [1e-80]])
+
+        def moved(argument: Any) -> Array:
+            chosen = np.broadcast_to(argument, points.shape)[points]
+            return np.where(chosen == 0, tiny, chosen)
+
+        near = np.zeros((2, points.sum(), *out.shape[-2:]))
+        states = np.empty((*near.shape[:2], x.shape[-1]))
+        for j in range(x.shape[-1]):
+            states[..., j] = moved(x[..., j])
+        self._fill_jet(moved(t), states, [*map(moved, p)], [*map(moved, u)], near)
+        settled = np.abs(near[0] - near[1]) < 1e-9 * np.abs(near[0])
+        out[lost] = np.where(settled, near[0], 0.0)[lost[points]]
+
+
+def as_points(t: Any, x: Any) -> tuple[Array, Array, tuple[int, ...]]:
+    """`t` and `x` as arrays of floats, and the shape of the points."""
+    t, x = np.asarray(t, dtype=float), np.asarray(x, dtype=float)
+    return t, x, t.shape if t.shape == x.shape[:-1] else np.broadcast_shapes(t.shape, x.shape[:-1])
+
+
+def names_in(text: str, where: str) -> tuple[str, ...]:
+    """The free names of `text` in order of first appearance, without `t`, `pi` and functions."""
+    return free_names(as_text(text, where), where)
+
+
+def compile_text(
+    texts: Mapping[str, str],
+    *,
+    states: Iterable[str],
+    params: Iterable[str],
+    inputs: Iterable[str],
+    where: str,
+) -> SymbolicFunction:
+    """A function with one output per entry of `texts`. Errors start with `where` and the entry's key."""
+    entries = tuple((key, as_text(text, f"{where}[{key!r}]")) for key, text in texts.items())
+    return _compile(entries, tuple(states), tuple(params), tuple(inputs), where)
+
+
+@lru_cache(maxsize=128)
+def _compile(
+    entries: tuple[tuple[str, str], ...],
+    states: tuple[str, ...],
+    params: tuple[str, ...],
+    inputs: tuple[str, ...],
+    where: str,
+) -> SymbolicFunction:
+    graph = Graph()
+    families = {"x": states, "p": params, "u": inputs, "t": ("t",)}
+    names = {
+        name: graph.variable(kind, i) for kind, family in families.items() for i, name in enumerate(family)
+    }
+    outputs = [parse(text, f"{where}[{key!r}]", graph, names) for key, text in entries]
+    return SymbolicFunction(graph, outputs, len(states), len(params), len(inputs))

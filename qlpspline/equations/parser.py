@@ -1,0 +1,280 @@
+"""Text to an expression graph, by precedence climbing. The text is never evaluated as Python.
+
+From loosest to tightest: `|`, `&`, `!`, comparisons, `+ -`, `* /`, a sign, and `^`, which groups from
+the right. That is R's order, and Python's for arithmetic.
+"""
+
+import difflib
+import functools
+import math
+import numbers
+import re
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+from qlpspline._errors import InputError, InputTypeError, unknown_name
+from qlpspline.equations.graph import Graph
+
+MAX_LENGTH = 100_000
+MAX_NESTING = 100
+
+# Python counts superscripts and fractions as letters, which would make x² a new parameter.
+_NOT_LETTERS = "²³¹¼-¾⁰-ⁿ⅐-⅟"
+_LETTER = rf"[^\W\d{_NOT_LETTERS}]"
+NAME = re.compile(rf"\.?{_LETTER}(?:{_LETTER}|[\d.\u0300-\u036f])*")
+_TOKEN = re.compile(
+    r"(?P<space>\s+)"
+    r"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+−]?[0-9]+)?L?)"
+    rf"|(?P<name>{NAME.pattern}|`[^`]+`)"
+    r"|(?P<symbol>\*\*|&&|\|\||[<>=!]=|[-+*/^(),<>&|!=−×·⋅≤≥])"
+)
+_SPELLINGS = {"**": "^", "&&": "&", "||": "|", "−": "-", "×": "*", "·": "*", "⋅": "*", "≤": "<=", "≥": ">="}
+_COMPARISONS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
+_OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER = range(8)
+_LEVELS = {"|": _OR, "&": _AND, "+": _SUM, "-": _SUM, "*": _PRODUCT, "/": _PRODUCT, "^": _POWER}
+_LEVELS |= dict.fromkeys(_COMPARISONS, _COMPARE)
+_REMEDIES = {
+    "[]{}": "Use round brackets for grouping, and a plain name such as x1 for each state.",
+    "'′": "Give only the right-hand side, and write a higher derivative as a state of its own.",
+    "²³¹⁰⁴⁵⁶⁷⁸⁹⁻ⁿ": "Write a power with ^, as in x^2.",
+    "–—": "Write a minus sign as -.",
+}
+
+
+class _Function(NamedTuple):
+    fewest: int
+    most: float
+    build: Callable[..., int]
+
+
+def _plain(op: str) -> _Function:
+    return _Function(1, 1, lambda g, a: g.call(op, a))
+
+
+def _extreme(op: str) -> _Function:
+    return _Function(2, math.inf, lambda g, *args: functools.reduce(lambda a, b: g.call(op, a, b), args))
+
+
+def _logarithm(g: Graph, a: int, base: int | None = None) -> int:
+    if base is None:
+        return g.call("log", a)
+    value = g.constant(base)
+    if value is not None and (value <= 0 or value == 1):
+        return g.const(math.nan)
+    return g.div(g.call("log", a), g.call("log", base))
+
+
+_FUNCTIONS = {
+    **{op: _plain(op) for op in ("exp", "expm1", "log10", "log2", "log1p", "sqrt", "abs", "sign", "erf")},
+    **{op: _plain(op) for op in ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh")},
+    **{prefix + op: _extreme(op) for op in ("min", "max") for prefix in ("", "p")},
+    **dict.fromkeys(("step", "heaviside"), _Function(1, 1, Graph.step)),
+    **dict.fromkeys(("ifelse", "where"), _Function(3, 3, Graph.where)),
+    "log": _Function(1, 2, _logarithm),
+    "ln": _plain("log"),
+    "pow": _Function(2, 2, Graph.pow),
+}
+
+
+class _Token(NamedTuple):
+    kind: str  # "number", "name", "end", or the symbol itself
+    text: str
+    start: int
+
+
+def as_text(text: object, where: str) -> str:
+    """An expression given as text or as a number, as text."""
+    if isinstance(text, numbers.Real) and not isinstance(text, bool):
+        if not math.isfinite(text):
+            raise InputError(f"{where} is {text}. Give a finite number or an expression.")
+        return repr(float(text))
+    if not isinstance(text, str):
+        raise InputTypeError(
+            f'{where} must be text such as "-k*x", not a {type(text).__name__}. '
+            "For a model written as a Python function, use ODE.from_function."
+        )
+    if len(text) > MAX_LENGTH:
+        raise InputError(
+            f"{where} has {len(text):,} characters, and the limit is {MAX_LENGTH:,}. "
+            "Shorten it, or use ODE.from_function."
+        )
+    return str(text)
+
+
+def parse(text: str, where: str, graph: Graph, names: Mapping[str, int]) -> int:
+    """The node for `text`, given the node for each name. `where` starts the error messages."""
+
+    def resolve(name: str) -> int:
+        if name in names:
+            return names[name]
+        if name == "pi":
+            return graph.const(math.pi)
+        raise unknown_name(name, "name", names, where)
+
+    return _Parser(text, where, graph, resolve).parse()
+
+
+def free_names(text: str, where: str) -> tuple[str, ...]:
+    """The names in `text` other than functions, `t` and `pi`, in order of first appearance."""
+    graph = Graph()
+    found: dict[str, int] = {}
+
+    def resolve(name: str) -> int:
+        return graph.variable("p", found.setdefault(name, len(found)))
+
+    _Parser(text, where, graph, resolve).parse()
+    return tuple(name for name in found if name not in ("t", "pi"))
+
+
+class _Parser:
+    def __init__(self, text: str, where: str, graph: Graph, resolve: Callable[[str], int]) -> None:
+        self._text, self._where, self._graph, self._resolve = text, where, graph, resolve
+        self._tokens = self._tokenise()
+        self._position = 0
+        self._depth = 0
+
+    def parse(self) -> int:
+        if self._next.kind == "end":
+            raise InputError(f'{self._where} is empty. Write an expression, or "0" for zero.')
+        node = self._expression(_OR)
+        if self._next.kind != "end":
+            raise self._unexpected()
+        return node
+
+    def _tokenise(self) -> list[_Token]:
+        tokens, start = [], 0
+        while start < len(self._text):
+            match = _TOKEN.match(self._text, start)
+            if match is None:
+                character = self._text[start]
+                remedies = (remedy for group, remedy in _REMEDIES.items() if character in group)
+                remedy = next(remedies, "Use numbers, names, + - * / ^, comparisons and functions.")
+                raise self._error(start, f"{character!r} cannot be used. {remedy}")
+            kind, word = str(match.lastgroup), match.group()
+            if kind != "space":
+                tokens.append(_Token(_SPELLINGS.get(word, word) if kind == "symbol" else kind, word, start))
+            start = match.end()
+        return [*tokens, _Token("end", "", start)]
+
+    @property
+    def _next(self) -> _Token:
+        return self._tokens[self._position]
+
+    def _take(self) -> _Token:
+        self._position += 1
+        return self._tokens[self._position - 1]
+
+    def _expression(self, lowest: int) -> int:
+        """Everything from here that binds at least as tightly as the level `lowest`."""
+        if self._depth > MAX_NESTING:
+            message = f"the expression is nested more than {MAX_NESTING} deep. Write it with fewer levels."
+            raise self._error(self._next.start, message)
+        self._depth += 1
+        g = self._graph
+        left = self._operand()
+        compared = None
+        while (level := _LEVELS.get(self._next.kind, -1)) >= lowest:
+            token = self._take()
+            right = self._expression(_SIGN if level == _POWER else level + 1)
+            if level == _COMPARE:
+                # a < b < c means a < b and b < c, as on paper.
+                test = g.compare(_COMPARISONS[token.kind], left if compared is None else compared, right)
+                left = test if compared is None else g.logic("and", left, test)
+            elif level in (_OR, _AND):
+                left = g.logic("or" if level == _OR else "and", left, right)
+            elif token.kind == "/" and right == g.zero:
+                raise self._error(token.start, "this divides by zero. Correct the denominator.")
+            else:
+                operation = {"+": g.add, "-": g.sub, "*": g.mul, "/": g.div, "^": g.pow}[token.kind]
+                left = self._finite(operation(left, right), token)
+            compared = right if level == _COMPARE else None
+        self._depth -= 1
+        return left
+
+    def _operand(self) -> int:
+        g, token = self._graph, self._take()
+        if token.kind == "number":
+            return self._finite(g.const(float(token.text.rstrip("L").replace("−", "-"))), token)
+        if token.kind == "name":
+            return self._call(token) if self._next.kind == "(" else self._resolve(token.text.strip("`"))
+        if token.kind in ("+", "-"):
+            node = self._expression(_SIGN)
+            return g.neg(node) if token.kind == "-" else node
+        if token.kind == "!":
+            return g.logic("not", self._expression(_NOT))
+        if token.kind == "(":
+            node = self._expression(_OR)
+            self._close(token)
+            return node
+        place = "at the end" if token.kind == "end" else f"before {token.text!r}"
+        raise self._error(token.start, f"a number, name or bracket is missing {place}. Add it.")
+
+    def _call(self, token: _Token) -> int:
+        name = token.text
+        if name not in _FUNCTIONS:
+            raise self._error(token.start, _unknown_function(name))
+        bracket = self._take()
+        args = [] if self._next.kind == ")" else [self._expression(_OR)]
+        while self._next.kind == ",":
+            self._take()
+            ahead = [item.text for item in self._tokens[self._position : self._position + 2]]
+            if name == "log" and ahead == ["base", "="]:
+                self._position += 2
+            args.append(self._expression(_OR))
+        self._close(bracket)
+        fewest, most, build = _FUNCTIONS[name]
+        if not fewest <= len(args) <= most:
+            count = fewest if most == fewest else f"{fewest} or {'more' if most == math.inf else most}"
+            raise self._error(
+                token.start, f"{name} takes {count} argument{'s' * (most > 1)}, not {len(args)}."
+            )
+        return self._finite(build(self._graph, *args), token)
+
+    def _close(self, bracket: _Token) -> None:
+        if self._next.kind == "end":
+            raise self._error(bracket.start, "this bracket is never closed. Add a ')'.")
+        if self._next.kind != ")":
+            raise self._unexpected()
+        self._take()
+
+    def _finite(self, node: int, token: _Token) -> int:
+        value = self._graph.constant(node)
+        if value is None or math.isfinite(value):
+            return node
+        fault = "complex or undefined" if math.isnan(value) else "infinite or too large"
+        raise self._error(token.start, f"the constant here is {fault}. Use finite real numbers.")
+
+    def _unexpected(self) -> InputError:
+        """The error for a token that follows a complete expression and cannot continue it."""
+        token, previous = self._next, self._tokens[self._position - 1]
+        messages = {
+            ")": "this bracket was never opened. Remove it, or add a '('.",
+            ",": "a comma only separates a function's arguments. Write decimals with a point.",
+            "=": "'=' cannot be used. Give only the right-hand side, and compare with ==.",
+            "!": "'!' means \"not\", and goes before a condition.",
+        }
+        message = messages.get(
+            token.kind, f"an operator is missing. To multiply, write {previous.text}*{token.text}."
+        )
+        if token.text in ("if", "else", "and", "or"):
+            message = (
+                f"{token.text!r} cannot be used. Write ifelse(condition, a, b), and join tests with & or |."
+            )
+        return self._error(token.start, message)
+
+    def _error(self, start: int, message: str) -> InputError:
+        first = max(0, start - 40)
+        excerpt = re.sub(r"\s", " ", self._text[first : start + 40])
+        pointer = " " * (start - first) + "^"
+        return InputError(f"{self._where}, position {start + 1}: {message}\n    {excerpt}\n    {pointer}")
+
+
+def _unknown_function(name: str) -> str:
+    if name == "if":
+        return "'if' cannot be used. Write ifelse(condition, a, b)."
+    nearest = difflib.get_close_matches(name.rpartition(".")[2].casefold(), _FUNCTIONS, n=1, cutoff=0.7)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    return (
+        f"unknown function {name!r}.{hint} To multiply, write {name}*(...); a state or input needs no (t). "
+        f"Functions: {', '.join(sorted(_FUNCTIONS))}."
+    )
