@@ -1,0 +1,7 @@
+"""From the user's DataFrame, or mapping of columns, to clean arrays."""
+
+from qlpspline.data.axis import TimeAxis
+from qlpspline.data.reader import read_table
+from qlpspline.data.table import Table
+
+__all__ = ["Table", "TimeAxis", "read_table"]

@@ -1,0 +1,133 @@
+"""The steps from the caller's data to a `Table`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from qlpspline._errors import InputError
+from qlpspline.data.cells import to_floats
+from qlpspline.data.checks import blank_column_notes, check_transform, missing_code_notes
+from qlpspline.data.dates import read_times
+from qlpspline.data.domain import axis_notes, confined, group_domains, make_axis, split_domain
+from qlpspline.data.forcings import Timeline, input_columns, read_inputs
+from qlpspline.data.groups import Groups, read_constant, read_groups
+from qlpspline.data.misread import check_shift
+from qlpspline.data.roles import Wanted, assign_roles
+from qlpspline.data.source import Source
+from qlpspline.data.table import Table
+from qlpspline.data.weights import read_weights, weight_columns
+
+
+def read_table(
+    data: Any,
+    *,
+    time: str,
+    states: Sequence[str],
+    time_unit: str | None = None,
+    domain: Any = None,
+    observed: Sequence[str] = (),
+    transform: Mapping[str, str] | None = None,
+    weights: Any = None,
+    group: str | None = None,
+    inputs: Sequence[str] = (),
+    given_inputs: Mapping[str, Any] | None = None,
+    maybe_constants: Sequence[str] = (),
+    starts_at_first_row: bool = False,
+) -> Table:
+    """Check a DataFrame or a mapping of columns, and copy what the model needs into arrays.
+
+    `observed` are the keys of `observe`, `inputs` the ODE's input names and `given_inputs` the user's
+    `inputs`. Those of `maybe_constants` that match a column are read as one value per group. With
+    `starts_at_first_row`, a domain starts at the first row with a time even if nothing is measured there.
+    """
+    source = Source(data)
+    limits = split_domain(domain)
+    from_data = input_columns(inputs, given_inputs)
+    apart = [name for name in inputs if name not in from_data]
+    wanted = Wanted(time, group, states, observed, weight_columns(weights), from_data, apart, maybe_constants)
+    roles = assign_roles(source, wanted)
+    found = roles.found
+    if source.size == 0:
+        raise InputError("data has no rows. Check any filter that was applied to it.")
+    notes = [*check_shift(source, found[time], group is not None), *roles.notes]
+
+    time_column = source.column(found[time])
+    raw_times = read_times(time_column)
+    # Column by column in memory, since NumPy is slow to reduce along a short last axis.
+    values = np.array([to_floats(source.column(found[name])) for name in roles.columns]).T
+    weight, more = read_weights(weights, source, found, roles.columns, ~np.isnan(values))
+    notes += more
+    present = weight > 0
+    if weights is not None:
+        values[~present] = np.nan
+    if transform is not None:
+        check_transform(transform, values, roles, source)
+    notes += missing_code_notes(values, roles, source)
+    filled, measured = np.logical_or.reduce(present, axis=0), np.logical_or.reduce(present, axis=1)
+    if not filled.all():
+        notes += blank_column_notes(filled, roles, observed, source, weights is not None)
+        values, weight = values[:, filled], weight[:, filled]
+
+    timed = ~np.isnan(raw_times.values)
+    if (untimed := measured & ~timed).any():
+        raise InputError(
+            f"{time_column.place(int(untimed.argmax()))}: a measurement has no time. Give the time, or drop "
+            "the row if it holds totals or remarks."
+        )
+    groups = Groups(np.zeros(source.size, dtype=np.intp))
+    if group is not None:
+        groups, more = read_groups(source.column(found[group]), measured)
+        notes += more
+    may_start = timed & (groups.codes >= 0) if starts_at_first_row else measured
+    axis = make_axis(time, raw_times, time_unit, limits[0], may_start)
+    all_times = axis.count(raw_times, time_column.title)
+
+    rows = _canonical_order(measured.nonzero()[0], groups, all_times, values, weight)
+    times, codes = all_times[rows], groups.codes[rows]
+    notes += axis_notes(axis, time_unit, times)
+    edges = codes.searchsorted(np.arange(groups.size + 1))
+    own = np.empty((groups.size, 2))
+    own[:, 0], own[:, 1] = times[edges[:-1]], times[edges[1:] - 1]
+    if starts_at_first_row:
+        idle = may_start & ~measured
+        np.minimum.at(own[:, 0], groups.codes[idle], all_times[idle])
+    domains = group_domains(limits, axis, own, groups)
+    times = confined(times, domains, rows, limits, axis, source)
+
+    columns = {name: source.column(found[name]) for name in from_data}
+    forcings, more = read_inputs(inputs, given_inputs, columns, Timeline(axis, all_times, groups, domains))
+    return Table(
+        axis=axis,
+        times=times,
+        group=codes,
+        group_name=group,
+        group_labels=groups.labels,
+        columns=tuple(name for name, keep in zip(roles.columns, filled, strict=True) if keep),
+        values=np.ascontiguousarray(values[rows]),
+        weights=np.ascontiguousarray(weight[rows]),
+        rows=rows,
+        index=source.index.copy(deep=True),
+        domain=domains,
+        constants={n: read_constant(source.column(found[n]), groups) for n in maybe_constants if n in found},
+        inputs=forcings,
+        unused=roles.unused,
+        notes=(*notes, *more),
+    )
+
+
+def _canonical_order(
+    rows: np.ndarray, groups: Groups, times: np.ndarray, values: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """`rows` by group and time, and ties by values and weights."""
+    t, g = times[rows], groups.codes[rows]
+    same_group = g[1:] == g[:-1]
+    if ((g[1:] > g[:-1]) | (same_group & (t[1:] > t[:-1]))).all():
+        return rows
+    order = np.lexsort((t, g))
+    rows, t, g = rows[order], t[order], g[order]
+    repeats = np.concatenate(([False], (g[1:] == g[:-1]) & (t[1:] == t[:-1])))
+    tied = np.flatnonzero(repeats | np.roll(repeats, -1))
+    among = rows[tied]
+    rows[tied] = among[np.lexsort((*weights[among].T[::-1], *values[among].T[::-1], t[tied], g[tied]))]
+    return rows

@@ -1,0 +1,114 @@
+"""Which column of the data plays which part in the model."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from qlpspline._errors import InputError, InputTypeError
+from qlpspline.data.misread import diagnose
+from qlpspline.data.names import folded, match_names, resembles
+from qlpspline.data.source import Source, listed
+
+
+class Wanted(NamedTuple):
+    """The names that the model looks for among the columns."""
+
+    time: str
+    group: str | None
+    states: Sequence[str]
+    observed: Sequence[str]
+    weights: Sequence[str]
+    inputs: Sequence[str]  # those read from the data
+    other_inputs: Sequence[str]
+    constants: Sequence[str]
+
+
+class Roles(NamedTuple):
+    found: dict[str, str]  # from the model's spelling to the data's
+    columns: list[str]  # the observed quantities
+    unused: tuple[str, ...]
+    notes: list[str]
+
+
+def assign_roles(source: Source, wanted: Wanted) -> Roles:
+    required = _required(wanted)
+    names = [*required, *wanted.states, *wanted.constants]
+    # Inputs given apart still claim their column, or the input U would pass for a hidden state u.
+    found = match_names([*names, *wanted.other_inputs], source.names)
+    found = {name: found[name] for name in names if name in found}
+    taken = set(found.values())
+    unused = tuple(name for name in source.columns if name not in taken)
+    columns = [name for name in dict.fromkeys([*wanted.states, *wanted.observed]) if name in found]
+
+    for name, (role, remedy) in required.items():
+        if name not in found:
+            if name == wanted.time and source.index.dtype.kind in "Mmf" and source.index.name is None:
+                remedy += f" If the index holds the times, pass data.rename_axis({name!r})."
+            raise _not_found(source, names, f"there is no column {name!r} {role}.", [name], unused, remedy)
+    if not columns:
+        problem = f"no column is named after a state ({listed(wanted.states)}), so nothing is observed."
+        remedy = "Rename the measured columns, or say what they measure with observe={column: expression}."
+        raise _not_found(source, names, problem, wanted.states, unused, remedy)
+    for argument, key in (("time", wanted.time), ("group", wanted.group)):
+        if key in columns or (argument == "time" and key == wanted.group):
+            raise InputError(
+                f"{argument}={key!r} names a column that is also "
+                f"{'measured' if key in columns else 'the group'}. Give {argument} a column of its own."
+            )
+    return Roles(found, columns, unused, _near_miss_notes(wanted, found, unused) if unused else [])
+
+
+def _required(wanted: Wanted) -> dict[str, tuple[str, str]]:
+    """What each column that must be present is for, and what to do if it is not."""
+    if not isinstance(wanted.time, str):
+        raise InputTypeError(f"time must be the name of a column, not {type(wanted.time).__name__}.")
+    required = {wanted.time: ("for the times", "Name the time column with time=.")}
+    if wanted.group is not None:
+        if not isinstance(wanted.group, str):
+            raise InputTypeError(
+                f"group must be the name of one column, not {type(wanted.group).__name__}. To group by "
+                "several, join them into one column."
+            )
+        required.setdefault(wanted.group, ("for group", "Name a column or an index level."))
+    for name in wanted.observed:
+        required.setdefault(name, ("for observe", "Each key of observe must be a column."))
+    for name in wanted.weights:
+        required.setdefault(name, ("for weights", "Name a column, or give the weights themselves."))
+    for name in wanted.inputs:
+        required.setdefault(name, ("for that input", f"Add the column, or give inputs={{{name!r}: ...}}."))
+    return required
+
+
+def _not_found(
+    source: Source, names: list[str], problem: str, missing: Sequence[str], unused: Sequence[str], remedy: str
+) -> InputError:
+    if cause := diagnose(source, names):
+        return InputError(f"data: {problem} {cause}")
+    near = [column for column in unused if any(resembles(column, name) for name in missing)]
+    hint = f" Did you mean {listed(near)}?" if near else ""
+    return InputError(f"data: {problem}{hint} The columns are {listed(source.names)}. {remedy}")
+
+
+def _near_miss_notes(wanted: Wanted, found: Mapping[str, str], unused: Sequence[str]) -> list[str]:
+    notes = []
+    spare = [column for column in unused if column not in wanted.other_inputs]
+    for names, outcome in (
+        (wanted.states, "The state {!r} has no column and is treated as unobserved"),
+        (wanted.constants, "{!r} in initial is not a column and is treated as a parameter"),
+    ):
+        for name in names:
+            if name not in found and (near := [column for column in spare if resembles(column, name)]):
+                notes.append(
+                    f"{outcome.format(name)}, but the unused column {listed(near)} looks like it. If they "
+                    f"are the same, pass data.rename(columns={{{near[0]!r}: {name!r}}}); if not, drop the "
+                    "column to silence this note."
+                )
+    by_folded = {folded(column): column for column in found.values()}
+    for column in spare:
+        stem, _, number = folded(column).rpartition(".")
+        twin = by_folded.get(stem) if number.isdigit() else None
+        if twin is not None:
+            notes.append(
+                f"The column {column!r} is not used, and {twin!r} is: pandas gives that name to a second "
+                f"column {twin!r} in a file. If it is a replicate, stack it as further rows; if not, drop it."
+            )
+    return notes

@@ -1,0 +1,34 @@
+"""The data as the model sees them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qlpspline.data.axis import TimeAxis
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The n rows that hold a measurement, of c quantities in G groups, sorted by group and time.
+
+    Rows at the same time are ordered by their values, so that the order of the caller's rows has no
+    effect on any array but `rows`. No array shares memory with the caller's data.
+    """
+
+    axis: TimeAxis
+    times: np.ndarray  # (n,) on the user's own axis
+    group: np.ndarray  # (n,) codes from 0 to G - 1
+    group_name: str | None
+    group_labels: tuple[Any, ...] | None  # str, int, float or bool; None without groups
+    columns: tuple[str, ...]  # measured states, then other observed quantities, as the model spells them
+    values: np.ndarray  # (n, c) untransformed, NaN where not measured
+    weights: np.ndarray  # (n, c) zero where not measured
+    rows: np.ndarray  # (n,) positions in the caller's data
+    index: pd.Index  # the caller's whole index
+    domain: np.ndarray  # (G, 2)
+    constants: dict[str, np.ndarray]  # (G,) each
+    inputs: dict[str, tuple[Any, ...]]  # a forcing per group, on the numeric axis
+    unused: tuple[str, ...]  # columns that played no part
+    notes: tuple[str, ...]  # what the user must be warned about
