@@ -183,6 +183,11 @@ class Graph:
         return self.call("number", self.call(op, a, b))
 
     def logic(self, op: str, *args: int) -> int:
+        """1 or 0 for "and", "or" or "not", where every number but zero is true."""
+        for fixed, other in zip(args, args[::-1], strict=True):
+            if op != "not" and (value := self.constant(fixed)) is not None:
+                decides = bool(value) == (op == "or")
+                return self.call("number", self._truth(fixed if decides else other))
         return self.call("number", self.call(op, *map(self._truth, args)))
 
     def where(self, condition: int, a: int, b: int) -> int:

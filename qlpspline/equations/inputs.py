@@ -128,7 +128,8 @@ def as_forcing(obj: object, name: str) -> Forcing:
     if callable(obj):
         return _TimeFunction(obj, name)
     raise InputTypeError(
-        f"input {name!r} is a {type(obj).__name__}. Give Input(times, values), a number or a function of time."
+        f"input {name!r} is a {type(obj).__name__}. "
+        "Give Input(times, values), a number or a function of time."
     )
 
 

@@ -14,7 +14,8 @@ from qlpspline.equations.expressions import as_points
 
 # The math module reports a domain error as a plain ValueError, worded differently between versions.
 _DOMAIN_ERROR = re.compile(
-    r"math domain error|expected a .*(input|number)|cannot convert float NaN|not '?complex|and 'complex'|'complex' and"
+    r"math domain error|expected a .*(input|number)|cannot convert float NaN"
+    r"|not '?complex|and 'complex'|'complex' and"
 )
 # What f accepts as arrays, from fastest to slowest.
 _EVERYTHING, _ALL_BUT_PARAMS, _NOTHING = range(3)

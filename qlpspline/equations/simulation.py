@@ -3,10 +3,10 @@
 import itertools
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.integrate import ODEintWarning, odeint
+from scipy.integrate import odeint
 
 from qlpspline._errors import InputError
 from qlpspline.core.function import Array
@@ -38,7 +38,7 @@ def solve(
     # A state that starts at zero has no size yet. Guess one, and solve again if that was too large.
     size[start == 0] = size[start != 0].min() if start.any() else 1.0
     with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore", ODEintWarning)
+        warnings.filterwarnings("ignore", message=".*Run with full_output")  # odeint's notice of a failure
         path, peak = problem.integrate(start, size)
         overrated = (peak > 0) & (peak < 1e-3 * size)
         if overrated.any():
@@ -105,10 +105,10 @@ class _Problem:
             u = [forcing(t) for forcing in forcings]
             dx = f(t, x, p, u)
             if not math.isfinite(sum(dx)):
-                # A state that decays to zero overshoots by the solver's error, where x^n is undefined.
-                dx = f(t, np.where((y < 0) & (y > -1e-8 * peak), 0.0, y).tolist(), p, u)
-                if not all(map(math.isfinite, dx)):
+                rescued = _at_zero(lambda z: f(t, z.tolist(), p, u), y, x0, 1e-8 * peak, direction)
+                if rescued is None:
                     raise self._undefined(t, x, dx)
+                dx = rescued
             latest = t, x
             return dx if direction > 0 else [-value for value in dx]
 
@@ -127,9 +127,9 @@ class _Problem:
         )
         if report["message"] != "Integration successful." or not np.isfinite(piece).all():
             raise _Failure(
-                f"simulate: the solver cannot get past {self._place(*latest)}. The solution may blow up there, "
-                "switch back and forth without end, or oscillate too often between two of the times. "
-                "Check the parameters and the signs in the equations, or ask for an earlier end or closer times."
+                f"simulate: the solver cannot get past {self._place(*latest)}. The solution may blow up "
+                "there, switch back and forth without end, or oscillate too often between two of the times. "
+                "Check the parameters and the signs in the equations, end earlier, or ask for closer times."
             )
         return piece
 
@@ -148,3 +148,19 @@ class _Problem:
     def _place(self, t: float, x: Sequence[float]) -> str:
         largest = sorted(sorted(range(len(x)), key=lambda i: -abs(x[i]))[:6])
         return f"time {t:.10g}, where " + ", ".join(f"{self._states[i]} = {x[i]:.4g}" for i in largest)
+
+
+def _at_zero(
+    f: Callable[[Array], Sequence[float]], x: Array, x0: Array, error: Array, direction: int
+) -> Sequence[float] | None:
+    """The slope with zero for the states that overshot it, where x^n is undefined; None if they did not.
+
+    A state has only overshot if it is within the solver's `error` of zero, or cannot fall once there.
+    """
+    raised = (x < 0) & (x0 >= -error)
+    for i in np.flatnonzero(raised):  # Leave alone those that may be negative.
+        raised[i] = False
+        raised[i] = not np.isfinite(f(np.where(raised, 0.0, x))).all()
+    dx = f(np.where(raised, 0.0, x))
+    crossed = raised & (x < -error) & (direction * np.array(dx) < 0)
+    return dx if np.isfinite(dx).all() and not crossed.any() else None

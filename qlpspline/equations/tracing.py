@@ -33,9 +33,10 @@ def model_function(f: Callable[..., Any], d: int, q: int, m: int) -> SymbolicFun
         rng = np.random.default_rng(0)
         confirmed = np.zeros(d, dtype=bool)
         for low, high in [(0.1, 1), (0.1, 1), (0.5, 3), (1, 50), (0, 0.01), (-2, 2), (-20, 20)]:
-            point = (rng.uniform(low, high), *(rng.uniform(low, high, size).tolist() for size in (d, q, m)))
+            t = rng.uniform(low, high)
+            x, p, u = (rng.uniform(low, high, size).tolist() for size in (d, q, m))
             try:
-                expected = np.array(numeric.pointwise(*point))
+                expected = np.array(numeric.pointwise(t, x, p, u), dtype=float)
             except (InputError, InputTypeError):
                 raise
             except Exception:
@@ -43,9 +44,8 @@ def model_function(f: Callable[..., Any], d: int, q: int, m: int) -> SymbolicFun
             if traced is None:
                 return numeric
             defined = np.isfinite(expected)
-            if not np.allclose(
-                np.array(traced.pointwise(*point))[defined], expected[defined], rtol=1e-9, atol=0
-            ):
+            actual = np.array(traced.pointwise(t, x, p, u), dtype=float)
+            if not np.allclose(actual[defined], expected[defined], rtol=1e-9, atol=0):
                 return numeric
             confirmed |= defined
     return traced if traced is not None and confirmed.all() else numeric
@@ -181,10 +181,10 @@ def _array_ufunc(self: Any, ufunc: np.ufunc, method: str, *inputs: Any, **option
     return out[0]
 
 
-def _array_function(self: Any, function: Any, types: Any, args: Any, options: Any) -> Any:
-    if function in (np.where, np.clip) and len(args) == 3 and not options:
-        return _elementwise(function.__name__, *args)
-    return _wrap(np.empty(0).__array_function__(function, (np.ndarray,), args, options))
+def _array_function(self: Any, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+    if func in (np.where, np.clip) and len(args) == 3 and not kwargs:
+        return _elementwise(func.__name__, *args)
+    return _wrap(np.empty(0).__array_function__(func, (np.ndarray,), args, kwargs))
 
 
 class _TracedArray(np.ndarray):
