@@ -1,0 +1,119 @@
+# A model is the right-hand side f and its derivatives at n points, with z = (x, p):
+#   values(t, x, p)   n x d
+#   jet(t, x, p)      first: n x d x (d + q), by z; second: n x d x d x (d + q), by x and z
+
+new_model <- function(equations, states, params) {
+  if (is.function(equations)) {
+    if (!is.character(states) || !length(states) || anyDuplicated(states)) {
+      input_error("With a function, give `states`: the distinct names of the states, in order.")
+    }
+    # rbridge.profile() passes a function that takes all the points at once.
+    values <- if (inherits(equations, "on_matrices")) equations else desolve_values(equations, states, params)
+    return(list(states = states, params = params, values = values, jet = difference_jet(values)))
+  }
+  model <- read_equations(equations, attr(equations, "params"))
+  values <- evaluator(model$calls)
+  jet <- symbolic_jet(model$calls, length(model$params), difference_jet(values))
+  list(states = model$states, params = model$params, values = values, jet = jet)
+}
+
+symbols <- function(d, q) c(sprintf("x%d", seq_len(d)), sprintf("p%d", seq_len(q)))
+
+#' @importFrom stats dnorm pnorm
+evaluator <- function(calls) {
+  nonzero <- which(!vapply(calls, identical, NA, 0))
+  function(t, x, p) {
+    z <- c(lapply(seq_len(ncol(x)), function(j) x[, j]), as.list(p))
+    scope <- list2env(c(list(t = t), stats::setNames(z, symbols(ncol(x), length(p)))), parent = topenv())
+    out <- matrix(0, length(t), length(calls))
+    # A trial step may leave the function's domain; the NaN is enough to reject it.
+    suppressWarnings(for (i in nonzero) out[, i] <- eval(calls[[i]], scope))
+    out
+  }
+}
+
+symbolic_jet <- function(calls, q, fallback) {
+  d <- length(calls)
+  by_each <- function(calls, names) {
+    unlist(lapply(names, function(name) lapply(calls, derivative, name)), recursive = FALSE)
+  }
+  first <- evaluator(by_each(calls, symbols(d, q)))
+  second <- evaluator(by_each(by_each(calls, symbols(d, 0)), symbols(d, q)))
+  function(t, x, p) {
+    jet <- list(
+      first = array(first(t, x, p), c(length(t), d, d + q)),
+      second = array(second(t, x, p), c(length(t), d, d, d + q))
+    )
+    # Such as 0 * log(0), from t^p at t = 0.
+    if (is.finite(sum(jet$first, jet$second))) jet else fallback(t, x, p)
+  }
+}
+
+# Central differences, with steps relative to each quantity so that units do not matter.
+difference_jet <- function(values) {
+  function(t, x, p) {
+    d <- ncol(x)
+    m <- d + length(p)
+    size <- function(z) if (any(z != 0)) abs(z) + 0.01 * mean(abs(z)) else 1
+    steps <- lapply(c(lapply(seq_len(d), function(j) x[, j]), as.list(p)), function(z) 1e-4 * size(z))
+    moved <- function(sign, which) {
+      for (k in which) {
+        if (k <= d) x[, k] <- x[, k] + sign * steps[[k]] else p[k - d] <- p[k - d] + sign * steps[[k]]
+      }
+      values(t, x, p)
+    }
+    centre <- values(t, x, p)
+    first <- array(0, c(length(t), d, m))
+    second <- array(0, c(length(t), d, d, m))
+    bend <- vector("list", m)
+    for (k in seq_len(m)) {
+      up <- moved(1, k)
+      down <- moved(-1, k)
+      # One-sided at the edge of the function's domain.
+      up[!is.finite(up)] <- (2 * centre - down)[!is.finite(up)]
+      down[!is.finite(down)] <- (2 * centre - up)[!is.finite(down)]
+      first[, , k] <- (up - down) / (2 * steps[[k]])
+      bend[[k]] <- up + down - 2 * centre
+      if (k <= d) second[, , k, k] <- bend[[k]] / steps[[k]]^2
+      for (j in seq_len(min(k - 1, d))) {
+        mixed <- moved(1, c(j, k)) + moved(-1, c(j, k)) - 2 * centre - bend[[j]] - bend[[k]]
+        second[, , j, k] <- mixed / (2 * steps[[j]] * steps[[k]])
+        if (k <= d) second[, , k, j] <- second[, , j, k]
+      }
+    }
+    second[!is.finite(second)] <- 0
+    list(first = first, second = second)
+  }
+}
+
+# Most deSolve functions also work, far faster, when each state is a vector. That is used only
+# while it agrees with point-by-point calls: at every point at first, then at a few on each call.
+desolve_values <- function(f, states, params) {
+  d <- length(states)
+  derivatives <- function(out) unlist(if (is.list(out)) out[[1]] else out, use.names = FALSE)
+  one_by_one <- function(t, x, p) {
+    out <- vapply(seq_along(t), function(i) {
+      dx <- derivatives(f(t[i], x[i, ], p))
+      if (!is.numeric(dx) || length(dx) != d) {
+        input_error("equations returned ", length(dx), " values for the ", d, " states ", toString(states), ".")
+      }
+      dx
+    }, numeric(d))
+    matrix(out, ncol = d, byrow = TRUE)
+  }
+  vectorised <- NA
+  function(t, x, p) suppressWarnings({
+    dimnames(x) <- list(NULL, states)
+    names(p) <- params
+    if (!isFALSE(vectorised)) {
+      columns <- lapply(stats::setNames(nm = states), function(state) x[, state])
+      out <- tryCatch(derivatives(f(t, columns, p)), error = function(problem) NULL)
+      rows <- if (is.na(vectorised)) seq_along(t) else c(1, max.col(rbind(t(x), -t(x)), "first"))
+      rows <- rows[!is.na(rows)]
+      vectorised <<- length(out) == length(x) &&
+        identical(matrix(out, ncol = d)[rows, , drop = FALSE], one_by_one(t[rows], x[rows, , drop = FALSE], p))
+      if (vectorised) return(matrix(out, ncol = d))
+    }
+    one_by_one(t, x, p)
+  })
+}

@@ -1,0 +1,130 @@
+#' Generalised profiling
+#'
+#' Estimates the parameters of an ODE by the method of Ramsay et al. (2007). For given parameters,
+#' a spline for each state minimises
+#' \deqn{\sum (y - x)^2 + \sum_i \lambda_i \int (x_i' - f_i)^2 dt,}
+#' and the parameters minimise the first sum along those splines. It runs in R alone.
+#'
+#' @param equations The right-hand sides: a list of formulas such as `x ~ -k * x`, named strings
+#'   such as `c(x = "-k * x")`, or a `function(t, state, parms)` as for deSolve. In formulas and
+#'   strings `t` is time, `pi` is the constant, and every other name that is not a state is a
+#'   parameter. Arithmetic, comparisons, `ifelse`, `min`, `max` and elementary functions are allowed.
+#' @param data A data frame or matrix, with a column for each observed state. `NA` means not
+#'   measured, and a state without a column is hidden.
+#' @param time The name of the time column, or the times themselves.
+#' @param start_params Named starting values of the parameters.
+#' @param compliance The penalty weight \eqn{\lambda}: one number, or one for each state.
+#' @param knots A count of equidistant interior knots, or their positions (`I(5)` for just one).
+#' @param degree The degree of the splines.
+#' @param quadrature `"gauss"` is the 5-point Gauss-Legendre rule on each knot interval.
+#'   `"midpoint"` is CollocInfer's default: the midpoints and both ends, with weights that sum to
+#'   one, so that the same penalty needs a `compliance` larger by the length of the domain.
+#' @param engine `"qlpspline"` is this package's own code. `"CollocInfer"` runs `Profile.LS()` from
+#'   that package, which must be installed.
+#' @param fixed Named values of parameters that are not estimated.
+#' @param initial Named values of states known at the start of the domain, imposed exactly.
+#' @param domain `c(start, end)`, with `NA` for the data's own limit.
+#' @param states For a function, the names of the states in order. By default, the columns of `data`.
+#' @param start_states Named constants from which hidden states start, or a data frame of starting
+#'   curves laid out like `data`.
+#' @param warm_start An earlier fit of the model, whose curves and parameters are the start.
+#' @param maxiter The most outer iterations at each compliance. Without `warm_start` or starting
+#'   curves, the engine `"qlpspline"` raises the compliance in stages.
+#' @return An `ode_profile`: a list of plain data with `coefficients`, their standard errors `se`
+#'   and `vcov` (as from [nls()]), `ssr`, `sigma`, `nobs`, `df.residual`, `initial`, `converged`,
+#'   `n_iter`, `seconds`, `engine`, `notes`, the settings, and the spline as `breaks`, `degree` and
+#'   `spline_coefs`. A fit that has not converged also gives a warning. See [predict.ode_profile()].
+#' @references Ramsay, J. O., Hooker, G., Campbell, D. and Cao, J. (2007). Parameter estimation for
+#'   differential equations: a generalized smoothing approach. *JRSS B*, 69, 741-796.
+#' @examples
+#' equations <- list(hare ~ hare * (beta - zeta * lynx), lynx ~ -lynx * (delta - eta * hare))
+#' fit <- profile_ode(equations, lynx_hare, time = "year", compliance = 100,
+#'                    start_params = c(beta = 0.5, zeta = 0.03, delta = 0.8, eta = 0.03))
+#' fit
+#' coef(profile_ode(equations, lynx_hare, time = "year", compliance = 1000, warm_start = fit))
+#' @export
+profile_ode <- function(equations, data, time = "time", start_params = NULL, compliance, knots = 199,
+                        degree = 3, quadrature = c("gauss", "midpoint"),
+                        engine = c("qlpspline", "CollocInfer"), fixed = NULL, initial = NULL,
+                        domain = NULL, states = NULL, start_states = NULL, warm_start = NULL,
+                        maxiter = 200) {
+  quadrature <- one_of(quadrature, c("gauss", "midpoint"), "quadrature")
+  engine <- one_of(engine, c("qlpspline", "CollocInfer"), "engine")
+  if (missing(compliance)) input_error("Give a compliance: the weight of the equations against the data.")
+  if (!is_count(degree, 1) || degree > 10) input_error("degree must be a whole number from 1 to 10.")
+  if (!is_count(maxiter, 1)) input_error("maxiter must be a positive whole number.")
+  if (!is.null(warm_start) && !inherits(warm_start, "ode_profile")) {
+    input_error("warm_start must be a fit from profile_ode().")
+  }
+  # Loading Matrix takes longer than most fits, and is no part of one.
+  loadNamespace("Matrix")
+  began <- proc.time()[["elapsed"]]
+
+  if (is.function(equations) && is.null(states)) {
+    states <- colnames(warm_start$spline_coefs)
+    if (is.null(states)) states <- names(split_data(data, time, NULL)$columns)
+  }
+  params <- attr(equations, "params")
+  if (is.null(params)) params <- unique(c(names(warm_start$coefficients), names(start_params), names(fixed)))
+  model <- new_model(equations, states, params)
+  if (!is.null(warm_start)) check_known(model$states, colnames(warm_start$spline_coefs), "state", "warm_start")
+  fixed <- named_numbers(fixed, "fixed", model$params)
+  p <- read_parameters(start_params, fixed, model$params, warm_start)
+  estimated <- which(!model$params %in% names(fixed))
+  if (!length(estimated)) input_error("There is no parameter to estimate. Name one in start_params.")
+  compliance <- read_compliance(compliance, model$states)
+  observations <- read_observations(split_data(data, time, model$states), model$states)
+  if (sum(!is.na(observations$y)) <= length(estimated)) {
+    input_error("There must be more observations than the ", length(estimated), " parameters. Fix some.")
+  }
+  problem <- new_problem(
+    model, observations, read_breaks(knots, domain, observations$times), degree, quadrature,
+    named_numbers(initial, "initial", model$states, "state")
+  )
+  start <- new_start(problem, p, start_states, warm_start, time)
+  if (!is.finite(inner_point(problem, start$coefs, p, compliance)$criterion)) {
+    input_error("The equations are not finite at the start. Change start_params or start_states.")
+  }
+
+  run <- if (engine == "CollocInfer") profile_with_collocinfer else profile_natively
+  fit <- new_profile(problem, run(problem, start, compliance, estimated, maxiter), estimated)
+  fit$engine <- engine
+  fit$engine_version <- unname(getNamespaceVersion(engine))
+  fit[c("compliance", "quadrature", "fixed")] <- list(compliance, quadrature, fixed)
+  fit$seconds <- proc.time()[["elapsed"]] - began
+  fit
+}
+
+new_profile <- function(problem, solution, estimated) {
+  states <- problem$model$states
+  params <- problem$model$params[estimated]
+  coefs <- matrix(solution$coefs, ncol = length(states), dimnames = list(NULL, states))
+  residuals <- (problem$y - dense(problem$at_data %*% coefs))[problem$present]
+  df <- length(residuals) - length(params)
+  jacobian <- solution$jacobian
+  unscaled <- if (!is.null(jacobian)) linearise(jacobian, numeric(nrow(jacobian)), 1)$unscaled_covariance
+  vcov <- matrix(NA_real_, length(params), length(params), dimnames = list(params, params))
+  if (!is.null(unscaled)) vcov[] <- sum(residuals^2) / df * unscaled
+  notes <- c(
+    ConvergenceWarning = if (!solution$converged) {
+      "Profiling did not converge. Try other start_params or start_states, a lower compliance or more knots."
+    },
+    QLPSplineWarning = if (solution$converged && is.null(unscaled)) {
+      "The data cannot tell the parameters apart, so there are no standard errors. Fix one of them."
+    }
+  )
+  for (class in names(notes)) warning(new_condition(notes[[class]], class, "warning"))
+  hidden <- states[colSums(problem$present) == 0]
+  notes <- c(
+    notes,
+    if (length(hidden)) paste0("Not observed: ", toString(hidden), "."),
+    if (length(problem$unused)) paste0("Columns not used: ", toString(problem$unused), ".")
+  )
+  structure(class = "ode_profile", list(
+    coefficients = stats::setNames(solution$p[estimated], params), se = sqrt(diag(vcov)), vcov = vcov,
+    ssr = sum(residuals^2), sigma = sqrt(sum(residuals^2) / df), nobs = length(residuals), df.residual = df,
+    initial = coefs[1, ], converged = solution$converged, n_iter = as.integer(solution$n_iter),
+    notes = as.character(notes), times = problem$times, y = problem$y,
+    breaks = problem$breaks, degree = problem$degree, spline_coefs = coefs
+  ))
+}

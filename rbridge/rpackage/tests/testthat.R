@@ -1,0 +1,4 @@
+library(testthat)
+library(qlpspline)
+
+test_check("qlpspline")
