@@ -21,10 +21,10 @@ profile_with_collocinfer <- function(problem, start, compliance, estimated, maxi
     unlink(directory, recursive = TRUE)
   })
   states <- problem$model$states
-  # Given a basis object, it would ignore the quadrature weights.
+  # Given a basis object, it would ignore the quadrature weights. Sparse matrices make it far faster.
   basis <- list(
-    bvals.obs = as.matrix(problem$at_data), bvals = as.matrix(problem$basis),
-    dbvals = as.matrix(problem$slope), qpts = problem$nodes, qwts = problem$weights
+    bvals.obs = problem$at_data, bvals = problem$basis,
+    dbvals = problem$slope, qpts = problem$nodes, qwts = problem$weights
   )
   # Its Hessian counts missing values and it ignores `weights`, so they get a slope of zero instead.
   measured <- getExportedValue(engine, "make.id")()
