@@ -1,0 +1,132 @@
+"""B-splines of any degree and knots, for one or several experiments laid end to end.
+
+Everything is held by knot interval. On interval i the degree + 1 B-splines `index[i]` are not zero, and
+each is a combination of Bernstein polynomials. Where every knot has multiplicity `degree` (a *jointed*
+basis: continuous, with a free slope at each knot) they are the Bernstein polynomials themselves.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .function import Array
+from .polynomials import bernstein
+
+
+class Basis:
+    """Intervals `left` to `right` in order of (`group`, time); `multiplicity` is the left knot's."""
+
+    def __init__(
+        self, left: Array, right: Array, group: Array, degree: int, multiplicity: Array | None = None
+    ) -> None:
+        self.left, self.right, self.group, self.degree = left, right, group, degree
+        self.width = right - left
+        self.n_intervals = len(left)
+        self.opens_group = np.ones(len(left), dtype=bool)
+        self.opens_group[1:] = group[1:] != group[:-1]
+        self.group_starts = np.flatnonzero(self.opens_group)
+        self.jointed = multiplicity is None
+        self.multiplicity = np.where(
+            self.opens_group, degree + 1, degree if multiplicity is None else multiplicity
+        )
+        self.first = np.cumsum(self.multiplicity) - (degree + 1)
+        self.index = self.first[:, None] + np.arange(degree + 1)
+        self.size = int(self.first[-1]) + degree + 1
+
+    @classmethod
+    def from_knots(cls, domain: Array, interior: list[Array], degree: int) -> "Basis":
+        """The clamped basis with each group's `interior` knots, which may repeat."""
+        parts = []
+        for group, ((start, end), knots) in enumerate(zip(domain, interior, strict=True)):
+            left, count = np.unique(
+                np.append(knots[(knots > start) & (knots < end)], start), return_counts=True
+            )
+            parts.append(
+                (left, np.append(left[1:], end), np.full(len(left), group), np.minimum(count, degree))
+            )
+        left, right, groups, multiplicity = (np.concatenate(part) for part in zip(*parts, strict=True))
+        return cls(left, right, groups, degree, multiplicity)
+
+    def halved(self) -> "Basis":
+        """The basis with a knot added in the middle of each interval."""
+        middle = self.left + self.width / 2
+
+        def merge(early: Array, late: Array) -> Array:
+            return np.column_stack([early, late]).ravel()
+
+        multiplicity = None if self.jointed else merge(self.multiplicity, np.ones_like(self.multiplicity))
+        group = np.repeat(self.group, 2)
+        return Basis(merge(self.left, middle), merge(middle, self.right), group, self.degree, multiplicity)
+
+    @cached_property
+    def knots(self) -> Array:
+        """The clamped knot vectors of all groups, end to end."""
+        ends = np.append(self.group_starts[1:], self.n_intervals)
+        values = np.insert(self.left, ends, self.right[ends - 1])
+        return np.repeat(values, np.insert(self.multiplicity, ends, self.degree + 1))
+
+    @cached_property
+    def coefficient_group(self) -> Array:
+        return np.repeat(self.group, self.multiplicity)
+
+    @cached_property
+    def _bezier_form(self) -> Array:
+        """[i, k, a]: Bernstein coefficient k of B-spline a on interval i, by de Boor's blossom."""
+        degree = self.degree
+        offset = self.first + self.group * (degree + 1)
+        knots = self.knots[offset[:, None] + np.arange(2 * degree + 1)][:, None, :]
+        form = np.ones((self.n_intervals, degree + 1, 1))
+        for level in range(1, degree + 1):
+            at = np.where(np.arange(degree + 1) >= level, self.right[:, None], self.left[:, None])[..., None]
+            low, high = (
+                knots[..., degree + 1 - level : degree + 1],
+                knots[..., degree + 1 : degree + 1 + level],
+            )
+            rising = (at - low) / (high - low)
+            form, lower = np.zeros((self.n_intervals, degree + 1, level + 1)), form
+            form[..., :-1] = lower * (1 - rising)
+            form[..., 1:] += lower * rising
+        return form
+
+    def from_bernstein(self, values: Array, interval: Array | slice = slice(None)) -> Array:
+        """B-spline values [chunk, point, degree + 1] from Bernstein values at the same points."""
+        return values if self.jointed else values @ self._bezier_form[interval]
+
+    def locate(self, times: Array, group: Array | int) -> Array:
+        """The interval that holds each time. A knot belongs to the interval on its right."""
+        if len(self.group_starts) == 1:
+            return np.maximum(np.searchsorted(self.left, times, side="right") - 1, 0)
+        # NumPy orders complex numbers by real part, then imaginary: here by group, then time.
+        found = np.searchsorted(self.group + 1j * self.left, group + 1j * times, side="right") - 1
+        return np.maximum(found, self.group_starts[group])
+
+    def values(self, times: Array, interval: Array, deriv: int = 0) -> Array:
+        """The B-splines of `interval[c]` at `times[c, :]`, of shape times.shape + (degree + 1,)."""
+        width = self.width[interval, None]
+        values = bernstein((times - self.left[interval, None]) / width, self.degree, deriv)
+        if deriv:
+            values /= width[..., None] ** deriv
+        return self.from_bernstein(values, interval)
+
+    def evaluate(self, coefs: Array, times: Array, group: Array | int, deriv: int = 0) -> Array:
+        """The splines with coefficients [size, n] at one-dimensional `times`, of shape (len(times), n)."""
+        interval = self.locate(times, group)
+        return (self.values(times[:, None], interval, deriv) @ coefs[self.index[interval]])[:, 0]
+
+    @cached_property
+    def _scatter(self) -> sparse.csc_array:
+        count = self.index.size
+        entries = np.ones(count), self.index.ravel(), np.arange(count + 1)
+        return sparse.csc_array(entries, shape=(self.size, count))
+
+    def assemble(self, local: Array) -> Array:
+        """Sum [interval, degree + 1, ...] into [size, everything else]."""
+        local = local.reshape(self.n_intervals, self.degree + 1, -1)
+        if self.jointed and len(self.group_starts) == 1:
+            total = np.empty((self.size, local.shape[-1]))
+            total[:-1].reshape(self.n_intervals, self.degree, -1)[:] = local[:, :-1]
+            total[-1] = 0.0
+            total[self.degree :: self.degree] += local[:, -1]
+            return total
+        return self._scatter @ local.reshape(self.index.size, -1)

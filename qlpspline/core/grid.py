@@ -1,0 +1,139 @@
+"""A problem laid on a basis: the B-splines at the quadrature nodes, the observations and the conditions.
+
+Points come in *chunks* of equal length, each inside one knot interval, so that every sum over points is
+a stacked matrix product. Short chunks are padded with points of weight zero.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from .basis import Basis
+from .function import Array
+from .polynomials import Rule, gauss_legendre, gauss_radau
+from .problem import Problem
+
+_LONGEST_CHUNK = 512
+
+
+class Sites:
+    """Points `times` [chunk, point] with the B-splines `values` there, and a `weight` for each residual."""
+
+    def __init__(
+        self, basis: Basis, times: Array, values: Array, weight: Array, interval: Array | None = None
+    ) -> None:
+        self.basis, self.times, self.values, self.weight = basis, times, values, weight
+        self.interval = interval
+        """Each chunk's interval; None where chunk i is interval i."""
+        self.index = basis.index if interval is None else basis.index[interval]
+        self.group = basis.group if interval is None else basis.group[interval]
+        self.inputs: list[Array] = []
+
+    def curves(self, coefs: Array) -> Array:
+        """[chunk, point, n] from coefficients [size, n]."""
+        return self.values @ coefs[self.index]
+
+    def by_interval(self, by_chunk: Array) -> Array:
+        if self.interval is None:
+            return by_chunk
+        order, starts, held = self._interval_runs
+        total = np.zeros((self.basis.n_intervals, *by_chunk.shape[1:]))
+        total[held] = np.add.reduceat(by_chunk[order], starts)
+        return total
+
+    @cached_property
+    def _interval_runs(self) -> tuple[Array, Array, Array]:
+        assert self.interval is not None
+        order = np.argsort(self.interval, kind="stable")
+        held, starts = np.unique(self.interval[order], return_index=True)
+        return order, starts, held
+
+    def products(self, left: Array, right: Array) -> Array:
+        """leftᵀ right within each group, from [chunk, point, output, r] to [group, r, r]."""
+        groups = len(self.basis.group_starts)
+        if groups == 1:
+            return (left.reshape(-1, left.shape[-1]).T @ right.reshape(-1, right.shape[-1]))[None]
+        left, right = (side.reshape(len(side), -1, side.shape[-1]) for side in (left, right))
+        return np.add.reduceat(left.swapaxes(1, 2) @ right, np.searchsorted(self.group, np.arange(groups)))
+
+
+class Grid:
+    """With `collocating`, a jointed basis has just enough nodes for the ODE to hold at all of them."""
+
+    def __init__(self, problem: Problem, basis: Basis, collocating: bool = False) -> None:
+        self.problem, self.basis, self.collocating = problem, basis, collocating
+        degree = basis.degree
+        self.rule: Rule = gauss_radau(degree) if collocating else gauss_legendre(max(degree + 1, 5), degree)
+        self._place_nodes()
+        self._place_data()
+        self.conditions = self._condition_sites() if problem.conditions else None
+        self.starts = basis.first[basis.group_starts]
+        """The coefficient that is each group's initial value."""
+
+    def _place_nodes(self) -> None:
+        basis, rule = self.basis, self.rule
+        width = basis.width[:, None]
+        times = basis.left[:, None] + width * rule.nodes
+        if self.collocating:
+            # An input that steps at this knot must be read before the step.
+            times[:, -1] = np.nextafter(basis.right, -np.inf)
+        values = basis.from_bernstein(rule.values[None])
+        self.nodes = Sites(basis, times, values, (width * rule.weights)[..., None])
+        self.nodes.inputs = self.problem.inputs(times, basis.group)
+        self.slopes = basis.from_bernstein(rule.slopes / width[..., None])
+
+    def _place_data(self) -> None:
+        problem, basis = self.problem, self.basis
+        interval = basis.locate(problem.times, problem.group)
+        count = np.bincount(interval, minlength=basis.n_intervals)
+        rank = np.arange(len(interval)) - (np.cumsum(count) - count)[interval]
+        length = int(count.max())
+        if length * len(count) <= 1.3 * len(interval) + 500 and length <= _LONGEST_CHUNK:
+            holder, chunk_intervals = np.arange(len(count)), None
+            self.slot = interval * length + rank
+        else:
+            length = int(np.clip(len(interval) / len(count) / 2, 2, _LONGEST_CHUNK))
+            chunks = -(-count // length)
+            holder = chunk_intervals = np.repeat(np.arange(len(count)), chunks)
+            self.slot = (np.cumsum(chunks) - chunks)[interval] * length + rank
+        self._shape = len(holder), length
+        times = np.repeat(basis.left[holder] + basis.width[holder] / 2, length)
+        times[self.slot] = problem.times
+        times = times.reshape(self._shape)
+        self.data = Sites(
+            basis, times, basis.values(times, holder), self.padded(problem.weights), chunk_intervals
+        )
+        self.measured = self.padded(problem.values)
+        if problem.observation.function is not None:
+            self.data.inputs = problem.inputs(times, self.data.group)
+
+    def padded(self, by_row: Array) -> Array:
+        """[row, ...] as [chunk, point, ...]."""
+        padded = np.zeros((self._shape[0] * self._shape[1], *by_row.shape[1:]))
+        padded[self.slot] = by_row
+        return padded.reshape(*self._shape, *by_row.shape[1:])
+
+    def by_row(self, padded: Array) -> Array:
+        return padded.reshape(-1, *padded.shape[2:])[self.slot]
+
+    def _condition_sites(self) -> Sites:
+        """One chunk of one point for each (group, condition)."""
+        conditions, basis, groups = self.problem.conditions, self.basis, self.problem.n_groups
+        assert conditions is not None
+        times, deriv = np.tile(conditions.time, groups), np.tile(conditions.deriv, groups)
+        interval = basis.locate(times, np.repeat(np.arange(groups), len(conditions.time)))
+        values = np.empty((len(times), 1, basis.degree + 1))
+        for order in np.unique(deriv):
+            chosen = deriv == order
+            values[chosen] = basis.values(times[chosen, None], interval[chosen], int(order))
+        return Sites(
+            basis, times[:, None], values, np.tile(conditions.weight, groups)[:, None, None], interval
+        )
+
+    @cached_property
+    def direct_gram(self) -> Array:
+        """[interval, column, degree + 1, degree + 1]: Bᵀ diag(weights) B for each column."""
+        data = self.data
+        transposed = data.values.swapaxes(1, 2)
+        grams = [transposed @ (data.values * weight[..., None]) for weight in np.moveaxis(data.weight, 2, 0)]
+        return data.by_interval(np.stack(grams, axis=1))

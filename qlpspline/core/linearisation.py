@@ -1,0 +1,209 @@
+"""Quasilinearisation: the residuals of the ODE, the data and the conditions, to first order.
+
+About coefficients α and parameters θ, each kind of residual is
+
+    residual(α + δα, θ + δθ) ≈ A δα + T [δθ; 1],
+
+where a row of A touches only the w = (degree + 1)·d coefficients of one knot interval, ordered as
+(B-spline, state). For the ODE, whose residual is f − x′, A = ∂f/∂x · B − B′, and the paper's appendix has
+R = AᵀΓA, r = AᵀΓv and l = vᵀΓv with v = f − x′ − Aα and Γ the quadrature weights times γ.
+"""
+
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from .function import Array
+from .grid import Grid, Sites
+
+_SLAB = 2_000_000
+
+
+class Rows(Protocol):
+    """One kind of residual. Weights and residuals are [chunk, point, output]."""
+
+    sites: Sites
+    residual: Array
+
+    @property
+    def columns(self) -> Array:
+        """T: [chunk, point, output, q + 1]."""
+
+    def gram(self, factor: Array) -> Array:
+        """AᵀWA as [interval, w, w], where W is the sites' weight times a `factor` for each output."""
+
+    def project(self, weighted: Array) -> Array:
+        """Aᵀ applied to [chunk, point, output, r], as [interval, w, r]."""
+
+    def apply(self, change: Array) -> Array:
+        """A applied to [size, d, r]."""
+
+
+def project_states(sites: Sites, by_state: Array) -> Array:
+    """Bᵀ applied to [chunk, point, d, r], as [interval, w, r]."""
+    local = sites.values.swapaxes(1, 2) @ by_state.reshape(*by_state.shape[:2], -1)
+    return sites.by_interval(local.reshape(len(local), -1, by_state.shape[-1]))
+
+
+def state_changes(sites: Sites, change: Array) -> Array:
+    """B applied to [size, d, r], as [chunk, point, d, r]."""
+    curves = sites.curves(change.reshape(len(change), -1))
+    return curves.reshape(*curves.shape[:2], *change.shape[1:])
+
+
+class FunctionRows:
+    """Residuals of any function of the states, given by its jet."""
+
+    def __init__(self, sites: Sites, jet: Array, n_states: int) -> None:
+        self.sites = sites
+        self.by_state, self.columns, self.residual = jet[..., :n_states], jet[..., n_states:], jet[..., -1]
+
+    def gram(self, factor: Array) -> Array:
+        values, weight = self.sites.values, self.sites.weight * factor
+        width = values.shape[-1] * self.by_state.shape[-1]
+        gram = np.empty((len(values), width, width))
+        step = max(_SLAB // (width * weight[0].size), 1)
+        for start in range(0, len(values), step):
+            part = slice(start, start + step)
+            rows = values[part, :, None, :, None] * self.by_state[part, :, :, None, :]
+            rows = rows.reshape(len(rows), -1, width)
+            gram[part] = rows.swapaxes(1, 2) @ (rows * weight[part].reshape(len(rows), -1, 1))
+        return self.sites.by_interval(gram)
+
+    def project(self, weighted: Array) -> Array:
+        return project_states(self.sites, self.by_state.swapaxes(2, 3) @ weighted)
+
+    def apply(self, change: Array) -> Array:
+        return self.by_state @ state_changes(self.sites, change)
+
+
+class DirectRows:
+    """Residuals of states that are measured as they are: A is the basis itself, whatever α and θ."""
+
+    def __init__(self, grid: Grid, coefs: Array) -> None:
+        self.grid, self.sites = grid, grid.data
+        self._n_states, state = coefs.shape[1], grid.problem.observation.state
+        self._state = slice(None) if len(state) == self._n_states else state
+        self.residual = self.sites.curves(coefs[:, self._state]) - grid.measured
+
+    @property
+    def columns(self) -> Array:
+        columns = np.zeros((*self.residual.shape, len(self.grid.problem.layout.varying) + 1))
+        columns[..., -1] = self.residual
+        return columns
+
+    def gram(self, factor: Array) -> Array:
+        by_column, d = self.grid.direct_gram, self._n_states
+        count, _, order, _ = by_column.shape
+        gram = np.zeros((count, order, d, order, d))
+        np.einsum("iakbk->ikab", gram)[:, self._state] = by_column * factor[:, None, None]
+        return gram.reshape(count, order * d, order * d)
+
+    def project(self, weighted: Array) -> Array:
+        local = project_states(self.sites, weighted)
+        if isinstance(self._state, slice):
+            return local
+        count, r = len(local), local.shape[-1]
+        spread = np.zeros((count, self.sites.basis.degree + 1, self._n_states, r))
+        spread[:, :, self._state] = local.reshape(count, -1, len(self._state), r)
+        return spread.reshape(count, -1, r)
+
+    def apply(self, change: Array) -> Array:
+        return state_changes(self.sites, change[:, self._state])
+
+
+class ProcessRows:
+    """The residuals f − x′ at the quadrature nodes."""
+
+    def __init__(self, grid: Grid, coefs: Array, theta: Array) -> None:
+        self.grid, self.sites = grid, grid.nodes
+        nodes, problem, d = grid.nodes, grid.problem, coefs.shape[1]
+        local = coefs[nodes.index]
+        self.states, self.slopes = nodes.values @ local, grid.slopes @ local
+        jet = problem.process.jet(
+            nodes.times, self.states, problem.parameters(theta, nodes.group), nodes.inputs
+        )
+        jet[..., -1] -= self.slopes
+        self.jet = jet
+        self.by_state, self.columns, self.residual = jet[..., :d], jet[..., d:], jet[..., -1]
+
+    @cached_property
+    def matrix(self) -> Array:
+        """A as [interval, node × equation, w]."""
+        count, nodes, d = self.residual.shape
+        values = self.sites.values
+        if len(values) == 1:
+            # Every interval has the same B-splines, so one product for each node does them all.
+            spread = (values[0, :, None, :, None] * np.eye(d)[:, None]).reshape(nodes, d, -1)
+            by_node = self.by_state.swapaxes(0, 1).reshape(nodes, count * d, d) @ spread
+            matrix = np.ascontiguousarray(by_node.reshape(nodes, count, d, -1, d).swapaxes(0, 1))
+        else:
+            matrix = values[:, :, None, :, None] * self.by_state[:, :, :, None, :]
+        for state in range(d):
+            matrix[:, :, state, :, state] -= self.grid.slopes
+        return matrix.reshape(count, nodes * d, -1)
+
+    def gram(self, factor: Array) -> Array:
+        matrix = self.matrix
+        return matrix.swapaxes(1, 2) @ (matrix * (self.sites.weight * factor).reshape(len(matrix), -1, 1))
+
+    def project(self, weighted: Array) -> Array:
+        return self.matrix.swapaxes(1, 2) @ weighted.reshape(len(weighted), -1, weighted.shape[-1])
+
+    def apply(self, change: Array) -> Array:
+        matrix, r = self.matrix, change.shape[-1]
+        return (matrix @ change[self.sites.index].reshape(len(matrix), -1, r)).reshape(
+            *self.residual.shape, r
+        )
+
+
+class Point:
+    """Coefficients [size, d] and parameters, with all residuals linearised there.
+
+    Known initial values are written into `coefs`, which the point takes over, unless `as_given`.
+    """
+
+    def __init__(self, grid: Grid, coefs: Array, theta: Array, as_given: bool = False) -> None:
+        self.grid, self.coefs, self.theta = grid, coefs, theta
+        problem = grid.problem
+        self.initial: Array | None = None
+        """[group, known state, q + 1]: the change that the initial coefficients must make."""
+        if problem.initial is not None:
+            at = grid.starts[:, None], problem.initial.states
+            self.initial = problem.initial.at(theta[problem.layout.index])
+            if not as_given:
+                coefs[at] = self.initial[..., -1]
+            self.initial[..., -1] -= coefs[at]
+        self.process = ProcessRows(grid, coefs, theta)
+        self.data = self._data_rows()
+        self.conditions = self._condition_rows() if grid.conditions else None
+        self.column_ssr = np.einsum("ipc,ipc->c", self.data.residual * grid.data.weight, self.data.residual)
+        self.defined = bool(np.isfinite(self.process.jet.sum() + self.column_ssr.sum()))
+
+    def _data_rows(self) -> DirectRows | FunctionRows:
+        grid, problem, sites = self.grid, self.grid.problem, self.grid.data
+        if problem.observation.function is None:
+            return DirectRows(grid, self.coefs)
+        parameters = problem.parameters(self.theta, sites.group)
+        jet = problem.observation.jet(sites.times, sites.curves(self.coefs), parameters, sites.inputs)
+        jet[..., -1] -= grid.measured
+        jet[sites.weight == 0] = 0.0
+        return FunctionRows(sites, jet, problem.n_states)
+
+    def _condition_rows(self) -> FunctionRows:
+        problem, sites = self.grid.problem, self.grid.conditions
+        assert sites is not None and problem.conditions is not None
+        state, value = (
+            np.tile(part, problem.n_groups) for part in (problem.conditions.state, problem.conditions.value)
+        )
+        each = np.arange(len(state))
+        jet = np.zeros((len(state), 1, 1, self.process.jet.shape[-1]))
+        jet[each, 0, 0, state] = 1.0
+        jet[:, 0, 0, -1] = sites.curves(self.coefs)[each, 0, state] - value
+        return FunctionRows(sites, jet, problem.n_states)
+
+    def penalties(self) -> Array:
+        """PEN_j = ∫ (x_j′ − f_j)² dt for each state."""
+        residual = self.process.residual
+        return np.einsum("ipj,ipj->j", residual * self.grid.nodes.weight, residual)

@@ -1,0 +1,151 @@
+"""The user's functions as the fit sees them: of the free parameters, and of the spline's own states."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .function import Array, Scalars, VectorFunction
+
+
+class ModelFunction:
+    """A `VectorFunction` of the free parameters alone, where states in `logged` are held as logarithms.
+
+    Its own parameter i is free parameter `slots[i]`, or `constants[i]` where that slot is negative.
+    """
+
+    def __init__(
+        self, function: VectorFunction, slots: list[int], constants: list[float], n_free: int, logged: Array
+    ) -> None:
+        self.function, self.slots, self.constants, self.n_free = function, slots, constants, n_free
+        self.logged = np.flatnonzero(logged)
+        self.n_states = len(logged)
+        self._takes_all = slots == list(range(n_free))
+
+    def arguments(self, free: Scalars) -> Scalars:
+        if self._takes_all:
+            return free
+        return [
+            free[slot] if slot >= 0 else value for slot, value in zip(self.slots, self.constants, strict=True)
+        ]
+
+    def natural(self, held: Array) -> Array:
+        """The states on the user's scale."""
+        if not len(self.logged):
+            return held
+        states = held.copy()
+        states[..., self.logged] = np.exp(held[..., self.logged])
+        return states
+
+    def jet(self, t: Array, held: Array, free: Scalars, inputs: Scalars) -> Array:
+        """[..., output, d + q + 1]: derivatives by the held states and the free parameters, then values."""
+        states, d = self.natural(held), self.n_states
+        arguments = self.arguments(free)
+        jet = self.function.jet(t, states, arguments, inputs)
+        if d and not np.isfinite(jet.sum()):
+            jet = self._continued(jet, t, states, arguments, inputs)
+        if not self._takes_all:
+            jet, own = np.zeros((*jet.shape[:-1], d + self.n_free + 1)), jet
+            jet[..., :d], jet[..., -1] = own[..., :d], own[..., -1]
+            for position, slot in enumerate(self.slots):
+                if slot >= 0:
+                    jet[..., d + slot] = own[..., d + position]
+        if len(self.logged):
+            jet[..., self.logged] *= states[..., None, self.logged]
+        return jet
+
+    def _continued(self, jet: Array, t: Array, states: Array, arguments: Scalars, inputs: Scalars) -> Array:
+        """Continue roots and powers as constants below zero, where a spline near zero may stray."""
+        undefined = ~np.isfinite(jet).all(axis=(-1, -2))
+        for state in range(self.n_states):
+            strayed = undefined & (states[..., state] <= 0)
+            if not strayed.any():
+                continue
+            lifted = states.copy()
+            lifted[strayed, state] = 1e-12 * np.abs(states[..., state]).max() + 1e-100
+            trial = self.function.jet(t, lifted, arguments, inputs)
+            trial[..., state] = 0.0
+            mended = strayed[..., None] & ~np.isfinite(jet).all(-1) & np.isfinite(trial).all(-1)
+            jet[mended] = trial[mended]
+        return jet
+
+
+class Process(ModelFunction):
+    """The right-hand side. For a state held as z = log x, it is z′ = f / x."""
+
+    def jet(self, t: Array, held: Array, free: Scalars, inputs: Scalars) -> Array:
+        jet = super().jet(t, held, free, inputs)
+        for state in self.logged:
+            jet[..., state, :] *= np.exp(-held[..., state, None])
+            jet[..., state, state] -= jet[..., state, -1]
+        return jet
+
+
+class InitialValues(ModelFunction):
+    """The known initial values of `states`, as functions of the parameters and each group's constants."""
+
+    states: Array
+    logged_outputs: Array
+    group_constants: list[Array]
+
+    def at(self, table: Array) -> Array:
+        """[group, known state, q + 1], from θ as [group, q]."""
+        count = len(table)
+        jet = self.jet(np.zeros(count), np.zeros((count, 0)), list(table.T), self.group_constants)
+        for output in self.logged_outputs:
+            jet[:, output, :-1] /= jet[:, output, -1:]
+            jet[:, output, -1] = np.log(jet[:, output, -1])
+        return jet
+
+
+@dataclass(frozen=True)
+class Transform:
+    """The scale on which a column's noise is additive.
+
+    Below `floor` it goes on as a straight line, so that a trial curve that dips under zero is drawn back.
+    """
+
+    kind: str
+    floor: float
+
+    def __call__(self, values: Array) -> tuple[Array, Array]:
+        """The transformed values and the transform's slope."""
+        above = np.maximum(values, self.floor)
+        if self.kind == "log":
+            level, slope = np.log(above), 1 / above
+        else:
+            level = np.sqrt(above)
+            slope = 0.5 / level
+        return level + slope * (values - above), slope
+
+    def inverse(self, values: Array) -> Array:
+        return np.exp(values) if self.kind == "log" else np.maximum(values, 0) ** 2
+
+
+class Observation:
+    """The observation model: each column is a function of the states, then perhaps transformed."""
+
+    def __init__(
+        self, function: ModelFunction | None, state: Array, transforms: dict[int, Transform]
+    ) -> None:
+        self.function = function
+        """None where every column is a state, untransformed and held as it is."""
+        self.state = state
+        """The state that each column measures directly, or −1."""
+        self.transforms = transforms
+
+    def jet(self, t: Array, held: Array, free: Scalars, inputs: Scalars) -> Array:
+        assert self.function is not None
+        jet = self.function.jet(t, held, free, inputs)
+        for column, transform in self.transforms.items():
+            jet[..., column, -1], slope = transform(jet[..., column, -1])
+            jet[..., column, :-1] *= slope[..., None]
+        return jet
+
+    def values(self, t: Array, held: Array, free: Scalars, inputs: Scalars) -> Array:
+        return held[..., self.state] if self.function is None else self.jet(t, held, free, inputs)[..., -1]
+
+    def untransformed(self, values: Array) -> Array:
+        values = values.copy()
+        for column, transform in self.transforms.items():
+            values[..., column] = transform.inverse(values[..., column])
+        return values

@@ -1,0 +1,79 @@
+"""Dimensional analysis of a model function: what its form says about the sizes of its variables.
+
+Terms that are added are taken to be about equally large, and the argument of exp or tanh to be near one.
+In logarithms each such statement is linear. A change of units shifts every solution of those equations
+by exactly that change, so sizes found from them do not depend on units.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from qlpspline.core.function import Array
+from qlpspline.equations.expressions import SymbolicFunction
+
+_ALIKE = frozenset({"add", "sub", "min", "max", "where"})
+_COMPARISONS = frozenset({"lt", "le", "eq", "ne"})
+_SIZELESS = frozenset({"number", "sign", "and", "or", "not"})
+_POLYNOMIAL = frozenset({"add", "sub", "mul", "neg"})
+
+
+@dataclass(frozen=True)
+class Balance:
+    """Rows act on the logarithms of (states, parameters, inputs, time, radians in the record), then 1."""
+
+    equations: Array
+    """Each row should give zero."""
+    outputs: Array
+    """Each row gives the logarithm of an output's size; NaN for an output that is zero."""
+    delicate: frozenset[int]
+    """The parameters in a denominator, a power or a function, where zero or a change of sign may hurt."""
+
+
+@lru_cache(maxsize=128)
+def balance(function: SymbolicFunction) -> Balance:
+    graph, (d, q, m) = function._graph, function._sizes
+    width = d + q + m + 3
+    offsets = {"x": 0, "p": d, "u": d + q, "t": d + q + m}
+    size: dict[int, Array | None] = {}
+    uses: dict[int, frozenset[int]] = {}
+    equations, delicate = [], set()
+
+    def unit(position: int, value: float = 1.0) -> Array:
+        row = np.zeros(width)
+        row[position] = value
+        return row
+
+    for node in graph.reachable(function._outputs):
+        op, args, value = graph.nodes[node]
+        uses[node] = frozenset([value] if op == "p" else ()).union(*(uses[arg] for arg in args))
+        if op not in _POLYNOMIAL and op != "where":
+            delicate |= uses[args[1]] if op == "div" else uses[node] if args else set()
+        sizes = [row for arg in args[op == "where" :] if (row := size[arg]) is not None]
+        result: Array | None = np.zeros(width)
+        if op in offsets:
+            result = unit(offsets[op] + value)
+        elif op == "const":
+            result = unit(-1, np.log(abs(value))) if 0 < abs(value) < np.inf else None
+        elif op in _ALIKE or op in _COMPARISONS:
+            equations += [sizes[0] - row for row in sizes[1:]]
+            if op in _ALIKE:
+                result = np.mean(sizes, axis=0) if sizes else None
+        elif op in _SIZELESS or len(sizes) < len(args):
+            pass
+        elif op in ("mul", "div"):
+            result = sizes[0] + sizes[1] if op == "mul" else sizes[0] - sizes[1]
+        elif op in ("neg", "abs", "sqrt"):
+            result = sizes[0] / (2 if op == "sqrt" else 1)
+        elif op in ("pow", "powi"):
+            power = graph.constant(args[1])
+            result = sizes[0] * (1.0 if power is None else power)
+            equations += [3 * sizes[1]] if power is None else []
+        elif op in ("sin", "cos") and sizes[0][offsets["t"]]:
+            equations.append(sizes[0] - unit(-2))
+        else:
+            equations.append(sizes[0] * (0.3 if op.startswith("log") else 1.0))
+        size[node] = result
+    outputs = [np.full(width, np.nan) if (row := size[node]) is None else row for node in function._outputs]
+    return Balance(np.array(equations).reshape(-1, width), np.array(outputs), frozenset(delicate))

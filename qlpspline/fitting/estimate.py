@@ -1,0 +1,176 @@
+"""What a fit is asked for, and what it gives back, in arrays."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qlpspline.core.arrow import Inverse, Quadratic
+from qlpspline.core.basis import Basis
+from qlpspline.core.function import Array
+from qlpspline.core.grid import Grid
+from qlpspline.core.linearisation import Point
+from qlpspline.core.problem import Problem
+from qlpspline.core.step import Step, Weights
+
+
+class FitError(Exception):
+    """No start gave a point at which the model is defined."""
+
+
+@dataclass(frozen=True)
+class Compliance:
+    """γ for each state, NaN where `rule` selects it: for those states together, or `each` on its own."""
+
+    values: Array
+    rule: str = "schall"
+    each: bool = False
+
+    @property
+    def selected(self) -> Array:
+        return np.isnan(self.values)
+
+    @property
+    def is_default(self) -> bool:
+        return self.rule == "schall" and bool(self.selected.all())
+
+
+class Record(NamedTuple):
+    """One iteration."""
+
+    theta: Array
+    column_ssr: Array
+    weights: Weights
+    n_intervals: int
+
+    @property
+    def compliance(self) -> Array:
+        return self.weights.compliance + (np.inf if self.weights.limit else 0.0)
+
+
+@dataclass(frozen=True)
+class Options:
+    compliance: Compliance
+    basis: Basis | None = None
+    """The user's own knots, which are never changed."""
+    degree: int | None = None
+    maxiter: int | None = None
+    tol: float | None = None
+    observer: Callable[[Point, Record], None] | None = None
+
+
+class Trace:
+    """The iterations on one path from a start, which may take `budget` of them."""
+
+    def __init__(self, budget: int, options: Options | None = None) -> None:
+        self.records: list[Record] = []
+        self.observer = options.observer if options else None
+        self.budget = options.maxiter if options and options.maxiter else budget
+
+    @property
+    def spent(self) -> bool:
+        return len(self.records) >= self.budget
+
+    def add(self, point: Point, weights: Weights) -> None:
+        self.records.append(Record(point.theta, point.column_ssr, weights, point.grid.basis.n_intervals))
+        if self.observer:
+            self.observer(point, self.records[-1])
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A finished fit. `step` is the problem linearised there, from which all uncertainty follows."""
+
+    problem: Problem
+    basis: Basis
+    coefs: Array
+    """[size, d]; logarithms for the states in `problem.process.logged`."""
+    theta: Array
+    weights: Weights
+    edf: float
+    failure: str = ""
+    """Why the fit has not converged: "iteration", "knots", "coarse", "integration" or "conditions"."""
+    shift: float = 0.0
+    """How far the check on the knots moved an estimate, in standard errors."""
+    records: list[Record] = field(default_factory=list)
+
+    @classmethod
+    def at(cls, step: Step, **fields: Any) -> "Estimate":
+        point = step.point
+        estimate = cls(
+            point.grid.problem, point.grid.basis, point.coefs, point.theta, step.weights, step.edf, **fields
+        )
+        vars(estimate)["step"] = step
+        return estimate
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "step"}
+
+    @cached_property
+    def step(self) -> Step:
+        grid = Grid(self.problem, self.basis, collocating=self.basis.jointed)
+        with np.errstate(all="ignore"):
+            return Step(Point(grid, self.coefs.copy(), self.theta), self.weights).profile()
+
+    @cached_property
+    def inverse(self) -> Inverse:
+        """The inverse of the Gauss-Newton Hessian of −H."""
+        return inverse_hessian(self.step)
+
+    def compliance(self) -> Array:
+        """γ; in the limit, Schall's value for the finished curves, which measures how fine the knots are."""
+        if not self.weights.limit:
+            return self.weights.compliance
+        with np.errstate(all="ignore"):
+            penalty = Point(Grid(self.problem, self.basis), self.coefs.copy(), self.theta).penalties()
+        shape = self.weights.state_scale**-2.0
+        return shape * (self.edf + self.problem.n_exact) / max(float(shape @ penalty), 1e-100)
+
+    def initial_variance(self, covariance: Inverse) -> Array:
+        """[group, d], of the states as held: for given θ, and through θ. Infinite where undetermined."""
+        step, problem = self.step, self.problem
+        slopes = step.response[step.point.grid.starts][..., :-1]
+        own = step.start_variance.copy()
+        if problem.initial is not None:
+            own[:, problem.initial.states] = 0.0
+        variance = own + np.abs(((slopes @ covariance.blocks()) * slopes).sum(-1))
+        lost = own * step.ridge > 1e-3
+        if covariance.undetermined.any():
+            sizes = np.where(covariance.undetermined, np.abs(self.theta), 0.0)[problem.layout.index]
+            lost |= (np.abs(slopes) * sizes[:, None]).max(-1) > 1e-4 * self.weights.state_scale
+        return np.where(lost, np.inf, variance)
+
+
+def criterion(step: Step) -> Quadratic:
+    """What θ minimises: −2H. In the limit, conditions can only act through θ, so they count too."""
+    return step.joint if step.weights.limit else step.fit
+
+
+def inverse_hessian(step: Step) -> Inverse:
+    """A parameter that could double without moving the curves by 1e-7 of their spread is undetermined."""
+    theta, quadratic = step.point.theta, criterion(step)
+    # With no data on it, a column is the rounding error left by the initial values that absorb it.
+    flat = quadratic.diagonal * theta**2 < 1e-14 * step.information / step.layout.index.shape[0]
+    if flat.any():
+        flat &= quadratic.diagonal < 1e-12 * _unabsorbed_curvature(step)
+    return Inverse.of(quadratic, np.where(flat, 1e20 * quadratic.diagonal, 0.0))
+
+
+def _unabsorbed_curvature(step: Step) -> Array:
+    """The curvature in each parameter if its whole push on the states showed in the data."""
+    point, problem = step.point, step.point.grid.problem
+    push = np.abs(point.process.columns[..., :-1]) / step.weights.state_scale[:, None]
+    reach = push.max(axis=(0, 1, 2))[step.layout.parameter] * problem.duration
+    with np.errstate(divide="ignore"):
+        relative = np.where(point.theta == 0, 0.0, 1e-6 / np.abs(point.theta))
+    return step.information / problem.n_groups * np.maximum(reach, relative) ** 2
+
+
+def shift_in_errors(change: Array, step: Step) -> float:
+    """The largest change in a determined parameter, in standard errors."""
+    inverse = inverse_hessian(step)
+    variance = inverse.variances()
+    judged = ~inverse.undetermined & (variance > 0)
+    return float(np.max(np.abs(change[judged]) / np.sqrt(variance[judged]), initial=0.0))

@@ -1,0 +1,97 @@
+"""The model solved by LSODA, which shares nothing with the splines but the right-hand side."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+from scipy.integrate import odeint
+
+from qlpspline.core.function import Array
+from qlpspline.core.problem import Problem
+
+from .mesh import Curves
+
+
+class Integrator:
+    """For one θ. States go in and come out as the spline holds them; NaN marks a failure."""
+
+    def __init__(self, problem: Problem, theta: Array, rtol: float, atol: Array, most_steps: int) -> None:
+        self.problem, self.theta, self.rtol, self.atol = problem, theta, rtol, atol
+        self.most_steps = most_steps
+
+    def solve(self, group: int, start: float, held: Array, times: Array) -> Array:
+        """The states at increasing `times`, from `held` at `start`."""
+        process, bends = self.problem.process, self.problem.bends[group]
+        edges = [start, *bends[(bends > start) & (bends < times[-1])].tolist(), float(times[-1])]
+        state = process.natural(held)
+        path = np.empty((len(times), len(held)))
+        path[:] = state
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message=".*Run with full_output")
+            for begin, end in pairwise(edges):
+                first, last = np.searchsorted(times, (begin, end), "right")
+                piece = self._piece(group, begin, end, state, times[first:last]) if end > begin else path[:2]
+                if piece is None:
+                    path[first:] = np.nan
+                    break
+                path[first:last], state = piece[1:-1], piece[-1]
+        path[:, process.logged] = np.log(np.maximum(path[:, process.logged], 1e-300))
+        return path
+
+    def _piece(self, group: int, begin: float, end: float, state: Array, times: Array) -> Array | None:
+        problem = self.problem
+        f = problem.process.function.pointwise
+        p = problem.process.arguments(self.theta[problem.layout.index[group]].tolist())
+        forcings = [forcings[group] for forcings in problem.forcings]
+        # Just inside, so that a jump at either end is read from this side.
+        low, high = math.nextafter(begin, end), math.nextafter(end, begin)
+
+        def plain(x: Array, elapsed: float) -> Sequence[float]:
+            return f(begin + elapsed, x.tolist(), p, ())
+
+        def careful(x: Array, elapsed: float) -> Sequence[float]:
+            t = min(max(begin + elapsed, low), high)
+            u = [forcing(t) for forcing in forcings]
+            slope = f(t, x.tolist(), p, u)
+            # A state that decays to zero overshoots it, where a root or power is undefined.
+            return slope if math.isfinite(sum(slope)) else f(t, np.maximum(x, 0).tolist(), p, u)
+
+        elapsed = np.concatenate([[0.0], times - begin, [end - begin]])
+        for slope in (careful,) if forcings or len(problem.bend_groups) else (plain, careful):
+            piece, report = odeint(
+                slope,
+                state,
+                elapsed,
+                rtol=self.rtol,
+                atol=self.atol,
+                tcrit=elapsed[-1:],
+                mxstep=self.most_steps,
+                full_output=True,
+            )
+            succeeded = report["message"] == "Integration successful."
+            if succeeded and np.isfinite(piece[-1]).all():
+                return piece
+        return None
+
+
+def rough_curves(problem: Problem, theta: Array, fallback: Curves, measured: Array) -> Curves:
+    """`fallback`, with the states that have no data replaced by a loose simulation from its start."""
+
+    def curves(times: Array, group: Array) -> Array:
+        states = fallback(times, group)
+        if measured.all() or problem.n_groups > 50:
+            return states
+        starts = fallback(problem.domain[:, 0], np.arange(problem.n_groups))
+        if problem.initial is not None:
+            starts[:, problem.initial.states] = problem.initial.at(theta[problem.layout.index])[..., -1]
+        size = np.abs(problem.process.natural(states)).max(0)
+        integrator = Integrator(problem, theta, 1e-4, 1e-8 * size + 1e-100, 500)
+        for each, start in enumerate(starts):
+            rows = np.flatnonzero(group == each)
+            path = integrator.solve(each, problem.domain[each, 0], start, np.maximum.accumulate(times[rows]))
+            states[rows] = np.where(measured | ~np.isfinite(path).all(), states[rows], path)
+        return states
+
+    return curves

@@ -1,0 +1,160 @@
+"""Placing the knots: first from the data, then where the spline fails to solve the ODE."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from qlpspline.core.banded import BandedSystem
+from qlpspline.core.basis import Basis
+from qlpspline.core.function import Array
+from qlpspline.core.grid import Grid
+from qlpspline.core.linearisation import Point
+from qlpspline.core.polynomials import gauss_legendre, interpolation
+from qlpspline.core.problem import Problem
+
+Curves = Callable[[Array, Array], Array]
+"""From flat times and their groups to the states there, [point, d]."""
+
+_MOST_PIECES = 6.0
+_MOST_GROWTH = 2.5
+"""E-foldings in one interval. Collocation damps faster growth, and would hide it."""
+_MOST_QUANTILES = 2_000
+
+
+def from_edges(problem: Problem, times: Array, group: Array, degree: int) -> Basis:
+    """The jointed basis with knots at the given times, and wherever the right-hand side bends."""
+    every = np.arange(problem.n_groups)
+    start, end = problem.domain.T
+    gap = 1e-9 * (end - start)[group]
+    inside = (times > start[group] + gap) & (times < end[group] - gap)
+    times = np.concatenate([times[inside], start, *problem.bends])
+    group = np.concatenate([group[inside], every, problem.bend_groups])
+    order = np.lexsort((times, group))
+    times, group, optional = times[order], group[order], order < inside.sum()
+    close = (np.diff(times) <= 1e-9 * (end - start)[group[1:]]) & (group[1:] == group[:-1])
+    doubled = optional & (np.append(False, close) | np.append(close & ~optional[1:], False))
+    return _joined(problem, times[~doubled], group[~doubled], degree)
+
+
+def _joined(problem: Problem, left: Array, group: Array, degree: int) -> Basis:
+    right = np.empty_like(left)
+    right[:-1] = left[1:]
+    right[np.searchsorted(group, np.arange(problem.n_groups), "right") - 1] = problem.domain[:, 1]
+    return Basis(left, right, group, degree)
+
+
+def first_basis(problem: Problem, rate: float, degree: int, density: float = 1.0) -> Basis:
+    """About one interval to the radian: half spread evenly, and half as the observations are."""
+    stride = len(problem.times) // (_MOST_QUANTILES * problem.n_groups) + 1
+    fine = from_edges(problem, problem.times[::stride], problem.group[::stride], degree)
+    lengths = problem.domain[:, 1] - problem.domain[:, 0]
+    held = np.bincount(fine.group)
+    wanted = np.maximum(np.minimum(rate * lengths, 2 * stride * held), 8 if problem.n_groups < 20 else 4)
+    wanted *= density * max(5 / degree, 1)
+    share = (fine.width / lengths[fine.group] + 1 / held[fine.group]) / 2
+    return _equidistributed(problem, fine.left, fine.width, fine.group, wanted[fine.group] * share, degree)
+
+
+def _opens_stretch(problem: Problem, left: Array, group: Array) -> Array:
+    """Whether each interval starts at a knot that must stay."""
+    opens = np.ones(len(left), dtype=bool)
+    opens[1:] = group[1:] != group[:-1]
+    if len(problem.bend_groups):
+        opens |= np.isin(group + 1j * left, problem.bend_groups + 1j * np.concatenate(problem.bends))
+    return opens
+
+
+def _equidistributed(
+    problem: Problem, left: Array, width: Array, group: Array, pieces: Array, degree: int
+) -> Basis:
+    """A basis with about `pieces` intervals, a fraction, in place of each given one."""
+    starts = np.flatnonzero(_opens_stretch(problem, left, group))
+    before = np.cumsum(pieces) - pieces
+    total = np.add.reduceat(pieces, starts)
+    count = np.maximum(np.ceil(total - 1e-3), 1).astype(int)
+    stretch = np.repeat(np.arange(len(starts)), count)
+    rank = np.arange(len(stretch)) - (np.cumsum(count) - count)[stretch]
+    level = before[starts][stretch] + rank * (total / count)[stretch]
+    old = np.searchsorted(before, level, "right") - 1
+    times, group = left[old] + width[old] * ((level - before[old]) / pieces[old]), group[old]
+    distinct = (rank == 0) | (np.diff(times, prepend=-np.inf) > 0)
+    return _joined(problem, times[distinct], group[distinct], degree)
+
+
+class Defects:
+    """The error of each interval, relative to the states' sizes there, on a collocating grid.
+
+    The spline's slope interpolates f at the nodes. How far that polynomial misses f at the left end,
+    which is no node, measures the error; stiff components are filtered as in Hairer and Wanner's RADAU5.
+    """
+
+    def __init__(self, point: Point, state_scale: Array) -> None:
+        grid, problem, basis = point.grid, point.grid.problem, point.grid.basis
+        self.problem, self.basis, d = problem, basis, problem.n_states
+        times = np.nextafter(basis.left, np.inf)[:, None]
+        parameters, inputs = problem.parameters(point.theta, basis.group), problem.inputs(times, basis.group)
+        jet = problem.process.jet(times, point.coefs[basis.first, None], parameters, inputs)[:, 0]
+        process = point.process
+        missed = jet[..., -1] - grid.rule.to_left_end @ (process.residual + process.slopes)
+        width = basis.width[:, None]
+        self._jacobian = process.by_state[:, basis.degree // 2] * (state_scale / state_scale[:, None])
+        self._jacobian *= width[..., None]
+        self._norm = np.abs(self._jacobian).sum(2).max(1)
+        error = np.nan_to_num(missed * width / state_scale, posinf=0.0, neginf=0.0)
+        stiff = np.flatnonzero(self._norm > _MOST_GROWTH * 2)
+        self._growth = np.zeros(basis.n_intervals)
+        if len(stiff):
+            self._growth[stiff] = np.linalg.eigvals(self._jacobian[stiff]).real.max(1)
+            stiff = stiff[self._growth[stiff] < _MOST_GROWTH]
+            filters = np.eye(d) - 0.15 * self._jacobian[stiff]
+            error[stiff] = np.linalg.solve(filters, error[stiff, :, None])[..., 0]
+        local = np.abs(process.states).max(1) / state_scale + problem.resolution
+        local[:, problem.process.logged] = 1 / state_scale[problem.process.logged]
+        self.errors = (np.abs(error) / np.minimum(local, 1)).max(1) * (0.75 / basis.degree**2)
+
+    def exceed(self, tolerance: float) -> bool:
+        return bool(self.errors.max() > tolerance or self._growth.max() > 1.5 * _MOST_GROWTH)
+
+    def refined(self, tolerance: float, fewest: float) -> Basis:
+        """A basis on which the errors should be within `tolerance`, keeping `fewest` of each interval."""
+        basis = self.basis
+        pieces = (self.errors / (0.3 * tolerance)) ** (1 / (basis.degree + 1))
+        pieces = np.clip(np.maximum(pieces, self._growth / _MOST_GROWTH), fewest, _MOST_PIECES)
+        # An error passes through zero between two large ones.
+        pieces[1:-1] = np.maximum(pieces[1:-1], 0.9 * np.minimum(pieces[2:], pieces[:-2]))
+        left, width, group = basis.left, basis.width, basis.group
+        layer = (pieces > 2) & (self._norm > 20)
+        if layer.any():
+            # A fast transient after a start or a jump gets intervals in geometric progression.
+            layer &= _opens_stretch(self.problem, left, group)
+            levels = np.where(layer, np.clip(np.log(self._norm + 1) / np.log(3), 1, 25), 0).astype(int) + 1
+            old = np.repeat(np.arange(len(left)), levels)
+            above = np.cumsum(levels)[old] - 1 - np.arange(len(old))
+            end = width[old] * 3.0**-above
+            begin = np.where(above == levels[old] - 1, 0.0, end / 3)
+            left, width, group = left[old] + begin, end - begin, group[old]
+            pieces = np.where(layer, 1.5, pieces)[old]
+        return _equidistributed(self.problem, left, width, group, pieces, basis.degree)
+
+
+def coefficients(basis: Basis, curves: Curves) -> Array:
+    """The spline that interpolates `curves`, or on a smooth basis is nearest to them."""
+    degree = basis.degree
+    rule = gauss_legendre(degree + 1, degree)
+    nodes, matrix = interpolation(degree) if basis.jointed else (rule.nodes, None)
+    times = basis.left[:, None] + basis.width[:, None] * nodes
+    values = curves(times.ravel(), np.repeat(basis.group, degree + 1)).reshape(*times.shape, -1)
+    if matrix is None:
+        splines = basis.from_bernstein(rule.values[None])
+        weighted = splines.swapaxes(1, 2) * rule.weights
+        return BandedSystem(basis, weighted @ splines).solve(-weighted @ values)[:, 0]
+    coefs = np.empty((basis.size, values.shape[-1]))
+    coefs[basis.index] = matrix @ values
+    return coefs
+
+
+def moved(point: Point, basis: Basis, problem: Problem | None = None) -> Point:
+    """The same curves and parameters on another basis."""
+    old = point.grid.basis
+    coefs = coefficients(basis, lambda times, group: old.evaluate(point.coefs, times, group))
+    return Point(Grid(problem or point.grid.problem, basis, basis.jointed), coefs, point.theta)

@@ -1,0 +1,57 @@
+"""The precisions τ, and the likelihood by which fits are compared."""
+
+import numpy as np
+
+from qlpspline.core.function import Array
+from qlpspline.core.linearisation import Point
+from qlpspline.core.problem import Problem
+
+_LEAST_NOISE = 1e-6
+"""As a share of a column's spread. Data with less are fitted as if they had this much."""
+
+
+def mean_squares(problem: Problem, column_ssr: Array) -> Array:
+    """Each column's maximum-likelihood variance; where τ is known, it has no meaning."""
+    ssr = np.maximum(column_ssr, _LEAST_NOISE**2 * problem.variation)
+    return np.full(len(ssr), ssr.sum() / problem.nobs) if problem.pooled else ssr / problem.counts
+
+
+def estimate_precision(problem: Problem, column_ssr: Array, dimension: float) -> Array:
+    """τ, with `dimension` degrees of freedom spent, shared among the columns by their counts."""
+    kept = max(problem.nobs - dimension, 0.5) / problem.nobs
+    known = problem.known_precision
+    return np.where(np.isnan(known), kept / mean_squares(problem, column_ssr), known)
+
+
+def even_precision(problem: Problem) -> Array:
+    """τ as if every column had a noise of a tenth of its spread."""
+    return 100 * problem.counts / problem.variation
+
+
+def deviance(problem: Problem, column_ssr: Array) -> float:
+    """−2 log-likelihood at the best τ, without the terms that no fit changes."""
+    known = problem.known_precision
+    estimated = problem.counts * (np.log(mean_squares(problem, column_ssr)) + 1)
+    return float(
+        np.where(np.isnan(known), estimated, known * column_ssr - problem.counts * np.log(known)).sum()
+    )
+
+
+def misfit(point: Point) -> float:
+    """The deviance, and the cost of the soft conditions."""
+    total = deviance(point.grid.problem, point.column_ssr)
+    if point.conditions is not None:
+        weight = point.conditions.sites.weight
+        total += float((np.where(np.isinf(weight), 0.0, weight) * point.conditions.residual**2).sum())
+    return total
+
+
+def serial_correlation(point: Point) -> float:
+    """The largest z-score, over the columns and their total, of the correlation of successive residuals."""
+    grid, problem = point.grid, point.grid.problem
+    residuals = grid.by_row(point.data.residual) * np.sqrt(problem.weights)
+    scores = []
+    for column, weight in zip(residuals.T, problem.weights.T, strict=True):
+        values = column[weight > 0]
+        scores.append(np.sqrt(len(values)) * (values[1:] @ values[:-1]) / (values @ values + 1e-300))
+    return float(max(*scores, sum(scores) / np.sqrt(len(scores))))

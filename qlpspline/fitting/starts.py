@@ -1,0 +1,118 @@
+"""Starting values for the parameters and the curves, and other starts to try when one goes badly."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qlpspline.core.function import Array
+
+from .survey import Survey
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the user and the form of the equations say about where to start."""
+
+    theta: Array
+    """The user's start; NaN where there is none."""
+    delicate: Array
+    """For each entry of θ, whether it stands in a denominator, a power or a function."""
+    magnitudes: Callable[[float, Array], tuple[Array, Array]]
+    """From a rate and values of θ, NaN where unknown, to the sizes of θ and of the states."""
+
+
+@dataclass(frozen=True)
+class Start:
+    theta: Array
+    levels: Array
+    """A constant for each state without data, on the user's scale."""
+    sizes: Array
+    """The likely size of each such state."""
+    keep_signs: bool = False
+    reach: float = 1.0
+    """Scales the time over which the first stage makes the curves follow the ODE."""
+    simulated: bool = False
+
+
+class Starts:
+    def __init__(self, survey: Survey, hints: Hints) -> None:
+        self.survey, self.hints, self.problem = survey, hints, survey.problem
+        self.measured = np.zeros(self.problem.n_states, dtype=bool)
+        state = self.problem.observation.state
+        self.measured[state[state >= 0]] = True
+
+    @cached_property
+    def balanced(self) -> tuple[Array, Array]:
+        return self.hints.magnitudes(self.survey.rate, np.full_like(self.hints.theta, np.nan))
+
+    def _inside(self, theta: Array) -> Array:
+        """Guesses moved within the bounds, and off them."""
+        low, high = self.problem.low, self.problem.high
+        theta = np.where((theta >= high) & (-theta > low) & (-theta < high), -theta, theta)
+        room = np.minimum(np.abs(theta), (high - low) / 3)
+        return np.where(theta <= low, low + room, np.where(theta >= high, high - room, theta))
+
+    def first(self) -> Start:
+        given = self.hints.theta
+        # Zero is a fair start only for a parameter that gradient matching finds in one step.
+        unknown = np.isnan(given) | ((given == 0) & (self.hints.delicate | ~self.measured.all()))
+        if not unknown.any() and self.measured.all():
+            return Start(given, np.ones(len(self.measured)), np.ones(len(self.measured)))
+        guess, sizes = self.hints.magnitudes(self.survey.rate, np.where(unknown, np.nan, given))
+        return Start(np.where(unknown, self._inside(guess), given), sizes, sizes)
+
+    def others(self) -> Iterator[Start]:
+        """An endless, seeded series: plain variations first, then ever wider draws."""
+        first, (balanced, sizes) = self.first(), self.balanced
+        signs = np.where(first.theta < 0, -1.0, 1.0)
+        has_start = not np.isnan(self.hints.theta).all()
+        yield Start(first.theta, first.levels, first.sizes, keep_signs=True, reach=10.0, simulated=True)
+        if has_start:
+            yield Start(self._inside(signs * balanced), sizes, sizes, keep_signs=True)
+        yield Start(first.theta, 0.1 * first.levels, first.sizes, keep_signs=True, reach=3.0)
+        generator = np.random.default_rng(0)
+        layout = self.problem.layout
+        for number in range(1_000_000):
+            centre = first.theta if has_start and number % 2 else signs * balanced
+            centre = np.where(centre == 0, balanced, centre)
+            spread = min(0.6 + 0.05 * number, 1.2)
+            factors = 10 ** (spread * generator.standard_normal(len(layout.varying)))
+            levels = sizes * 10 ** (0.5 * generator.standard_normal(len(sizes)))
+            free_signs = number % 3 == 2
+            if free_signs:
+                factors *= generator.choice([-1.0, 1.0], len(factors), p=[0.3, 0.7])
+                levels *= generator.choice([-1.0, 1.0], len(sizes), p=[0.3, 0.7])
+            theta = self._inside(centre * factors[layout.parameter])
+            reach = float(generator.choice([0.5, 1.0, 3.0]))
+            yield Start(theta, levels, np.abs(levels), not free_signs, reach, simulated=number % 4 == 1)
+
+    def curves(self, start: Start) -> Callable[[Array, Array], Array]:
+        """Smoothed data for measured states. The others stay at their initial value, or at their level."""
+        problem, survey = self.problem, self.survey
+        logged, observation = problem.process.logged, problem.observation
+        levels = np.tile(start.levels, (problem.n_groups, 1))
+        if problem.initial is not None:
+            known = problem.initial.at(start.theta[problem.layout.index])[..., -1]
+            known[:, problem.initial.logged_outputs] = np.exp(known[:, problem.initial.logged_outputs])
+            levels[:, problem.initial.states] = np.where(
+                known == 0, 0.1 * levels[:, problem.initial.states], known
+            )
+
+        def curves(times: Array, group: Array) -> Array:
+            states = levels[group]
+            for column, state in enumerate(observation.state):
+                if state >= 0:
+                    values, transform = (
+                        survey.smooth(column, times, group),
+                        observation.transforms.get(column),
+                    )
+                    states[:, state] = transform.inverse(values) if transform else values
+            if len(logged):
+                above = np.where(self.measured[logged], states[:, logged], np.abs(states[:, logged]))
+                floor = np.abs(above).max(0) * problem.resolution[logged] * 10 + 1e-300
+                states[:, logged] = np.log(np.maximum(above, floor))
+            return states
+
+        return curves

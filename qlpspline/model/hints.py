@@ -1,0 +1,130 @@
+"""Where to start: the user's values, and sizes that balance the terms of the equations against the data."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from qlpspline._errors import InputError, InputTypeError
+from qlpspline.core.function import Array
+from qlpspline.core.problem import Problem
+from qlpspline.core.process import ModelFunction
+from qlpspline.equations.balance import Balance, balance
+from qlpspline.equations.expressions import SymbolicFunction
+from qlpspline.fitting.starts import Hints
+from qlpspline.model import arguments
+
+
+def read_start(given: Any, problem: Problem, free: list[str], labels: list[str], fixed: list[str]) -> Array:
+    """θ from a mapping or a sequence, with NaN where there is no value."""
+    theta, parameter = np.full(len(labels), np.nan), problem.layout.parameter
+    if given is None:
+        return theta
+    if arguments.is_labelled(given) and any(isinstance(key, str) for key in dict(given.items())):
+        found = arguments.by_name(given, [*free, *labels, *fixed], "parameter", "start_params")
+        for position, label in enumerate(labels):
+            name = label if label in found else free[parameter[position]]
+            if found.get(name) is not None:
+                theta[position] = arguments.number(found[name], f"start_params[{name!r}]")
+    elif isinstance(given, str | set) or (isinstance(given, dict) and given):
+        raise InputTypeError("start_params must map parameter names to numbers, or be a list of numbers.")
+    elif not isinstance(given, dict):
+        values = list(given) if np.iterable(given) else [given]
+        if len(values) not in (len(labels), len(free)):
+            raise InputError(
+                f"start_params has {len(values)} values, and the model estimates {len(labels)}: "
+                f"{', '.join(labels[:20]) or 'none'}."
+            )
+        numbers = np.array([arguments.number(value, f"start_params[{i}]") for i, value in enumerate(values)])
+        theta = numbers if len(values) == len(labels) else numbers[parameter]
+    return np.clip(theta, problem.low, problem.high)
+
+
+def make_hints(problem: Problem, theta: Array) -> Hints:
+    delicate = np.zeros(len(problem.layout.varying), dtype=bool)
+    for function, form in _forms(problem):
+        delicate[[slot for own in form.delicate if (slot := function.slots[own]) >= 0]] = True
+    if not isinstance(problem.process.function, SymbolicFunction):
+        delicate[:] = True
+    return Hints(theta, delicate[problem.layout.parameter], partial(_magnitudes, problem))
+
+
+def _forms(problem: Problem) -> Iterator[tuple[ModelFunction, Balance]]:
+    for function in (problem.process, problem.observation.function, problem.initial):
+        if function is not None and isinstance(function.function, SymbolicFunction):
+            yield function, balance(function.function)
+
+
+def _log_size(values: Array) -> float:
+    """NaN where the values are all zero."""
+    size = np.sqrt(np.mean(np.square(values)))
+    return float(np.log(size)) if size > 0 else np.nan
+
+
+def _magnitudes(problem: Problem, rate: float, theta: Array) -> tuple[Array, Array]:
+    """The sizes of θ and of the states, by least squares on their logarithms."""
+    d, layout = problem.n_states, problem.layout
+    n_unknowns = d + len(layout.varying)
+    unit = np.eye(n_unknowns + 1)
+    stride = len(problem.times) // 5_000 + 1
+    values = problem.observation.untransformed(problem.values)
+    data = np.array(
+        [_log_size(column[weight > 0]) for column, weight in zip(values.T, problem.weights.T, strict=True)]
+    )
+    times = problem.times[::stride, None]
+    inputs = [_log_size(u) for u in problem.inputs(times, problem.group[::stride])]
+    clock = [
+        _log_size(problem.domain.mean(1) + [[0], [problem.duration / 4]]),
+        np.log(rate * problem.duration / 2),
+    ]
+
+    rows = [
+        10 * (unit[state] - size * unit[-1])[None]
+        for state, size in zip(problem.observation.state, data, strict=True)
+        if state >= 0
+    ]
+    given = theta[layout.index[0]]
+    rows.append(unit[d:-1] - np.log(np.abs(np.where(given == 0, np.nan, given)))[:, None] * unit[-1])
+    for function, form in _forms(problem):
+        own_inputs = (
+            [_log_size(c) for c in problem.initial.group_constants] if problem.initial is function else inputs
+        )
+        substitution = _substitution(function, d, [*own_inputs, *clock, 1.0], unit)
+        equations, outputs = (_product(part, substitution) for part in (form.equations, form.outputs))
+        if function is problem.process:
+            rows += [equations, outputs - unit[:d] - np.log(rate) * unit[-1]]
+        elif problem.initial is not None and function is problem.initial:
+            # A state may grow far beyond its initial value.
+            rows += [equations, 0.5 * (outputs - unit[problem.initial.states])]
+        else:
+            rows += [equations, 10 * (outputs - data[:, None] * unit[-1])]
+    if not isinstance(problem.process.function, SymbolicFunction):
+        rows.append(1e-2 * (unit[d:-1] - np.log(rate) * unit[-1]))
+        rows.append(1e-2 * (unit[:d] - np.nan_to_num(data).mean() * unit[-1]))
+    system = np.concatenate(rows)
+    system = system[np.isfinite(system).all(1)]
+    logs = (
+        np.linalg.lstsq(system[:, :-1], -system[:, -1], rcond=1e-9)[0]
+        if len(system)
+        else np.zeros(n_unknowns)
+    )
+    sizes = np.exp(np.clip(logs, -200, 200))
+    return sizes[d:][layout.parameter], sizes[:d]
+
+
+def _substitution(function: ModelFunction, d: int, known: list[float], unit: Array) -> Array:
+    """Each variable of the function's `Balance` as a row in the unknowns, with NaN for one that is zero."""
+    parameters = [
+        unit[d + slot] if slot >= 0 else _log_size(np.array(value)) * unit[-1]
+        for slot, value in zip(function.slots, function.constants, strict=True)
+    ]
+    return np.array([*unit[: function.n_states], *parameters, *(value * unit[-1] for value in known)])
+
+
+def _product(rows: Array, substitution: Array) -> Array:
+    """NaN in just those rows that use a variable without a size."""
+    lost = np.isnan(substitution[:, -1])
+    product = rows[:, ~lost] @ substitution[~lost]
+    product[rows[:, lost].any(1)] = np.nan
+    return product

@@ -1,0 +1,6 @@
+"""What a fit returns."""
+
+from qlpspline.results.iteration import Iteration
+from qlpspline.results.results import QLPSplineResults
+
+__all__ = ["Iteration", "QLPSplineResults"]

@@ -1,0 +1,93 @@
+"""The fitted states at the user's times, with the user's labels."""
+
+from dataclasses import dataclass
+from math import comb
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from qlpspline._errors import InputError, unknown_name
+from qlpspline.core.basis import Basis
+from qlpspline.core.function import Array
+from qlpspline.data import Table
+from qlpspline.model import arguments
+
+if TYPE_CHECKING:
+    from qlpspline.model import QLPSpline
+
+
+@dataclass(frozen=True)
+class Points:
+    """Times and their groups, in order of group, and the index that labels them."""
+
+    times: Array
+    group: Array
+    index: pd.Index
+
+
+def group_codes(table: Table, group: Any) -> Array:
+    """The code of the group with that label, or all codes for None."""
+    if group is None:
+        return np.arange(len(table.domain))
+    if table.group_labels is None:
+        raise InputError("group was given, but the model has no groups.")
+    for labels, wanted in ((table.group_labels, group), (tuple(map(str, table.group_labels)), str(group))):
+        if wanted in labels:
+            return np.array([labels.index(wanted)])
+    raise unknown_name(group, "group", map(str, table.group_labels), "group")
+
+
+def label_points(table: Table, times: Array, codes: Array, by_group: bool) -> Points:
+    index = table.axis.to_index(times)
+    if by_group and table.group_labels is not None:
+        index = pd.MultiIndex.from_arrays([pd.Index(table.group_labels, name=table.group_name)[codes], index])
+    return Points(times, codes, index)
+
+
+def read_points(table: Table, times: Any, group: Any = None) -> Points:
+    """The observed times for None. Each group gets those of the given times that are in its domain."""
+    codes = group_codes(table, group)
+    if times is None:
+        distinct = np.append(True, (np.diff(table.times) != 0) | (np.diff(table.group) != 0))
+        distinct &= np.isin(table.group, codes)
+        return label_points(table, table.times[distinct], table.group[distinct], group is None)
+    numbers = table.axis.to_numbers(times, "times")
+    start, end = table.domain[codes, :1], table.domain[codes, 1:]
+    slack = 1e-9 * (end - start)
+    inside = (numbers >= start - slack) & (numbers <= end + slack)
+    if not inside.any(0).all():
+        describe = table.axis.describe
+        raise InputError(
+            f"times: {describe(numbers[~inside.any(0)][0])} is outside the domain, which runs from "
+            f"{describe(start.min())} to {describe(end.max())}. Use forecast, or fit with a wider domain."
+        )
+    which, position = inside.nonzero()
+    return label_points(table, numbers[position], codes[which], group is None)
+
+
+def states_at(model: "QLPSpline", basis: Basis, coefs: Array, points: Points, deriv: int = 0) -> Array:
+    """[point, d], on the user's scale."""
+    logged = model._problem.process.logged
+    states = basis.evaluate(coefs, points.times, points.group, deriv)
+    if len(logged):
+        # Leibniz's rule on x′ = z′x.
+        held = [
+            basis.evaluate(coefs[:, logged], points.times, points.group, order) for order in range(deriv + 1)
+        ]
+        natural = [np.exp(held[0])]
+        for n in range(deriv):
+            natural.append(sum(comb(n, k) * held[k + 1] * natural[n - k] for k in range(n + 1)))
+        states[:, logged] = natural[deriv]
+    if not deriv and model._spec.positive:
+        positive = np.isin(model.ode.states, model._spec.positive)
+        states[:, positive] = np.maximum(states[:, positive], 0.0)
+    return states
+
+
+def predict(
+    model: "QLPSpline", basis: Basis, coefs: Array, times: Any, deriv: int, group: Any
+) -> pd.DataFrame:
+    points = read_points(model._table, times, group)
+    states = states_at(model, basis, coefs, points, arguments.count(deriv, "deriv", 0, basis.degree))
+    return pd.DataFrame(states, index=points.index, columns=list(model.ode.states))

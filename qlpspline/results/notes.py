@@ -1,0 +1,110 @@
+"""What the user must be told about a fit. Each note is also raised as a warning."""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from qlpspline._errors import ConvergenceWarning, QLPSplineWarning
+
+if TYPE_CHECKING:
+    from qlpspline.results.estimates import Estimates
+
+_UNEVEN_NOISE = 5.0
+_UNEVEN_SPREAD = 30.0
+
+
+def collect(results: "Estimates") -> list[tuple[type[Warning], str]]:
+    found: list[tuple[type[Warning], str]] = [(ConvergenceWarning, note) for note in _convergence(results)]
+    checks = _identifiability, _bounds, _pooled_noise, _positivity, _interpolation
+    others = [*results._table.notes, *(note for check in checks for note in check(results))]
+    return found + [(QLPSplineWarning, note) for note in others]
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+
+
+def _convergence(results: "Estimates") -> Iterator[str]:
+    failure, shift = results._estimate.failure, results._estimate.shift
+    moved = f"by about {shift:.2g} standard errors" if np.isfinite(shift) else "too far to measure"
+    reasons = {
+        "iteration": f"the estimates were still moving after {results.n_iter} iterations. Check the equations "
+        "and their signs. Give start_params, bounds or known initial values, or raise maxiter.",
+        "coarse": f"the knots are too coarse for this compliance, and finer ones move the fit {moved}. Give "
+        'more knots or a lower compliance, or let method="auto" place them.',
+        "knots": f"refining the knots still moves the fit {moved}. Try another compliance or degree.",
+        "integration": "the fitted curves do not match a numerical solution of the ODE, even on finer knots. "
+        "Look for a solution that blows up, or a right-hand side that switches abruptly.",
+        "conditions": "the exact conditions cannot all hold on a solution of the ODE. Remove one, or give it "
+        "a weight.",
+    }
+    if failure:
+        yield f"The fit did not converge: {reasons[failure]}"
+
+
+def _identifiability(results: "Estimates") -> Iterator[str]:
+    labels, estimate = results.model._labels, results._estimate
+    lost = [labels[k] for k in np.flatnonzero(estimate.inverse.undetermined)]
+    if lost:
+        yield (
+            f"Not identifiable: {_listed(lost)}. Other values fit the data equally well, so the standard "
+            "errors are infinite. Fix a parameter, give an initial value, or observe another state."
+        )
+    if estimate.problem.n_free_initial:
+        unknown = np.isinf(estimate.initial_variance(estimate.inverse)).any(0)
+        states = [results.model.ode.states[j] for j in np.flatnonzero(unknown)]
+        if states:
+            yield (
+                f"The data do not determine the initial value of {_listed(states)}, so the level of that "
+                "curve is arbitrary. Give it in initial."
+            )
+
+
+def _bounds(results: "Estimates") -> Iterator[str]:
+    theta, problem = results._estimate.theta, results._problem
+    held = np.flatnonzero((theta <= problem.low) | (theta >= problem.high))
+    if len(held):
+        names = [f"{results.model._labels[k]} = {theta[k]:g}" for k in held]
+        yield (
+            f"On a bound: {_listed(names)}. Standard errors and Wald intervals ignore the bounds; "
+            'conf_int(method="profile") respects them.'
+        )
+
+
+def _pooled_noise(results: "Estimates") -> Iterator[str]:
+    problem = results._problem
+    if not problem.pooled or len(problem.counts) < 2 or problem.counts.min() < 4:
+        return
+    noise = np.sqrt(results._estimate.step.point.column_ssr / problem.counts)
+    spread = np.sqrt(problem.variation / problem.counts)
+    for kind, sizes, limit in (("residuals", noise, _UNEVEN_NOISE), ("values", spread, _UNEVEN_SPREAD)):
+        if sizes.max() > limit * sizes.min() and noise.max() > 1e-5 * spread.min():
+            wide, narrow = (results._table.columns[k] for k in (sizes.argmax(), sizes.argmin()))
+            yield (
+                f"The noise is pooled, but the {kind} of {wide} spread over {sizes.max():.3g} and those of "
+                f"{narrow} over {sizes.min():.3g}, so {narrow} may count for too little. Consider "
+                'noise="separate", or a transform.'
+            )
+            return
+
+
+def _positivity(results: "Estimates") -> Iterator[str]:
+    for name in results.model._spec.positive:
+        state = results.model.ode.states.index(name)
+        values = results._estimate.step.point.process.states[..., state]
+        if state not in results._problem.process.logged and values.min() < -1e-3 * np.abs(values).max():
+            yield (
+                f"{name} is in positive, but falls to {values.min():.3g}, and predict shows zero there. A "
+                "state that starts at zero, or has a soft or derivative condition, is kept positive only by "
+                "the equations: bound the parameters that take it below."
+            )
+
+
+def _interpolation(results: "Estimates") -> Iterator[str]:
+    estimated = np.isnan(results._problem.known_precision).any()
+    if estimated and not results._estimate.weights.limit and results.df_resid < min(1.0, 0.1 * results.nobs):
+        yield (
+            "The curves pass through the data, which leaves nothing to estimate the noise from: sigma and the "
+            "standard errors mean little. Raise the compliance, or give the noise."
+        )
