@@ -1,0 +1,178 @@
+"""The curves, the estimates and the history of a fit, to and from JSON."""
+
+import numpy as np
+
+from qlpspline._errors import ConvergenceWarning, QLPSplineWarning
+from qlpspline.core.arrow import Inverse, Layout
+from qlpspline.core.basis import Basis
+from qlpspline.core.function import Array
+from qlpspline.core.step import Weights
+from qlpspline.fitting.estimate import Compliance, Estimate, Record
+from qlpspline.model import QLPSpline
+from qlpspline.model.specification import MAX_DEGREE
+from qlpspline.results import QLPSplineResults
+from qlpspline.storage.functions import Samples
+from qlpspline.storage.values import Json, floats, number, option, positions, texts, typed, write
+
+_WARNINGS = {"convergence": ConvergenceWarning, "other": QLPSplineWarning}
+_STATISTICS = ("df_resid", "ssr", "llf", "aic", "bic")
+
+
+def _reported(name: str) -> property:
+    return property(lambda self: self._statistics[name], doc=getattr(QLPSplineResults, name).__doc__)
+
+
+class LoadedResults(QLPSplineResults):
+    """A fit that was read back. It reports the saved numbers, whatever this release would compute."""
+
+    _statistics: dict[str, float]
+    _saved_samples: Samples
+
+    df_resid, ssr, llf, aic, bic = map(_reported, _STATISTICS)
+
+
+def write_fit(results: QLPSplineResults) -> Json:
+    estimate, choice, covariance = results._estimate, results._choice, results._covariance
+    records = estimate.records
+    return {
+        "method": results.method,
+        "cov_type": results.cov_type,
+        "compliance_asked": {"values": write(choice.values), "rule": choice.rule, "each": choice.each},
+        "failure": estimate.failure or None,
+        "knot_shift": write(estimate.shift),
+        "notes": [
+            {"kind": "convergence" if issubclass(kind, ConvergenceWarning) else "other", "text": text}
+            for kind, text in results._warnings
+        ],
+        "names": list(results.model._labels),
+        "params": write(results.params),
+        "bse": write(results.bse),
+        "covariance": {
+            "within_group": write(covariance.own),
+            "loading": write(covariance.loading),
+            "shared": write(covariance.corner),
+            "undetermined": covariance.undetermined.tolist(),
+        },
+        "initial_bse": write(results._initial_errors),
+        "precision": write(results.precision),
+        "compliance": write(results.compliance),
+        "ode_holds": bool(estimate.weights.limit),
+        "step_compliance": write(estimate.weights.compliance),
+        "state_scale": write(estimate.weights.state_scale),
+        **{name: write(getattr(results, name)) for name in ("edf", *_STATISTICS)},
+        "fitted": write(results._fitted),
+        "splines": _write_splines(results),
+        "history": {
+            "params": write([record.theta for record in records]),
+            "compliance": write([record.compliance for record in records]),
+            "precision": write([record.weights.precision for record in records]),
+            "ssr": write([record.column_ssr for record in records]),
+            "intervals": [int(record.n_intervals) for record in records],
+        },
+    }
+
+
+def _logged(model: QLPSpline) -> list[str]:
+    return [model.ode.states[state] for state in model._problem.process.logged]
+
+
+def _write_splines(results: QLPSplineResults) -> Json:
+    basis = results._estimate.basis
+    cuts = basis.first[basis.group_starts[1:]]
+    knots = np.split(basis.knots, cuts + (basis.degree + 1) * np.arange(1, len(cuts) + 1))
+    pairs = zip(knots, np.split(results._estimate.coefs, cuts), strict=True)
+    return {
+        "degree": int(basis.degree),
+        "collocation": basis.jointed,
+        "logged": _logged(results.model),
+        "groups": [{"knots": write(own), "coefficients": write(coefs)} for own, coefs in pairs],
+    }
+
+
+def _read_splines(saved: Json, model: QLPSpline) -> tuple[Basis, Array]:
+    degree, groups = typed(saved, "degree", int), typed(saved, "groups", list)
+    if not 1 <= degree <= MAX_DEGREE or len(groups) != len(model._table.domain):
+        raise ValueError("the splines do not suit the data")
+    if list(texts(saved, "logged")) != _logged(model):
+        raise ValueError("the splines do not suit the options")
+    knots = [floats(group, "knots", -1, finite=True) for group in groups]
+    basis = Basis.from_knots(np.array([own[[0, -1]] for own in knots]), knots, degree)
+    if typed(saved, "collocation", bool):
+        basis = Basis(basis.left, basis.right, basis.group, degree)
+    if not np.array_equal(basis.knots, np.concatenate(knots)) or (basis.width <= 0).any():
+        raise ValueError("the knots are not a clamped sequence")
+    coefs = [
+        floats(group, "coefficients", len(own) - degree - 1, len(model.ode.states))
+        for group, own in zip(groups, knots, strict=True)
+    ]
+    return basis, np.concatenate(coefs)
+
+
+def _read_covariance(saved: Json, layout: Layout) -> Inverse:
+    rank, own = len(saved["shared"]), 0 if layout.is_dense else len(layout.own)
+    return Inverse(
+        layout,
+        floats(saved, "within_group", len(layout.index), own, own),
+        floats(saved, "loading", layout.size, rank),
+        floats(saved, "shared", rank, rank),
+        positions(saved, "undetermined", layout.size, 2).astype(bool),
+    )
+
+
+def _read_history(saved: Json, size: int, last: Weights) -> list[Record]:
+    count, columns = len(saved["intervals"]), len(last.precision)
+    rows = zip(
+        floats(saved, "params", count, size),
+        floats(saved, "ssr", count, columns),
+        floats(saved, "precision", count, columns),
+        floats(saved, "compliance", count, len(last.compliance)),
+        positions(saved, "intervals", count, 2**53).tolist(),
+        strict=True,
+    )
+    return [
+        Record(theta, ssr, Weights(tau, gamma, last.state_scale, bool(np.isinf(gamma).all())), intervals)
+        for theta, ssr, tau, gamma, intervals in rows
+    ]
+
+
+def read_fit(saved: Json, model: QLPSpline, samples: Samples) -> QLPSplineResults:
+    problem = model._problem
+    size, d, (n, columns) = problem.layout.size, problem.n_states, problem.values.shape
+    if list(texts(saved, "names")) != list(model._labels):
+        raise ValueError("the estimates do not suit the model")
+    basis, coefs = _read_splines(saved["splines"], model)
+    weights = Weights(
+        precision=floats(saved, "precision", columns),
+        compliance=floats(saved, "step_compliance", d),
+        state_scale=floats(saved, "state_scale", d),
+        limit=typed(saved, "ode_holds", bool),
+    )
+    estimate = Estimate(
+        problem=problem,
+        basis=basis,
+        coefs=coefs,
+        theta=floats(saved, "params", size),
+        weights=weights,
+        edf=number(saved, "edf"),
+        failure="" if saved["failure"] is None else typed(saved, "failure", str),
+        shift=number(saved, "knot_shift"),
+        records=_read_history(saved["history"], size, weights),
+    )
+    asked = saved["compliance_asked"]
+    choice = Compliance(floats(asked, "values", d), typed(asked, "rule", str), typed(asked, "each", bool))
+    results = LoadedResults(
+        model, estimate, typed(saved, "method", str), typed(saved, "cov_type", str), choice
+    )
+    results._statistics = {name: number(saved, name) for name in _STATISTICS}
+    results._saved_samples = samples
+    # These are the lazy attributes that would otherwise evaluate the model.
+    results._covariance = _read_covariance(saved["covariance"], problem.layout)
+    results._errors = floats(saved, "bse", size)
+    results._initial_errors = floats(saved, "initial_bse", problem.n_groups, d)
+    results._compliance = floats(saved, "compliance", d)
+    results._fitted = floats(saved, "fitted", n, columns)
+    results._warnings = [
+        (_WARNINGS[option(note, "kind", _WARNINGS)], typed(note, "text", str))
+        for note in typed(saved, "notes", list)
+    ]
+    return results

@@ -1,0 +1,207 @@
+"""The ODE and its inputs, to and from JSON.
+
+A Python function is not saved, but a few of its values are. They tell whether the one that is passed to
+`load` is the same. Until then its place is held by an object that says how to pass it.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+
+from qlpspline._errors import InputError, InputTypeError
+from qlpspline.core.function import Array
+from qlpspline.data import Table
+from qlpspline.data.groups import plain_label
+from qlpspline.equations import ODE, Input
+from qlpspline.equations.inputs import as_forcing
+from qlpspline.model import arguments
+from qlpspline.results import QLPSplineResults
+from qlpspline.storage.values import Json, floats, positions, texts, write
+
+# Irregular, so that the samples miss both the period of a forcing and the round times at which it jumps.
+_SHARES = np.sort(np.arange(1, 9) * (np.sqrt(5) - 1) / 2 % 1)
+_TOLERANCE = 1e-6
+
+
+class Samples(NamedTuple):
+    """The right-hand side at points on the fitted curves, a row for each."""
+
+    times: Array
+    states: Array
+    params: Array
+    inputs: Array
+    derivatives: Array
+
+
+class AbsentFunction:
+    """In place of a right-hand side that was a Python function."""
+
+    expressions = None
+    breaks: tuple[float, ...] = ()
+    uses_time = False
+
+    def values(self, *arguments: Any) -> NoReturn:
+        raise InputError(
+            "This needs the model's Python function, which a saved fit does not hold. Pass it in again: "
+            "qlpspline.load(path, ode=ode)."
+        )
+
+    jet = pointwise = values
+
+    def breaks_at(self, p: Sequence[float]) -> tuple[float, ...]:
+        return ()
+
+
+class AbsentInput(Input):
+    """In place of an input that was a Python function. Its `times` and `values` are the samples."""
+
+    def __init__(self, times: Array, values: Array, name: str) -> None:
+        super().__init__(times, values)
+        self.name = name
+
+    @property
+    def _breaks(self) -> Array:
+        return np.zeros(0)
+
+    def __call__(self, t: Any) -> NoReturn:
+        raise InputError(
+            f"This needs the Python function of the input {self.name!r}, which a saved fit does not hold. "
+            f"Pass it in again: qlpspline.load(path, inputs={{{self.name!r}: function}})."
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return AbsentInput, (self.times, self.values, self.name)
+
+
+def _derivatives(ode: ODE, times: Array, states: Array, params: Array, inputs: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return ode._function.values(times, states, list(params.T), list(inputs.T))
+
+
+def _sample(results: QLPSplineResults) -> Samples:
+    problem, estimate = results._problem, results._estimate
+    group = (_SHARES * problem.n_groups).astype(int)
+    start, end = problem.domain[group].T
+    times = start + _SHARES * (end - start)
+    states = problem.process.natural(estimate.basis.evaluate(estimate.coefs, times, group))
+    params = problem.process.arguments(list(estimate.theta[problem.layout.index[group]].T))
+    inputs = [[each[g](t) for g, t in zip(group, times, strict=True)] for each in problem.forcings]
+    p, u = (np.reshape([v + 0 * times for v in part], (len(part), len(times))).T for part in (params, inputs))
+    return Samples(times, states, p, u, _derivatives(results.model.ode, times, states, p, u))
+
+
+def write_ode(results: QLPSplineResults) -> Json:
+    ode, samples = results.model.ode, getattr(results, "_saved_samples", None) or _sample(results)
+    return {
+        "states": list(ode.states),
+        "params": list(ode.params),
+        "inputs": list(ode.inputs),
+        "equations": ode.equations,
+        "samples": {name: write(values) for name, values in samples._asdict().items()},
+    }
+
+
+def read_ode(saved: Json) -> tuple[ODE, Samples]:
+    states, params, inputs = (texts(saved, key) for key in ("states", "params", "inputs"))
+    if saved["equations"] is None:
+        ode = ODE.__new__(ODE)
+        ode._set_names(states, params, inputs)
+        vars(ode).update(_equations=None, _function=AbsentFunction())
+    else:
+        ode = ODE({state: saved["equations"][state] for state in states}, params=params, inputs=inputs)
+    times = floats(saved["samples"], "times", -1)
+    columns = zip(Samples._fields[1:], (states, params, inputs, states), strict=True)
+    return ode, Samples(times, *(floats(saved["samples"], k, len(times), len(names)) for k, names in columns))
+
+
+def given_ode(saved: ODE, samples: Samples, given: ODE | None) -> ODE:
+    if given is None:
+        return saved
+    if not isinstance(given, ODE):
+        raise InputTypeError(f"ode must be an ODE, not a {type(given).__name__}. Use ODE.from_function.")
+    for role in ("states", "params", "inputs"):
+        if getattr(given, role) != getattr(saved, role):
+            raise InputError(
+                f"ode has the {role} {list(getattr(given, role))}, but the saved fit has "
+                f"{list(getattr(saved, role))}. Pass the model that was fitted."
+            )
+    if isinstance(given._function, AbsentFunction):
+        return saved
+    # At an equilibrium the derivatives are only rounding error, so the states give a scale too.
+    scale = 1e-3 * np.abs(samples.states).max(0) / np.abs(samples.times).max()
+    differs = _differs(_derivatives(given, *samples[:-1]), samples.derivatives, scale)
+    if differs.any():
+        raise InputError(
+            f"ode gives another derivative of {given.states[differs.any(0).argmax()]!r} than the model of "
+            "the saved fit did. Pass the model that was fitted."
+        )
+    return given
+
+
+def _differs(found: Array, saved: Array, scale: Array | float = 0.0) -> Array:
+    defined = np.isfinite(saved)
+    saved = np.where(defined, saved, 0.0)
+    return defined & ~(np.abs(found - saved) <= _TOLERANCE * (np.abs(saved).max(0) + scale))
+
+
+def write_inputs(table: Table) -> Json:
+    """Each input's distinct series, and which of them each group has."""
+    saved = {}
+    for name, forcings in table.inputs.items():
+        series: list[Json] = []
+        place: dict[int, int] = {}
+        for forcing, (start, end) in zip(forcings, table.domain, strict=True):
+            if id(forcing) not in place:
+                place[id(forcing)] = len(series)
+                series.append(_write_series(forcing, start + _SHARES * (end - start)))
+        saved[name] = {"series": series, "by_group": [place[id(forcing)] for forcing in forcings]}
+    return saved
+
+
+def _write_series(forcing: Any, times: Array) -> Json:
+    if not isinstance(forcing, Input):
+        return {"kind": "function", "times": write(times), "values": write(forcing(times))}
+    kind = "function" if isinstance(forcing, AbsentInput) else forcing.kind
+    return {"kind": kind, "times": write(forcing.times), "values": write(forcing.values)}
+
+
+def read_inputs(saved: Json, data: Json) -> dict[str, tuple[Any, ...]]:
+    inputs = {}
+    for name, entry in saved.items():
+        series = []
+        for one in entry["series"]:
+            points, kind = (floats(one, "times", -1), floats(one, "values", -1)), one["kind"]
+            series.append(AbsentInput(*points, name) if kind == "function" else Input(*points, kind))
+        inputs[name] = tuple(
+            series[i] for i in positions(entry, "by_group", len(data["domain"]), len(series))
+        )
+    return inputs
+
+
+def given_inputs(table: Table, given: Any) -> Table:
+    """Saved series stay as they are, so the mapping that built the model can be passed whole."""
+    inputs = dict(table.inputs)
+    for name, entry in arguments.by_name(given, list(inputs), "input", "inputs").items():
+        forcings, made = list(inputs[name]), {}
+        by_label = {str(plain_label(k)): v for k, v in entry.items()} if isinstance(entry, Mapping) else None
+        for group, label in enumerate(table.group_labels or [None]):
+            absent = forcings[group]
+            if not isinstance(absent, AbsentInput):
+                continue
+            function = entry if by_label is None else by_label.get(str(label))
+            if function is None:
+                whose = "" if label is None else f" for the group {label!r}"
+                raise InputError(f"inputs[{name!r}] has no function{whose}. Pass the one that was fitted.")
+            key = id(function), id(absent)
+            if key not in made:
+                made[key] = as_forcing(function, name)
+                if _differs(made[key](absent.times), absent.values).any():
+                    raise InputError(
+                        f"inputs[{name!r}] gives other values than the input of the saved fit did. Pass the "
+                        "function that was fitted."
+                    )
+            forcings[group] = made[key]
+        inputs[name] = tuple(forcings)
+    return replace(table, inputs=inputs)
