@@ -1,0 +1,200 @@
+"""A test of the ODE itself, against curves that may depart from it.
+
+Linearised at the fit that obeys the ODE, residuals e leave the penalised sum of squares
+
+    Q_γ(e) = min over δα, δθ of  Σ τ (e + A δα + T δθ)² + Σ γ PEN,
+
+and Q_∞ − Q_γ is what departing gains. The statistic is the largest gain over a ladder of γ, each in
+standard deviations of its null distribution. That distribution comes from normal residuals, many of which
+share one factorisation for each γ.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from qlpspline._errors import InputError
+from qlpspline.core.arrow import Inverse
+from qlpspline.core.function import Array
+from qlpspline.core.step import Step
+from qlpspline.fitting.auto import fit_auto
+from qlpspline.fitting.estimate import Compliance, Estimate, FitError, Options
+from qlpspline.fitting.stages import compliance_at
+from qlpspline.fitting.starts import Starts
+from qlpspline.fitting.survey import Survey
+from qlpspline.inference.runner import read_seed
+from qlpspline.model import arguments
+from qlpspline.model.hints import make_hints
+from qlpspline.results.curves import label_points
+
+if TYPE_CHECKING:
+    from qlpspline.results.estimates import Estimates
+
+_SLAB = 1_000_000
+_PILOT = 200
+"""Draws that set each γ's mean and deviation. Their seed is fixed, so the statistic does not vary."""
+
+Residuals = list[Array]
+"""[chunk, point, output, draw] for the data, and for the conditions if there are any."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LackOfFit:
+    """A small `pvalue` says that the data depart from the ODE.
+
+    `departure` is x′ − f at `compliance`, the highest that gives three quarters of the `statistic`. It is
+    indexed by time, with a column per equation. `departure_se` is its standard deviation under the ODE.
+    """
+
+    statistic: float
+    pvalue: float
+    compliance: pd.Series
+    departure: pd.DataFrame
+    departure_se: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return f"<LackOfFit: statistic {self.statistic:.3g}, pvalue {self.pvalue:.3g}>"
+
+
+class _Smoother:
+    """The linearised fit at one γ, for many sets of residuals at once."""
+
+    def __init__(self, step: Step, inverse: Inverse) -> None:
+        self.step, self.inverse = step, inverse
+
+    def solve(self, residuals: Residuals) -> tuple[Array, Array, Array]:
+        """δα for given θ, δθ as [group, q, draw], and the fall in Q that they bring."""
+        step, inverse, layout = self.step, self.inverse, self.step.layout
+        gradient, forces = np.zeros((layout.size, residuals[0].shape[-1])), []
+        for (rows, weight), linear, own in zip(step.terms, step.residuals, residuals, strict=False):
+            weighted = own * weight[..., None]
+            forces.append(rows.project(weighted))
+            np.add.at(gradient, layout.index, rows.sites.products(linear, weighted)[:, :-1])
+        force = sum(forces[1:], forces[0])
+        coefs = step.solve(force)
+        theta = -inverse.loading @ (inverse.corner @ (inverse.loading.T @ gradient))
+        if not layout.is_dense:
+            index = layout.index[:, layout.own]
+            theta[index] -= inverse.own @ gradient[index]
+        local = coefs[step.point.grid.basis.index].reshape(force.shape)
+        return coefs, theta[layout.index], -np.einsum("iwr,iwr->r", force, local) - (gradient * theta).sum(0)
+
+    def change(self, term: int, coefs: Array, theta: Array) -> Array:
+        """What a solution adds to the residuals of one of the step's terms."""
+        rows = self.step.terms[term][0]
+        return rows.apply(coefs) + self.step.residuals[term][..., :-1] @ theta[rows.sites.group, None]
+
+    def leftover(self, residuals: Residuals) -> Residuals:
+        coefs, theta, _ = self.solve(residuals)
+        return [own + self.change(term, coefs, theta) for term, own in enumerate(residuals)]
+
+    def departure(self, residuals: Residuals) -> Array:
+        """x′ − f of the held states, [interval, node, d, draw]."""
+        return -self.change(-1, *self.solve(residuals)[:2])
+
+
+class Ladder:
+    """A fit that obeys the ODE, linearised at compliances from nearly rigid to half-way to the data."""
+
+    def __init__(self, results: "Estimates") -> None:
+        self.fit = fit = _compliant(results)
+        self.limit, problem = _Smoother(fit.step, fit.inverse), fit.problem
+        spare = problem.nobs - fit.edf - len(fit.theta)
+        self.rungs: list[_Smoother] = []
+        freed = 0.0
+        for span in 30 * problem.duration * 2.0 ** -np.arange(26 if spare > 1.5 else 0):
+            compliance = compliance_at(problem, span, fit.weights.precision, fit.weights.state_scale)
+            try:
+                step = Step(fit.step.point, replace(fit.weights, compliance=compliance, limit=False))
+            except np.linalg.LinAlgError:
+                continue
+            extra = step.edf - fit.edf
+            if extra > max(1.3 * freed, 0.1):
+                self.rungs.append(_Smoother(step, Inverse.of(step.joint, np.zeros(len(fit.theta)))))
+                freed = extra
+            if extra > spare / 2:
+                break
+        if not self.rungs:
+            raise InputError(
+                f"The ODE cannot be tested: {problem.nobs} observations leave {max(spare, 0):.3g} degrees of "
+                "freedom, and none shows a departure from it. Add data, or give known values."
+            )
+        self.observed = self.limit.leftover([rows.residual[..., None] for rows, _ in fit.step.terms])
+
+    def _column_ssr(self, residuals: Residuals) -> Array:
+        ssr = np.einsum("ipc,ipcr->cr", self.fit.step.terms[0][1], residuals[0] ** 2)
+        return ssr.sum(0, keepdims=True) if self.fit.problem.pooled else ssr
+
+    def draws(self, count: int, rng: np.random.Generator) -> Iterator[Residuals]:
+        """Residuals of a true ODE, in batches. Where τ is estimated, they give the data's own estimate."""
+        step, problem = self.fit.step, self.fit.problem
+        deviations = [
+            np.where((weight > 0) & np.isfinite(rows.sites.weight), weight**-0.5, 0.0)
+            for rows, weight in step.terms
+        ]
+        estimated = np.isnan(problem.known_precision)[:, None]
+        batch = max(_SLAB // max(deviations[0].size, self.fit.coefs.size), 1)
+        for first in range(0, count, batch):
+            size = min(batch, count - first)
+            noise = self.limit.leftover(
+                [sd[..., None] * rng.standard_normal((*sd.shape, size)) for sd in deviations]
+            )
+            ratio = self._column_ssr(self.observed) / (self._column_ssr(noise) + 1e-300)
+            noise[0] *= np.where(estimated, np.sqrt(ratio), 1.0)
+            # One factor for all residuals keeps them orthogonal to the fit; several do not.
+            yield noise if problem.pooled and len(noise) == 1 else self.limit.leftover(noise)
+
+    def gains(self, residuals: Residuals) -> Array:
+        """[rung, draw]. The root evens out the skew, which differs from rung to rung."""
+        return np.sqrt(np.maximum([rung.solve(residuals)[2] for rung in self.rungs], 0.0))
+
+
+def _compliant(results: "Estimates") -> Estimate:
+    estimate, problem = results._estimate, results._problem
+    try:
+        if not estimate.weights.limit:
+            starts = Starts(Survey(problem), make_hints(problem, estimate.theta.copy()))
+            estimate = fit_auto(starts, Options(Compliance(np.full(problem.n_states, np.nan))))
+        if estimate.failure != "iteration" and estimate.weights.limit:
+            return estimate
+    except FitError:
+        pass
+    raise InputError(
+        "The test starts from the fit that obeys the ODE, and that did not converge. Fit with the default "
+        "method and compliance, giving start_params or bounds."
+    )
+
+
+def lack_of_fit(results: "Estimates", n: int, seed: Any) -> tuple[LackOfFit, Ladder]:
+    n, rng = arguments.count(n, "n", 19), np.random.default_rng(read_seed(seed))
+    with np.errstate(all="ignore"):
+        ladder = Ladder(results)
+        pilot_seed = np.random.SeedSequence(0, spawn_key=(1,))
+        pilot = np.hstack(
+            [ladder.gains(batch) for batch in ladder.draws(_PILOT, np.random.default_rng(pilot_seed))]
+        )
+        mean, deviation = pilot.mean(1, keepdims=True), pilot.std(1, keepdims=True) + 1e-300
+        scores = ((ladder.gains(ladder.observed) - mean) / deviation)[:, 0]
+        null = np.hstack(
+            [((ladder.gains(batch) - mean) / deviation).max(0) for batch in ladder.draws(n, rng)]
+        )
+        # The stiffest curves that show nearly all the evidence have the least noise in their departure.
+        rung = ladder.rungs[int(np.argmax(scores >= scores.max() - 0.25 * abs(scores.max())))]
+        batches = ladder.draws(_PILOT, np.random.default_rng(pilot_seed))
+        spread = np.sqrt(sum((rung.departure(batch) ** 2).sum(-1) for batch in batches) / _PILOT)
+        departure = rung.departure(ladder.observed)[..., 0]
+    pvalue = float((1 + (null >= scores.max()).sum()) / (n + 1))
+    compliance = pd.Series(rung.step.weights.compliance, list(results.model.ode.states), copy=True)
+    frames = (_by_node(results, rung.step, values) for values in (departure, spread))
+    return LackOfFit(float(scores.max()), pvalue, compliance, *frames), ladder
+
+
+def _by_node(results: "Estimates", step: Step, held: Array) -> pd.DataFrame:
+    """Slopes of the held states at the quadrature nodes, on the user's scale."""
+    nodes, logged, values = step.point.grid.nodes, results._problem.process.logged, held.copy()
+    values[..., logged] *= np.exp(step.point.process.states[..., logged])
+    points = label_points(results._table, nodes.times.ravel(), np.repeat(nodes.group, held.shape[1]), True)
+    return pd.DataFrame(values.reshape(len(points.times), -1), points.index, list(results.model.ode.states))

@@ -1,0 +1,177 @@
+"""Profile likelihood: one parameter is held at a series of values, and the rest are fitted again."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qlpspline._errors import InputError, QLPSplineWarning, unknown_name
+from qlpspline.fitting.estimate import Estimate, criterion
+from qlpspline.fitting.noise import mean_squares
+from qlpspline.inference.refitting import require_converged, try_refit, with_held_noise
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from qlpspline.results.estimates import Estimates
+
+_MOST_STEPS = 60
+_MOST_FAILURES = 8
+_FAR = 1e4
+"""A profile that is still level this many first steps, or estimates, away is taken to stay so."""
+_TOL = 1e-3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Profile:
+    """The profile of `param`.
+
+    `statistic` is the signed root of F, and `params` the whole fit, both indexed by the value held.
+    `interval` is where |statistic| ≤ `cutoff`, at level 1 − `alpha`. `n_failed` refits did not converge.
+    """
+
+    param: str
+    statistic: pd.Series
+    params: pd.DataFrame
+    interval: tuple[float, float]
+    alpha: float
+    cutoff: float
+    n_failed: int
+    _estimate: float
+    _error: float
+
+    def plot(self) -> "Figure":
+        """|statistic| against the parameter, with the interval, and the lines that Wald's assumes."""
+        from qlpspline.plots.profile import plot_profile
+
+        return plot_profile(self)
+
+    def __repr__(self) -> str:
+        low, high = self.interval
+        return f"<Profile of {self.param}: {100 * (1 - self.alpha):g}% interval {low:.6g} to {high:.6g}>"
+
+
+class _Node(NamedTuple):
+    value: float
+    root: float
+    """Of F; never negative."""
+    fit: Estimate
+
+
+class _Tracer:
+    def __init__(self, results: "Estimates", k: int, cutoff: float) -> None:
+        self.k, self.cutoff, self.origin = k, cutoff, results._estimate
+        # At a finite γ, a new τ would shift the balance between the data and the ODE.
+        self.problem = self.origin.problem if self.origin.weights.limit else with_held_noise(self.origin)
+        self.df = results._df_inference if self.origin.weights.limit else np.inf
+        self.least = self._objective(self.origin)
+        self.nodes = [_Node(float(self.origin.theta[k]), 0.0, self.origin)]
+        self.n_failed, self.best = 0, (0.0, np.nan)
+        inverse = self.origin.inverse
+        self.error = np.inf if inverse.undetermined[k] else float(np.sqrt(inverse.variances()[k]))
+
+    def _objective(self, fit: Estimate) -> float:
+        """What the fit minimises, given that τ is estimated on `df` degrees of freedom."""
+        problem, step = self.problem, fit.step
+        ssr, known = step.point.column_ssr, problem.known_precision
+        estimated = min(self.df / problem.nobs, 1.0) * problem.counts * np.log(mean_squares(problem, ssr))
+        conditions = criterion(step).constant - step.fit.constant
+        return float(np.where(np.isnan(known), estimated, known * ssr).sum() + conditions)
+
+    def visit(self, value: float, near: _Node) -> _Node | None:
+        """The fit at `value`, from the linear prediction of it or else from `near` itself."""
+        low, high = self.problem.low.copy(), self.problem.high.copy()
+        low[self.k] = high[self.k] = value
+        problem, start = replace(self.problem, low=low, high=high), near.fit
+        quadratic = criterion(start.step)
+        change = quadratic.minimise(1e-9 * quadratic.diagonal, low - start.theta, high - start.theta)
+        coefs = start.coefs + start.step.coefficient_change(change)
+        for guess in (replace(start, theta=start.theta + change, coefs=coefs), start):
+            if (fit := try_refit(guess, problem)) is not None:
+                excess = self._objective(fit) - self.least
+                # With one σ this is (SSR − SSR₀)/s², as for R's nls.
+                f = float(self.df * np.expm1(min(excess / self.df, 50)) if np.isfinite(self.df) else excess)
+                self.best = min(self.best, (f, value))
+                self.nodes.append(_Node(value, max(f, 0.0) ** 0.5, fit))
+                return self.nodes[-1]
+        self.n_failed += 1
+        return None
+
+    def limit(self, sign: int, stride: float, beyond: float) -> float:
+        """Walk in steps of about `stride` in the root, until `beyond` cutoffs; return where it crosses."""
+        last = origin = self.nodes[0]
+        bound = float((self.problem.high if sign > 0 else self.problem.low)[self.k])
+        size = abs(origin.value) or 1.0
+        length = stride * self.error if np.isfinite(self.error) else size / 4
+        length = min(length, max(size / 2, length / 100))
+        far, rise, failures, crossing = _FAR * max(length, size), np.inf, 0, None
+        for _ in range(_MOST_STEPS):
+            if last.value == bound or last.root > beyond * self.cutoff or failures == _MOST_FAILURES:
+                break
+            if abs(last.value - origin.value) > far and rise < 0.01 and np.isinf(bound):
+                break
+            value = bound if length >= abs(bound - last.value) else last.value + sign * length
+            length = abs(value - last.value)
+            node = self.visit(value, last)
+            if node is None:
+                failures, length = failures + 1, length / 3
+                continue
+            rise = node.root - last.root
+            if rise > 3 * stride and length > 1e-3 * min(self.error, size):
+                # A leap may have landed in another valley.
+                self.nodes.pop()
+                length /= 3
+                continue
+            if crossing is None and node.root > self.cutoff:
+                crossing = self._crossing(last, node)
+            last, length = node, length * min(stride / max(rise, 1e-9), 1.5 if failures else 4.0)
+        if crossing is not None:
+            return crossing
+        return bound if last.value == bound or abs(rise) < 0.01 else np.nan
+
+    def _crossing(self, inner: _Node, outer: _Node) -> float:
+        """By false position, with a bisection every third time."""
+        for count in range(1, 16):
+            share = (self.cutoff - inner.root) / (outer.root - inner.root)
+            guess = inner.value + share * (outer.value - inner.value)
+            if min(self.cutoff - inner.root, outer.root - self.cutoff) < 5 * _TOL:
+                break
+            node = self.visit(guess if count % 3 else (inner.value + outer.value) / 2, inner)
+            if node is None:
+                break
+            inner, outer = (inner, node) if node.root > self.cutoff else (node, outer)
+        return guess
+
+
+def profile(results: "Estimates", param: Any, alpha: float, for_plot: bool = True) -> Profile:
+    labels, cutoff = list(results.model._labels), results._quantile(alpha)
+    if isinstance(param, str) and param in results.model._spec.fixed:
+        raise InputError(f"{param!r} is fixed, so it has no profile. Remove it from fixed and fit again.")
+    if not isinstance(param, str) or param not in labels:
+        raise unknown_name(param, "parameter", labels, "profile")
+    require_converged(results, "A profile")
+    stride, beyond = (max(cutoff, 1.0) / 5, 1.25) if for_plot else (0.55 * max(cutoff, 1.0), 1.0)
+    with np.errstate(all="ignore"):
+        tracer = _Tracer(results, labels.index(param), cutoff)
+        interval = tracer.limit(-1, stride, beyond), tracer.limit(1, stride, beyond)
+    _warn(tracer, param, interval)
+    centre, nodes = tracer.nodes[0].value, sorted(tracer.nodes, key=lambda node: node.value)
+    index = pd.Index([node.value for node in nodes], name=param)
+    statistic = pd.Series([np.sign(node.value - centre) * node.root for node in nodes], index, name="t")
+    params = pd.DataFrame([node.fit.theta for node in nodes], index, labels)
+    return Profile(param, statistic, params, interval, alpha, cutoff, tracer.n_failed, centre, tracer.error)
+
+
+def _warn(tracer: _Tracer, param: str, interval: tuple[float, float]) -> None:
+    messages = []
+    if tracer.n_failed:
+        messages.append(f"{tracer.n_failed} refits did not converge, and shorter steps were tried instead.")
+    if np.isnan(interval).any():
+        messages.append("It could not be followed as far as a limit, which is NaN. Give bounds.")
+    # At a finite γ, Algorithm 1 stops near the minimum of the nonlinear criterion and not on it.
+    if tracer.best[0] < (-0.05 if tracer.origin.weights.limit else -0.5):
+        messages.append(f"It found a better fit at {tracer.best[1]:.6g}. Fit again from there.")
+    if messages:
+        warnings.warn(f"Profile of {param}: {' '.join(messages)}", QLPSplineWarning, stacklevel=4)

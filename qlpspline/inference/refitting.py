@@ -1,0 +1,36 @@
+"""What the methods that fit again have in common."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from qlpspline._errors import InputError
+from qlpspline.core.problem import Problem
+from qlpspline.fitting.auto import refit
+from qlpspline.fitting.estimate import Estimate, FitError
+
+if TYPE_CHECKING:
+    from qlpspline.results.estimates import Estimates
+
+
+def require_converged(results: "Estimates", what: str) -> None:
+    """Knots that are too coarse still leave an optimum to start from; an unfinished iteration does not."""
+    if results._estimate.failure == "iteration":
+        raise InputError(
+            f"{what} needs a fit that has converged. Fit again with start_params, bounds or a higher maxiter."
+        )
+
+
+def with_held_noise(estimate: Estimate) -> Problem:
+    return replace(estimate.problem, known_precision=estimate.weights.precision)
+
+
+def try_refit(start: Estimate, problem: Problem, corrected: bool = True) -> Estimate | None:
+    """None where the fit does not converge."""
+    try:
+        with np.errstate(all="ignore"):
+            fit = refit(start, problem, corrected=corrected)
+    except (FitError, np.linalg.LinAlgError):
+        return None
+    return None if fit.failure else fit

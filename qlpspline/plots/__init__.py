@@ -1,0 +1,1 @@
+"""Figures. `numbers` works out what each shows, and the other modules only draw."""

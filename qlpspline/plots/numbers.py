@@ -1,0 +1,177 @@
+"""The numbers behind each figure, as plain tables. Nothing here imports Matplotlib.
+
+Every table is long, with the columns "group" (None without groups) and "time" where they apply.
+"""
+
+import warnings
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qlpspline._errors import InputError, QLPSplineWarning
+from qlpspline.core.function import Array
+from qlpspline.data import Table
+from qlpspline.inference.lack_of_fit import LackOfFit, Ladder, lack_of_fit
+from qlpspline.inference.prediction import Prediction, quantities
+from qlpspline.inference.refitting import try_refit, with_held_noise
+from qlpspline.model import arguments
+from qlpspline.results.curves import Points, group_codes, label_points, states_at
+
+if TYPE_CHECKING:
+    from qlpspline.results.estimates import Estimates
+
+_MOST_POINTS = 40_000
+
+
+class Curves(NamedTuple):
+    curves: pd.DataFrame
+    """variable, group, time, and the columns of `summary_frame`."""
+    data: pd.DataFrame
+    """variable, group, time, value."""
+    logarithmic: dict[str, bool]
+    """For each variable in order, whether it is best shown on a log scale."""
+
+
+class Phase(NamedTuple):
+    names: tuple[str, str]
+    curves: pd.DataFrame
+    """group, time, x, y."""
+    data: pd.DataFrame
+    """group, time, x, y, where both states were measured."""
+    logarithmic: tuple[bool, bool]
+
+
+class Diagnostics(NamedTuple):
+    residuals: pd.DataFrame
+    """variable, group, time, value: in standard deviations of the noise."""
+    departure: pd.DataFrame
+    """variable, group, time, value, se: x′ − f for each equation."""
+    path: pd.DataFrame
+    """A row per γ. Under "compliance" is each state's, under "shift" each parameter's move in standard
+    errors, and under "fit" are "edf" and the weighted "ssr", as a share of its value under the ODE."""
+    test: LackOfFit
+
+
+def _long(table: Table, times: Array, group: Array, **columns: Any) -> pd.DataFrame:
+    labels = None if table.group_labels is None else np.array(table.group_labels, dtype=object)[group]
+    return pd.DataFrame({"group": labels, "time": table.axis.to_index(times), **columns})
+
+
+def _stacked(frames: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat(frames, names=["variable"]).reset_index(level=0).reset_index(drop=True)
+
+
+def _dense_points(results: "Estimates", group: Any) -> Points:
+    """Closer where the knots are, since that is where the curves bend."""
+    basis, table = results._estimate.basis, results._table
+    codes = group_codes(table, group)
+    chosen = np.flatnonzero(np.isin(basis.group, codes))
+    each = max(6, -(-400 * len(codes) // len(chosen)))
+    each = max(min(each, _MOST_POINTS // len(chosen)), 1)
+    times = (basis.left[chosen, None] + basis.width[chosen, None] * np.arange(each) / each).ravel()
+    times, owner = (
+        np.append(times, table.domain[codes, 1]),
+        np.append(np.repeat(basis.group[chosen], each), codes),
+    )
+    order = np.lexsort((times, owner))
+    return label_points(table, times[order], owner[order], True)
+
+
+def _measurements(table: Table, values: Array, column: int, codes: Array) -> pd.DataFrame:
+    rows = (table.weights[:, column] > 0) & np.isin(table.group, codes)
+    return _long(table, table.times[rows], table.group[rows], value=values[rows, column])
+
+
+def _is_logarithmic(scale: str, noise_scale: str, curve: Array) -> bool:
+    return noise_scale == "log" or (scale == "log" and bool(curve.max() > 1e3 * curve.min()))
+
+
+def curves(results: "Estimates", alpha: float = 0.05, group: Any = None) -> Curves:
+    table, points, codes = results._table, _dense_points(results, group), group_codes(results._table, group)
+    frame, place = Prediction(results, points).summary_frame(alpha), _long(table, points.times, points.group)
+    fitted, data, logarithmic = {}, {}, {}
+    for k, quantity in enumerate(quantities(results)):
+        own = frame.iloc[k * len(place) : (k + 1) * len(place)].reset_index(drop=True)
+        fitted[quantity.name] = pd.concat([place, own], axis=1)
+        logarithmic[quantity.name] = _is_logarithmic(
+            quantity.scale, quantity.noise_scale, own["mean"].to_numpy()
+        )
+        if quantity.column >= 0:
+            data[quantity.name] = _measurements(table, table.values, quantity.column, codes)
+            # Additive noise can put data at or below zero, which a log scale would hide.
+            logarithmic[quantity.name] &= bool((data[quantity.name]["value"] > 0).all())
+    return Curves(_stacked(fitted), _stacked(data), logarithmic)
+
+
+def phase(results: "Estimates", x: str | None = None, y: str | None = None, group: Any = None) -> Phase:
+    table, estimate, states = results._table, results._estimate, results.model.ode.states
+    given = arguments.names([name for name in (x, y) if name is not None], states, "state", "plot_phase")
+    if len(states) < 2 or len(set(given)) < len(given):
+        raise InputError("A phase plot needs two different states. Name them as x and y, or use plot().")
+    others = (name for name in states if name not in given)
+    names = x or next(others), y or next(others)
+    across, up = (quantities(results)[states.index(name)] for name in names)
+    points = _dense_points(results, group)
+    values = states_at(results.model, estimate.basis, estimate.coefs, points)
+    path = _long(table, points.times, points.group, x=values[:, across.state], y=values[:, up.state])
+    data = path.iloc[:0]
+    if min(across.column, up.column) >= 0:
+        codes = group_codes(table, group)
+        # The two states may have been measured at one time but in different rows.
+        both = [_measurements(table, table.values, q.column, codes) for q in (across, up)]
+        both = [part.assign(repeat=part.groupby(["group", "time"], dropna=False).cumcount()) for part in both]
+        data = both[0].rename(columns={"value": "x"}).merge(both[1].rename(columns={"value": "y"}))
+        data = data.drop(columns="repeat")
+    scales = [
+        _is_logarithmic(q.scale, q.noise_scale, values[:, q.state]) and bool((data[axis] > 0).all())
+        for q, axis in ((across, "x"), (up, "y"))
+    ]
+    return Phase(names, path, data, (scales[0], scales[1]))
+
+
+def diagnostics(results: "Estimates", seed: Any = 0, group: Any = None) -> Diagnostics:
+    table, codes = results._table, group_codes(results._table, group)
+    test, ladder = lack_of_fit(results, 999, seed)
+    scaled = results._residuals * np.sqrt(results._problem.weights * results._estimate.weights.precision)
+    residuals = {name: _measurements(table, scaled, k, codes) for k, name in enumerate(table.columns)}
+    nodes = ladder.fit.step.point.grid.nodes
+    owner = np.repeat(nodes.group, nodes.times.shape[1])
+    rows = np.isin(owner, codes)
+    departure = {
+        name: _long(
+            table,
+            nodes.times.ravel()[rows],
+            owner[rows],
+            value=test.departure[name].to_numpy()[rows],
+            se=test.departure_se[name].to_numpy()[rows],
+        )
+        for name in results.model.ode.states
+    }
+    return Diagnostics(_stacked(residuals), _stacked(departure), _path(results, ladder), test)
+
+
+def _path(results: "Estimates", ladder: Ladder) -> pd.DataFrame:
+    """The nonlinear fit at each γ of the test, with τ held. A row is NaN where it did not converge."""
+    origin = last = ladder.fit
+    problem, precision = with_held_noise(origin), origin.weights.precision
+    errors = np.where(origin.inverse.undetermined, np.nan, np.sqrt(origin.inverse.variances()))
+    total, rows, failed = origin.step.point.column_ssr @ precision + 1e-300, [], 0
+    for rung in ladder.rungs:
+        fit = try_refit(replace(last, weights=rung.step.weights), problem)
+        found = [np.nan] * (len(errors) + 2)
+        if fit is not None:
+            found = [
+                *(fit.theta - origin.theta) / errors,
+                fit.edf,
+                fit.step.point.column_ssr @ precision / total,
+            ]
+        rows.append([*rung.step.weights.compliance, *found])
+        last, failed = fit or last, failed + (fit is None)
+    if failed:
+        message = f"{failed} of {len(rows)} fits along the compliance did not converge, and are left blank."
+        warnings.warn(message, QLPSplineWarning, stacklevel=4)
+    parts = {"compliance": results.model.ode.states, "shift": results.model._labels, "fit": ("edf", "ssr")}
+    columns = pd.MultiIndex.from_tuples([(part, name) for part, names in parts.items() for name in names])
+    return pd.DataFrame(rows, columns=columns)

@@ -1,0 +1,29 @@
+"""A profile, with its interval."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from qlpspline.inference.profile import Profile
+from qlpspline.plots.canvas import label, panels
+
+
+def plot_profile(profile: Profile) -> Figure:
+    figure, (axes,) = panels(1, 1, 3.2)
+    values, roots = profile.statistic.index.to_numpy(), profile.statistic.abs().to_numpy()
+    centre, error, top = profile._estimate, profile._error, 1.4 * profile.cutoff
+    axes.plot(values, roots, "o-", ms=3, label="profile")
+    if np.isfinite(error):
+        axes.plot(centre + top * error * np.array([-1, 0, 1]), [top, 0, top], "--", color="0.5", label="Wald")
+    axes.axhline(profile.cutoff, color="0.15", lw=0.8)
+    for limit in filter(np.isfinite, profile.interval):
+        axes.plot([limit, limit], [0, profile.cutoff], ":", color="0.15")
+    near = min(error, abs(centre) or 1.0)
+    if np.abs(values - centre).max() > 100 * max(near, abs(centre)):
+        # An open end is followed over several decades.
+        axes.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(max(near, abs(centre)))))
+    axes.set_ylim(-0.02 * top, top)
+    axes.legend(frameon=False)
+    low, high = profile.interval
+    title = f"{100 * (1 - profile.alpha):g}% interval: {low:.4g} to {high:.4g}"
+    label(axes, profile.param, "|t|, the root of F", title)
+    return figure
