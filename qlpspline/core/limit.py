@@ -45,7 +45,7 @@ class LimitSystem:
         self._square = matrix[:, :, d:]
         solved = np.zeros((count, gram.shape[1], d + columns.shape[-1]))
         sides = np.concatenate([matrix[:, :, :d], columns * self._row_scale], axis=2)
-        np.negative(np.linalg.solve(self._square, sides), out=solved[:, d:])
+        solved[:, d:] = -np.linalg.solve(self._square, sides)
         solved[:, :d, :d] = np.eye(d)
         self._null, self._particular = solved[..., :d], solved[..., d:]
         self._links = ~basis.opens_group[1:, None, None]

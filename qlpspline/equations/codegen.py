@@ -47,8 +47,9 @@ def array_function(g: Graph, entries: Mapping[tuple[int, ...], int]) -> Callable
     for index, node in roots.items():
         target = f"out[..., {', '.join(map(str, index))}]"
         op, args, _ = g.nodes[node]
-        if code.uses[node] == 1 and isinstance(NUMPY.get(op), np.ufunc) and op not in ("min", "max"):
-            # The last operation writes in place, which saves a copy.
+        if code.uses[node] == 1 and op in ("add", "sub", "mul", "div"):
+            # The last operation writes in place, which saves a copy. Not so negation: NumPy 2.4's gives
+            # wrong numbers from an input with a stride of 8 to a strided output.
             code.lines.append(f"_{op}({', '.join(map(code.text, args))}, {target})")
         else:
             code.lines.append(f"{target} = {code.text(node)}")

@@ -26,7 +26,7 @@ def fit_auto(starts: Starts, options: Options) -> Estimate:
         # Once the knots are fine enough, Schall's rule raises γ without limit.
         unlimited = choice.values > 1e-2 * ceiling(end.point, end.weights) if not choice.is_default else True
         if np.all(unlimited | (choice.selected & (choice.rule == "schall"))):
-            return finish(end, path.trace, options.tol or TOL)
+            return finish(path, options.tol or TOL)
     return fit_finite(path, options)
 
 

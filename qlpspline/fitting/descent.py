@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,11 @@ Box = Callable[[Array], tuple[Array, Array]]
 """From θ to the lowest and highest θ that one step may reach."""
 
 _LEAST_DAMPING = 1e-11
-_TRIALS = 12
+_TRIALS = 10
+_MOST_STRUGGLES = 4
+"""Very short steps in a row, after which another start is the better hope."""
+_CORRECTIONS = 4
+_MOST_LOG_CHANGE = 10.0
 
 
 @dataclass
@@ -31,56 +36,119 @@ class Descent:
     """From the optimum, in standard errors."""
 
 
-def _take(step: Step, change: Array, length: float) -> Point:
+class _Plan(NamedTuple):
+    change: Array
+    merit: Callable[[Point], float]
+    now: float
+    promised: float
+    """The decrease in the merit that the linearisation predicts."""
+
+
+def _take(step: Step, change: Array, length: float = 1.0, geometric: bool = False) -> Point:
+    """The point after a step. `geometric` changes θ by factors, which agrees to first order."""
     point, problem = step.point, step.point.grid.problem
-    theta = np.clip(point.theta + length * change, problem.low, problem.high)
-    if length == 1:
+    theta = point.theta + length * change
+    if geometric:
+        ratio = length * change / point.theta
+        theta = np.where(np.abs(ratio) < _MOST_LOG_CHANGE, point.theta * np.exp(ratio), theta)
+    elif length == 1:
         # Land on a bound exactly, whatever the rounding.
         theta = np.where(change == problem.low - point.theta, problem.low, theta)
         theta = np.where(change == problem.high - point.theta, problem.high, theta)
+    theta = np.clip(theta, problem.low, problem.high)
     return Point(point.grid, point.coefs + length * step.coefficient_change(change), theta)
 
 
 class _Search:
-    """Levenberg and Marquardt's damping of θ, with a shorter step where damping is not enough."""
+    """Levenberg and Marquardt's damping of θ, with a shorter step where damping is not enough.
+
+    A high compliance makes narrow, curved valleys, which a good step overshoots by second-order terms. So a
+    step that seems to fail is first pulled back toward the valley's floor, and judged there.
+    """
 
     def __init__(self, box: Box) -> None:
         self.box, self.damping = box, 0.0
         self.curvature: Array | float = 0.0
+        self.struggles = 0
 
-    def plan(self, step: Step, damping: float) -> tuple[Array, Callable[[Point], float], float, float]:
-        """δθ, the merit function, its value now and the decrease that the linearisation promises."""
+    @property
+    def start_ridge(self) -> float:
+        return 1e-4 * self.damping if self.damping > 1e-3 else 0.0
+
+    def plan(self, step: Step, damping: float = 0.0) -> _Plan:
         theta, joint = step.point.theta, step.joint
         low, high = self.box(theta)
         ridge = _LEAST_DAMPING * joint.diagonal + damping * self.curvature
         change = joint.minimise(ridge, low - theta, high - theta)
         merit = step.merit(change)
         now = merit(step.point)
-        return change, merit, now, now - joint.constant + joint.decrease(change)
+        return _Plan(change, merit, now, now - joint.constant + joint.decrease(change))
 
-    def advance(self, step: Step, plan: tuple[Array, Callable[[Point], float], float, float]) -> Point | None:
+    def advance(self, step: Step, plan: _Plan) -> Point | None:
         self.curvature = np.maximum(step.joint.diagonal, 0.5 * self.curvature)
         length = 1.0
-        for trial_number in range(_TRIALS):
-            if trial_number or self.damping:
+        for number in range(_TRIALS):
+            if number or self.damping:
                 plan = self.plan(step, self.damping)
-            change, merit, now, promised = plan
-            trial = _take(step, change, length)
-            gain = (now - merit(trial)) / (promised * length * (2 - length) + 1e-300)
-            if gain > 0.05 and promised > 0:
+            expected = plan.promised * length * (2 - length)
+            if not expected > 0:
+                return None
+            trial = _take(step, plan.change, length)
+            value = plan.merit(trial)
+            if value > plan.now - 0.25 * expected:
+                trial, value = self._corrected(step, plan, length, trial, value)
+            gain = (plan.now - value) / expected
+            if gain > 0.02:
                 break
-            self.damping = min(max(10 * self.damping, 1e-4), 1e3)
-            length *= 0.4 if trial_number % 2 or trial_number > 3 else 1.0
+            self.damping = min(max(10 * self.damping, self._biting(step, plan)), 1e3)
+            length *= 0.4 if number % 2 or number > 3 else 1.0
         else:
             return None
-        if not trial_number and gain > 0.5:
-            self.damping = self.damping / 10 if self.damping > 1e-8 else 0.0
+        self.struggles = self.struggles + 1 if length < 0.2 else 0
+        if self.struggles == _MOST_STRUGGLES:
+            return None
+        if not number and gain > 0.25:
+            self.damping = self.damping / 10 if self.damping > 1e-9 else 0.0
         if length == 1 and not 0.5 < gain < 1.4:
             # Large residuals bend the criterion: go to the minimum of the parabola along the step.
-            other = _take(step, change, 1 / max(2 - gain, 0.3))
-            if merit(other) < merit(trial):
+            other = _take(step, plan.change, 1 / max(2 - gain, 0.3))
+            if plan.merit(other) < value:
                 return other
         return trial
+
+    def _biting(self, step: Step, plan: _Plan) -> float:
+        """The damping that about halves the change in θ."""
+        size = (self.curvature * plan.change) @ plan.change
+        return float(plan.change @ step.joint.times(plan.change) / size) if size > 0 else 0.0
+
+    def _corrected(
+        self, step: Step, plan: _Plan, length: float, trial: Point, value: float
+    ) -> tuple[Point, float]:
+        """The best of a trial point and its corrections."""
+        if np.abs(length * plan.change / step.point.theta).max(initial=0.0) > 0.05:
+            other = _take(step, plan.change, length, geometric=True)
+            if (other_value := plan.merit(other)) < value:
+                trial, value = other, other_value
+        goal = plan.now - 0.25 * plan.promised * length * (2 - length)
+        for _ in range(_CORRECTIONS):
+            if value < goal or not trial.defined:
+                break
+            try:
+                back = Step(trial, step.weights, 1e-6)
+            except np.linalg.LinAlgError:
+                break
+            low, high = self.box(trial.theta)
+            ridge = max(self.damping, 0.1) * back.joint.diagonal
+            change = back.joint.minimise(ridge, low - trial.theta, high - trial.theta)
+            other = _take(back, change)
+            other_value = plan.merit(other)
+            if not other_value < value:
+                break
+            stalled = other_value - plan.now > 0.5 * (value - plan.now)
+            trial, value = other, other_value
+            if stalled:
+                break
+        return trial, value
 
 
 def relax(point: Point, weights: Weights, trace: Trace, box: Box, most_steps: int, share: float) -> Descent:
@@ -90,16 +158,16 @@ def relax(point: Point, weights: Weights, trace: Trace, box: Box, most_steps: in
         if trace.spent:
             break
         try:
-            step = Step(point, weights, 1e-7 + 1e-2 * search.damping)
-            plan = search.plan(step, 0.0)
-            trial = search.advance(step, plan) if plan[3] > 1e-9 * plan[2] else point
+            step = Step(point, weights, 1e-7 + search.start_ridge)
+            plan = search.plan(step)
+            trial = search.advance(step, plan) if plan.promised > 1e-9 * plan.now else point
         except np.linalg.LinAlgError:
             break
         if trial is None:
             break
         point = trial
         trace.add(point, weights)
-        if plan[3] < share * plan[2] + 1e-6 * step.information * share:
+        if plan.promised < share * plan.now + 1e-6 * step.information * share:
             return Descent(point, weights, settled=True)
     return Descent(point, weights)
 
@@ -108,7 +176,7 @@ def comply(point: Point, weights: Weights, trace: Trace, most_steps: int, tol: f
     """Least squares subject to the ODE, until the estimates are within `tol` standard errors of it."""
     problem = point.grid.problem
     search = _Search(lambda _: (problem.low, problem.high))
-    dimension = problem.n_free_initial + problem.layout.size
+    dimension: float = problem.n_free_initial + problem.layout.size
     before = np.inf
     for _ in range(most_steps + 2):
         precision = estimate_precision(problem, point.column_ssr, dimension)
@@ -116,10 +184,10 @@ def comply(point: Point, weights: Weights, trace: Trace, most_steps: int, tol: f
         ratio = (precision @ problem.variation) / (weights.precision @ problem.variation)
         weights = replace(weights, precision=precision, compliance=weights.compliance * ratio, limit=True)
         try:
-            ridge = LEAST_RIDGE + (1e-2 * search.damping if search.damping > 1e-4 else 0.0)
+            ridge = LEAST_RIDGE + search.start_ridge
             step = Step(point, weights, ridge)
-            plan = search.plan(step, 0.0)
-            size = np.sqrt(abs(plan[3]))
+            plan = search.plan(step)
+            size = np.sqrt(abs(plan.promised))
             # Steps that shrink slowly add up to more than the next one.
             if (distance := size / max(1 - size / before, 0.1)) < tol:
                 counted = step.edf + problem.layout.size if tol < 0.1 else dimension

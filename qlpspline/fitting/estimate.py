@@ -95,6 +95,8 @@ class Estimate:
     shift: float = 0.0
     """How far the check on the knots moved an estimate, in standard errors."""
     records: list[Record] = field(default_factory=list)
+    twin: Array | None = None
+    """Another θ that was found to fit as well."""
 
     @classmethod
     def at(cls, step: Step, **fields: Any) -> "Estimate":

@@ -4,10 +4,11 @@ A stage is set by a length of time ℓ: γ is such that the curves follow the OD
 and the data over longer ones. That makes the stages the same in any units.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from qlpspline.core.arrow import Quadratic
 from qlpspline.core.basis import Basis
 from qlpspline.core.function import Array
 from qlpspline.core.grid import Grid
@@ -55,49 +56,66 @@ def mesh_tolerance(point: Point) -> float:
     return float(np.clip(1e-2 * relative_noise.min(), 1e-8, 1e-3) * 0.03**order)
 
 
-@dataclass
 class Path:
-    """`end` is where the path got to, and `early` its first stage, which still follows the data."""
+    """`early` is the first stage, which follows the data; `staged` the second; `end` the latest."""
 
-    end: Descent
     early: Descent
-    trace: Trace
+    staged: Descent
+    end: Descent
+    twin: Array | None = None
+    """Other estimates, from another path, that fit as well."""
 
-    @property
-    def misfit(self) -> float:
-        return misfit(self.end.point) if self.end.settled else np.inf
-
-
-class Climber:
     def __init__(self, starts: Starts, start: Start, options: Options) -> None:
         self.starts, self.start, self.problem = starts, start, starts.problem
         self.trace = Trace(200, options)
+        self.rate = starts.survey.rate
+        self.span = start.reach * _FIRST_SPAN / self.rate
         self.precision = even_precision(self.problem)
         self.emphasis = np.where(starts.measured, 1.0, _HIDDEN_WEIGHT if starts.measured.any() else 10.0)
-        self.scale = np.abs(start.sizes)
-        self.scale[self.problem.process.logged] = 1.0
         self.guarded = starts.hints.delicate | start.keep_signs
+        self.plain = starts.measured.all() and not self.guarded.any()
+        """Whether the first stage is nearly linear."""
 
-    def _box(self, theta: Array) -> tuple[Array, Array]:
-        """A guarded parameter keeps its sign, and changes by a limited factor."""
-        problem = self.problem
-        if not self.guarded.any():
-            return problem.low, problem.high
-        guarded, ends = self.guarded & (theta != 0), (theta / _STEP_FACTOR, theta * _STEP_FACTOR)
-        low, high = (
-            np.where(guarded, np.minimum(*ends), -np.inf),
-            np.where(guarded, np.maximum(*ends), np.inf),
-        )
-        return np.maximum(low, problem.low), np.minimum(high, problem.high)
+    @property
+    def misfit(self) -> float:
+        return misfit(self.end.point) if self.end.settled and self.end.weights.limit else np.inf
 
-    def _weights(self, span: float) -> Weights:
-        compliance = compliance_at(self.problem, span, self.precision, self.scale) * self.emphasis
-        return Weights(self.precision, compliance, self.scale)
+    @property
+    def unexplained(self) -> float:
+        """The share of the data's variation that the curves miss, beyond what looks like noise."""
+        ssr = self.precision @ self.end.point.column_ssr
+        return float(ssr / (self.precision @ self.problem.variation)) - self.starts.survey.noise
 
-    def _stage(self, point: Point, span: float, most_steps: int, share: float) -> Descent:
-        descent = relax(point, self._weights(span), self.trace, self._box, most_steps, share)
-        self.scale = state_scales(descent.point, self.scale)
-        return descent
+    def begin(self, basis: Basis) -> bool:
+        """The first stage; False where the model is undefined at the start."""
+        point = self._first_point(basis)
+        if not point.defined:
+            return False
+        self._follow_data(point)
+        if self.unexplained > 0.1 and self.start.reach <= 1 and self.starts.measured.any():
+            # The data change faster in places than their variogram showed.
+            self.span /= 5
+            if (point := self._first_point(basis.halved())).defined:
+                self._follow_data(point)
+        return True
+
+    def climb(self) -> None:
+        """The second stage."""
+        self.span *= 6
+        self._stage(self.end.point, 15, 0.3 if self.plain else 0.1)
+        self.staged = self.end
+
+    def leap(self) -> None:
+        """Straight on to the limit, which most problems allow."""
+        self._comply(self.span, 20)
+
+    def persist(self) -> None:
+        """Back to the second stage, and on to the limit by small stages."""
+        self.end = self.staged
+        while self.span < 20 * self.problem.duration and not self.trace.spent:
+            self.span *= 4
+            self._stage(self._resolved(self.end.point), 10, 0.02)
+        self._comply(min(self.span, 10 / self.rate), 60)
 
     def _first_point(self, basis: Basis) -> Point:
         grid, curves = Grid(self.problem, basis, collocating=True), self.starts.curves(self.start)
@@ -105,38 +123,65 @@ class Climber:
             curves = rough_curves(self.problem, self.start.theta, curves, self.starts.measured)
         return Point(grid, coefficients(basis, curves), self.start.theta)
 
-    def climb(self, basis: Basis) -> Path | None:
-        """None where the model is undefined at the start."""
-        point, measured = self._first_point(basis), self.starts.measured
-        if not point.defined:
-            return None
-        rate = self.starts.survey.rate
-        span = self.start.reach * _FIRST_SPAN / rate
+    def _follow_data(self, point: Point) -> None:
+        measured = self.starts.measured
+        self.scale = np.abs(self.start.sizes)
+        self.scale[self.problem.process.logged] = 1.0
         self.scale = np.where(measured, state_scales(point, self.scale), self.scale)
         if not measured.all():
-            point = relax(point, self._weights(span), self.trace, lambda theta: (theta, theta), 3, 0.3).point
+            # θ is held, and is wrong, so the measured states' equations count for little.
+            weights = self._weights(point, self.span, self.emphasis * np.where(measured, 0.1, 1.0))
+            point = relax(point, weights, self.trace, lambda theta: (theta, theta), 3, 0.3).point
             self.scale = np.where(measured, self.scale, state_scales(point, self.scale))
-        plain = measured.all() and not self.guarded.any()
-        early = self._stage(point, span, 25, 0.5 if plain else 0.05)
-        span *= 6
-        point = self._stage(early.point, span, 15, 0.3 if plain else 0.1).point
-        end = self._comply(point, span, 12)
-        if not end.settled:
-            while span < 20 * self.problem.duration and not self.trace.spent:
-                span *= 4
-                point = self._stage(self._resolved(point, _ROUGH_ERROR), span, 10, 0.01).point
-            end = self._comply(point, min(span, 30 / rate), 60)
-        return Path(end, early, self.trace)
+        if self.start.scan is not None:
+            point = self._best_of(point, self.start.scan)
+        self._stage(point, 25, 0.5 if self.plain else 0.05)
+        self.early = self.end
 
-    def _resolved(self, point: Point, tolerance: float) -> Point:
+    def _best_of(self, point: Point, candidates: Array) -> Point:
+        """The candidate θ that best matches the curves' slopes, once its other parameters are fitted."""
+        problem, best, least = self.problem, point, np.inf
+        weight = point.grid.nodes.weight * self._weights(point, self.span, 1.0).compliance
+        for theta in candidates:
+            trial = Point(point.grid, point.coefs.copy(), theta)
+            if trial.defined:
+                columns = trial.process.columns
+                match = Quadratic(problem.layout, point.grid.nodes.products(columns * weight[..., None], columns))
+                free = np.where(self.starts.hints.delicate, 0.0, np.inf)
+                low, high = np.maximum(problem.low - theta, -free), np.minimum(problem.high - theta, free)
+                value = match.constant - match.decrease(match.minimise(1e-8 * match.diagonal, low, high))
+                if value < least:
+                    best, least = trial, value
+        return best
+
+    def _box(self, theta: Array) -> tuple[Array, Array]:
+        """A guarded parameter keeps its sign, and changes by a limited factor."""
+        problem = self.problem
+        if not self.guarded.any():
+            return problem.low, problem.high
+        guarded, ends = self.guarded & (theta != 0), (theta / _STEP_FACTOR, theta * _STEP_FACTOR)
+        low, high = np.where(guarded, np.minimum(*ends), -np.inf), np.where(guarded, np.maximum(*ends), np.inf)
+        return np.maximum(low, problem.low), np.minimum(high, problem.high)
+
+    def _weights(self, point: Point, span: float, emphasis: Array | float) -> Weights:
+        # A residual moves a state that relaxes quickly by less, so it counts for less.
+        relaxation = -np.einsum("ipjj->j", point.process.by_state) / point.grid.nodes.times.size
+        stiffness = np.maximum(relaxation / (3 * self.rate), 1.0)
+        compliance = compliance_at(self.problem, span, self.precision, self.scale) * emphasis / stiffness**2
+        return Weights(self.precision, compliance, self.scale)
+
+    def _stage(self, point: Point, most_steps: int, share: float) -> None:
+        weights = self._weights(point, self.span, self.emphasis)
+        self.end = relax(point, weights, self.trace, self._box, most_steps, share)
+        self.scale = state_scales(self.end.point, self.scale)
+
+    def _resolved(self, point: Point) -> Point:
         defects = Defects(point, self.scale)
-        return refine(point, defects, tolerance, 0.8) if defects.exceed(3 * tolerance) else point
+        return refine(point, defects, _ROUGH_ERROR, 0.8) if defects.exceed(3 * _ROUGH_ERROR) else point
 
-    def _comply(self, point: Point, span: float, most_steps: int) -> Descent:
-        weights = replace(self._weights(span), compliance=self._weights(span).compliance / self.emphasis)
-        point = self._resolved(point, _ROUGH_ERROR)
-        descent = comply(point, weights, self.trace, most_steps, _ROUGH_TOL)
-        return descent
+    def _comply(self, span: float, most_steps: int) -> None:
+        point = self._resolved(self.end.point)
+        self.end = comply(point, self._weights(point, span, 1.0), self.trace, most_steps, _ROUGH_TOL)
 
 
 def refine(point: Point, defects: Defects, tolerance: float, fewest: float) -> Point:

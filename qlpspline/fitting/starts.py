@@ -10,6 +10,8 @@ from qlpspline.core.function import Array
 
 from .survey import Survey
 
+_SCAN = 60
+
 
 @dataclass(frozen=True)
 class Hints:
@@ -34,6 +36,8 @@ class Start:
     reach: float = 1.0
     """Scales the time over which the first stage makes the curves follow the ODE."""
     simulated: bool = False
+    scan: Array | None = None
+    """Other values of θ, of which the first stage takes the best."""
 
 
 class Starts:
@@ -45,7 +49,12 @@ class Starts:
 
     @cached_property
     def balanced(self) -> tuple[Array, Array]:
-        return self.hints.magnitudes(self.survey.rate, np.full_like(self.hints.theta, np.nan))
+        return self._guess(np.full_like(self.hints.theta, np.nan))
+
+    def _guess(self, known: Array) -> tuple[Array, Array]:
+        theta, sizes = self.hints.magnitudes(self.survey.rate, known)
+        # Parameters with the same role must differ, or they would stay equal for good.
+        return theta * np.exp(0.2 * np.sin(2.4 * self.problem.layout.parameter)), sizes
 
     def _inside(self, theta: Array) -> Array:
         """Guesses moved within the bounds, and off them."""
@@ -60,7 +69,7 @@ class Starts:
         unknown = np.isnan(given) | ((given == 0) & (self.hints.delicate | ~self.measured.all()))
         if not unknown.any() and self.measured.all():
             return Start(given, np.ones(len(self.measured)), np.ones(len(self.measured)))
-        guess, sizes = self.hints.magnitudes(self.survey.rate, np.where(unknown, np.nan, given))
+        guess, sizes = self._guess(np.where(unknown, np.nan, given))
         return Start(np.where(unknown, self._inside(guess), given), sizes, sizes)
 
     def others(self) -> Iterator[Start]:
@@ -86,7 +95,14 @@ class Starts:
                 levels *= generator.choice([-1.0, 1.0], len(sizes), p=[0.3, 0.7])
             theta = self._inside(centre * factors[layout.parameter])
             reach = float(generator.choice([0.5, 1.0, 3.0]))
-            yield Start(theta, levels, np.abs(levels), not free_signs, reach, simulated=number % 4 == 1)
+            scan = self._scan(centre, spread / 2, generator) if number % 2 == 0 and self.hints.delicate.any() else None
+            yield Start(theta, levels, np.abs(levels), not free_signs, reach, number % 4 == 1, scan)
+
+    def _scan(self, centre: Array, spread: float, generator: np.random.Generator) -> Array:
+        """Many values for the delicate parameters: a frequency, say, is only found from close by."""
+        layout = self.problem.layout
+        draws = generator.standard_normal((_SCAN, len(layout.varying)))[:, layout.parameter]
+        return self._inside(centre * 10 ** (spread * draws * self.hints.delicate))
 
     def curves(self, start: Start) -> Callable[[Array, Array], Array]:
         """Smoothed data for measured states. The others stay at their initial value, or at their level."""

@@ -21,6 +21,8 @@ class Series:
     """Radians per unit of time, for an oscillation; about 3.5 over the duration, for a trend."""
     window: int
     """How many neighbours can be averaged without losing the signal."""
+    noise: float
+    """The share of the variance that looks like noise from one point to the next."""
 
 
 class Survey:
@@ -30,7 +32,8 @@ class Survey:
         for values, weight in zip(problem.values.T, problem.weights.T, strict=True):
             present = slice(None) if weight.all() else weight > 0
             parts = problem.times[present], problem.group[present], values[present]
-            self.series.append(Series(*parts, *_rate_and_window(*parts)))
+            self.series.append(Series(*parts, *_variogram_summary(*parts)))
+        self.noise = float(np.array([series.noise for series in self.series]) @ problem.counts / problem.nobs)
         self.rate = max(2 / problem.duration, *(series.rate for series in self.series))
 
     def smooth(self, column: int, times: Array, group: Array) -> Array:
@@ -55,11 +58,11 @@ class Survey:
         return np.where((end > first)[group], found, values.mean())
 
 
-def _rate_and_window(times: Array, group: Array, values: Array) -> tuple[float, int]:
+def _variogram_summary(times: Array, group: Array, values: Array) -> tuple[float, int, float]:
     """From the lag at which the variogram, less the noise, reaches half of the signal's variance."""
     count = len(values)
     if count < 4:
-        return 0.0, 0
+        return 0.0, 0, 0.5
     single = group[0] == group[-1]
     means = (
         values.mean() if single else (np.bincount(group, values) / np.maximum(np.bincount(group), 1))[group]
@@ -74,10 +77,16 @@ def _rate_and_window(times: Array, group: Array, values: Array) -> tuple[float, 
         if not single:
             same = group[late] == group[early]
             gaps, spans = gaps[same], spans[same]
-        return (gaps @ gaps / (2 * len(gaps)), spans.sum() / len(gaps)) if len(gaps) else (np.nan, np.nan)
+        if not len(gaps):
+            return np.nan, np.nan
+        # The mean of the logarithms where the change is, since times may be spread over decades.
+        squares = gaps**2 * (spans > 0)
+        typical = np.exp(squares @ np.log(spans + 1e-300) / (squares.sum() + 1e-300))
+        return gaps @ gaps / (2 * len(gaps)), typical * bool(squares.any())
 
     near, far = variogram(1)[0], variogram(2)[0]
     noise = min(max((4 * near - far) / 3, 0.0), 0.8 * variance) if far >= 0 else 0.0
+    share = float(noise / variance) if variance > 0 else 0.0
     half, lag = (variance - noise) / 2, 1
     while lag < count and half > 0:
         level, span = variogram(lag)
@@ -85,6 +94,6 @@ def _rate_and_window(times: Array, group: Array, values: Array) -> tuple[float, 
             break
         if level - noise >= half and span > 0:
             ahead = min(np.sqrt((level - noise) / half), 2.0)
-            return float(ahead / span), int(lag / ahead * min(np.sqrt(noise / half), 0.4))
+            return float(ahead / span), int(lag / ahead * min(np.sqrt(noise / half), 0.4)), share
         lag *= 2
-    return 0.0, 0
+    return 0.0, 0, share

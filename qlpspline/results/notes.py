@@ -6,17 +6,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qlpspline._errors import ConvergenceWarning, QLPSplineWarning
+from qlpspline.fitting.noise import serial_correlation
 
 if TYPE_CHECKING:
     from qlpspline.results.estimates import Estimates
 
+_POOR_FIT = 0.3
 _UNEVEN_NOISE = 5.0
 _UNEVEN_SPREAD = 30.0
 
 
 def collect(results: "Estimates") -> list[tuple[type[Warning], str]]:
     found: list[tuple[type[Warning], str]] = [(ConvergenceWarning, note) for note in _convergence(results)]
-    checks = _identifiability, _bounds, _pooled_noise, _positivity, _interpolation
+    checks = _identifiability, _poor_fit, _bounds, _pooled_noise, _positivity, _interpolation
     others = [*results._table.notes, *(note for check in checks for note in check(results))]
     return found + [(QLPSplineWarning, note) for note in others]
 
@@ -51,6 +53,12 @@ def _identifiability(results: "Estimates") -> Iterator[str]:
             f"Not identifiable: {_listed(lost)}. Other values fit the data equally well, so the standard "
             "errors are infinite. Fix a parameter, give an initial value, or observe another state."
         )
+    if estimate.twin is not None:
+        apart = np.flatnonzero(np.abs(estimate.twin - estimate.theta) ** 2 > estimate.inverse.variances())
+        yield (
+            f"Other estimates fit the data equally well: {_listed([f'{labels[k]} = {estimate.twin[k]:.4g}' for k in apart])}. "
+            "Choose between them with start_params or bounds."
+        )
     if estimate.problem.n_free_initial:
         unknown = np.isinf(estimate.initial_variance(estimate.inverse)).any(0)
         states = [results.model.ode.states[j] for j in np.flatnonzero(unknown)]
@@ -59,6 +67,17 @@ def _identifiability(results: "Estimates") -> Iterator[str]:
                 f"The data do not determine the initial value of {_listed(states)}, so the level of that "
                 "curve is arbitrary. Give it in initial."
             )
+
+
+def _poor_fit(results: "Estimates") -> Iterator[str]:
+    step = results._estimate.step
+    missed = step.weights.precision @ step.point.column_ssr / step.information
+    if results.converged and missed > _POOR_FIT and serial_correlation(step.point) > 3:
+        yield (
+            f"The curves miss {min(missed, 1):.0%} of the variation in the data, and the residuals show a "
+            "pattern. Either the equations lack something, or this is a local optimum: look at plot(), and "
+            "try other start_params. The standard errors assume independent noise, and are too small."
+        )
 
 
 def _bounds(results: "Estimates") -> Iterator[str]:
