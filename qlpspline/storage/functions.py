@@ -137,7 +137,7 @@ def given_ode(saved: ODE, samples: Samples, given: ODE | None) -> ODE:
             f"ode gives another derivative of {given.states[differs.any(0).argmax()]!r} than the model of "
             "the saved fit did. Pass the model that was fitted."
         )
-    return given
+    return given if saved.equations is None else saved
 
 
 def _differs(found: Array, saved: Array, scale: Array | float = 0.0) -> Array:

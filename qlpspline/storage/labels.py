@@ -15,8 +15,6 @@ from qlpspline.storage.values import Json, floats, option, write
 
 _UNITS = ("s", "ms", "us", "ns")
 _PLAIN_DTYPE = re.compile(r"(u?int|U?Int|float|Float|complex)\d+|bool|boolean|str|string|object")
-# pandas takes "dateutil/..." for the path of a file, so that is no name of a zone.
-_ZONE = re.compile(r"(?!dateutil/)[A-Za-z][\w+-]*(/[\w+-]+)*|UTC[-+]\d\d:\d\d")
 _READERS: dict[str, Callable[[Any], Any]] = {
     "float": lambda value: float("nan" if value is None else value),
     "missing": {"NA": pd.NA, "NaT": pd.NaT}.__getitem__,
@@ -68,7 +66,7 @@ def read_label(saved: Any) -> Any:
 def _zone_name(zone: dt.tzinfo | None) -> str | None:
     if zone is None:
         return None
-    if (offset := zone.utcoffset(None)) is not None:
+    if not hasattr(zone, "key") and (offset := zone.utcoffset(None)) is not None:
         name = str(dt.timezone(offset))
     else:
         # dateutil's zones know only the file they came from.
@@ -83,9 +81,10 @@ def read_zone(name: str | None) -> str | None:
     if name is None:
         return None
     with contextlib.suppress(KeyError, ValueError, OSError):
-        if _ZONE.fullmatch(name) and pd.Timestamp(0, tz=name).tz is not None:
+        # pandas would open whatever path follows "dateutil/".
+        if not name.startswith("dateutil/") and pd.Timestamp(0, tz=name).tz is not None:
             return name
-    raise ValueError(f"the time zone {name!r} is not known on this computer")
+    raise ValueError(f"the time zone {name!r} is unknown (if it is a real one, upgrade tzdata)")
 
 
 def write_index(index: pd.Index) -> Json:
