@@ -106,11 +106,11 @@ class _Tracer:
         size = abs(origin.value) or 1.0
         length = stride * self.error if np.isfinite(self.error) else size / 4
         length = min(length, max(size / 2, length / 100))
-        far, rise, failures, crossing = _FAR * max(length, size), np.inf, 0, None
+        far, level, failures, crossing = _FAR * max(length, size), False, 0, None
         for _ in range(_MOST_STEPS):
             if last.value == bound or last.root > beyond * self.cutoff or failures == _MOST_FAILURES:
                 break
-            if abs(last.value - origin.value) > far and rise < 0.01 and np.isinf(bound):
+            if abs(last.value - origin.value) > far and level and np.isinf(bound):
                 break
             value = bound if length >= abs(bound - last.value) else last.value + sign * length
             length = abs(value - last.value)
@@ -124,12 +124,14 @@ class _Tracer:
                 self.nodes.pop()
                 length /= 3
                 continue
+            # Judged over the whole distance, since any short step rises little.
+            level = rise * abs(value - origin.value) < 0.02 * length
             if crossing is None and node.root > self.cutoff:
                 crossing = self._crossing(last, node)
             last, length = node, length * min(stride / max(rise, 1e-9), 1.5 if failures else 4.0)
         if crossing is not None:
             return crossing
-        return bound if last.value == bound or abs(rise) < 0.01 else np.nan
+        return bound if last.value == bound or level else np.nan
 
     def _crossing(self, inner: _Node, outer: _Node) -> float:
         """By false position, with a bisection every third time."""

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from qlpspline.core.function import Array
 from qlpspline.data import Table
@@ -29,6 +30,10 @@ def plot_curves(table: Table, numbers: Curves) -> Figure:
         for colour, rows in () if canvas.crowded else canvas.split(own):
             band = (rows[side].clip(low, high) for side in ("mean_ci_lower", "mean_ci_upper"))
             axes.fill_between(canvas.times(rows), *band, color=colour, alpha=0.22, lw=0)
+        if logarithmic and high < 300 * low:
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.yaxis.set_minor_formatter(NullFormatter())
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         label(axes, y=name, title="not determined by the data" if np.isinf(own["mean_se"]).any() else None)
         canvas.time_axis(axes, labelled=k >= count - columns)
     canvas.legend(figure)

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from qlpspline.results.estimates import Estimates
 
 _MOST_POINTS = 40_000
+_RUNAWAY = 1.2
+"""Relaxing the ODE lowers the SSR, so a fit that raises it by this factor has run off."""
 
 
 class Curves(NamedTuple):
@@ -160,6 +162,8 @@ def _path(results: "Estimates", ladder: Ladder) -> pd.DataFrame:
     total, rows, failed = origin.step.point.column_ssr @ precision + 1e-300, [], 0
     for rung in ladder.rungs:
         fit = try_refit(replace(last, weights=rung.step.weights), problem)
+        if fit is not None and fit.step.point.column_ssr @ precision > _RUNAWAY * total:
+            fit = None
         found = [np.nan] * (len(errors) + 2)
         if fit is not None:
             found = [
@@ -170,7 +174,9 @@ def _path(results: "Estimates", ladder: Ladder) -> pd.DataFrame:
         rows.append([*rung.step.weights.compliance, *found])
         last, failed = fit or last, failed + (fit is None)
     if failed:
-        message = f"{failed} of {len(rows)} fits along the compliance did not converge, and are left blank."
+        message = (
+            f"{failed} of {len(rows)} fits along the compliance did not converge or ran off, and are blank."
+        )
         warnings.warn(message, QLPSplineWarning, stacklevel=4)
     parts = {"compliance": results.model.ode.states, "shift": results.model._labels, "fit": ("edf", "ssr")}
     columns = pd.MultiIndex.from_tuples([(part, name) for part, names in parts.items() for name in names])
