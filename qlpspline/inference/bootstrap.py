@@ -86,8 +86,9 @@ def bootstrap(results: "Estimates", n: int, kind: str, **running: Any) -> Bootst
     n = arguments.count(n, "n", 2)
     require_converged(results, "The bootstrap")
     estimate, pools = results._estimate, _pools(results) if resampled else None
+    undetermined = estimate.inverse.undetermined
     # The records would only add to what each worker is sent.
     draw = _Resampler(replace(estimate, records=[]), results._fitted, pools, results.method != "paper")
     run = replicate(draw, n, **running)
     params = run.table.reindex(columns=range(len(estimate.theta))).set_axis(results._index.copy(), axis=1)
-    return Bootstrap(params, len(run.failures), estimate.inverse.undetermined)
+    return Bootstrap(params, len(run.failures), undetermined)

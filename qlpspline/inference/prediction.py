@@ -184,6 +184,18 @@ def _unseen_moves(estimate: Estimate) -> tuple[Array, Array]:
     return step.solve(force), moves[step.layout.index]
 
 
+def _slope_defects(estimate: Estimate, times: Array, group: Array) -> Array:
+    """x′ − f as [point, d], on the user's scale."""
+    problem, process = estimate.problem, estimate.problem.process
+    held, slopes = (estimate.basis.evaluate(estimate.coefs, times, group, order) for order in (0, 1))
+    # Just inside the domain, so that a jump at its end is read from the spline's side.
+    at = np.minimum(times, np.nextafter(problem.domain[group, 1], -np.inf))[:, None]
+    jet = process.jet(at, held[:, None], problem.parameters(estimate.theta, group), problem.inputs(at, group))
+    defects = np.nan_to_num(slopes - jet[:, 0, :, -1])
+    defects[:, process.logged] *= np.exp(held[:, process.logged])
+    return defects
+
+
 def _moments(results: "Estimates", points: Points, deriv: int, wanted: list[Quantity]) -> tuple[Array, Array]:
     """Values and standard errors, [point, quantity]."""
     estimate = results._estimate
@@ -203,6 +215,9 @@ def _moments(results: "Estimates", points: Points, deriv: int, wanted: list[Quan
         slopes = by_theta + (by_coefs @ step.response[local].reshape(len(times), width, -1))[..., :-1]
         variance = (by_coefs @ step.coefficient_covariance[interval] * by_coefs).sum(-1)
         variance += (slopes @ blocks[group] * slopes).sum(-1)
+        if deriv == 1 and estimate.weights.limit:
+            # Where a slope hardly depends on the estimates, the spline's own error is the larger part.
+            variance += _slope_defects(estimate, times, group) ** 2
         moved = np.abs(by_coefs @ unseen_coefs[local].reshape(len(times), width, -1)).max(-1)
         moved += np.abs(slopes @ unseen_theta[group]).max(-1)
         error[part] = np.where(moved > _ARBITRARY * size, np.inf, np.sqrt(np.abs(variance)))

@@ -120,3 +120,10 @@ def test_bad_arguments_are_named(cases):
         results.get_prediction([11])
     with pytest.raises(qp.InputError, match="alpha is 95"):
         results.get_prediction().summary_frame(95)
+
+
+def test_slopes_that_no_estimate_moves_carry_the_error_of_the_spline(decay):
+    results = decay({"x": "-k*x"}, fixed={"k": 0.4}, initial={"x": 5}).fit()
+    prediction = results.get_prediction(TIMES[:3], deriv=1)
+    missed = prediction.predicted_mean["x"] + 2 * np.exp(-0.4 * TIMES[:3])
+    assert (missed.abs() < 2 * prediction.se_mean["x"]).all()
