@@ -8,8 +8,10 @@ from qlpspline._errors import ConvergenceWarning, InputError, InputTypeError, QL
 if TYPE_CHECKING:
     from qlpspline import datasets
     from qlpspline.equations import ODE, Input
+    from qlpspline.inference.runner import replicate
     from qlpspline.model import Condition, QLPSpline
     from qlpspline.results import QLPSplineResults
+    from qlpspline.storage import load
 
 __version__ = "0.1.0"
 
@@ -24,6 +26,8 @@ __all__ = [
     "QLPSplineResults",
     "QLPSplineWarning",
     "datasets",
+    "load",
+    "replicate",
 ]
 
 # Imported on first use, since SciPy and pandas take most of a second.

@@ -71,11 +71,11 @@ class Quadratic:
         own_index, shared_index = layout.index[:, layout.own], layout.index[0, layout.shared]
         own, border, corner = _parts(layout, self.gram)
         own = own + ridge[own_index][..., None] * np.eye(len(layout.own))
-        solved = np.linalg.solve(own, np.concatenate([border, target[own_index][..., None]], axis=2))
+        solved = _balanced_solve(own, np.concatenate([border, target[own_index][..., None]], axis=2))
         removed = np.einsum("gos,gor->sr", border, solved)
         change = np.empty(layout.size)
         schur = corner + np.diag(ridge[shared_index]) - removed[:, :-1]
-        change[shared_index] = np.linalg.solve(schur, target[shared_index] - removed[:, -1])
+        change[shared_index] = _balanced_solve(schur, target[shared_index, None] - removed[:, -1:])[:, 0]
         change[own_index] = solved[..., -1] - solved[..., :-1] @ change[shared_index]
         return change
 
@@ -111,6 +111,12 @@ class Quadratic:
             change = clipped
             held |= blocked
         return change
+
+
+def _balanced_solve(matrix: Array, sides: Array) -> Array:
+    """On a unit diagonal, so that a pinned row is never the pivot of another column."""
+    unit = np.abs(np.einsum("...kk->...k", matrix))[..., None] ** -0.5
+    return unit * np.linalg.solve(matrix * unit * unit.swapaxes(-1, -2), sides * unit)
 
 
 def _parts(layout: Layout, gram: Array) -> tuple[Array, Array, Array]:

@@ -36,7 +36,7 @@ class Weights:
 class Step:
     """`ridge` holds back the free initial values, so that those the data do not see stay where they are."""
 
-    def __init__(self, point: Point, weights: Weights, ridge: float = LEAST_RIDGE) -> None:
+    def __init__(self, point: Point, weights: Weights, ridge: Array | float = LEAST_RIDGE) -> None:
         self.point, self.weights = point, weights
         grid, problem = point.grid, point.grid.problem
         self.layout = problem.layout

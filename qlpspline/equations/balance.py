@@ -38,7 +38,8 @@ def balance(function: SymbolicFunction) -> Balance:
     offsets = {"x": 0, "p": d, "u": d + q, "t": d + q + m}
     size: dict[int, Array | None] = {}
     uses: dict[int, frozenset[int]] = {}
-    equations, delicate = [], set()
+    equations: list[Array] = []
+    delicate: set[int] = set()
 
     def unit(position: int, value: float = 1.0) -> Array:
         row = np.zeros(width)

@@ -10,10 +10,10 @@ from qlpspline.core.linearisation import Point
 from qlpspline.core.problem import Problem
 
 from .algorithm import Scheme, iterate
-from .compliance import ceiling
 from .descent import comply, relax
 from .estimate import Compliance, Estimate, FitError, Options, Trace
 from .finite import fit_finite
+from .scales import ceiling, saturation
 from .search import TOL, any_step, best_path, finish
 from .stages import settle
 from .starts import Starts
@@ -24,8 +24,10 @@ def fit_auto(starts: Starts, options: Options) -> Estimate:
     choice, end = options.compliance, path.end
     if options.basis is None:
         # Once the knots are fine enough, Schall's rule raises γ without limit.
-        unlimited = choice.values > 1e-2 * ceiling(end.point, end.weights) if not choice.is_default else True
-        if np.all(unlimited | (choice.selected & (choice.rule == "schall"))):
+        if choice.is_default:
+            return finish(path, options.tol or TOL)
+        highest = np.minimum(ceiling(end.point, end.weights), saturation(starts.problem, end.weights))
+        if ((choice.values >= highest) | (choice.selected & (choice.rule == "schall"))).all():
             return finish(path, options.tol or TOL)
     return fit_finite(path, options)
 

@@ -11,17 +11,11 @@ from qlpspline.core.step import Step, Weights
 
 from .estimate import Compliance, inverse_hessian
 from .noise import deviance
-from .stages import compliance_at
+from .scales import ceiling
 
 RULES = ("schall", "aic", "bic", "gcv", "cv")
-_MOST_DIMENSION = 0.75
+MOST_DIMENSION = 0.75
 """As a share of N. Beyond it a criterion rewards a curve for passing through every point."""
-
-
-def ceiling(point: Point, weights: Weights) -> Array:
-    """The γ beyond which G is lost in the rounding of R."""
-    span = 3e5 * float(np.median(point.grid.basis.width))
-    return compliance_at(point.grid.problem, span, weights.precision, weights.state_scale)
 
 
 def linearised_penalties(step: Step) -> Array:
@@ -82,6 +76,11 @@ def _minimise(point: Point, weights: Weights, block: Array, rule: str, first: bo
     top = float(np.log10((ceiling(point, weights) / weights.compliance)[block].min())) - 2
     grid = top - np.arange(0.0, 14.0, 0.5) if first else np.minimum([0.5, 0.0, -0.5], top)
     values = np.array([value(decades) for decades in grid])
+    if first:
+        # A fall that lasts until the curves near the points themselves counts only if there is no other.
+        allowed = np.flatnonzero(values < 1e200)
+        rises = allowed[1:][np.diff(values[allowed]) > 1e-9]
+        values = values[: rises[-1] + 1] if len(rises) else values
     # Where the criterion is flat, the largest γ keeps the ODE.
     best = int(np.argmax(values <= values.min() + 1e-6))
     if grid[best] >= top or np.ptp(values) < 1e-6:
@@ -99,7 +98,7 @@ def score(step: Step, rule: str) -> float:
     sites, n = point.grid.data, problem.nobs
     residual = step.combine(step.residuals[0], sites.group, change)
     dimension = step.edf + problem.layout.size
-    if not dimension < max(_MOST_DIMENSION * n, problem.n_free_initial + problem.layout.size + 0.5):
+    if not dimension < max(MOST_DIMENSION * n, problem.n_free_initial + problem.layout.size + 0.5):
         return 1e200 * (1 + np.nan_to_num(dimension))
     if rule == "cv":
         residual = residual / np.maximum(1 - leverages(step), 1e-6)

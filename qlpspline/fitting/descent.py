@@ -12,6 +12,7 @@ from qlpspline.core.step import LEAST_RIDGE, Step, Weights
 
 from .estimate import Trace
 from .noise import estimate_precision
+from .scales import rescaled, state_scales
 
 Box = Callable[[Array], tuple[Array, Array]]
 """From θ to the lowest and highest θ that one step may reach."""
@@ -20,6 +21,9 @@ _LEAST_DAMPING = 1e-11
 _TRIALS = 10
 _MOST_STRUGGLES = 4
 """Very short steps in a row, after which another start is the better hope."""
+_NEGLIGIBLE = 0.03
+"""In standard errors: a step that rounding or a kink in f blocks does not count against convergence."""
+_ANCHOR = 10.0
 _CORRECTIONS = 4
 _MOST_LOG_CHANGE = 10.0
 
@@ -151,14 +155,35 @@ class _Search:
         return trial, value
 
 
-def relax(point: Point, weights: Weights, trace: Trace, box: Box, most_steps: int, share: float) -> Descent:
-    """Lower −2J at a finite γ, until a step promises less than `share` of it."""
-    search = _Search(box)
+def relax(
+    point: Point,
+    weights: Weights,
+    trace: Trace,
+    box: Box,
+    most_steps: int,
+    share: float,
+    floating: Array | None = None,
+) -> Descent:
+    """Lower −2J at a finite γ, until a step promises less than `share` of it.
+
+    A `floating` state, which no data hold, could escape its penalty by shrinking. So its γ follows its size,
+    and its initial value is held back in proportion to that penalty.
+    """
+    search, idle = _Search(box), 0
     for _ in range(most_steps):
         if trace.spent:
             break
+        ridge: Array | float = 1e-7 + search.start_ridge
+        if floating is not None:
+            weights = rescaled(
+                weights, np.where(floating, state_scales(point, weights.state_scale), weights.state_scale)
+            )
+            share_of_signal = (
+                weights.compliance * point.penalties() / (weights.precision @ point.grid.problem.variation)
+            )
+            ridge = ridge + floating * _ANCHOR * share_of_signal
         try:
-            step = Step(point, weights, 1e-7 + search.start_ridge)
+            step = Step(point, weights, ridge)
             plan = search.plan(step)
             trial = search.advance(step, plan) if plan.promised > 1e-9 * plan.now else point
         except np.linalg.LinAlgError:
@@ -167,7 +192,9 @@ def relax(point: Point, weights: Weights, trace: Trace, box: Box, most_steps: in
             break
         point = trial
         trace.add(point, weights)
-        if plan.promised < share * plan.now + 1e-6 * step.information * share:
+        enough = share * (plan.now + 1e-6 * step.information)
+        idle = idle + 1 if plan.now - plan.merit(point) < 0.3 * enough else 0
+        if plan.promised < enough or idle == 2:
             return Descent(point, weights, settled=True)
     return Descent(point, weights)
 
@@ -177,7 +204,7 @@ def comply(point: Point, weights: Weights, trace: Trace, most_steps: int, tol: f
     problem = point.grid.problem
     search = _Search(lambda _: (problem.low, problem.high))
     dimension: float = problem.n_free_initial + problem.layout.size
-    before = np.inf
+    before, near = np.inf, 0
     for _ in range(most_steps + 2):
         precision = estimate_precision(problem, point.column_ssr, dimension)
         # γ only judges trial steps here, and keeps its strength against the data.
@@ -189,13 +216,19 @@ def comply(point: Point, weights: Weights, trace: Trace, most_steps: int, tol: f
             plan = search.plan(step)
             size = np.sqrt(abs(plan.promised))
             # Steps that shrink slowly add up to more than the next one.
-            if (distance := size / max(1 - size / before, 0.1)) < tol:
-                counted = step.edf + problem.layout.size if tol < 0.1 else dimension
+            distance = size / max(1 - size / before, 0.1)
+            trial = None
+            if distance >= tol and np.isfinite(size) and not trace.spent:
+                trial = search.advance(step, plan)
+                near += size < _NEGLIGIBLE
+                if size < _NEGLIGIBLE and (trial is None or near > 15):
+                    tol = np.inf
+            if distance < tol:
+                counted = step.edf + problem.layout.size
                 if ridge == LEAST_RIDGE and abs(counted - dimension) < 0.01:
-                    return Descent(point, weights, True, step, distance)
+                    return Descent(point, weights, True, step, 0.0 if tol == np.inf else distance)
                 search.damping, dimension = 0.0, counted
                 continue
-            trial = None if trace.spent or not np.isfinite(size) else search.advance(step, plan)
         except np.linalg.LinAlgError:
             break
         if trial is None:

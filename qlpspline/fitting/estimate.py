@@ -15,6 +15,8 @@ from qlpspline.core.linearisation import Point
 from qlpspline.core.problem import Problem
 from qlpspline.core.step import Step, Weights
 
+from .scales import saturation
+
 
 class FitError(Exception):
     """No start gave a point at which the model is defined."""
@@ -97,6 +99,8 @@ class Estimate:
     records: list[Record] = field(default_factory=list)
     twin: Array | None = None
     """Another θ that was found to fit as well."""
+    runaway: Array | None = None
+    """Which parameters seem to be on their way to infinity."""
 
     @classmethod
     def at(cls, step: Step, **fields: Any) -> "Estimate":
@@ -122,13 +126,25 @@ class Estimate:
         return inverse_hessian(self.step)
 
     def compliance(self) -> Array:
-        """γ; in the limit, Schall's value for the finished curves, which measures how fine the knots are."""
-        if not self.weights.limit:
-            return self.weights.compliance
-        with np.errstate(all="ignore"):
-            penalty = Point(Grid(self.problem, self.basis), self.coefs.copy(), self.theta).penalties()
-        shape = self.weights.state_scale**-2.0
-        return shape * (self.edf + self.problem.n_exact) / max(float(shape @ penalty), 1e-100)
+        """γ; in the limit, a value so high that raising it changes nothing."""
+        weights = self.weights
+        return 10 * saturation(self.problem, weights) if weights.limit else weights.compliance
+
+    def unseen_moves(self) -> tuple[Array, Array]:
+        """Changes of typical size that leave the fit as it is: in α [size, d, d], and in θ [group, q, 3]."""
+        step, basis, d = self.step, self.basis, self.problem.n_states
+        # The ridge alone holds such an initial value, so a force of ridge × scale moves it by its scale.
+        force = np.zeros((basis.n_intervals, (basis.degree + 1) * d, d))
+        force[basis.group_starts, :d] = np.diag(step.ridge * self.weights.state_scale)
+        return step.solve(force), self._null_moves()
+
+    def _null_moves(self) -> Array:
+        inverse, moves = self.inverse, np.zeros((len(self.theta), 3))
+        if inverse.undetermined.any():
+            sizes = np.where(self.theta != 0, np.abs(self.theta), 1.0) * inverse.undetermined
+            for k, probe in enumerate(np.random.default_rng(0).standard_normal((3, len(sizes))) * sizes):
+                moves[:, k] = probe - inverse.times(criterion(self.step).times(probe))
+        return moves[self.problem.layout.index]
 
     def initial_variance(self, covariance: Inverse) -> Array:
         """[group, d], of the states as held: for given θ, and through θ. Infinite where undetermined."""
@@ -137,12 +153,10 @@ class Estimate:
         own = step.start_variance.copy()
         if problem.initial is not None:
             own[:, problem.initial.states] = 0.0
-        variance = own + np.abs(((slopes @ covariance.blocks()) * slopes).sum(-1))
-        lost = own * step.ridge > 1e-3
+        lost = own * step.ridge > 1e-5
         if covariance.undetermined.any():
-            sizes = np.where(covariance.undetermined, np.abs(self.theta), 0.0)[problem.layout.index]
-            lost |= (np.abs(slopes) * sizes[:, None]).max(-1) > 1e-4 * self.weights.state_scale
-        return np.where(lost, np.inf, variance)
+            lost |= np.abs(slopes @ self._null_moves()).max(-1) > 1e-4 * self.weights.state_scale
+        return np.where(lost, np.inf, own + np.abs(((slopes @ covariance.blocks()) * slopes).sum(-1)))
 
 
 def criterion(step: Step) -> Quadratic:
@@ -161,13 +175,16 @@ def inverse_hessian(step: Step) -> Inverse:
 
 
 def _unabsorbed_curvature(step: Step) -> Array:
-    """The curvature in each parameter if its whole push on the states showed in the data."""
-    point, problem = step.point, step.point.grid.problem
-    push = np.abs(point.process.columns[..., :-1]) / step.weights.state_scale[:, None]
-    reach = push.max(axis=(0, 1, 2))[step.layout.parameter] * problem.duration
-    with np.errstate(divide="ignore"):
-        relative = np.where(point.theta == 0, 0.0, 1e-6 / np.abs(point.theta))
-    return step.information / problem.n_groups * np.maximum(reach, relative) ** 2
+    """The curvature in each parameter if all of its direct effect showed in the data."""
+    point, problem, scale = step.point, step.point.grid.problem, step.weights.state_scale
+    reach = np.abs(point.process.columns[..., :-1] / scale[:, None]).max(axis=(0, 1, 2)) * problem.duration
+    if point.initial is not None and problem.initial is not None:
+        reach += np.abs(point.initial[..., :-1] / scale[problem.initial.states, None]).max(axis=(0, 1))
+    data, weight = step.terms[0]
+    own = np.einsum("ipc,ipck->k", weight, data.columns[..., :-1] ** 2)
+    relative = np.divide(1e-6, np.abs(point.theta), out=np.zeros_like(point.theta), where=point.theta != 0)
+    by_parameter = (step.information * reach**2 + own)[step.layout.parameter]
+    return (by_parameter + step.information * relative**2) / problem.n_groups
 
 
 def shift_in_errors(change: Array, step: Step) -> float:

@@ -9,12 +9,12 @@ from qlpspline.core.linearisation import Point
 from qlpspline.core.step import Weights
 
 from .algorithm import TOL, Scheme, iterate
-from .compliance import ceiling
 from .descent import Descent, relax
 from .estimate import Compliance, Estimate, Options, Trace, shift_in_errors
 from .mesh import from_edges, moved
+from .scales import ceiling, compliance_at
 from .search import any_step, meets_conditions
-from .stages import MOST_COEFFICIENTS, Path, compliance_at
+from .stages import MOST_COEFFICIENTS, Path
 
 _ALLOWED_SHIFT = 0.1
 _MOST_DATA_KNOTS = 5_000
@@ -34,12 +34,12 @@ def _on_halved_knots(descent: Descent, scheme: Scheme) -> tuple[Descent, float]:
 
 
 def _distance(descent: Descent, better: Descent) -> float:
-    """In standard errors of θ; or, where it is larger, the curves' mean gap in units of 0.3 σ."""
+    """In standard errors of θ; or, where it is larger, the curves' mean gap in units of σ."""
     assert better.step is not None
     one, other = (end.point.grid.by_row(end.point.data.residual) for end in (descent, better))
     problem = descent.point.grid.problem
     gap = np.sqrt(((one - other) ** 2 * problem.weights).sum(0) @ better.weights.precision / problem.nobs)
-    return max(shift_in_errors(better.point.theta - descent.point.theta, better.step), float(gap) / 0.3)
+    return max(shift_in_errors(better.point.theta - descent.point.theta, better.step), float(gap))
 
 
 def _estimate(descent: Descent, trace: Trace, failure: str, shift: float) -> Estimate:
@@ -90,18 +90,23 @@ def _from(origin: Descent, finest: Descent, scheme: Scheme, options: Options, tr
     if not point.defined:
         return Descent(origin.point, origin.weights)
     point = relax(point, weights, trace, lambda theta: (theta, theta), 20, 1e-3).point
+    if scheme.compliance.is_default:
+        scheme = replace(scheme, compliance=Compliance(weights.compliance))
     return iterate(point, weights, scheme, trace)
 
 
 def _first_compliance(point: Point, weights: Weights, choice: Compliance) -> Array:
-    """Schall's rule is approached from above, from about where the knots begin to matter."""
+    """By default, the γ that brings given knots nearest to the ODE's own solution.
+
+    At Schall's γ the knots begin to bias the fit, and far below it the curves begin to leave the ODE.
+    Their geometric mean is clear of both.
+    """
     problem = point.grid.problem
-    shape = compliance_at(problem, 10 * problem.duration, weights.precision, weights.state_scale)
-    if choice.rule == "schall":
-        shape = shape * max(
-            1.0, (problem.n_free_initial + problem.n_exact) / (shape @ point.penalties() + 1e-300)
-        )
-    return np.where(choice.selected, np.minimum(shape, ceiling(point, weights)), choice.values)
+    loose = compliance_at(problem, 10 * problem.duration, weights.precision, weights.state_scale)
+    if choice.is_default:
+        schall = (problem.n_free_initial + problem.n_exact) / (loose @ point.penalties() + 1e-300)
+        loose = loose * min(schall, np.sqrt(schall))
+    return np.where(choice.selected, np.minimum(loose, ceiling(point, weights)), choice.values)
 
 
 def _refined(descent: Descent, trace: Trace, scheme: Scheme) -> Estimate:

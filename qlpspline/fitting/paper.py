@@ -17,7 +17,7 @@ from .estimate import Estimate, FitError, Options, Trace
 from .finite import checked
 from .mesh import Curves, coefficients
 from .noise import estimate_precision
-from .stages import compliance_at, state_scales
+from .scales import compliance_at, state_scales
 from .starts import Starts
 
 
@@ -64,10 +64,7 @@ def fit_paper(starts: Starts, given: PaperStart, options: Options) -> Estimate:
     choice = options.compliance
     weights = Weights(precision, np.where(choice.selected, compliance, choice.values), scale)
     trace, scheme = Trace(500, options), Scheme(choice, options.tol or TOL)
-    trace.add(point, weights)
-    trace.budget += 1
     descent = iterate(point, weights, scheme, trace)
-    del trace.records[0]
     return checked(descent, trace, scheme, allowed_shift=0.5)
 
 
@@ -96,7 +93,9 @@ def p_spline(grid: Grid, column: int) -> Array:
         left = count - np.vdot(system.inverse_blocks(), gram)
         if left < 0.1 * count and np.isfinite(best):
             break
-        gcv = np.vdot(weight, (data.curves(coefs)[..., 0] + mean - measured) ** 2) / max(left, 1e-6) ** 2
+        gcv = (
+            np.vdot(weight, (data.curves(coefs)[..., 0] + mean - measured) ** 2) / max(float(left), 1e-6) ** 2
+        )
         if gcv < best:
             best, chosen = gcv, coefs
     return chosen[:, 0] + mean

@@ -6,10 +6,11 @@ from itertools import chain, islice
 
 import numpy as np
 
+from qlpspline.core.arrow import Inverse
 from qlpspline.core.step import Step
 
 from .descent import Descent
-from .estimate import Estimate, FitError, Options, Trace, inverse_hessian, shift_in_errors
+from .estimate import Estimate, FitError, Options, inverse_hessian, shift_in_errors
 from .mesh import first_basis, moved
 from .noise import misfit, serial_correlation
 from .stages import Path, settle
@@ -55,7 +56,11 @@ def best_path(starts: Starts, options: Options) -> Path:
                 if np.nansum(_remoteness(starts, path)) < np.nansum(_remoteness(starts, best)):
                     best, path = path, best
                 best.twin = path.end.point.theta
-        elif best.misfit == np.inf and misfit(path.end.point) < misfit(best.end.point) and path.end.weights.limit:
+        elif (
+            best.misfit == np.inf
+            and misfit(path.end.point) < misfit(best.end.point)
+            and path.end.weights.limit
+        ):
             best = path
         if (agreeing >= needed and followed >= least) or followed >= _MOST_PATHS:
             break
@@ -85,7 +90,7 @@ def _confirmations(starts: Starts, path: Path) -> tuple[int, int]:
     if unexplained < 1e-9:
         return 1, 1
     inverse = inverse_hessian(step)
-    vague = inverse.undetermined.any() or _runs_away(starts, step, inverse.variances())
+    vague = inverse.undetermined.any() or _runaways(starts, step, inverse).any()
     if (unexplained > 0.2 and correlation > 1.5) or vague:
         return 4, 10
     plentiful = problem.nobs >= 30 + 3 * problem.layout.size
@@ -97,7 +102,11 @@ def _confirmations(starts: Starts, path: Path) -> tuple[int, int]:
     expected = starts.measured.all() or (_remoteness(starts, path)[distinct] < np.log(3)).all()
     if plentiful and correlation < 2.5 and expected:
         return 1, 1
-    return (3, 5) if correlation > 2.5 else (2, 3 if starts.measured.all() else 4)
+    return (
+        (3, 4 if starts.measured.all() else 8)
+        if correlation > 2.5
+        else (2, 3 if starts.measured.all() else 4)
+    )
 
 
 def _remoteness(starts: Starts, path: Path) -> np.ndarray:
@@ -109,14 +118,16 @@ def _is_twin(best: Path, other: Path) -> bool:
     """Whether an equally good fit has other estimates, that are more than mirror images."""
     assert best.end.step is not None
     theta, rival = best.end.point.theta, other.end.point.theta
-    return shift_in_errors(np.abs(rival) - np.abs(theta), best.end.step) > 1 and bool((theta * rival >= 0).all())
+    return shift_in_errors(np.abs(rival) - np.abs(theta), best.end.step) > 1 and bool(
+        (theta * rival >= 0).all()
+    )
 
 
-def _runs_away(starts: Starts, step: Step, variances: np.ndarray) -> bool:
-    """Whether a parameter may be on a plateau that reaches to infinity."""
+def _runaways(starts: Starts, step: Step, inverse: Inverse) -> np.ndarray:
+    """The parameters that may be on a plateau that reaches to infinity."""
     theta = step.point.theta
-    loose = (variances > 25 * theta**2) & (theta != 0)
-    return bool(loose.any() and (loose & (np.abs(theta) > 30 * starts.balanced[0])).any())
+    loose = (inverse.variances() > theta**2) & (theta != 0) & ~inverse.undetermined
+    return loose & (np.abs(theta) > 30 * starts.balanced[0]) if loose.any() else loose
 
 
 def finish(path: Path, tol: float) -> Estimate:
@@ -142,7 +153,10 @@ def finish(path: Path, tol: float) -> Estimate:
     step = descent.step or any_step(descent)
     if not failure and not meets_conditions(step):
         failure = "conditions"
-    return Estimate.at(step, failure=failure, shift=shift, records=trace.records, twin=path.twin)
+    runaway = _runaways(path.starts, step, inverse_hessian(step))
+    return Estimate.at(
+        step, failure=failure, shift=shift, records=trace.records, twin=path.twin, runaway=runaway
+    )
 
 
 def any_step(descent: Descent) -> Step:

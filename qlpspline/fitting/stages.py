@@ -4,8 +4,6 @@ A stage is set by a length of time ℓ: γ is such that the curves follow the OD
 and the data over longer ones. That makes the stages the same in any units.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from qlpspline.core.arrow import Quadratic
@@ -13,14 +11,14 @@ from qlpspline.core.basis import Basis
 from qlpspline.core.function import Array
 from qlpspline.core.grid import Grid
 from qlpspline.core.linearisation import Point
-from qlpspline.core.problem import Problem
 from qlpspline.core.step import Weights
 
 from .descent import Descent, comply, relax
 from .estimate import Options, Trace
 from .integration import rough_curves
 from .mesh import Defects, coefficients, moved
-from .noise import even_precision, mean_squares, misfit
+from .noise import even_precision, misfit
+from .scales import compliance_at, mesh_tolerance, rescaled, state_scales
 from .starts import Start, Starts
 
 MOST_COEFFICIENTS = 3_000_000
@@ -30,30 +28,6 @@ _HIDDEN_WEIGHT = 100.0
 _STEP_FACTOR = 5.0
 _ROUGH_ERROR = 1e-2
 _ROUGH_TOL = 0.3
-
-
-def state_scales(point: Point, fallback: Array) -> Array:
-    """How much each state varies, or a share of its level where it hardly does."""
-    states = point.process.states.reshape(-1, len(fallback))
-    high, low = states.max(0), states.min(0)
-    scale = np.maximum((high - low) / 3, 1e-3 * np.maximum(high, -low))
-    scale[point.grid.problem.process.logged] = np.clip(scale, 0.1, 3.0)[point.grid.problem.process.logged]
-    return np.where(scale > 1e-9 * fallback, scale, fallback)
-
-
-def compliance_at(problem: Problem, span: float, precision: Array, scale: Array) -> Array:
-    """γ for a span ℓ."""
-    information = precision @ problem.variation / len(precision)
-    return span**2 * information / (problem.duration * problem.n_groups * scale**2)
-
-
-def mesh_tolerance(point: Point) -> float:
-    """The relative error in the states that should leave the estimates where they are."""
-    problem = point.grid.problem
-    relative_noise = np.sqrt(mean_squares(problem, point.column_ssr) * problem.counts / problem.variation)
-    # Derivatives are less accurate than values, and no integrator checks a condition.
-    order = 0 if problem.conditions is None else 0.5 + min(problem.conditions.deriv.max(), 2)
-    return float(np.clip(1e-2 * relative_noise.min(), 1e-8, 1e-3) * 0.03**order)
 
 
 class Path:
@@ -73,6 +47,9 @@ class Path:
         self.precision = even_precision(self.problem)
         self.emphasis = np.where(starts.measured, 1.0, _HIDDEN_WEIGHT if starts.measured.any() else 10.0)
         self.guarded = starts.hints.delicate | start.keep_signs
+        floating = ~starts.measured
+        floating[self.problem.process.logged] = False
+        self.floating = floating if floating.any() else None
         self.plain = starts.measured.all() and not self.guarded.any()
         """Whether the first stage is nearly linear."""
 
@@ -146,7 +123,9 @@ class Path:
             trial = Point(point.grid, point.coefs.copy(), theta)
             if trial.defined:
                 columns = trial.process.columns
-                match = Quadratic(problem.layout, point.grid.nodes.products(columns * weight[..., None], columns))
+                match = Quadratic(
+                    problem.layout, point.grid.nodes.products(columns * weight[..., None], columns)
+                )
                 free = np.where(self.starts.hints.delicate, 0.0, np.inf)
                 low, high = np.maximum(problem.low - theta, -free), np.minimum(problem.high - theta, free)
                 value = match.constant - match.decrease(match.minimise(1e-8 * match.diagonal, low, high))
@@ -160,7 +139,10 @@ class Path:
         if not self.guarded.any():
             return problem.low, problem.high
         guarded, ends = self.guarded & (theta != 0), (theta / _STEP_FACTOR, theta * _STEP_FACTOR)
-        low, high = np.where(guarded, np.minimum(*ends), -np.inf), np.where(guarded, np.maximum(*ends), np.inf)
+        low, high = (
+            np.where(guarded, np.minimum(*ends), -np.inf),
+            np.where(guarded, np.maximum(*ends), np.inf),
+        )
         return np.maximum(low, problem.low), np.minimum(high, problem.high)
 
     def _weights(self, point: Point, span: float, emphasis: Array | float) -> Weights:
@@ -172,7 +154,7 @@ class Path:
 
     def _stage(self, point: Point, most_steps: int, share: float) -> None:
         weights = self._weights(point, self.span, self.emphasis)
-        self.end = relax(point, weights, self.trace, self._box, most_steps, share)
+        self.end = relax(point, weights, self.trace, self._box, most_steps, share, self.floating)
         self.scale = state_scales(self.end.point, self.scale)
 
     def _resolved(self, point: Point) -> Point:
@@ -199,14 +181,13 @@ def settle(descent: Descent, trace: Trace, tol: float, strictness: float = 1.0) 
     for round_number in range(10):
         point, weights = descent.point, descent.weights
         scale = state_scales(point, weights.state_scale)
-        compliance = weights.compliance * (weights.state_scale / scale) ** 2
         tolerance = strictness * mesh_tolerance(point)
         defects = Defects(point, scale)
         if defects.exceed(tolerance) and point.grid.basis.n_intervals < most:
             point = refine(point, defects, tolerance, 0.6 if round_number < 2 and strictness == 1 else 1.0)
         if point is descent.point and descent.distance < tol:
             break
-        descent = comply(point, replace(weights, state_scale=scale, compliance=compliance), trace, 60, tol)
+        descent = comply(point, rescaled(weights, scale), trace, 60, tol)
         if not descent.settled:
             break
     return descent

@@ -95,7 +95,11 @@ class Starts:
                 levels *= generator.choice([-1.0, 1.0], len(sizes), p=[0.3, 0.7])
             theta = self._inside(centre * factors[layout.parameter])
             reach = float(generator.choice([0.5, 1.0, 3.0]))
-            scan = self._scan(centre, spread / 2, generator) if number % 2 == 0 and self.hints.delicate.any() else None
+            scan = (
+                self._scan(centre, spread / 2, generator)
+                if number % 2 == 0 and self.hints.delicate.any()
+                else None
+            )
             yield Start(theta, levels, np.abs(levels), not free_signs, reach, number % 4 == 1, scan)
 
     def _scan(self, centre: Array, spread: float, generator: np.random.Generator) -> Array:

@@ -11,7 +11,7 @@ from qlpspline.core.step import Step
 
 from .estimate import inverse_hessian
 from .integration import Integrator
-from .stages import mesh_tolerance
+from .scales import mesh_tolerance
 
 _MOST_SHIFT = 0.02
 _MOST_SSR_CHANGE = 1e-3

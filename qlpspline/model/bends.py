@@ -32,7 +32,8 @@ def find_bends(
         else _jumps(forcing, _span(forcing, forcings, domain))
         for key, forcing in distinct.items()
     }
-    bends, jumps = [], []
+    bends: list[Array] = []
+    jumps: list[Array] = []
     for group, (start, end) in enumerate(domain):
         present = [by_group[group] for by_group in forcings]
         abrupt = [forcing for forcing in present if getattr(forcing, "kind", "step") == "step"]

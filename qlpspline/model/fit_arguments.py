@@ -31,7 +31,7 @@ def read_compliance(given: Any, states: Sequence[str]) -> Compliance:
     numbers = {state: value for state, value in found.items() if not isinstance(value, str)}
     _require_all(found, states, "compliance")
     return Compliance(
-        arguments.spread(numbers, states, "state", "compliance"), *rules or ["schall"], each=True
+        arguments.spread(numbers, states, "state", "compliance"), min(rules, default="schall"), each=True
     )
 
 

@@ -77,7 +77,7 @@ def states_at(model: "QLPSpline", basis: Basis, coefs: Array, points: Points, de
         ]
         natural = [np.exp(held[0])]
         for n in range(deriv):
-            natural.append(sum(comb(n, k) * held[k + 1] * natural[n - k] for k in range(n + 1)))
+            natural.append(np.sum([comb(n, k) * held[k + 1] * natural[n - k] for k in range(n + 1)], axis=0))
         states[:, logged] = natural[deriv]
     if not deriv and model._spec.positive:
         positive = np.isin(model.ode.states, model._spec.positive)

@@ -245,7 +245,7 @@ class Estimates:
 
     @property
     def compliance(self) -> pd.Series:
-        """γ for each state. Where the fit obeys the ODE, it is Schall's value for the finished curves."""
+        """γ for each state. Where the fit obeys the ODE, a value beyond which nothing changes."""
         return pd.Series(self._compliance, index=list(self.model.ode.states), copy=True)
 
     # States

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qlpspline._errors import ConvergenceWarning, QLPSplineWarning
+from qlpspline.fitting.compliance import MOST_DIMENSION
 from qlpspline.fitting.noise import serial_correlation
 
 if TYPE_CHECKING:
@@ -48,10 +49,17 @@ def _convergence(results: "Estimates") -> Iterator[str]:
 def _identifiability(results: "Estimates") -> Iterator[str]:
     labels, estimate = results.model._labels, results._estimate
     lost = [labels[k] for k in np.flatnonzero(estimate.inverse.undetermined)]
-    if lost:
+    # Curves that pass through every point determine nothing, and have their own note.
+    if lost and (estimate.weights.limit or results.df_resid > 0):
         yield (
             f"Not identifiable: {_listed(lost)}. Other values fit the data equally well, so the standard "
             "errors are infinite. Fix a parameter, give an initial value, or observe another state."
+        )
+    if estimate.runaway is not None and estimate.runaway.any():
+        yield (
+            f"Not identifiable: {_listed([labels[k] for k in np.flatnonzero(estimate.runaway)])}. The data set "
+            "no limit on the size, so the estimate is only where the search stopped. Simplify the equations, "
+            "or fix or bound the parameter."
         )
     if estimate.twin is not None:
         apart = np.flatnonzero(np.abs(estimate.twin - estimate.theta) ** 2 > estimate.inverse.variances())
@@ -121,9 +129,20 @@ def _positivity(results: "Estimates") -> Iterator[str]:
 
 
 def _interpolation(results: "Estimates") -> Iterator[str]:
-    estimated = np.isnan(results._problem.known_precision).any()
-    if estimated and not results._estimate.weights.limit and results.df_resid < min(1.0, 0.1 * results.nobs):
+    if results._estimate.weights.limit:
+        return
+    spare, choice = results.df_resid / results.nobs, results._choice
+    if np.isnan(results._problem.known_precision).any() and spare < min(1 / results.nobs, 0.1):
         yield (
-            "The curves pass through the data, which leaves nothing to estimate the noise from: sigma and the "
-            "standard errors mean little. Raise the compliance, or give the noise."
+            "The curves pass through the data, which leaves nothing to estimate the noise from: sigma and "
+            "the standard errors mean little. Raise the compliance, or give the noise."
+        )
+    elif (
+        choice.rule != "schall"
+        and spare < 1.01 - MOST_DIMENSION
+        and results.edf > results._problem.n_free_initial + 1
+    ):
+        yield (
+            f"{choice.rule.upper()} keeps falling as the curves near the points, so the compliance is only the "
+            "lowest allowed, and sigma is too small. Use another rule, or give the noise."
         )
