@@ -67,9 +67,8 @@ class LimitSystem:
         starts = self.basis.group_starts
         entries[starts, 3 * d * d : 3 * d * d + d] = 1 - free
         self._half = half = 3 * d - 1
-        band = np.zeros((count, 2 * d * (3 * half + 1)))
-        band[:, _band_positions(d)] = entries
-        band = band.reshape(count, 2 * d, -1)
+        band = np.zeros((count, 2 * d, 3 * half + 1))
+        band.reshape(count, -1)[:, _band_positions(d)] = entries
         band[starts, :d, 2 * half] = free
         self._lu, self._pivots, failed = dgbtrf(band.reshape(2 * d * count, -1).T, half, half, overwrite_ab=1)
         if failed:

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrow import Quadratic
+from .arrow import Inverse, Quadratic
 from .banded import BandedSystem
 from .function import Array
 from .limit import LimitSystem
@@ -31,6 +31,8 @@ class Weights:
     state_scale: Array
     """A typical change in each state: it scales ridges and pivots, and never moves the solution."""
     limit: bool = False
+    conditions_as_data: bool = False
+    """Whether H counts the soft conditions, as it must in the limit. The paper's H does not."""
 
 
 class Step:
@@ -108,7 +110,10 @@ class Step:
             rows.sites.products(residual * weight[..., None], residual)
             for (rows, weight), residual in zip(self.terms, self.residuals, strict=True)
         ]
-        self._fit_gram = grams[0]
+        self.inverse: Inverse | None = None
+        """Kept here by whoever inverts the criterion."""
+        counted = self.weights.conditions_as_data and self.point.conditions is not None
+        self._fit_gram = grams[0] + grams[1] if counted else grams[0]
         self.joint = Quadratic(self.layout, sum(grams[1:], grams[0] + gram))
 
     @property
@@ -120,32 +125,36 @@ class Step:
         point, layout = self.point, self.layout
         if self.weights.limit or not layout.size:
             return self
-        columns = [rows.columns.copy() for rows, _ in self.terms]
-        pulls = {}
-        size = np.abs(point.theta[layout.index]).max(0)
-        curvature = self.joint.gram.sum(0).diagonal()[:-1]
-        size = np.maximum(
-            size, np.minimum(np.sqrt(self.joint.constant / (curvature + 1e-300)), 1) * 1e-3 * (size == 0)
-        )
-        for k, increment in enumerate(1e-6 * np.where(size > 0, size, 1.0)):
-            moved = Point(
-                point.grid, point.coefs, point.theta + increment * (layout.parameter == k), as_given=True
+        moved = [
+            (
+                Point(point.grid, point.coefs, point.theta + increment * (layout.parameter == k), True),
+                increment,
             )
-            for position, (rows, weight) in enumerate(self.terms):
-                other = moved.process if rows is point.process else moved.data if rows is point.data else None
-                if not hasattr(other, "by_state"):
-                    continue
-                bend = np.nan_to_num((other.by_state - rows.by_state) / increment, posinf=0.0, neginf=0.0)  # type: ignore[union-attr, attr-defined]
-                columns[position][..., k] += (bend @ state_changes(rows.sites, self.response[..., -1:]))[
-                    ..., 0
-                ]
-                pull = pulls.setdefault(position, np.zeros((*bend.shape[:2], bend.shape[3], len(size) + 1)))
-                pull[..., k] = np.einsum("ipjk,ipj->ipk", bend, self.residuals[position][..., -1] * weight)
-        self._respond(
-            columns,
-            sum(project_states(self.terms[position][0].sites, pull) for position, pull in pulls.items()),
-        )
+            for k, increment in enumerate(self._increments())
+        ]
+        columns = [rows.columns for rows, _ in self.terms]
+        force: Array | float = 0.0
+        for position, kind in ((0, "data"), (-1, "process")):
+            rows, weight = self.terms[position]
+            if not hasattr(rows, "by_state"):
+                continue
+            bends = np.zeros((*rows.by_state.shape, len(moved) + 1))
+            for k, (other, increment) in enumerate(moved):
+                bends[..., k] = (getattr(other, kind).by_state - rows.by_state) / increment
+            bends[~np.isfinite(bends)] = 0.0
+            change = state_changes(rows.sites, self.response[..., -1:])
+            columns[position] = columns[position] + (change.swapaxes(2, 3)[:, :, None] @ bends)[..., 0, :]
+            weighted = self.residuals[position][..., -1] * weight
+            force = force + project_states(rows.sites, np.einsum("ipjsk,ipj->ipsk", bends, weighted))
+        self._respond(columns, force)
         return self
+
+    def _increments(self) -> Array:
+        """For differences in each parameter: a share of its size, or of its uncertainty if that is larger."""
+        size = np.abs(self.point.theta[self.layout.index]).max(0)
+        curvature = self.joint.gram.sum(0).diagonal()[:-1]
+        error = np.divide(1, np.sqrt(curvature), out=np.ones_like(size), where=curvature > 0)
+        return 1e-6 * np.where(size > 0, np.clip(error, size, 1e4 * size), error)
 
     def combine(self, array: Array, group: Array, change: Array) -> Array:
         """array [n, ..., q + 1] times [δθ; 1], where entry i belongs to `group[i]`."""

@@ -74,6 +74,8 @@ class _Search:
         self.box, self.damping = box, 0.0
         self.curvature: Array | float = 0.0
         self.struggles = 0
+        self.reached = np.inf
+        """The merit after the last step."""
 
     @property
     def start_ridge(self) -> float:
@@ -116,9 +118,17 @@ class _Search:
         if length == 1 and not 0.5 < gain < 1.4:
             # Large residuals bend the criterion: go to the minimum of the parabola along the step.
             other = _take(step, plan.change, 1 / max(2 - gain, 0.3))
-            if plan.merit(other) < value:
-                return other
+            if (other_value := plan.merit(other)) < value:
+                trial, value = other, other_value
+        self.reached = value
         return trial
+
+    def confined(self, step: Step, plan: _Plan) -> bool:
+        """Whether the box, rather than the problem's own bounds, cut the step short."""
+        theta, problem = step.point.theta, step.point.grid.problem
+        low, high = self.box(theta)
+        below = (plan.change <= low - theta) & (low > problem.low)
+        return bool(((below | (plan.change >= high - theta) & (high < problem.high)) & (low < high)).any())
 
     def _biting(self, step: Step, plan: _Plan) -> float:
         """The damping that about halves the change in θ."""
@@ -192,18 +202,26 @@ def relax(
             break
         point = trial
         trace.add(point, weights)
-        enough = share * (plan.now + 1e-6 * step.information)
-        idle = idle + 1 if plan.now - plan.merit(point) < 0.3 * enough else 0
-        if plan.promised < enough or idle == 2:
+        reached = search.reached if trial is not step.point else plan.now
+        enough = share * (reached + 1e-6 * step.information)
+        idle = idle + 1 if plan.now - reached < 0.3 * enough else 0
+        # Where the linearisation foretold the outcome of a free step, another one has little to add.
+        foretold = abs(plan.now - plan.promised - reached) < enough and not search.confined(step, plan)
+        if plan.promised < enough or foretold or idle == 2:
             return Descent(point, weights, settled=True)
     return Descent(point, weights)
 
 
-def comply(point: Point, weights: Weights, trace: Trace, most_steps: int, tol: float) -> Descent:
-    """Least squares subject to the ODE, until the estimates are within `tol` standard errors of it."""
+def comply(
+    point: Point, weights: Weights, trace: Trace, most_steps: int, tol: float, step: Step | None = None
+) -> Descent:
+    """Least squares subject to the ODE, until the estimates are within `tol` standard errors of it.
+
+    `step` is the linearisation at the point, where an earlier call has left one.
+    """
     problem = point.grid.problem
     search = _Search(lambda _: (problem.low, problem.high))
-    dimension: float = problem.n_free_initial + problem.layout.size
+    dimension: float = (step.edf if step else problem.n_free_initial) + problem.layout.size
     before, near = np.inf, 0
     for _ in range(most_steps + 2):
         precision = estimate_precision(problem, point.column_ssr, dimension)
@@ -212,7 +230,7 @@ def comply(point: Point, weights: Weights, trace: Trace, most_steps: int, tol: f
         weights = replace(weights, precision=precision, compliance=weights.compliance * ratio, limit=True)
         try:
             ridge = LEAST_RIDGE + search.start_ridge
-            step = Step(point, weights, ridge)
+            step = step or Step(point, weights, ridge)
             plan = search.plan(step)
             size = np.sqrt(abs(plan.promised))
             # Steps that shrink slowly add up to more than the next one.
@@ -226,13 +244,13 @@ def comply(point: Point, weights: Weights, trace: Trace, most_steps: int, tol: f
             if distance < tol:
                 counted = step.edf + problem.layout.size
                 if ridge == LEAST_RIDGE and abs(counted - dimension) < 0.01:
-                    return Descent(point, weights, True, step, 0.0 if tol == np.inf else distance)
-                search.damping, dimension = 0.0, counted
+                    return Descent(point, step.weights, True, step, 0.0 if tol == np.inf else distance)
+                search.damping, dimension, step = 0.0, counted, None
                 continue
         except np.linalg.LinAlgError:
             break
         if trial is None:
             break
-        point, before = trial, size
+        point, before, step = trial, size, None
         trace.add(point, weights)
     return Descent(point, weights)

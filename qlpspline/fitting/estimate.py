@@ -165,6 +165,12 @@ def criterion(step: Step) -> Quadratic:
 
 
 def inverse_hessian(step: Step) -> Inverse:
+    if step.inverse is None:
+        step.inverse = _invert(step)
+    return step.inverse
+
+
+def _invert(step: Step) -> Inverse:
     """A parameter that could double without moving the curves by 1e-7 of their spread is undetermined."""
     theta, quadratic = step.point.theta, criterion(step)
     # With no data on it, a column is the rounding error left by the initial values that absorb it.

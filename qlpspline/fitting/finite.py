@@ -85,7 +85,7 @@ def _from(origin: Descent, finest: Descent, scheme: Scheme, options: Options, tr
         times, group = np.append(basis.left, old.left[apart]), np.append(basis.group, old.group[apart])
         basis = from_edges(problem, times, group, old.degree)
     point = moved(origin.point, basis)
-    weights = replace(origin.weights, limit=False)
+    weights = replace(origin.weights, limit=False, conditions_as_data=True)
     weights = replace(weights, compliance=_first_compliance(point, weights, options.compliance))
     if not point.defined:
         return Descent(origin.point, origin.weights)

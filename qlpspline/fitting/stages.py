@@ -178,16 +178,22 @@ def refine(point: Point, defects: Defects, tolerance: float, fewest: float) -> P
 def settle(descent: Descent, trace: Trace, tol: float, strictness: float = 1.0) -> Descent:
     """Refine the knots and converge, in turn, until both are done or the knots can do no more."""
     most = 60 * descent.point.grid.basis.n_intervals + 2_000
+    passed = False
     for round_number in range(10):
         point, weights = descent.point, descent.weights
+        if passed:
+            # The curves have moved by a fraction of a standard error since these knots passed.
+            break
         scale = state_scales(point, weights.state_scale)
         tolerance = strictness * mesh_tolerance(point)
         defects = Defects(point, scale)
         if defects.exceed(tolerance) and point.grid.basis.n_intervals < most:
             point = refine(point, defects, tolerance, 0.6 if round_number < 2 and strictness == 1 else 1.0)
-        if point is descent.point and descent.distance < tol:
+        step = descent.step if point is descent.point else None
+        if step and descent.distance < tol:
             break
-        descent = comply(point, rescaled(weights, scale), trace, 60, tol)
+        passed = step is not None
+        descent = comply(point, rescaled(weights, scale), trace, 60, tol, step)
         if not descent.settled:
             break
     return descent

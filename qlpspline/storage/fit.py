@@ -146,6 +146,7 @@ def read_fit(saved: Json, model: QLPSpline, samples: Samples) -> QLPSplineResult
         compliance=floats(saved, "step_compliance", d),
         state_scale=floats(saved, "state_scale", d),
         limit=typed(saved, "ode_holds", bool),
+        conditions_as_data=saved["method"] == "auto" and not saved["ode_holds"],
     )
     estimate = Estimate(
         problem=problem,

@@ -1,0 +1,13 @@
+"""`make bench`: the figures of docs/performance.md, on one thread."""
+
+import os
+
+if __name__ == "__main__":
+    # Before NumPy loads its BLAS.
+    for library in ("OMP", "OPENBLAS", "MKL"):
+        os.environ[f"{library}_NUM_THREADS"] = "1"
+    import scaling
+    import speed
+
+    speed.main()
+    scaling.main()
