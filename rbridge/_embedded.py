@@ -28,6 +28,12 @@ def channel(serve: Callable[..., bytearray]) -> Callable[[bytearray], bytes]:
     return _channel
 
 
+def variable(name: str) -> Any:
+    """A global variable as rpy2 holds it; None where R was not started through rpy2."""
+    with lock:
+        return None if _channel is None else sys.modules["rpy2.rinterface"].globalenv[name]
+
+
 def _connect(rinterface: Any, serve: Callable[..., bytearray]) -> Callable[[bytearray], bytes]:
     from rpy2.rinterface_lib.openrlib import RAW, ffi
 

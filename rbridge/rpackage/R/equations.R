@@ -3,8 +3,8 @@
 
 is_two_sided <- function(x) inherits(x, "formula") && length(x) == 3
 
-# A named list of unchecked calls, one for each state.
-equation_trees <- function(equations) {
+# A named list with each state's right-hand side: a call, a number or one string.
+right_sides <- function(equations) {
   if (inherits(equations, "formula")) equations <- list(equations)
   if (!(is.list(equations) || is.character(equations)) || !length(equations)) {
     input_error("equations must be a list of formulas, named strings, or a function(t, state, parms).")
@@ -22,16 +22,24 @@ equation_trees <- function(equations) {
     input_error("The state ", quoted(states[anyDuplicated(states)]), " has two equations. Keep one.")
   }
   if ("t" %in% states) input_error("'t' is time, and cannot be a state. Rename the state.")
-  trees <- Map(function(equation, state) {
+  sides <- Map(function(equation, state) {
     where <- paste("The equation for", quoted(state))
     if (inherits(equation, "formula")) return(equation[[length(equation)]])
     if (is.numeric(equation) && length(equation) == 1) return(equation)
     if (!is.character(equation) || length(equation) != 1 || is.na(equation)) {
       input_error(where, " must be a formula or one string.")
     }
-    parse_text(equation, where)
+    equation
   }, equations, states)
-  stats::setNames(trees, states)
+  stats::setNames(sides, states)
+}
+
+# A named list of unchecked calls, one for each state.
+equation_trees <- function(equations) {
+  sides <- right_sides(equations)
+  Map(function(side, state) {
+    if (is.character(side)) parse_text(side, paste("The equation for", quoted(state))) else side
+  }, sides, names(sides))
 }
 
 # The checked calls, and the names of the states and of the parameters: `params`, then the others

@@ -88,12 +88,19 @@ difference_jet <- function(values) {
 
 # Most deSolve functions also work, far faster, when each state is a vector. That is used only
 # while it agrees with point-by-point calls: at every point at first, then at a few on each call.
-desolve_values <- function(f, states, params) {
+# The `inputs`, a column of `u` each, follow the parameters in `parms`.
+desolve_values <- function(f, states, params, inputs = NULL) {
+  force(f)
   d <- length(states)
   derivatives <- function(out) unlist(if (is.list(out)) out[[1]] else out, use.names = FALSE)
-  one_by_one <- function(t, x, p) {
+  # deSolve hands on whatever `parms` it is given, so the function may expect a list.
+  shape <- NULL
+  one_by_one <- function(t, x, p, u) {
+    works <- function(as) !inherits(try(f(t[1], x[1, ], as(c(p, u[1, ]))), silent = TRUE), "try-error")
+    if (is.null(shape)) shape <<- if (works(identity)) identity else if (works(as.list)) as.list
+    as_parms <- if (is.null(shape)) identity else shape
     out <- vapply(seq_along(t), function(i) {
-      dx <- derivatives(f(t[i], x[i, ], p))
+      dx <- derivatives(f(t[i], x[i, ], as_parms(c(p, u[i, ]))))
       if (!is.numeric(dx) || length(dx) != d) {
         input_error("equations returned ", length(dx), " values for the ", d, " states ", toString(states), ".")
       }
@@ -102,18 +109,23 @@ desolve_values <- function(f, states, params) {
     matrix(out, ncol = d, byrow = TRUE)
   }
   vectorised <- NA
-  function(t, x, p) suppressWarnings({
+  columns <- function(z) lapply(stats::setNames(nm = colnames(z)), function(name) z[, name])
+  function(t, x, p, u = NULL) suppressWarnings({
     dimnames(x) <- list(NULL, states)
+    if (!is.null(u)) dimnames(u) <- list(NULL, inputs)
     names(p) <- params
-    if (!isFALSE(vectorised)) {
-      columns <- lapply(stats::setNames(nm = states), function(state) x[, state])
-      out <- tryCatch(derivatives(f(t, columns, p)), error = function(problem) NULL)
+    if (!isFALSE(vectorised) && length(t) > 1) {
+      parms <- if (!is.null(u)) c(p, columns(u)) else if (is.null(shape)) p else shape(p)
+      out <- tryCatch(derivatives(f(t, columns(x), parms)), error = function(problem) NULL)
       rows <- if (is.na(vectorised)) seq_along(t) else c(1, max.col(rbind(t(x), -t(x)), "first"))
       rows <- rows[!is.na(rows)]
       vectorised <<- length(out) == length(x) &&
-        identical(matrix(out, ncol = d)[rows, , drop = FALSE], one_by_one(t[rows], x[rows, , drop = FALSE], p))
+        identical(
+          matrix(out, ncol = d)[rows, , drop = FALSE],
+          one_by_one(t[rows], x[rows, , drop = FALSE], p, u[rows, , drop = FALSE])
+        )
       if (vectorised) return(matrix(out, ncol = d))
     }
-    one_by_one(t, x, p)
+    one_by_one(t, x, p, u)
   })
 }

@@ -40,15 +40,17 @@ numeric_column <- function(values, name) {
   as.double(values)
 }
 
+with_state_names <- function(data, states) {
+  if (is.null(colnames(data))) {
+    if (ncol(data) != length(states)) input_error("Name the columns of data after the states they measure.")
+    colnames(data) <- states
+  }
+  data
+}
+
 # The data as columns, and the times apart from them.
 split_data <- function(data, time, states) {
-  if (is.matrix(data)) {
-    if (is.null(colnames(data))) {
-      if (ncol(data) != length(states)) input_error("Name the columns of data after the states they measure.")
-      colnames(data) <- states
-    }
-    data <- as.data.frame(data)
-  }
+  if (is.matrix(data)) data <- as.data.frame(with_state_names(data, states))
   if (!is.list(data) || is.null(names(data))) input_error("data must be a data frame or a matrix.")
   columns <- as.list(data)
   if (is.character(time) && length(time) == 1) {

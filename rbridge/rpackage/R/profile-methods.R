@@ -45,11 +45,7 @@ sigma.ode_profile <- function(object, ...) object$sigma
 #' @rdname predict.ode_profile
 #' @export
 summary.ode_profile <- function(object, ...) {
-  t <- object$coefficients / object$se
-  object$coefficients <- cbind(
-    Estimate = object$coefficients, `Std. Error` = object$se, `t value` = t,
-    `Pr(>|t|)` = 2 * stats::pt(-abs(t), object$df.residual)
-  )
+  object$coefficients <- coefficient_table(object$coefficients, object$se, object$df.residual)
   structure(object, class = "summary.ode_profile")
 }
 
@@ -63,15 +59,14 @@ print.ode_profile <- function(x, digits = 4, ...) {
 #' @rdname predict.ode_profile
 #' @export
 print.summary.ode_profile <- function(x, digits = 4, ...) {
-  pairs <- function(values) toString(paste(names(values), "=", signif(values, digits)))
   cat("Generalised profiling, engine: ", x$engine, " ", x$engine_version, "\n", sep = "")
-  cat("Compliance: ", pairs(x$compliance), "\n", sep = "")
+  cat("Compliance: ", name_values(x$compliance, digits), "\n", sep = "")
   cat(sprintf("%d interior knots, degree %d, %s quadrature\n\n", length(x$breaks) - 2, x$degree, x$quadrature))
   stats::printCoefmat(x$coefficients, digits = digits, signif.stars = FALSE)
-  if (length(x$fixed)) cat("Fixed: ", pairs(x$fixed), "\n", sep = "")
+  if (length(x$fixed)) cat("Fixed: ", name_values(x$fixed, digits), "\n", sep = "")
   cat("\nSSR ", signif(x$ssr, digits + 2), " from ", x$nobs, " observations\n", sep = "")
   outcome <- if (x$converged) "Converged" else "NOT converged"
   cat(sprintf("%s after %d iterations, in %.2f s\n", outcome, x$n_iter, x$seconds))
-  cat(sprintf("[%d] %s\n", seq_along(x$notes), x$notes), sep = "")
+  print_notes(x$notes)
   invisible(x)
 }

@@ -1,7 +1,8 @@
 #' Fit differential equations to data
 #'
 #' Estimates the parameters of ordinary differential equations from noisy, partly observed data.
-#' [profile_ode()] does so by generalised profiling, in R alone.
+#' [qlpspline()] does so by quasilinearised ODE-P-splines, through Python. [profile_ode()] does so
+#' by generalised profiling, in R alone, and [compare_profiling()] sets the two side by side.
 #'
 #' @section Python:
 #' Install this package with `python -m rbridge --install`, which records the Python to use through

@@ -5,7 +5,8 @@
 \title{Fit differential equations to data}
 \description{
 Estimates the parameters of ordinary differential equations from noisy, partly observed data.
-\code{\link[=profile_ode]{profile_ode()}} does so by generalised profiling, in R alone.
+\code{\link[=qlpspline]{qlpspline()}} does so by quasilinearised ODE-P-splines, through Python. \code{\link[=profile_ode]{profile_ode()}} does so
+by generalised profiling, in R alone, and \code{\link[=compare_profiling]{compare_profiling()}} sets the two side by side.
 }
 \section{Python}{
 

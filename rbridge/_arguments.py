@@ -1,0 +1,111 @@
+"""`qlpspline()` in R: its arguments as they arrive, made into a model and fitted."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qlpspline import ODE, Condition, Input, InputError, QLPSpline, QLPSplineWarning
+from qlpspline.results.iteration import Iteration
+
+from ._describe import curves_for_r, describe
+
+
+def fit(
+    equations: dict[str, Any], data: pd.DataFrame, model: dict[str, Any], options: dict[str, Any]
+) -> dict[str, Any]:
+    ode = read_ode(**equations)
+    # So that messages count rows as R does.
+    for frame in (data, model.get("weights")):
+        if isinstance(frame, pd.DataFrame):
+            frame.index += 1
+    if equations["params"] is None:
+        mentioned = [options.get("start_params"), model.get("fixed"), model.get("bounds")]
+        _warn_of_columns(
+            ode, data, {name for given in mentioned if isinstance(given, dict) for name in given}
+        )
+    readers: dict[str, Callable[[Any], Any]] = {
+        "domain": lambda limits: [_single(limit) for limit in limits],
+        "bounds": lambda bounds: {name: _limits(pair) for name, pair in bounds.items()},
+        "conditions": _conditions,
+        "inputs": read_inputs,
+    }
+    built = QLPSpline(ode, data, **{k: readers[k](v) if k in readers else v for k, v in model.items()})
+    if "callback" in options:
+        options["callback"] = _observer(options["callback"], built)
+    return describe(built.fit(**options))
+
+
+def read_ode(rates: Any, states: Any, params: Any, inputs: Any) -> ODE:
+    """`rates` is text for each state, or an R function of a matrix whose rows are (t, x, p, u)."""
+    if not callable(rates):
+        return ODE(rates, params=params, inputs=inputs)
+
+    def f(t: Any, x: Any, p: Any, u: Any = None) -> Any:
+        if x.dtype != float:
+            raise TypeError("An R function cannot be traced from Python.")
+        t = np.atleast_1d(t)
+        # One array, since every value that crosses has a cost.
+        parts = [np.broadcast_to(part.T, (len(t), len(part))) for part in (x, p, u) if part is not None]
+        return rates(np.column_stack([t, *parts])).T.reshape(x.shape)
+
+    return ODE.from_function(f, states=states, params=params, inputs=inputs)
+
+
+def read_inputs(inputs: Mapping[str, Any]) -> dict[str, Any]:
+    """R tags each entry as a `series`, as a list `by_group`, or as a `plain` value."""
+
+    def read(entry: dict[str, Any]) -> Any:
+        if "series" in entry:
+            return Input(**entry["series"])
+        return read_inputs(entry["by_group"]) if "by_group" in entry else entry["plain"]
+
+    return {name: read(entry) for name, entry in inputs.items()}
+
+
+def _warn_of_columns(ode: ODE, data: pd.DataFrame, mentioned: set[str]) -> None:
+    """In a formula for nls, such a name would mean the column."""
+    for name in ode.params:
+        if name in data.columns and name not in mentioned:
+            message = (
+                f"{name!r} is a column of data, but is estimated as a parameter. To use the column, list it "
+                "in inputs, or write t if it is the time. If it is a parameter, name it in start_params."
+            )
+            warnings.warn(message, QLPSplineWarning, stacklevel=1)
+
+
+def _single(value: Any) -> Any:
+    """One date arrives as an array, and NA stands for None."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value[0]
+    return None if np.ndim(value) == 0 and pd.isna(value) else value
+
+
+def _limits(pair: Any) -> Any:
+    return [_single(limit) for limit in pair] if isinstance(pair, list | np.ndarray) else pair
+
+
+def _conditions(frame: pd.DataFrame) -> list[Condition]:
+    if not {"state", "time", "value"} <= set(frame) <= {"state", "time", "value", "deriv", "weight"}:
+        raise InputError(
+            f"conditions has the columns {', '.join(frame)}. Give state, time and value, and optionally "
+            "deriv and weight."
+        )
+    rows = frame.to_dict("records")
+    return [
+        Condition(**{k: v for k, v in row.items() if k not in ("deriv", "weight") or pd.notna(v)})
+        for row in rows
+    ]
+
+
+def _observer(callback: Callable[..., Any], model: QLPSpline) -> Callable[[Iteration], None]:
+    def observe(iteration: Iteration) -> None:
+        def predict(times: Any, deriv: int, group: Any) -> dict[str, Any]:
+            return curves_for_r(model._table, iteration.predict(times, deriv, group=group), group)
+
+        names = "number", "params", "ssr", "compliance", "precision"
+        callback({name: getattr(iteration, name) for name in names}, repr(iteration), predict)
+
+    return observe

@@ -1,0 +1,142 @@
+"""The outcome of `compare`: its numbers, table and figure."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ._profile import ProfileResults
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+    from statsmodels.iolib.summary import Summary
+
+    from qlpspline import QLPSplineResults
+    from qlpspline.data import Table
+
+_STYLES: dict[str, dict[str, Any]] = {
+    "qlpspline": {"color": "#0072B2", "ls": "-"},
+    "profiling": {"color": "#D55E00", "ls": "--"},
+}
+
+
+class Comparison:
+    """Two fits side by side, labelled "qlpspline" and "profiling". It needs R no longer.
+
+    Attributes
+    ----------
+    params, bse : DataFrame
+        A column per method. Each method estimates σ from its own residuals and degrees of freedom.
+    ssr, seconds, converged : Series
+        By method.
+    gap, compliance : Series
+        By state: the largest distance between the two curves, and λ.
+    path : DataFrame
+        The estimates under each method, indexed by the first state's λ.
+    engine : str
+        What did the profiling.
+    notes : tuple of str
+    """
+
+    def __init__(
+        self,
+        ours: "QLPSplineResults",
+        theirs: ProfileResults,
+        seconds: float,
+        table: "Table",
+        grid: np.ndarray,
+        path: "pd.DataFrame",
+        notes: list[str],
+    ) -> None:
+        import pandas as pd
+
+        methods, fits = list(_STYLES), (ours, theirs)
+        # Our fit took σ for 1, so that its γ is λ.
+        sigma = np.sqrt(ours.ssr / max(ours.df_resid, 0.5))
+        self.params: pd.DataFrame = pd.concat([ours.params, theirs.params], axis=1, keys=methods)
+        self.bse: pd.DataFrame = pd.concat([sigma * ours.bse, theirs.bse], axis=1, keys=methods)
+        self.ssr: pd.Series = pd.Series([fit.ssr for fit in fits], methods)
+        self.seconds: pd.Series = pd.Series([seconds, theirs.seconds], methods)
+        self.converged: pd.Series = pd.Series([fit.converged for fit in fits], methods)
+        self.compliance: pd.Series = theirs.compliance
+        self.path, self.engine = path, theirs.engine
+        self.notes = (
+            *notes,
+            *(f"qlpspline: {note}" for note in ours.notes),
+            *(f"profiling: {note}" for note in theirs._notes),
+        )
+        self._table, index = table, table.axis.to_index(grid)
+        self._curves = {m: fit.predict(grid).set_axis(index) for m, fit in zip(methods, fits, strict=True)}
+        self.gap: pd.Series = (self._curves["qlpspline"] - self._curves["profiling"]).abs().max()
+        self._settings = {
+            "Profiling engine": f"{theirs.engine} {theirs._fit['engine_version']}, in R",
+            "Lambda": _pairs(self.compliance),
+            "Splines": f"{len(theirs._fit['breaks']) - 2} interior knots, degree {theirs._fit['degree']:g}",
+            "Residual df": f"qlpspline = {ours.df_resid:.4g}, profiling = {theirs.df_resid}",
+            "Largest gap": _pairs(self.gap),
+        }
+
+    def _data(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        table = self._table
+        return pd.DataFrame(table.values, table.axis.to_index(table.times), list(table.columns))
+
+    def summary(self) -> "Summary":
+        """Estimates, standard errors, SSR, times and the gap between the curves, as text, HTML or LaTeX."""
+        from qlpspline.results.tables import TextSummary, TextTable
+
+        def row(label: str, values: "pd.Series", spec: str) -> list[str]:
+            return [label, *(cell for value in values for cell in (format(value, spec), ""))]
+
+        estimates = [
+            [str(name), *(cell for m in _STYLES for cell in (f"{own[m]:.6g}", f"{self.bse[m][name]:.4g}"))]
+            for name, own in self.params.iterrows()
+        ]
+        totals = [
+            row("SSR", self.ssr, ".6g"),
+            row("Seconds", self.seconds, ".3f"),
+            row("Converged", self.converged.map({True: "yes", False: "NO"}), ""),
+        ]
+        tables = [
+            TextTable(estimates, ["", "qlpspline", "std err", "profiling", "std err"], "Comparison at one λ"),
+            TextTable(totals, ["", "qlpspline", "", "profiling", ""]),
+            TextTable([[label, text] for label, text in self._settings.items()], ["Both fits", ""]),
+        ]
+        return TextSummary(tables, self.notes)
+
+    def plot(self) -> "Figure":
+        """Both fits with the data, a panel per state, and then the estimates along λ, one per parameter."""
+        import pandas as pd
+
+        from qlpspline.plots.canvas import Canvas, label, panels
+
+        canvas = Canvas(self._table, pd.Series([None]))
+
+        def times(frame: pd.DataFrame) -> Any:
+            return canvas.times(pd.DataFrame({"time": frame.index}))
+
+        states, params, data = list(self.gap.index), list(self.params.index), self._data()
+        figure, every = panels(len(states) + len(params), 2)
+        for axes, state in zip(every, states, strict=False):
+            for method, style in _STYLES.items():
+                axes.plot(times(self._curves[method]), self._curves[method][state], **style)
+            if state in data:
+                axes.plot(times(data), data[state], "o", color="0.15", ms=3.5)
+            canvas.time_axis(axes)
+            label(axes, y=state, title=f"largest gap {self.gap[state]:.2g}")
+        for axes, name in zip(every[len(states) :], params, strict=True):
+            for method, style in _STYLES.items():
+                axes.semilogx(self.path[method][name], marker="o", ms=3.5, **style)
+            axes.axvline(self.compliance.iloc[0], color="0.5", ls=":")
+            label(axes, "λ" if self.compliance.nunique() == 1 else f"λ of {states[0]}", name)
+        names = ["qlpspline", f"profiling (engine {self.engine})"]
+        figure.legend(every[0].lines[:2], names, loc="outside upper center", ncols=2, frameon=False)
+        return figure
+
+    def __repr__(self) -> str:
+        return f"<Comparison with profiling, engine {self.engine}: largest gap {self.gap.max():.3g}>"
+
+
+def _pairs(values: "pd.Series") -> str:
+    return ", ".join(f"{name} = {value:.4g}" for name, value in values.items())

@@ -1,0 +1,97 @@
+"""A fit as the plain data that R keeps. R/fit.R gives it its class and format version."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qlpspline import Input, QLPSplineResults
+from qlpspline.data import Table
+from qlpspline.results.curves import group_codes
+from qlpspline.storage import to_text
+from qlpspline.storage.functions import AbsentInput
+
+
+def describe(results: QLPSplineResults) -> dict[str, Any]:
+    ode, table, spec = results.model.ode, results._table, results.model._spec
+    basis, known = results._estimate.basis, spec.noise if isinstance(spec.noise, dict) else {}
+    estimated = 1 if spec.noise == "pooled" else len(table.columns) - len(known)
+    return {
+        "coefficients": results.params,
+        "se": results.bse,
+        "vcov": results.cov_params().to_numpy(),
+        "initial": np.atleast_2d(results.initial),
+        "initial_se": np.atleast_2d(results.initial_bse),
+        "sigma": results.sigma,
+        "compliance": results.compliance,
+        "fitted": results.fittedvalues.to_numpy(),
+        "residuals": results.resid.to_numpy(),
+        "ssr": results.ssr,
+        "loglik": results.llf,
+        "nobs": results.nobs,
+        "edf": results.edf,
+        "df.residual": results.df_resid,
+        "df_t": results._df_inference,
+        "n_sigma": estimated,
+        "pooled": spec.noise == "pooled",
+        "converged": results.converged,
+        "n_iter": results.n_iter,
+        "history": results.history.set_axis([".".join(pair) for pair in results.history], axis=1),
+        "notes": _texts(results.notes),
+        "method": results.method,
+        "cov_type": results.cov_type,
+        "ode_holds": bool(results._estimate.weights.limit),
+        "degree": basis.degree,
+        "n_intervals": basis.n_intervals,
+        "equations": ode.equations and pd.Series(ode.equations),
+        "states": _texts(ode.states),
+        "params": _texts(ode.params),
+        "inputs": _texts(ode.inputs),
+        "function_inputs": _texts(function_inputs(table)),
+        "fixed": pd.Series(spec.fixed, dtype=float),
+        "unused": _texts(table.unused),
+        "time": str(table.axis.name),
+        "time_unit": table.axis.unit,
+        "time_zone": table.axis.zone,
+        "group": None if table.group_labels is None else str(table.group_name),
+        "groups": table.group_labels and _texts(table.group_labels),
+        "data": _data(table),
+        "json": to_text(results),
+    }
+
+
+def function_inputs(table: Table) -> list[str]:
+    """The inputs that a file cannot hold."""
+    return [
+        name
+        for name, forcings in table.inputs.items()
+        if any(isinstance(each, AbsentInput) or not isinstance(each, Input) for each in forcings)
+    ]
+
+
+def group_factor(table: Table, labels: Any) -> pd.Categorical | None:
+    if table.group_labels is None:
+        return None
+    return pd.Categorical(list(map(str, labels)), list(map(str, table.group_labels)))
+
+
+def curves_for_r(table: Table, frame: pd.DataFrame, group: Any = None) -> dict[str, Any]:
+    """The index apart from the values, since a state may have any name."""
+    index, labels = frame.index, None
+    if table.group_labels is not None:
+        chosen = [table.group_labels[group_codes(table, group)[0]]] * len(frame)
+        labels = group_factor(table, index.get_level_values(-2) if group is None else chosen)
+    return {"group": labels, "time": index.get_level_values(-1), "values": frame.reset_index(drop=True)}
+
+
+def _texts(names: Any) -> np.ndarray:
+    return np.array(list(map(str, names)), dtype=object)
+
+
+def _data(table: Table) -> pd.DataFrame:
+    """The measurements, in the rows that they had in the caller's data."""
+    columns: dict[Any, Any] = {table.axis.name: table.axis.to_index(table.times)}
+    if table.group_labels is not None:
+        columns[table.group_name] = group_factor(table, [table.group_labels[code] for code in table.group])
+    columns |= dict(zip(table.columns, table.values.T, strict=True))
+    return pd.DataFrame(columns).set_axis(table.rows).reindex(range(len(table.index)))

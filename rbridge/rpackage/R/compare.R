@@ -1,0 +1,93 @@
+#' Compare with generalised profiling
+#'
+#' Fits a model by quasilinearisation and by [profile_ode()], on the same knots and from the same start.
+#' Both take their splines from \eqn{\sum (y - x)^2 + \lambda \int (x' - f)^2 dt}, so \eqn{\lambda} is
+#' \eqn{\gamma / \tau} of a [qlpspline()] fit. `compare_lynx_hare()` does so for the Lotka-Volterra model
+#' of [lynx_hare]. `plot()` shows both fits, and the estimates along \eqn{\lambda}.
+#'
+#' @param fit A fit from [qlpspline()] of one experiment whose states are measured directly, with equal
+#'   weights and no inputs. Its model and data are used.
+#' @param compliance \eqn{\lambda}: one number, or numbers named by state. By default the observations
+#'   per column times the length of the domain.
+#' @param start_params Starting values. Those left out come from the model's own fit.
+#' @param knots,degree By default the model's, or else 199 cubic knots.
+#' @param engine As for [profile_ode()].
+#' @param factors The multiples of \eqn{\lambda} at which both are fitted again, for `path`.
+#' @param x A comparison.
+#' @param digits The number of significant digits.
+#' @param ... For `compare_lynx_hare()`, the other arguments of `compare_profiling()`.
+#' @return A list with `params` and `se` (a column for each method); `ssr`, `seconds` and `converged` by
+#'   method; `gap`, the largest distance between the curves, by state; `path`, each method's estimates
+#'   with a row for each of `lambda`; `engine` and `notes`.
+#' @examples
+#' comparison <- compare_lynx_hare(compliance = 100, knots = 39, factors = 0.1)
+#' comparison
+#' plot(comparison)
+#' @export
+compare_profiling <- function(fit, compliance = NULL, start_params = NULL, knots = NULL, degree = NULL,
+                              engine = "qlpspline", factors = 10^(-3:2)) {
+  options <- list(
+    compliance = compliance, start_params = start_params, knots = unname(knots), degree = degree, engine = engine
+  )
+  new_comparison(saved(fit), c(given(options), list(factors = I(as.double(factors)))), fit$labels)
+}
+
+#' @rdname compare_profiling
+#' @export
+compare_lynx_hare <- function(compliance = 100, ...) {
+  check_known(...names(), names(formals(compare_profiling))[-1], "argument", "compare_lynx_hare")
+  new_comparison(NULL, given(list(compliance = compliance, ...)), list(time = "year"))
+}
+
+new_comparison <- function(saved, options, labels) {
+  found <- do.call(py_method, c(list("compare", saved), options))
+  for (part in c("params", "se")) dimnames(found[[part]]) <- list(found$names, names(found$ssr))
+  found$path <- lapply(found$path, `colnames<-`, found$names)
+  found$curves <- lapply(found$curves, curves_frame, labels)
+  found$data <- curves_frame(found$data, labels)
+  found$names <- NULL
+  structure(c(found, list(labels = labels)), class = "qlpspline_comparison")
+}
+
+#' @rdname compare_profiling
+#' @export
+print.qlpspline_comparison <- function(x, digits = max(3, getOption("digits") - 2), ...) {
+  cat("Quasilinearisation and generalised profiling at one lambda\n\n")
+  table <- cbind(x$params, x$se)[, c(1, 3, 2, 4), drop = FALSE]
+  colnames(table)[c(2, 4)] <- "Std. Error"
+  print(table, digits = digits)
+  cat("\n")
+  totals <- rbind(
+    SSR = format(x$ssr, digits = digits + 1), Seconds = sprintf("%.3f", x$seconds),
+    Converged = ifelse(x$converged, "yes", "NO")
+  )
+  print(totals, quote = FALSE, right = TRUE)
+  cat("\n", sprintf("%s: %s\n", names(x$settings), unlist(x$settings)), sep = "")
+  print_notes(x$notes)
+  invisible(x)
+}
+
+#' @rdname compare_profiling
+#' @export
+plot.qlpspline_comparison <- function(x, ...) {
+  states <- names(x$gap)
+  legend <- list(legend = c("qlpspline", paste0("profiling (engine ", x$engine, ")")), col = colours(2), lty = 1:2)
+  in_panels(length(states) + nrow(x$params), 2, legend = legend, {
+    times <- plot_time(x$curves[[1]][[1]], x$labels)
+    for (state in states) {
+      curves <- vapply(x$curves, `[[`, numeric(length(times)), state)
+      open_panel(times, c(curves, x$data[[state]]), time_title(x$labels), state)
+      graphics::matlines(as.double(times), curves, col = legend$col, lty = legend$lty, lwd = 1.5)
+      if (state %in% names(x$data)) graphics::points(plot_time(x$data[[1]], x$labels), x$data[[state]], pch = 20)
+      panel_title(sprintf("largest gap %.2g", x$gap[[state]]))
+    }
+    xlab <- if (length(unique(x$compliance)) == 1) expression(lambda) else paste("lambda of", states[1])
+    for (name in rownames(x$params)) {
+      estimates <- do.call(cbind, lapply(x$path, function(path) path[, name]))
+      open_panel(x$lambda, c(estimates, x$params[name, ]), xlab, name, "x")
+      graphics::abline(v = x$compliance[1], lty = 3, col = "grey40")
+      graphics::matlines(x$lambda, estimates, type = "o", pch = c(20, 1), col = legend$col, lty = legend$lty)
+    }
+  })
+  invisible(x)
+}

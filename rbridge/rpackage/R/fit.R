@@ -1,0 +1,108 @@
+# A fit is a list of plain data. Its `json` is Python's file format, from which Python rebuilds the
+# fit whenever a method needs more than the stored numbers.
+
+format_version <- 1L
+
+# From the list that rbridge/_describe.py makes. `data` is the user's own, where R has it.
+new_fit <- function(fit, data = NULL) {
+  labels <- names(fit$coefficients)
+  dimnames(fit$vcov) <- list(labels, labels)
+  for (part in c("fitted", "residuals")) {
+    dimnames(fit[[part]]) <- list(NULL, names(fit$sigma))
+    fit[[part]][is.nan(fit[[part]])] <- NA
+  }
+  for (part in c("initial", "initial_se")) {
+    dimnames(fit[[part]]) <- list(fit[["groups"]], fit$states)
+    if (is.null(fit[["groups"]])) fit[[part]] <- fit[[part]][1, ]
+  }
+  if (is.null(data)) {
+    data <- fit$data
+    data[[1]] <- as_saved_time(data[[1]], fit$time_zone)
+  }
+  fit$data <- data
+  fit$labels <- time_labels(list(data = data, time = fit[["time"]], group = fit[["group"]]))
+  fit[c("time", "time_zone", "group")] <- NULL
+  structure(c(list(format_version = format_version), fit), class = "qlpspline")
+}
+
+# For rbridge.to_r().
+receive_fit <- function(fit, name) {
+  # The global variable is what the caller asked for.
+  list2env(stats::setNames(list(new_fit(fit)), name), globalenv())
+  NULL
+}
+
+check_fit <- function(fit) {
+  if (!inherits(fit, "qlpspline") || !is_count(fit[["format_version"]], 1)) {
+    input_error("This is not a fit from qlpspline() or load_fit().")
+  }
+  if (fit$format_version > format_version) {
+    input_error(
+      "The fit has format version ", fit$format_version, ", and this package reads up to ", format_version,
+      ". Upgrade qlpspline."
+    )
+  }
+  fit
+}
+
+# JSON cannot hold a function, so the fit keeps those that it needs.
+keep_functions <- function(fit, equations, inputs) {
+  fit$functions <- given(list(
+    equations = if (is.null(fit[["equations"]])) equations,
+    inputs = inputs[intersect(names(inputs), fit$function_inputs)]
+  ))
+  fit
+}
+
+# What Python needs to rebuild the fit: with its functions only if the task evaluates the model.
+saved <- function(fit, evaluates = TRUE) {
+  check_fit(fit)
+  if (!evaluates) return(list(json = fit$json))
+  functions <- fit[["functions"]]
+  absent <- c(
+    if (is.null(fit[["equations"]]) && is.null(functions$equations)) "equations",
+    if (!all(fit$function_inputs %in% names(functions$inputs))) "inputs"
+  )
+  given(list(
+    json = fit$json, absent = absent[1], inputs = tag_inputs(functions$inputs),
+    equations = if (!is.null(functions$equations)) {
+      ode_for_python(functions$equations, fit$states, fit$params, fit$inputs)
+    }
+  ))
+}
+
+py_method <- function(.name, ...) py_call(paste0("rbridge._methods.", .name), ...)
+
+#' Share a fit with Python
+#'
+#' Writes and reads the JSON file of Python's `results.save()` and `qlpspline.load()`. Loading runs
+#' no code from the file. To keep a fit for R alone, [saveRDS()] will do.
+#'
+#' @param fit A fit from [qlpspline()].
+#' @param path The name of the file.
+#' @param equations,inputs As for [qlpspline()], where they were functions, which a file cannot
+#'   hold. Without them the fit still prints, and predicts within its domain.
+#' @return `save_fit()` gives `path`, invisibly, and `load_fit()` the fit.
+#' @examples
+#' path <- tempfile(fileext = ".json")
+#' save_fit(qlpspline(demand ~ k * (top - demand), BOD, time = "Time"), path)
+#' coef(load_fit(path))
+#' @export
+save_fit <- function(fit, path) {
+  py_method("save", saved(fit, FALSE), path)
+  invisible(path)
+}
+
+#' @rdname save_fit
+#' @export
+load_fit <- function(path, equations = NULL, inputs = NULL) {
+  if (!is.null(equations) && !is.function(equations)) {
+    input_error("equations is for a function. The file holds formulas and strings.")
+  }
+  fit <- new_fit(py_method("load", path))
+  inputs <- named_inputs(inputs)
+  check_known(names(inputs), fit$inputs, "input", "inputs")
+  fit <- keep_functions(fit, equations, inputs)
+  if (length(fit$functions)) py_method("check", saved(fit))
+  fit
+}

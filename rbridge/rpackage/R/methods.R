@@ -1,0 +1,122 @@
+#' Summaries of a fit
+#'
+#' These use only what the fit holds, and need no Python. [coef()], [df.residual()], [AIC()], [BIC()]
+#' and [update()] work too.
+#'
+#' @param object,x A fit from [qlpspline()], or its summary.
+#' @param digits The number of significant digits.
+#' @param ... For printing a summary, passed to [printCoefmat()]. Otherwise not used.
+#' @return `fitted()` and `residuals()` give a matrix with a row for each row of the data and a column
+#'   for each observed quantity. Residuals are unweighted and follow any `transform`, and `deviance()`
+#'   is the sum of their squares. `sigma()` gives one number if the noise is pooled, and otherwise one
+#'   for each column. `logLik()` counts the parameters, the dimension `edf` of the curves and, as for
+#'   [nls()], each estimated standard deviation. `summary()` has the table of estimates as a matrix
+#'   in `coefficients`.
+#' @export
+summary.qlpspline <- function(object, ...) {
+  object$coefficients <- coefficient_table(check_fit(object)$coefficients, object$se, object$df_t)
+  object[c("json", "data", "functions")] <- NULL
+  structure(object, class = "summary.qlpspline")
+}
+
+coefficient_table <- function(estimates, se, df) {
+  statistic <- estimates / se
+  table <- cbind(estimates, se, statistic, 2 * stats::pt(-abs(statistic), df))
+  letter <- if (is.finite(df)) "t" else "z"
+  colnames(table) <- c("Estimate", "Std. Error", paste(letter, "value"), sprintf("Pr(>|%s|)", letter))
+  table
+}
+
+#' @rdname summary.qlpspline
+#' @export
+print.qlpspline <- function(x, digits = max(3, getOption("digits") - 3), ...) {
+  print_model(check_fit(x), digits)
+  if (length(x$coefficients)) print(x$coefficients, digits = digits)
+  print_outcome(x, digits)
+  invisible(x)
+}
+
+#' @rdname summary.qlpspline
+#' @export
+print.summary.qlpspline <- function(x, digits = max(3, getOption("digits") - 3), ...) {
+  print_model(x, digits)
+  if (nrow(x$coefficients)) stats::printCoefmat(x$coefficients, digits = digits, ...)
+  cat("\nInitial values:\n")
+  if (is.null(x[["groups"]])) {
+    print(cbind(Estimate = x$initial, `Std. Error` = x$initial_se), digits = digits)
+  } else if (length(x$groups) <= 12) {
+    errors <- x$initial_se
+    colnames(errors) <- paste0("se(", x$states, ")")
+    print(cbind(x$initial, errors), digits = digits)
+  } else {
+    print(t(apply(x$initial, 2, stats::quantile, c(0, 0.5, 1))), digits = digits)
+  }
+  cat("\nCompliance: ", if (x$ode_holds) "the ODE holds" else name_values(x$compliance, digits), "\n", sep = "")
+  cat(sprintf("Splines: degree %d, %d intervals, effective dimension %.2f\n", x$degree, x$n_intervals, x$edf))
+  cat(sprintf("Method: %s; covariance: %s; log-likelihood: %.2f\n", x$method, x$cov_type, x$loglik))
+  if (length(x$unused)) cat("Unused columns: ", toString(x$unused), "\n", sep = "")
+  print_outcome(x, digits)
+  invisible(x)
+}
+
+name_values <- function(values, digits) toString(paste(names(values), "=", signif(values, digits)))
+
+print_notes <- function(notes) {
+  for (i in seq_along(notes)) writeLines(strwrap(paste0("[", i, "] ", notes[i]), exdent = 4))
+}
+
+print_model <- function(x, digits) {
+  cat("ODE fitted by quasilinearised ODE-P-splines\n")
+  sides <- if (is.null(x[["equations"]])) "(from a function)" else x$equations
+  cat(paste0("  ", format(paste0(x$states, "'")), " = ", sides, "\n"), sep = "")
+  if (length(x$inputs)) cat("Inputs: ", toString(x$inputs), "\n", sep = "")
+  if (length(x$fixed)) cat("Fixed: ", name_values(x$fixed, digits), "\n", sep = "")
+  if (length(x[["groups"]])) cat("Groups: ", length(x$groups), ", by ", x$labels$group, "\n", sep = "")
+  cat(if (length(x$coefficients)) "\nParameters:\n" else "\nNo parameters are estimated.\n")
+}
+
+print_outcome <- function(x, digits) {
+  sigma <- if (x$pooled) signif(x$sigma[[1]], digits) else name_values(x$sigma, digits)
+  cat(
+    if (x$n_sigma) "\nResidual standard error: " else "\nKnown standard deviation: ", sigma,
+    " on ", round(x$df.residual, 2), " degrees of freedom (", x$nobs, " observations)\n",
+    if (x$converged) "Converged" else "NOT converged", " after ", x$n_iter, " iterations\n",
+    sep = ""
+  )
+  print_notes(x$notes)
+}
+
+#' @rdname summary.qlpspline
+#' @export
+vcov.qlpspline <- function(object, ...) check_fit(object)$vcov
+
+#' @rdname summary.qlpspline
+#' @export
+fitted.qlpspline <- function(object, ...) check_fit(object)$fitted
+
+#' @rdname summary.qlpspline
+#' @export
+residuals.qlpspline <- function(object, ...) {
+  chkDots(...)
+  check_fit(object)$residuals
+}
+
+#' @rdname summary.qlpspline
+#' @export
+nobs.qlpspline <- function(object, ...) check_fit(object)$nobs
+
+#' @rdname summary.qlpspline
+#' @export
+sigma.qlpspline <- function(object, ...) if (check_fit(object)$pooled) object$sigma[[1]] else object$sigma
+
+#' @rdname summary.qlpspline
+#' @importFrom stats deviance logLik
+#' @export
+deviance.qlpspline <- function(object, ...) check_fit(object)$ssr
+
+#' @rdname summary.qlpspline
+#' @export
+logLik.qlpspline <- function(object, ...) {
+  df <- nobs(object) - object$df.residual + object$n_sigma
+  structure(object$loglik, df = df, nobs = object$nobs, class = "logLik")
+}

@@ -1,0 +1,71 @@
+# What the figures share, in base graphics.
+
+# With more groups than this there is one colour, no legend and no bands.
+most_colours <- 20
+
+# Runs `code` in a grid of panels. One panel alone keeps the user's layout, and can be added to.
+in_panels <- function(count, columns, code, legend = NULL) {
+  if (count == 1 && is.null(legend)) return(code)
+  # Beyond this the margins would not fit, so further panels go on a new page.
+  rows <- min(ceiling(count / columns), 5)
+  before <- graphics::par(c("mfrow", "cex", "mar", "oma", "mgp"))
+  on.exit(graphics::par(before))
+  legend_rows <- ceiling(length(legend$legend) / 7)
+  graphics::par(
+    mfrow = c(rows, columns), mar = c(3.3, 3.5, 1.7, 1), mgp = c(2.1, 0.7, 0),
+    oma = c(0, 0, if (legend_rows) legend_rows + 0.7 + !is.null(legend$title) else 0, 0)
+  )
+  force(code)
+  if (legend_rows) {
+    place <- list(graphics::grconvertX(0.5, "ndc"), graphics::grconvertY(1, "ndc"))
+    layout <- list(xjust = 0.5, ncol = ceiling(length(legend$legend) / legend_rows), bty = "n", xpd = NA, lwd = 2)
+    do.call(graphics::legend, c(place, legend, layout))
+  }
+}
+
+panel_title <- function(text) graphics::mtext(text, line = 0.4, adj = 0, cex = 0.9 * graphics::par("cex"))
+
+# An empty panel. Arguments in `...` take the place of ours.
+open_panel <- function(x, y, xlab, ylab, log = "", ...) {
+  ours <- list(x = range(x), y = range(y, finite = TRUE), type = "n", xlab = xlab, ylab = ylab, log = log)
+  do.call(graphics::plot, utils::modifyList(ours, list(...)), quote = TRUE)
+}
+
+colours <- function(count) {
+  if (count <= 6) return(c("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")[seq_len(count)])
+  grDevices::hcl.colors(count, "Dark 3")
+}
+
+# How the groups in `groups`, a factor or all NA, are told apart.
+group_style <- function(groups, title) {
+  labels <- if (is.factor(groups)) levels(droplevels(groups))
+  crowded <- length(labels) > most_colours
+  palette <- if (crowded) rep(faint(colours(1), 0.3), length(labels)) else colours(max(length(labels), 1))
+  list(
+    crowded = crowded,
+    legend = if (length(labels) > 1 && !crowded) list(legend = labels, col = palette, title = title),
+    # Calls draw(rows, colour) for each group's rows of `frame`.
+    each = function(frame, draw) {
+      parts <- if (is.null(labels)) list(frame) else split(frame, factor(frame$group, labels))
+      for (i in seq_along(parts)) if (nrow(parts[[i]])) draw(parts[[i]], palette[i])
+    }
+  )
+}
+
+faint <- function(colour, opacity) grDevices::adjustcolor(colour, opacity)
+
+band <- function(x, lower, upper, colour) {
+  limits <- graphics::grconvertY(c(-0.1, 1.1), "npc")
+  y <- pmin(pmax(c(lower, rev(upper)), limits[1]), limits[2])
+  graphics::polygon(as.double(c(x, rev(x))), y, col = colour, border = NA)
+}
+
+# Durations are drawn as numbers, so their unit goes in the label.
+time_title <- function(labels) {
+  if (inherits(labels$like, "difftime")) paste0(labels$time, " (", units(labels$like), ")") else labels$time
+}
+
+plot_time <- function(times, labels) {
+  times <- as_time(times, labels$like)
+  if (inherits(times, "difftime")) as.double(times) else times
+}

@@ -1,0 +1,137 @@
+#' Plot a fit
+#'
+#' @param x A fit from [qlpspline()].
+#' @param which `"fit"` for the data, the curves and their confidence bands, with a panel for each
+#'   state and each column that is observed indirectly. `"phase"` for one state against another.
+#'   `"diagnostics"` for the residuals, the departure \eqn{x' - f} from each equation with a band of two
+#'   standard deviations, and the fit as the ODE is relaxed.
+#' @param level The level of the confidence bands.
+#' @param states For `"fit"`, the panels to show. For `"phase"`, the two states; by default the first two.
+#' @param group The label of one group. By default, all.
+#' @param seed For the [lack_of_fit()] test behind `"diagnostics"`.
+#' @param ... Passed to [plot.default()] for each panel of `"fit"` and `"phase"`.
+#' @return The numbers that were drawn, invisibly.
+#' @examples
+#' fit <- qlpspline(list(hare ~ hare * (beta - zeta * lynx), lynx ~ -lynx * (delta - eta * hare)),
+#'                  data = lynx_hare, time = "year")
+#' plot(fit, "phase")
+#' @export
+plot.qlpspline <- function(x, which = c("fit", "phase", "diagnostics"), level = 0.95, states = NULL,
+                           group = NULL, seed = 0, ...) {
+  which <- one_of(which, c("fit", "phase", "diagnostics"), "which")
+  group <- group_label(group)
+  if (which == "phase" && length(states) > 2) input_error("A phase plot shows two states. Name only two.")
+  numbers <- switch(which,
+    fit = py_method("plot_curves", saved(x), alpha_of(level), group),
+    phase = py_method("plot_phase", saved(x, FALSE), I(as.character(states)), group),
+    diagnostics = py_method("plot_diagnostics", saved(x), seed_of(seed), group)
+  )
+  for (part in names(Filter(is.data.frame, numbers))) {
+    numbers[[part]]$time <- plot_time(numbers[[part]]$time, x$labels)
+  }
+  style <- group_style(numbers[[1 + (which == "phase")]]$group, x$labels$group)
+  switch(which,
+    fit = draw_curves(numbers, style, time_title(x$labels), states, ...),
+    phase = draw_phase(numbers, style, ...),
+    diagnostics = draw_diagnostics(numbers, style, x)
+  )
+  invisible(numbers)
+}
+
+draw_curves <- function(numbers, style, time, shown, ...) {
+  if (is.null(shown)) shown <- names(numbers$logarithmic)
+  check_known(shown, names(numbers$logarithmic), "panel", "states")
+  columns <- if (length(shown) <= 3) 1 else if (length(shown) <= 10) 2 else 3
+  in_panels(length(shown), columns, legend = style$legend, for (name in shown) {
+    curves <- numbers$curves[numbers$curves$variable == name, ]
+    data <- numbers$data[numbers$data$variable == name, ]
+    logarithmic <- numbers$logarithmic[[name]]
+    limits <- if (!style$crowded) c(curves$mean_ci_lower, curves$mean_ci_upper)
+    span <- vertical_range(curves$mean, data$value, limits, logarithmic)
+    open_panel(curves$time, span, time, name, if (logarithmic) "y" else "", ...)
+    if (!style$crowded) {
+      style$each(curves, function(rows, colour) {
+        band(rows$time, rows$mean_ci_lower, rows$mean_ci_upper, faint(colour, 0.22))
+      })
+    }
+    style$each(curves, function(rows, colour) graphics::lines(rows$time, rows$mean, col = colour, lwd = 1.5))
+    style$each(data, function(rows, colour) graphics::points(rows$time, rows$value, col = colour, pch = 20))
+    if (any(is.infinite(curves$mean_se))) panel_title("not determined by the data")
+  })
+}
+
+# A vast band runs off the panel, and does not flatten the curve.
+vertical_range <- function(curve, measured, limits, logarithmic) {
+  if (logarithmic) {
+    # A curve that starts from zero would take up any number of decades.
+    lowest <- if (length(measured)) min(measured) / 10 else min(curve[curve > 0])
+    decades <- function(values) log10(pmax(as.double(values), lowest))
+    return(10^vertical_range(decades(curve), decades(measured), decades(limits), FALSE))
+  }
+  core <- range(curve, measured, finite = TRUE)
+  range(core, pmin(pmax(as.double(limits), core[1] - diff(core)), core[2] + diff(core)), na.rm = TRUE)
+}
+
+draw_phase <- function(numbers, style, ...) {
+  both <- rbind(numbers$curves[c("x", "y")], numbers$data[c("x", "y")])
+  log <- paste(c("x", "y")[numbers$logarithmic], collapse = "")
+  both <- both[(!numbers$logarithmic[1] | both$x > 0) & (!numbers$logarithmic[2] | both$y > 0), ]
+  in_panels(1, 1, legend = style$legend, {
+    open_panel(both$x, both$y, numbers$names[1], numbers$names[2], log, ...)
+    style$each(numbers$curves, function(rows, colour) {
+      graphics::lines(rows$x, rows$y, col = colour, lwd = 1.5)
+      if (!style$crowded) graphics::points(rows$x[1], rows$y[1], pch = 22, col = colour, bg = "white", cex = 1.4)
+    })
+    style$each(numbers$data, function(rows, colour) graphics::points(rows$x, rows$y, col = colour, pch = 20))
+    if (!style$crowded) panel_title("a square marks the start")
+  })
+}
+
+# Residuals on the left and equations on the right, above the two panels along the compliance.
+draw_diagnostics <- function(numbers, style, fit) {
+  columns <- names(fit$sigma)
+  depth <- max(length(columns), length(fit$states))
+  in_time <- function(frame, name, ylab, title, draw) {
+    if (is.na(name)) return(graphics::plot.new())
+    rows <- frame[frame$variable == name, ]
+    open_panel(rows$time, c(0, rows$value, outer(c(-2, 2), as.double(rows$se))), time_title(fit$labels), ylab)
+    graphics::abline(h = 0, col = "grey50")
+    draw(rows)
+    panel_title(paste(title, name))
+  }
+  residuals <- function(frame) {
+    style$each(frame, function(rows, colour) graphics::points(rows$time, rows$value, col = colour, pch = 20))
+  }
+  departure <- function(frame) {
+    shade <- faint("grey50", 0.35 / length(unique(frame$group)))
+    if (!style$crowded) style$each(frame, function(rows, colour) band(rows$time, -2 * rows$se, 2 * rows$se, shade))
+    style$each(frame, function(rows, colour) graphics::lines(rows$time, rows$value, col = colour, lwd = 1.5))
+  }
+  in_panels(2 * depth + 2, 2, legend = style$legend, {
+    for (i in seq_len(depth)) {
+      in_time(numbers$residuals, columns[i], expression(residual / sigma), "Residuals of", residuals)
+      in_time(numbers$departure, fit$states[i], "x' - f", "Departure from the equation of", departure)
+    }
+    draw_path(numbers$path, numbers$test, names(fit$coefficients))
+  })
+}
+
+draw_path <- function(path, test, params) {
+  compliance <- path$compliance[, 1]
+  along <- function(values, ylab, title) {
+    open_panel(compliance, values, paste("compliance of", names(test$compliance)[1]), ylab, "x")
+    graphics::abline(v = test$compliance[1], lty = 3, col = "grey40")
+    panel_title(title)
+  }
+  along(c(0, 1, path$ssr), "share of the SSR left", sprintf("Relaxing the ODE: lack of fit p = %.3g", test$pvalue))
+  graphics::lines(compliance, path$ssr, type = "o", pch = 20)
+  if (!length(params)) return(graphics::plot.new())
+  # The parameters that move most, since there may be hundreds.
+  largest <- sort(utils::head(order(-apply(abs(path$shift), 2, max, 0, na.rm = TRUE)), 6))
+  along(c(0, path$shift[, largest]), "standard errors", "Shift in the estimates")
+  graphics::abline(h = 0, col = "grey50")
+  palette <- colours(length(largest))
+  graphics::matlines(compliance, path$shift[, largest], type = "o", pch = 20, lty = 1, col = palette)
+  upward <- max(path$shift[, largest], 0, na.rm = TRUE) >= -min(path$shift[, largest], 0, na.rm = TRUE)
+  graphics::legend(if (upward) "topright" else "bottomright", params[largest], col = palette, lwd = 2, bty = "n")
+}

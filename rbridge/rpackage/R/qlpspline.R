@@ -1,0 +1,133 @@
+#' Fit an ODE to data
+#'
+#' Estimates the parameters and the states of a system of ordinary differential equations by
+#' quasilinearised ODE-P-splines. It needs no starting values, knots or derivatives.
+#'
+#' @param equations The right-hand sides: a list of formulas such as `x ~ -k * x`, named strings
+#'   such as `c(x = "-k * x")`, or a `function(t, state, parms)` as for deSolve. In formulas and
+#'   strings `t` is time, and every name that is not a state or an input is a parameter. They are
+#'   parsed as mathematics, and never run as R code. A function finds any inputs in `parms`.
+#'   One that only does arithmetic is turned into formulas. One with `if` on a state, a parameter or the
+#'   time is called as it is, which is far slower: use `ifelse()` where you can.
+#' @param data A data frame or matrix with a column for each observed quantity, or CollocInfer's
+#'   array of times by replicates by states. `NA` means not measured, and a state without a column
+#'   is hidden.
+#' @param time The name of the time column, or the times themselves: numbers, `Date`, `POSIXct` or
+#'   `difftime`.
+#' @param start_params Starting values for some or all of the parameters.
+#' @param states For a function, the names of the states in order. By default, the columns of `data`
+#'   other than the time, the group and the inputs.
+#' @param params The names of the parameters in order. For a function, by default those in
+#'   `start_params` and `fixed`.
+#' @param time_unit For dates and durations, the unit that rates are per, such as `"day"`.
+#' @param domain `c(start, end)`, with `NA` for the data's own limit.
+#' @param initial The states known at the start of the domain, as in `c(x = 1)`. A value may be an
+#'   expression in parameters and in columns that are constant within a group: `list(gut ~ dose, x ~ 0)`.
+#' @param conditions A data frame of known values, with the columns `state`, `time` and `value`, and
+#'   optionally `deriv` and `weight`. A condition without a weight is exact.
+#' @param bounds A named list of `c(low, high)`, with `NA` or `Inf` for no limit.
+#' @param fixed Named values of parameters that are not estimated.
+#' @param noise `"pooled"` for one unknown standard deviation, `"separate"` for one in each column,
+#'   or known ones: a number, or numbers named by column.
+#' @param weights A weight for each row, which may use the columns of `data` as for [nls()]; the name
+#'   of a column; or a named list, data frame or matrix of weights by observed column.
+#' @param knots A count of equidistant interior knots, or their positions (`I(5)` for just one). By
+#'   default the fit places them.
+#' @param degree The degree of the splines.
+#' @param observe Formulas or named strings for columns that are measured indirectly: `cases ~ rho * I`.
+#' @param transform `"log"` or `"sqrt"`, named by the column whose noise is additive on that scale.
+#' @param positive The names of the states that must stay above zero.
+#' @param inputs Known functions of time: the names of columns of `data`, or a named list. An entry
+#'   is `"linear"` or `"step"` for the column of its name; a number; a function of time, such as a
+#'   [stepfun()]; a data frame or matrix of times and values; `list(times =, values =, kind =)`; or a
+#'   list of those, named by group.
+#' @param group The name of the column that tells experiments apart.
+#' @param varying The names of the parameters that differ between groups.
+#' @param method `"auto"`, or `"paper"` for Algorithm 1 of Frasso, Jaeger and Lambert as printed.
+#' @param compliance The weight \eqn{\gamma} of the equations against the data: a number, or the rule
+#'   `"schall"`, `"aic"`, `"bic"`, `"gcv"` or `"cv"`, or a list of those named by state.
+#' @param cov_type `"hessian"`, `"observed"`, `"sandwich"` or `"newey-west"`.
+#' @param start_compliance,start_precision,start_states Where `method = "paper"` starts.
+#'   `start_states` is `"smooth"`, `"constant"` or a data frame such as `predict()` gives.
+#' @param maxiter,tol The most iterations from any one start, and the tolerance at which they stop.
+#' @param callback A function that is called after each iteration, with a list of `number`, `params`,
+#'   `ssr`, `compliance`, `precision` and a function `predict(times, deriv, group)`.
+#' @param disp Whether to print each iteration.
+#' @return A `qlpspline` fit: a list of plain data, which [saveRDS()] keeps. Beside what the methods
+#'   give, it has `se`, `initial` and `initial_se` (with groups, a row for each), `compliance`, `edf`,
+#'   `converged`, `n_iter`, `history`, `notes` and `format_version`.
+#' @seealso [summary.qlpspline()], [predict.qlpspline()], [plot.qlpspline()], [confint.qlpspline()],
+#'   [lack_of_fit()], [tidy.qlpspline()], [as_fd()], [save_fit()], [compare_profiling()].
+#' @examples
+#' fit <- qlpspline(list(hare ~ hare * (beta - zeta * lynx), lynx ~ -lynx * (delta - eta * hare)),
+#'                  data = lynx_hare, time = "year")
+#' summary(fit)
+#' confint(fit)
+#' predict(fit, c(1905.5, 1925), forecast = TRUE)
+#' plot(fit)
+#' @export
+qlpspline <- function(equations, data, time = "time", start_params = NULL, states = NULL, params = NULL,
+                      time_unit = NULL, domain = NULL, initial = NULL, conditions = NULL, bounds = NULL,
+                      fixed = NULL, noise = "pooled", weights = NULL, knots = NULL, degree = NULL,
+                      observe = NULL, transform = NULL, positive = NULL, inputs = NULL, group = NULL,
+                      varying = NULL, method = "auto", compliance = "schall", cov_type = "hessian",
+                      start_compliance = NULL, start_precision = NULL, start_states = NULL,
+                      maxiter = NULL, tol = NULL, callback = NULL, disp = FALSE) {
+  if (!is.function(equations)) {
+    equations <- lapply(right_sides(equations), as_text)
+    if (!is.null(states)) input_error("states is for a function. Formulas and strings name their own.")
+  }
+  table <- as_table(data, time, group, if (is.function(equations)) states else names(equations))
+  if (any(all.vars(substitute(weights)) %in% names(table$data))) {
+    weights <- eval(substitute(weights), table$data, parent.frame())
+  }
+  inputs <- named_inputs(inputs)
+  if (is.function(equations)) {
+    if (is.null(states)) states <- setdiff(names(table$data), c(table$time, table$group, names(inputs)))
+    if (is.null(params)) params <- unique(c(sub("\\[.*\\]$", "", names(start_params)), names(fixed)))
+    if (!length(params)) input_error("With a function, name its parameters in params or start_params.")
+    text <- trace_function(equations, unname(states), unname(params), names(inputs))
+    if (!is.null(text)) equations <- text
+  }
+  if (!is.null(conditions) && !is.data.frame(conditions)) {
+    input_error("conditions must be a data frame with the columns state, time and value.")
+  }
+  if (length(bounds) && (!is.list(bounds) || is.null(names(bounds)))) {
+    input_error("bounds must be a named list, as in list(k = c(0, NA)).")
+  }
+  if (is.matrix(weights) && !is.null(colnames(weights))) weights <- as.data.frame(weights)
+  if (is.numeric(weights) && !is.matrix(weights) && length(weights) == nrow(table$data)) {
+    # The names that fitted() and the like put on rows would be taken for columns.
+    if (!all(names(weights) %in% names(table$data))) weights <- unname(weights)
+  }
+
+  model <- given(list(
+    time = table$time, time_unit = time_unit, domain = as.list(unname(domain)),
+    initial = expressions(initial, "initial"), conditions = conditions, bounds = lapply(bounds, unname),
+    fixed = fixed, noise = noise, weights = weights, knots = unname(knots), degree = degree,
+    observe = expressions(observe, "observe"), transform = transform, positive = unname(positive),
+    inputs = tag_inputs(inputs), group = table$group, varying = unname(varying)
+  ))
+  options <- given(list(
+    start_params = start_params, method = method, compliance = compliance, cov_type = cov_type,
+    start_compliance = start_compliance, start_precision = start_precision, start_states = start_states,
+    maxiter = maxiter, tol = tol, callback = observer(callback, disp, time_labels(table))
+  ))
+  ode <- ode_for_python(equations, states, params, names(inputs))
+  fit <- new_fit(py_call("rbridge._arguments.fit", ode, table$data, model, options), table$data)
+  fit$call <- match.call()
+  keep_functions(fit, equations, inputs)
+}
+
+observer <- function(callback, disp, labels) {
+  if (!is.null(callback) && !is.function(callback)) input_error("callback must be a function.")
+  if (is.null(callback) && !isTRUE(disp)) return(NULL)
+  function(iteration, line, curves) {
+    if (isTRUE(disp)) cat(line, "\n", sep = "")
+    iteration$predict <- function(times = NULL, deriv = 0, group = NULL) {
+      curves_frame(curves(unname(times), deriv, group_label(group)), labels)
+    }
+    if (!is.null(callback)) callback(iteration)
+    NULL
+  }
+}

@@ -1,0 +1,33 @@
+# Python answers with instants in UTC and with seconds. These give times the user's own class.
+
+# The names of the time and group columns, and an empty vector like the times.
+time_labels <- function(table) {
+  columns <- names(table$data)
+  position <- c(match(table$time, columns), match(tolower(table$time), tolower(trimws(columns))))
+  position <- position[!is.na(position)][1]
+  list(time = table$time, group = table$group, like = if (!is.na(position)) table$data[[position]][0])
+}
+
+as_time <- function(times, like) {
+  if (inherits(times, "POSIXct")) {
+    if (inherits(like, "Date")) return(.Date(as.double(times) / 86400))
+    if (inherits(like, "POSIXt")) attr(times, "tzone") <- attr(like, "tzone")[1]
+  } else if (inherits(like, "difftime")) {
+    units(times) <- units(like)
+  }
+  times
+}
+
+# A file does not say whether its times were of class Date.
+as_saved_time <- function(times, zone) {
+  if (!inherits(times, "POSIXct")) return(times)
+  if (is.null(zone) && all(as.double(times) %% 86400 == 0, na.rm = TRUE)) return(as.Date(times))
+  as_time(times, .POSIXct(numeric(), if (isTRUE(zone %in% OlsonNames())) zone else "UTC"))
+}
+
+# A data frame of the group, the time and the values, from curves_for_r() in Python.
+curves_frame <- function(curves, labels) {
+  place <- stats::setNames(list(as_time(curves$time, labels$like)), labels$time)
+  if (!is.null(curves$group)) place <- c(stats::setNames(list(curves$group), labels$group), place)
+  list2DF(c(given(curves["variable"]), place, curves$values))
+}
