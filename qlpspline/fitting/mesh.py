@@ -43,14 +43,14 @@ def _joined(problem: Problem, left: Array, group: Array, degree: int) -> Basis:
     return Basis(left, right, group, degree)
 
 
-def first_basis(problem: Problem, rate: float, degree: int, density: float = 1.0) -> Basis:
+def first_basis(problem: Problem, rate: float, degree: int) -> Basis:
     """About one interval to the radian: half spread evenly, and half as the observations are."""
     stride = len(problem.times) // (_MOST_QUANTILES * problem.n_groups) + 1
     fine = from_edges(problem, problem.times[::stride], problem.group[::stride], degree)
     lengths = problem.domain[:, 1] - problem.domain[:, 0]
     held = np.bincount(fine.group)
     wanted = np.maximum(np.minimum(rate * lengths, 2 * stride * held), 8 if problem.n_groups < 20 else 4)
-    wanted *= density * max(5 / degree, 1)
+    wanted *= 5 / degree
     share = (fine.width / lengths[fine.group] + 1 / held[fine.group]) / 2
     return _equidistributed(problem, fine.left, fine.width, fine.group, wanted[fine.group] * share, degree)
 
@@ -113,7 +113,10 @@ class Defects:
         self.errors = (np.abs(error) / np.minimum(local, 1)).max(1) * (0.75 / basis.degree**2)
 
     def exceed(self, tolerance: float) -> bool:
-        return bool(self.errors.max() > tolerance or self._growth.max() > 1.5 * _MOST_GROWTH)
+        """Among many intervals, a few may be a little over."""
+        worst = self.errors.max()
+        over = worst > 4 * tolerance or (worst > tolerance and (self.errors > tolerance).mean() > 0.05)
+        return bool(over or self._growth.max() > 1.5 * _MOST_GROWTH)
 
     def refined(self, tolerance: float, fewest: float) -> Basis:
         """A basis on which the errors should be within `tolerance`, keeping `fewest` of each interval."""
@@ -122,6 +125,9 @@ class Defects:
         pieces = np.clip(np.maximum(pieces, self._growth / _MOST_GROWTH), fewest, _MOST_PIECES)
         # An error passes through zero between two large ones.
         pieces[1:-1] = np.maximum(pieces[1:-1], 0.9 * np.minimum(pieces[2:], pieces[:-2]))
+        if fewest == 1:
+            # Whole numbers of pieces leave the good knots where they are.
+            pieces = np.where(pieces > 1.15, np.ceil(pieces), 1.0)
         left, width, group = basis.left, basis.width, basis.group
         layer = (pieces > 2) & (self._norm > 20)
         if layer.any():
@@ -133,7 +139,7 @@ class Defects:
             end = width[old] * 3.0**-above
             begin = np.where(above == levels[old] - 1, 0.0, end / 3)
             left, width, group = left[old] + begin, end - begin, group[old]
-            pieces = np.where(layer, 1.5, pieces)[old]
+            pieces = np.where(layer, 2.0, pieces)[old]
         return _equidistributed(self.problem, left, width, group, pieces, basis.degree)
 
 

@@ -11,6 +11,9 @@ from qlpspline.core.step import Weights
 
 from .noise import mean_squares
 
+LONG_RECORD = 55
+"""Intervals in one group."""
+
 
 def state_scales(point: Point, fallback: Array) -> Array:
     """How much each state varies, or a share of its level where it hardly does."""
@@ -40,6 +43,8 @@ def mesh_tolerance(point: Point) -> float:
     relative_noise = np.sqrt(mean_squares(problem, point.column_ssr) * problem.counts / problem.variation)
     # Derivatives are less accurate than values, and no integrator checks a condition.
     order = 0 if problem.conditions is None else 0.5 + min(problem.conditions.deriv.max(), 2)
+    # Over many periods errors in phase add up, while standard errors shrink.
+    order += point.grid.basis.n_intervals > LONG_RECORD * problem.n_groups
     return float(np.clip(1e-2 * relative_noise.min(), 1e-8, 1e-3) * 0.03**order)
 
 

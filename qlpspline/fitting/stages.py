@@ -188,7 +188,7 @@ def settle(descent: Descent, trace: Trace, tol: float, strictness: float = 1.0) 
         tolerance = strictness * mesh_tolerance(point)
         defects = Defects(point, scale)
         if defects.exceed(tolerance) and point.grid.basis.n_intervals < most:
-            point = refine(point, defects, tolerance, 0.6 if round_number < 2 and strictness == 1 else 1.0)
+            point = refine(point, defects, tolerance, 0.6 if round_number < 1 and strictness == 1 else 1.0)
         step = descent.step if point is descent.point else None
         if step and descent.distance < tol:
             break

@@ -56,10 +56,9 @@ def _compare(step: Step, restarts: Array, strictness: float) -> Verdict:
     point, grid = step.point, step.point.grid
     problem, basis, scale = grid.problem, grid.basis, step.weights.state_scale
     natural = np.abs(problem.process.natural(point.coefs[basis.first]))
-    rtol = max(
-        strictness * mesh_tolerance(point) * min(1e-3, 0.1 / basis.n_intervals * problem.n_groups), 1e-13
-    )
-    rtol = max(rtol * min(1.0, (scale / (natural.max(0) + 1e-300)).min() * 10), 1e-13)
+    # The integrator's own errors add up along a record, while standard errors shrink.
+    rtol = 1e-3 * strictness * mesh_tolerance(point) * min(1.0, 20 * problem.n_groups / basis.n_intervals)
+    rtol = max(rtol * min(1.0, 10 * (scale / (natural.max(0) + 1e-300)).min()), 1e-13)
     # A seed far below the state's later size must keep its own digits.
     seed = np.where(natural[basis.group_starts] > 0, natural[basis.group_starts], np.inf).min(0)
     floor = np.minimum(
