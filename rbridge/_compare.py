@@ -74,7 +74,7 @@ def compare(
         knots = 199 if spec.knots is None else spec.knots
     elif np.ndim(knots):
         knots = table.axis.to_numbers(knots, "knots")
-    name, grid = table.axis.name, np.linspace(*table.domain[0], 1001)
+    name, grid = table.axis.name, np.linspace(table.domain[0, 0], table.domain[0, 1], 1001)
     data = pd.DataFrame({name: table.times, **dict(zip(table.columns, table.values.T, strict=True))})
     shared: dict[str, Any] = {
         "time": name,
@@ -126,6 +126,8 @@ def _check(model: Any) -> None:
             f"model must be a QLPSpline, such as results.model, not a {type(model).__name__}."
         )
     table, spec = model._table, model._spec
+    known = spec.noise if isinstance(spec.noise, dict) else {}
+    deviations = {known.get(column, column) for column in table.columns}
     beyond = {
         "group": table.group_labels,
         "observe": spec.observe,
@@ -133,16 +135,11 @@ def _check(model: Any) -> None:
         "inputs": table.inputs,
         "conditions": spec.conditions,
         "weights": not np.isin(table.weights, (0, 1)).all(),
-        "noise that differs between columns": len(table.columns) > 1
-        and spec.noise not in ("pooled", dict.fromkeys(table.columns, _first(spec.noise))),
+        "noise that differs between columns": spec.noise != "pooled" and len(deviations) > 1,
         "expressions in initial": any(isinstance(value, str) for value in spec.initial.values()),
     }
     if used := [name for name, value in beyond.items() if value]:
         raise InputError(f"Profiling cannot fit a model with {', '.join(used)}. Compare a model without.")
-
-
-def _first(noise: Any) -> Any:
-    return next(iter(noise.values()), None) if isinstance(noise, dict) else None
 
 
 def _start(estimates: "pd.Series", given: Any) -> tuple[dict[str, float], list[str]]:

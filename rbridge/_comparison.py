@@ -50,7 +50,8 @@ class Comparison:
     ) -> None:
         import pandas as pd
 
-        methods, fits = list(_STYLES), (ours, theirs)
+        methods = list(_STYLES)
+        fits: list[QLPSplineResults | ProfileResults] = [ours, theirs]
         # Our fit took σ for 1, so that its γ is λ.
         sigma = np.sqrt(ours.ssr / max(ours.df_resid, 0.5))
         self.params: pd.DataFrame = pd.concat([ours.params, theirs.params], axis=1, keys=methods)

@@ -1,14 +1,17 @@
 """The R package's own tests, under rpy2, under Rscript and in R CMD check."""
 
-import os
 import platform
 import re
-import subprocess
 import sys
+
+import numpy as np
+import pytest
 
 import qlpspline
 import rbridge
 from rbridge._library import SOURCE, r_command
+from tests.rbridge import example
+from tests.rbridge.programs import R_EXAMPLE, assert_has_pythons_numbers, run
 
 TRANSPORT_TESTS = f"""
 results <- as.data.frame(testthat::test_dir(
@@ -19,13 +22,6 @@ stopifnot(!any(results$skipped))
 """
 
 
-def run(*command, cwd, **environment):
-    inherited = {name: value for name, value in os.environ.items() if name != "RETICULATE_PYTHON"}
-    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, env=inherited | environment)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
-
-
 def test_the_versions_agree():
     assert rbridge.run_r("format(packageVersion('qlpspline'))") == qlpspline.__version__
 
@@ -34,12 +30,37 @@ def test_transport_under_rpy2():
     assert rbridge.run_r(TRANSPORT_TESTS + "sum(results$passed)") > 30
 
 
-def test_transport_under_rscript_after_install(tmp_path):
-    run(sys.executable, "-m", "rbridge", "--install", "--library", "my library", cwd=tmp_path)
+@pytest.fixture(scope="module")
+def rscript(tmp_path_factory):
+    """Runs a script in an ordinary R, after the one command that installs the package."""
+    home = tmp_path_factory.mktemp("r")
+    run(sys.executable, "-m", "rbridge", "--install", "--library", "my library", cwd=home)
+    return lambda script, cwd: run(r_command("Rscript"), script, cwd=cwd, R_LIBS=home / "my library")
+
+
+def test_transport_under_rscript_after_install(rscript, tmp_path):
     (tmp_path / "script.R").write_text(TRANSPORT_TESTS + "cat(qlpspline:::py_call('platform.python_build'))")
-    printed = run(r_command("Rscript"), "script.R", cwd=tmp_path, R_LIBS=str(tmp_path / "my library"))
     # The build tells this Python's libpython from the system's.
-    assert printed.endswith(" ".join(platform.python_build()))
+    assert rscript("script.R", tmp_path).endswith(" ".join(platform.python_build()))
+
+
+def test_the_example_under_rscript_and_its_fit_in_another_r(rscript, tmp_path, monkeypatch):
+    assert "Std. Error" in rscript(R_EXAMPLE, tmp_path)
+    assert_has_pythons_numbers(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    code = (
+        "kept <- readRDS('fit.rds'); kept; pdf(NULL); plot(kept); dev.off(); predict(kept, c(1901.5, 1907))"
+    )
+    expected = example.fit().predict([1901.5, 1907]).reset_index()
+    np.testing.assert_allclose(rbridge.run_r(code), expected, rtol=1e-10)
+
+
+def test_the_example_under_rpy2(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    rbridge.run_r(R_EXAMPLE.read_text() + "graphics.off()")
+    assert "Std. Error" in capsys.readouterr().out
+    assert_has_pythons_numbers(tmp_path)
+    assert (tmp_path / "Rplots.pdf").stat().st_size > 5000
 
 
 def test_r_cmd_check_is_clean(tmp_path):

@@ -30,7 +30,8 @@ coefficient_table <- function(estimates, se, df) {
 #' @rdname summary.qlpspline
 #' @export
 print.qlpspline <- function(x, digits = max(3, getOption("digits") - 3), ...) {
-  print_model(check_fit(x), digits)
+  check_fit(x)
+  print_model(x, digits)
   if (length(x$coefficients)) print(x$coefficients, digits = digits)
   print_outcome(x, digits)
   invisible(x)

@@ -93,12 +93,7 @@ desolve_values <- function(f, states, params, inputs = NULL) {
   force(f)
   d <- length(states)
   derivatives <- function(out) unlist(if (is.list(out)) out[[1]] else out, use.names = FALSE)
-  # deSolve hands on whatever `parms` it is given, so the function may expect a list.
-  shape <- NULL
-  one_by_one <- function(t, x, p, u) {
-    works <- function(as) !inherits(try(f(t[1], x[1, ], as(c(p, u[1, ]))), silent = TRUE), "try-error")
-    if (is.null(shape)) shape <<- if (works(identity)) identity else if (works(as.list)) as.list
-    as_parms <- if (is.null(shape)) identity else shape
+  at_each <- function(t, x, p, u, as_parms) {
     out <- vapply(seq_along(t), function(i) {
       dx <- derivatives(f(t[i], x[i, ], as_parms(c(p, u[i, ]))))
       if (!is.numeric(dx) || length(dx) != d) {
@@ -108,6 +103,15 @@ desolve_values <- function(f, states, params, inputs = NULL) {
     }, numeric(d))
     matrix(out, ncol = d, byrow = TRUE)
   }
+  # deSolve hands on whatever `parms` it is given, so the function may expect a list.
+  as_parms <- identity
+  one_by_one <- function(...) {
+    tryCatch(at_each(..., as_parms), error = function(problem) {
+      out <- tryCatch(at_each(..., as.list), error = function(again) stop(problem))
+      as_parms <<- as.list
+      out
+    })
+  }
   vectorised <- NA
   columns <- function(z) lapply(stats::setNames(nm = colnames(z)), function(name) z[, name])
   function(t, x, p, u = NULL) suppressWarnings({
@@ -115,7 +119,7 @@ desolve_values <- function(f, states, params, inputs = NULL) {
     if (!is.null(u)) dimnames(u) <- list(NULL, inputs)
     names(p) <- params
     if (!isFALSE(vectorised) && length(t) > 1) {
-      parms <- if (!is.null(u)) c(p, columns(u)) else if (is.null(shape)) p else shape(p)
+      parms <- if (is.null(u)) as_parms(p) else c(p, columns(u))
       out <- tryCatch(derivatives(f(t, columns(x), parms)), error = function(problem) NULL)
       rows <- if (is.na(vectorised)) seq_along(t) else c(1, max.col(rbind(t(x), -t(x)), "first"))
       rows <- rows[!is.na(rows)]

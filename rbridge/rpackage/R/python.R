@@ -13,7 +13,7 @@ connect_reticulate <- function() {
   modules <- tryCatch(
     {
       if (!reticulate::py_available()) start_python()
-      lapply(c("qlpspline", "rbridge._transport"), reticulate::import, convert = FALSE)
+      import_modules()
     },
     error = function(problem) {
       python_error(
@@ -34,6 +34,16 @@ connect_reticulate <- function() {
   serve <- modules[[2]]$serve
   channel <- reticulate::r_to_py(answer, convert = TRUE)
   function(request) reticulate::py_to_r(serve(request, channel))
+}
+
+import_modules <- function() {
+  # Python searches the working directory, where any folder of this name, such as a clone or an R
+  # library's, would pass for the package and hide an editable installation.
+  if (dir.exists("qlpspline") && !file.exists("qlpspline/__init__.py")) {
+    before <- setwd(R.home())
+    on.exit(setwd(before))
+  }
+  lapply(c("qlpspline", "rbridge._transport"), reticulate::import, convert = FALSE)
 }
 
 # The chosen interpreter and the folder of its libpython, or NULL to leave the choice to reticulate.

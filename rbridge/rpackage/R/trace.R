@@ -70,7 +70,9 @@ record <- function(name, ...) {
 }
 
 #' @export
-Ops.qlpspline_traced <- function(e1, e2) if (missing(e2)) record(get(".Generic"), e1) else record(get(".Generic"), e1, e2)
+Ops.qlpspline_traced <- function(e1, e2) {
+  if (missing(e2)) record(get(".Generic"), e1) else record(get(".Generic"), e1, e2)
+}
 
 #' @export
 Math.qlpspline_traced <- function(x, ...) record(get(".Generic"), x, ...)
