@@ -12,9 +12,10 @@ from qlpspline.core.problem import Problem
 from .algorithm import Scheme, iterate
 from .descent import comply, relax
 from .estimate import Compliance, Estimate, FitError, Options, Trace
+from .finish import any_step, finish
 from .finite import fit_finite
 from .scales import ceiling, saturation
-from .search import TOL, any_step, best_path, finish
+from .search import TOL, best_path
 from .stages import settle
 from .starts import Starts
 

@@ -11,9 +11,9 @@ from qlpspline.core.step import Weights
 from .algorithm import TOL, Scheme, iterate
 from .descent import Descent, relax
 from .estimate import Compliance, Estimate, Options, Trace, shift_in_errors
+from .finish import any_step, meets_conditions
 from .mesh import from_edges, moved
 from .scales import ceiling, compliance_at
-from .search import any_step, meets_conditions
 from .stages import MOST_COEFFICIENTS, Path
 
 _ALLOWED_SHIFT = 0.1

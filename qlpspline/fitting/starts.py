@@ -77,10 +77,10 @@ class Starts:
         first, (balanced, sizes) = self.first(), self.balanced
         signs = np.where(first.theta < 0, -1.0, 1.0)
         has_start = not np.isnan(self.hints.theta).all()
-        yield Start(first.theta, first.levels, first.sizes, keep_signs=True, reach=10.0, simulated=True)
+        if not self.measured.all():
+            yield Start(first.theta, first.levels, first.sizes, keep_signs=True, reach=10.0, simulated=True)
         if has_start:
             yield Start(self._inside(signs * balanced), sizes, sizes, keep_signs=True)
-        yield Start(first.theta, 0.1 * first.levels, first.sizes, keep_signs=True, reach=3.0)
         generator = np.random.default_rng(0)
         layout = self.problem.layout
         for number in range(1_000_000):
@@ -94,13 +94,20 @@ class Starts:
                 factors *= generator.choice([-1.0, 1.0], len(factors), p=[0.3, 0.7])
                 levels *= generator.choice([-1.0, 1.0], len(sizes), p=[0.3, 0.7])
             theta = self._inside(centre * factors[layout.parameter])
-            reach = float(generator.choice([0.5, 1.0, 3.0]))
+            reach = float(generator.choice([0.5, 1.0, 1.0, 3.0, 10.0]))
             scan = (
                 self._scan(centre, spread / 2, generator)
                 if number % 2 == 0 and self.hints.delicate.any()
                 else None
             )
             yield Start(theta, levels, np.abs(levels), not free_signs, reach, number % 4 == 1, scan)
+
+    def reflected(self, theta: Array, chosen: Array) -> Start:
+        """`theta`, with the chosen entries large and of the other sign."""
+        balanced, sizes = self.balanced
+        return Start(
+            self._inside(np.where(chosen, -30 * np.sign(theta) * balanced, theta)), sizes, sizes, reach=3.0
+        )
 
     def _scan(self, centre: Array, spread: float, generator: np.random.Generator) -> Array:
         """Many values for the delicate parameters: a frequency, say, is only found from close by."""
