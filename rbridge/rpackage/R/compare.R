@@ -20,7 +20,7 @@
 #'   method; `gap`, the largest distance between the curves, by state; `path`, each method's estimates
 #'   with a row for each of `lambda`; `engine` and `notes`.
 #' @examples
-#' comparison <- compare_lynx_hare(compliance = 100, knots = 39, factors = 0.1)
+#' comparison <- compare_lynx_hare(compliance = 100, factors = c(0.01, 0.1, 10))
 #' comparison
 #' plot(comparison)
 #' @export

@@ -10,6 +10,10 @@ in_panels <- function(count, columns, code, legend = NULL) {
   rows <- min(ceiling(count / columns), 5)
   before <- graphics::par(c("mfrow", "cex", "mar", "oma", "mgp"))
   on.exit(graphics::par(before))
+  if (count > rows * columns && grDevices::dev.interactive()) {
+    asked <- grDevices::devAskNewPage(TRUE)
+    on.exit(grDevices::devAskNewPage(asked), add = TRUE)
+  }
   legend_rows <- ceiling(length(legend$legend) / 7)
   graphics::par(
     mfrow = c(rows, columns), mar = c(3.3, 3.5, 1.7, 1), mgp = c(2.1, 0.7, 0),
@@ -25,10 +29,10 @@ in_panels <- function(count, columns, code, legend = NULL) {
 
 panel_title <- function(text) graphics::mtext(text, line = 0.4, adj = 0, cex = 0.9 * graphics::par("cex"))
 
-# An empty panel. Arguments in `...` take the place of ours.
-open_panel <- function(x, y, xlab, ylab, log = "", ...) {
+# An empty panel. Arguments in `theirs` take the place of ours.
+open_panel <- function(x, y, xlab, ylab, log = "", theirs = list()) {
   ours <- list(x = range(x), y = range(y, finite = TRUE), type = "n", xlab = xlab, ylab = ylab, log = log)
-  do.call(graphics::plot, utils::modifyList(ours, list(...)), quote = TRUE)
+  do.call(graphics::plot, utils::modifyList(ours, theirs), quote = TRUE)
 }
 
 colours <- function(count) {

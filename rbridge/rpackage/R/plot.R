@@ -31,14 +31,14 @@ plot.qlpspline <- function(x, which = c("fit", "phase", "diagnostics"), level = 
   }
   style <- group_style(numbers[[1 + (which == "phase")]]$group, x$labels$group)
   switch(which,
-    fit = draw_curves(numbers, style, time_title(x$labels), states, ...),
-    phase = draw_phase(numbers, style, ...),
+    fit = draw_curves(numbers, style, time_title(x$labels), states, list(...)),
+    phase = draw_phase(numbers, style, list(...)),
     diagnostics = draw_diagnostics(numbers, style, x)
   )
   invisible(numbers)
 }
 
-draw_curves <- function(numbers, style, time, shown, ...) {
+draw_curves <- function(numbers, style, time, shown, theirs) {
   if (is.null(shown)) shown <- names(numbers$logarithmic)
   check_known(shown, names(numbers$logarithmic), "panel", "states")
   columns <- if (length(shown) <= 3) 1 else if (length(shown) <= 10) 2 else 3
@@ -48,7 +48,7 @@ draw_curves <- function(numbers, style, time, shown, ...) {
     logarithmic <- numbers$logarithmic[[name]]
     limits <- if (!style$crowded) c(curves$mean_ci_lower, curves$mean_ci_upper)
     span <- vertical_range(curves$mean, data$value, limits, logarithmic)
-    open_panel(curves$time, span, time, name, if (logarithmic) "y" else "", ...)
+    open_panel(curves$time, span, time, name, if (logarithmic) "y" else "", theirs)
     if (!style$crowded) {
       style$each(curves, function(rows, colour) {
         band(rows$time, rows$mean_ci_lower, rows$mean_ci_upper, faint(colour, 0.22))
@@ -72,12 +72,12 @@ vertical_range <- function(curve, measured, limits, logarithmic) {
   range(core, pmin(pmax(as.double(limits), core[1] - diff(core)), core[2] + diff(core)), na.rm = TRUE)
 }
 
-draw_phase <- function(numbers, style, ...) {
+draw_phase <- function(numbers, style, theirs) {
   both <- rbind(numbers$curves[c("x", "y")], numbers$data[c("x", "y")])
   log <- paste(c("x", "y")[numbers$logarithmic], collapse = "")
   both <- both[(!numbers$logarithmic[1] | both$x > 0) & (!numbers$logarithmic[2] | both$y > 0), ]
   in_panels(1, 1, legend = style$legend, {
-    open_panel(both$x, both$y, numbers$names[1], numbers$names[2], log, ...)
+    open_panel(both$x, both$y, numbers$names[1], numbers$names[2], log, theirs)
     style$each(numbers$curves, function(rows, colour) {
       graphics::lines(rows$x, rows$y, col = colour, lwd = 1.5)
       if (!style$crowded) graphics::points(rows$x[1], rows$y[1], pch = 22, col = colour, bg = "white", cex = 1.4)

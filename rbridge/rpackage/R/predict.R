@@ -35,6 +35,7 @@ predict.qlpspline <- function(object, times = NULL, newdata = NULL, deriv = 0,
     if (!is.null(times)) input_error("Give times or newdata, not both.")
     times <- newdata[[required_column(labels$time, newdata)]]
   }
+  if (anyNA(times)) input_error("Time ", which(is.na(times))[1], " is missing. Give it, or leave it out.")
   if (!isTRUE(forecast) && !isFALSE(forecast)) input_error("forecast must be TRUE or FALSE.")
   if (forecast && (is.null(times) || interval != "none" || !isTRUE(deriv == 0))) {
     input_error("A forecast needs times, and has no intervals or derivatives.")

@@ -14,7 +14,8 @@
 #'   is hidden.
 #' @param time The name of the time column, or the times themselves: numbers, `Date`, `POSIXct` or
 #'   `difftime`.
-#' @param start_params Starting values for some or all of the parameters.
+#' @param start_params Starting values for some or all of the parameters. `start =` will do, as
+#'   for [nls()].
 #' @param states For a function, the names of the states in order. By default, the columns of `data`
 #'   other than the time, the group and the inputs.
 #' @param params The names of the parameters in order. For a function, by default those in
@@ -47,6 +48,7 @@
 #' @param compliance The weight \eqn{\gamma} of the equations against the data: a number, or the rule
 #'   `"schall"`, `"aic"`, `"bic"`, `"gcv"` or `"cv"`, or a list of those named by state.
 #' @param cov_type `"hessian"`, `"observed"`, `"sandwich"` or `"newey-west"`.
+#' @param ... Must be empty.
 #' @param start_compliance,start_precision,start_states Where `method = "paper"` starts.
 #'   `start_states` is `"smooth"`, `"constant"` or a data frame such as `predict()` gives.
 #' @param maxiter,tol The most iterations from any one start, and the tolerance at which they stop.
@@ -70,9 +72,14 @@ qlpspline <- function(equations, data, time = "time", start_params = NULL, state
                       time_unit = NULL, domain = NULL, initial = NULL, conditions = NULL, bounds = NULL,
                       fixed = NULL, noise = "pooled", weights = NULL, knots = NULL, degree = NULL,
                       observe = NULL, transform = NULL, positive = NULL, inputs = NULL, group = NULL,
-                      varying = NULL, method = "auto", compliance = "schall", cov_type = "hessian",
+                      varying = NULL, method = "auto", compliance = "schall", cov_type = "hessian", ...,
                       start_compliance = NULL, start_precision = NULL, start_states = NULL,
                       maxiter = NULL, tol = NULL, callback = NULL, disp = FALSE) {
+  # Arguments after the dots must be spelt out, which leaves nls()'s `start =` to mean start_params.
+  if (...length()) check_known(c(...names(), "")[1], setdiff(names(formals()), "..."), "argument", "qlpspline")
+  if (!is.null(group) && !(is.character(group) && length(group) == 1)) {
+    input_error("group must be the name of a column, as in group = \"Subject\".")
+  }
   if (!is.function(equations)) {
     equations <- lapply(right_sides(equations), as_text)
     if (!is.null(states)) input_error("states is for a function. Formulas and strings name their own.")

@@ -21,7 +21,9 @@ trace_function <- function(f, states, params, inputs) {
     suppressWarnings({
       out <- recording(variables("t")[[1]], variables(states), variables(c(params, inputs)))
       if (is.list(out) && !is_traced(out)) out <- out[[1]]
-      text <- stats::setNames(lapply(nodes(out), function(each) as_text(each$call)), states)
+      text <- lapply(nodes(out), function(each) as_text(each$call))
+      stopifnot(length(text) == length(states))
+      names(text) <- states
       if (reproduces(text, f, c(params, inputs))) text
     }),
     # A real fault is raised again by the calls on numbers.

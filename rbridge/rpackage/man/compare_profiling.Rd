@@ -56,7 +56,7 @@ Both take their splines from \eqn{\sum (y - x)^2 + \lambda \int (x' - f)^2 dt}, 
 of \link{lynx_hare}. \code{plot()} shows both fits, and the estimates along \eqn{\lambda}.
 }
 \examples{
-comparison <- compare_lynx_hare(compliance = 100, knots = 39, factors = 0.1)
+comparison <- compare_lynx_hare(compliance = 100, factors = c(0.01, 0.1, 10))
 comparison
 plot(comparison)
 }

@@ -30,6 +30,7 @@ qlpspline(
   method = "auto",
   compliance = "schall",
   cov_type = "hessian",
+  ...,
   start_compliance = NULL,
   start_precision = NULL,
   start_states = NULL,
@@ -54,7 +55,8 @@ is hidden.}
 \item{time}{The name of the time column, or the times themselves: numbers, \code{Date}, \code{POSIXct} or
 \code{difftime}.}
 
-\item{start_params}{Starting values for some or all of the parameters.}
+\item{start_params}{Starting values for some or all of the parameters. \verb{start =} will do, as
+for \code{\link[=nls]{nls()}}.}
 
 \item{states}{For a function, the names of the states in order. By default, the columns of \code{data}
 other than the time, the group and the inputs.}
@@ -108,6 +110,8 @@ list of those, named by group.}
 \code{"schall"}, \code{"aic"}, \code{"bic"}, \code{"gcv"} or \code{"cv"}, or a list of those named by state.}
 
 \item{cov_type}{\code{"hessian"}, \code{"observed"}, \code{"sandwich"} or \code{"newey-west"}.}
+
+\item{...}{Must be empty.}
 
 \item{start_compliance, start_precision, start_states}{Where \code{method = "paper"} starts.
 \code{start_states} is \code{"smooth"}, \code{"constant"} or a data frame such as \code{predict()} gives.}

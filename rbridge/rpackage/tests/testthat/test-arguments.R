@@ -103,6 +103,9 @@ test_that("a callback sees each iteration", {
 test_that("Python's errors and warnings are R conditions", {
   expect_error(fit_decay(fixed = c(K = 1)), "Did you mean 'k'", class = "InputError")
   expect_error(fit_decay(transform(decay, x = replace(x, 3, 0)), transform = c(x = "log")), "row 3")
+  expect_error(fit_decay(times = 0:11), "Did you mean 'time'")
+  expect_error(fit_decay(start = list(K = 1)), "start_params: unknown parameter 'K'")
+  expect_error(qlpspline(function(t, y, p) list(1:2), decay, params = "k"), "2 values for the 1 states")
   expect_error(fit_decay(bounds = c(0, 1)), "named list", class = "qlpspline_error")
   expect_error(fit_decay(conditions = data.frame(x = 1)), "Give state, time and value")
   problem <- expect_warning(fit <- fit_decay(method = "paper", maxiter = 1), class = "ConvergenceWarning")

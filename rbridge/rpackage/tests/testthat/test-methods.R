@@ -41,6 +41,7 @@ test_that("predict gives curves, derivatives, intervals and forecasts", {
   expect_close(new$fit - new$lwr, qt(0.9, 10) * sqrt(se^2 + sigma(fit)^2), 1e-3)
   expect_error(predict(fit, 13), "outside the domain", class = "InputError")
   expect_error(predict(fit, 13, forecast = TRUE, deriv = 1), "no intervals or derivatives")
+  expect_error(predict(fit, NA), "missing")
   expect_error(predict(fit, newdata = data.frame(day = 1)), "no column 'time'")
 })
 
@@ -81,7 +82,7 @@ test_that("the plots have their panels, and leave the layout as it was", {
   both <- qlpspline(lotka_volterra, lynx_hare, "year", lynx_start)
   expect_drawn(numbers <- plot(both), c("hare", "lynx", "year", "1910"))
   expect_setequal(numbers$data$value, c(lynx_hare$hare, lynx_hare$lynx))
-  expect_drawn(plot(both, "phase", main = "Pelts"), c("hare", "lynx", "Pelts"))
+  expect_drawn(plot(both, "phase", xlab = "Pelts"), c("lynx", "Pelts"))
   expect_drawn(plot(both, "diagnostics"), c("Residuals of lynx", "Departure from the equation of hare", "zeta"))
   expect_drawn(plot(profile(fit)), c("k", "root of F"))
   expect_named(generics::augment(both)[-(1:3)], c(".fitted_hare", ".fitted_lynx", ".resid_hare", ".resid_lynx"))
