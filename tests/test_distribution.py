@@ -9,6 +9,8 @@ import zipfile
 from pathlib import Path
 
 import pytest
+from build import ProjectBuilder
+from build.env import DefaultIsolatedEnv
 
 from rbridge._library import r_command
 from tests.rbridge import example
@@ -25,10 +27,15 @@ def home(tmp_path_factory):
     # A copy, since a build writes into its source, and an old egg-info would hide a gap in the manifest.
     left_out = shutil.ignore_patterns(".*", "*.egg-info", "__pycache__", "build", "dist", "*venv*")
     source = shutil.copytree(ROOT, home / "source", ignore=left_out)
-    run(sys.executable, "-m", "build", "--outdir", "dist", source, cwd=home)
-    shutil.rmtree(source)
+    # One environment serves both builds, since making it is most of their time.
+    with DefaultIsolatedEnv() as environment:
+        environment.install(ProjectBuilder(source).build_system_requires)
+        sdist = ProjectBuilder.from_isolated_env(environment, source).build("sdist", home / "dist")
+        shutil.rmtree(source)
+        run("tar", "-xzf", sdist, cwd=home)
+        unpacked = next(home.glob("qlpspline-*"))
+        wheel = ProjectBuilder.from_isolated_env(environment, unpacked).build("wheel", home / "dist")
     venv.create(home / "venv", symlinks=True)
-    wheel = next(home.glob("dist/*.whl"))
     install = "install", "--no-deps", "--no-index", "--no-compile", wheel
     run(sys.executable, "-m", "pip", "--python", home / "venv/bin/python", *install, cwd=home)
     # This reaches the dependencies. Their own .pth files, which lead to the checkout, are not read.
