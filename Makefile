@@ -23,8 +23,8 @@ lint: $(VENV)/.installed-test
 bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/run.py
 
-vignettes: $(VENV)/.installed-vignettes
-	$(BIN)/python vignettes/build.py
+vignettes: ensure-r $(VENV)/.installed-vignettes $(VENV)/.installed-r
+	$(ONE_THREAD) $(BIN)/python vignettes/build.py
 
 ensure-r: | $(BIN)/pip
 	@PYTHON=$(BIN)/python sh scripts/ensure-r.sh

@@ -1,0 +1,164 @@
+# %% [markdown]
+# # A first-order equation: Tables 2 and 3
+#
+# The equation x′ = (θ₁ − 2θ₂t)x² has the solution 1/(θ₂t² − θ₁t + 1/x(0)). Nonlinear least squares (NLS)
+# on that formula is therefore a yardstick for methods that know only the equation.
+#
+# As in the paper, θ₁ = θ₂ = x(0) = 1, the times are drawn uniformly from [0, 2], and σ = 0.045.
+# [support/designs.py](support/designs.py) holds this design.
+
+# %% alt="One simulated data set, with the fitted curve and its confidence band"
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from scipy.optimize import curve_fit
+from support import printed, report, studies
+from support.designs import FIRST_ORDER as design
+from support.studies import DEFAULT, PAPER
+
+import qlpspline as qp
+
+ode = qp.ODE({"x": "(theta1 - 2*theta2*t)*x^2"})
+data = design.sample(np.random.default_rng(1), 50)
+results = qp.QLPSpline(ode, data, domain=(0, 2)).fit()
+results.plot()
+plt.show()
+
+# %% [markdown]
+# ## Planning a study
+#
+# `qp.replicate` calls a function many times, each with a random generator of its own. The same seed gives
+# the same table on any number of processes (`n_jobs`), or on a Dask cluster. A fit that fails leaves a row
+# of NaN and a reason. How much would 200 measurements tell about θ?
+
+
+# %%
+def experiment(rng):
+    return qp.QLPSpline(ode, design.sample(rng, 200), domain=(0, 2)).fit().params
+
+
+runs = qp.replicate(experiment, studies.repeats(200), seed=0)
+print(runs)
+print(runs.table.agg(["mean", "std"]).round(4))
+
+# %% [markdown]
+# ## The paper's study
+#
+# [`studies.study`](support/studies.py) wraps `qp.replicate`, and gives three methods the same data sets:
+#
+# - NLS on the formula, from the true values;
+# - `method="paper"` on 20 cubic knots, from the true θ and γ⁰ = 10⁶ (the paper states neither start);
+# - the default fit, with no start and no knots.
+
+
+# %%
+def solution(t, theta1, theta2, x0=1.0):
+    return 1 / (theta2 * t**2 - theta1 * t + 1 / x0)
+
+
+def nls(data, known):
+    names = ["theta1", "theta2"] if known else ["theta1", "theta2", "x(0)"]
+    values, covariance = curve_fit(solution, data["time"], data["x"], np.ones(len(names)))
+    errors = pd.Series(np.sqrt(np.diag(covariance)), names).add_prefix("se ")
+    df, ssr = len(data) - len(names), ((data["x"] - solution(data["time"], *values)) ** 2).sum()
+    return {**pd.Series(values, names), **errors, "df": df, "tau": df / ssr}
+
+
+sizes, count = (20, 50, 100, 500), studies.repeats(500)
+
+
+def run(known):
+    def at_each_size(fit, **options):
+        return {n: studies.study(design, n, count, fit, known=known, **options) for n in sizes}
+
+    return {
+        "NLS": at_each_size(nls, keep=lambda design, data, row: row),
+        PAPER: at_each_size(design.fit_paper),
+        DEFAULT: at_each_size(design.fit_default),
+    }
+
+
+# %% [markdown]
+# Our figures carry their Monte Carlo error after ±. A † marks a printed figure that is further from ours, in
+# the next column, than rounding and three Monte Carlo errors of the difference. The s.d. and RMSE of τ are
+# relative to its true value, and coverage is that of 95% Wald intervals. Failed fits are counted in the last
+# table of each part, and enter no other.
+#
+# ## Table 2: x(0) unknown
+
+# %%
+unknown = run(known=False)
+studies.show_study(design, unknown, printed.TABLE_2, "Table 2")
+
+# %% [markdown]
+# ## Table 3: x(0) known
+#
+# The model now gets `initial={"x": 1}`, which is imposed exactly.
+
+# %%
+known = run(known=True)
+studies.show_study(design, known, printed.TABLE_3, "Table 3")
+
+# %% [markdown]
+# ## Where we differ, and why
+#
+# ### Printed entries that cannot be right
+#
+# - An RMSE is never below the s.d., since its square is the variance plus the squared bias. The printed
+#   RMSEs are far below the printed s.d., for NLS too.
+# - The s.d. of τ at N = 20 in Table 2, 0.025, is a twentieth of that of NLS beside it.
+# - Table 3 repeats the bias, RMSE and s.d. of θ₁ in the rows of θ₂.
+#
+# ### A known x(0) unsettles Schall's rule
+#
+# Step (d) of Algorithm 1 sets γ = ED/PEN. With x(0) known and a large γ, the data have no say in the curve
+# for given θ, so ED falls towards zero and takes γ down with it. Most fits settle at a γ that is still
+# large enough. A few go on falling, until the curve has strayed from the ODE to follow the noise (ED above
+# 2), and these few make the s.d. of the whole. How many stray depends on γ⁰, so Table 3 cannot be matched
+# more closely without it. Holding γ at a large value cures this, and so does the default fit.
+
+# %%
+variants = {
+    "Schall's rule from γ⁰ = 10³": {"start_compliance": 1e3},
+    "γ held at 10⁷": {"compliance": 1e7},
+}
+fits = {
+    label: studies.study(design, 500, count, design.fit_paper, known=True, **options)
+    for label, options in variants.items()
+}
+fits = {"Schall's rule from γ⁰ = 10⁶": known[PAPER][500], **fits, DEFAULT: known[DEFAULT][500]}
+studies.show_straying(design, fits, "theta1", "θ₁ with x(0) known, N = 500")
+
+# %% [markdown]
+# ### The bias of τ, and the paper's ED
+#
+# With p quantities estimated, τ̂ = (N − ED)/SSR has the mean τ(N − ED)/(N − p − 2). Algorithm 1 leaves θ out
+# of ED, which is why it overstates τ by more than NLS. The default counts θ, as NLS does.
+
+# %% tags=["quiet"]
+rows = {}
+for label, table, by_method, p in [
+    ("unknown", printed.TABLE_2, unknown, 3),
+    ("known", printed.TABLE_3, known, 2),
+]:
+    for n, figure in zip(sizes, table[PAPER]["Bias, %"]["tau"], strict=True):
+        ours = report.with_error(*studies.measure(design, by_method[PAPER][n], "Bias, %", "tau"))
+        theory = {f"formula, ED = {ed}": 100 * ((n - ed) / (n - p - 2) - 1) for ed in (0, 1, 2)}
+        rows[label, n] = {"printed": figure, PAPER: ours, **theory}
+report.show(pd.DataFrame.from_dict(rows, orient="index").rename_axis(["x(0)", "N"]), "Bias of τ, %", digits=3)
+
+# %% [markdown]
+# With x(0) unknown, ED is 1. With x(0) known, ours is near 0, the trace of the constrained smoother, but the
+# printed biases suit ED = 2. So does the printed γ, which doubles from Table 2 to Table 3 where ours falls.
+# The paper does not define ED under a condition. We infer that the authors' count rose with the condition.
+#
+# ### The size of γ
+#
+# Once the curve obeys the ODE, PEN is only the spline's own error in following the solution. Schall's γ then
+# measures the knots and the quadrature, not the data: one knot fewer moves it, and leaves θ alone. The paper
+# does not say how it integrates PEN, so only the order of magnitude can be compared.
+
+# %% tags=["quiet"]
+by_knots = {k: design.model(data, knots=k).fit([1, 1], method="paper") for k in (19, 20, 40)}
+rows = {k: {"gamma": fit.compliance["x"], **fit.params} for k, fit in by_knots.items()}
+report.show(pd.DataFrame.from_dict(rows, orient="index").rename_axis("knots"), "One data set, x(0) unknown")

@@ -1,0 +1,95 @@
+# %% [markdown]
+# # The Van der Pol oscillator: Table 4
+#
+# Only x₁ is measured. A state without a column in the data is hidden, and needs no other declaration.
+#
+# As in the paper, θ = x₁(0) = x₂(0) = 1, the times are drawn uniformly from [0, 10], and σ = 0.07.
+
+# %% alt="The measured and the hidden state of one data set, with confidence bands"
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from support import printed, report, studies
+from support.designs import VAN_DER_POL as design
+from support.studies import DEFAULT, PAPER
+
+import qlpspline as qp
+
+ode = qp.ODE({"x1": "theta*(x1 - x1^3/3 - x2)", "x2": "x1/theta"})
+data = design.sample(np.random.default_rng(1), 50)
+results = qp.QLPSpline(ode, data, domain=(0, 10)).fit()
+results.plot()
+plt.show()
+
+# %% [markdown]
+# Initial values that are known go in `initial`. They then hold exactly, and θ gains in precision.
+
+# %%
+pinned = qp.QLPSpline(ode, data, domain=(0, 10), initial={"x1": 1, "x2": 1}).fit()
+both = {"unknown": report.estimates(results), "known": report.estimates(pinned)}
+report.show(pd.DataFrame(both).rename_axis("initial values"), "Estimate (standard error)")
+
+# %% [markdown]
+# ## The paper's study
+#
+# `method="paper"` runs on 150 cubic knots, from the true θ and γ⁰ = 10⁶; the paper states neither start. The
+# default fit gets the same data sets, and no start.
+#
+# Our figures carry their Monte Carlo error after ±. A † marks a printed figure that is further from ours, in
+# the next column, than rounding and three Monte Carlo errors of the difference. Our s.d. and RMSE of τ are
+# relative to its true value, and coverage is that of 95% Wald intervals. Failed fits are counted in the last
+# table of each part, and enter no other.
+
+# %%
+sizes, count = (50, 100, 500, 1000), studies.repeats(500, small=3)
+
+
+def run(known):
+    methods = {PAPER: design.fit_paper, DEFAULT: design.fit_default}
+    return {
+        method: {n: studies.study(design, n, count, fit, known=known) for n in sizes}
+        for method, fit in methods.items()
+    }
+
+
+# %% [markdown]
+# ## Initial values unknown
+
+# %%
+unknown = run(known=False)
+studies.show_study(design, unknown, printed.TABLE_4_UNKNOWN, "Table 4, unknown")
+
+# %% [markdown]
+# ## Initial values known
+
+# %%
+known = run(known=True)
+studies.show_study(design, known, printed.TABLE_4_KNOWN, "Table 4, known")
+
+# %% [markdown]
+# ## Where we differ, and why
+#
+# - **RMSE.** The printed RMSEs of θ and of the initial values are below the printed s.d., which no RMSE can
+#   be. Those of τ fit neither a relative nor an absolute scale.
+# - **The s.d. of τ** is printed relative to τ in the upper half, and absolute in the lower. Divided by
+#   τ = 200, the lower half reads 0.215, 0.15, 0.065 and 0.046.
+# - **γ and the bias of τ, with known values.** Our ED falls towards zero under the two conditions, and γ with
+#   it. The printed γ doubles instead, and the printed bias of τ vanishes. Both suggest an ED that rose by the
+#   number of conditions, as in [the first-order example](2_first_order.md#the-bias-of-τ-and-the-papers-ed).
+# - **γ, with unknown values,** measures only the spline's own error, and so depends on a quadrature that the
+#   paper does not give.
+# - **The mean s.e., with known values.** The printed ones are 38 to 61% of the printed s.d., so intervals
+#   built on them would cover too seldom. They are also below those of least squares, which the default fit
+#   gives and its coverage confirms. We could not find what makes them so small.
+# - **The s.d. of θ, with known values.** At N = 500 and 1000 the paper's θ varies more with the initial
+#   values than without them. Schall's rule does that when it lets a few curves stray from the ODE (ED above
+#   2), and how often it does depends on γ⁰:
+
+# %%
+lower = studies.study(design, 500, count, design.fit_paper, known=True, start_compliance=1e3)
+fits = {
+    "Schall's rule from γ⁰ = 10⁶": known[PAPER][500],
+    "Schall's rule from γ⁰ = 10³": lower,
+    DEFAULT: known[DEFAULT][500],
+}
+studies.show_straying(design, fits, "theta", "θ with known initial values, N = 500")

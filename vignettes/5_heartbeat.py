@@ -1,0 +1,115 @@
+# %% [markdown]
+# # A model of the heartbeat: Table 5
+#
+# Two coupled Van der Pol oscillators stand for the sino-atrial node (x₁, x₂) and the atrio-ventricular node
+# (x₃, x₄), in a model that the paper takes from dos Santos et al. (2004). Only the rates x₂ and x₄ are
+# measured, with τ = 50, at 150 times drawn uniformly from [0, 20]. That leaves seven parameters, four initial
+# values and two whole curves to find.
+#
+# ## The default fit
+#
+# It needs no start. The equations are unchanged when w₁ and w₂ swap, so `bounds` says which is which.
+
+# %%
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from support import printed, report, studies
+from support.designs import HEARTBEAT as design
+from support.studies import DEFAULT, PAPER
+
+import qlpspline as qp
+
+for state, rate in design.ode.equations.items():
+    print(f"{state}' = {rate}")
+
+data = design.sample(np.random.default_rng(1), 150)
+bounds = {"w1": (None, 0), "w2": (0, None)}
+results = qp.QLPSpline(design.ode, data, domain=(0, 20), bounds=bounds).fit()
+
+# %% [markdown]
+# ## The paper's fit
+#
+# Algorithm 1 runs on 250 cubic knots, and does need a start. The paper gives none, so we take the true
+# parameters with a slight coupling c₁, and γ⁰ = 10³.
+
+# %%
+start = design.params | {"c1": 0.01}
+model = qp.QLPSpline(design.ode, data, domain=(0, 20), knots=design.knots)
+paper = model.fit(start, method="paper", start_compliance=1e3)
+
+# %% tags=["quiet"]
+columns = {
+    "truth": {name: f"{value:g}" for name, value in (design.params | {"tau": design.sigma**-2}).items()},
+    "printed": printed.TABLE_5,
+    PAPER: {**report.estimates(paper), "tau": paper.precision.iloc[0], "gamma": paper.compliance.iloc[0]},
+    DEFAULT: {**report.estimates(results), "tau": results.precision.iloc[0], "gamma": "∞"},
+}
+report.show(pd.DataFrame(columns).rename_axis("of"), "Table 5. Estimate (standard error)")
+
+# %% alt="The four states of the heartbeat model: truth, data and both fits"
+curves = {"paper": paper.predict(design.grid), "default": results.predict(design.grid)}
+figure, grid = plt.subplots(2, 2, figsize=(10, 5.4), sharex=True)
+for axes, state in zip(grid.flat, design.ode.states, strict=True):
+    axes.plot(curves["paper"][state], lw=3, color="C1", label='method="paper"')
+    axes.plot(curves["default"][state], lw=1.3, color="C0", label="default")
+    axes.plot(design.truth(design.grid)[state], "k--", lw=0.9, label="truth")
+    if state in data:
+        axes.plot(data["time"], data[state], "o", color="0.3", ms=2.5, label="data")
+    node = "Sino-atrial" if state in ("x1", "x2") else "Atrio-ventricular"
+    axes.set_title(f"{node} node: {state}" + ("" if state in data else ", hidden"))
+figure.supxlabel("time", fontsize="medium")
+figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=4)
+plt.show()
+
+# %% [markdown]
+# ## Which standard errors are right?
+#
+# The paper's data set was not published, so its estimates and ours differ by their noise. Standard errors
+# should not differ much, but they do. Many data sets settle it: a standard error should match the s.d. of the
+# estimates. Both methods begin at `start` here, to save time.
+
+# %%
+count = studies.repeats(200, small=2)
+fits = {
+    PAPER: studies.study(design, 150, count, design.fit_paper, start_params=start, start_compliance=1e3),
+    DEFAULT: studies.study(design, 150, count, design.fit_default, start_params=start),
+    "default, 200 times": studies.study(design, 200, count, design.fit_default, start_params=start),
+}
+
+# %% tags=["quiet"]
+for method, table in fits.items():
+    rows = {
+        name: {
+            "printed s.e.": printed.TABLE_5[name].split()[1].strip("()"),
+            **{
+                statistic: report.with_error(*studies.measure(design, table, statistic, name))
+                for statistic in ("Mean", "S.d.", "Mean s.e.", "Coverage, %")
+            },
+        }
+        for name in design.params
+    }
+    title = f"Many data sets, {method}: {studies.count_failures(table)} failed"
+    report.show(pd.DataFrame.from_dict(rows, orient="index").rename_axis("of"), title)
+
+# %% [markdown]
+# Figures after ± are Monte Carlo errors, and coverage is that of 95% Wald intervals.
+#
+# ## Where we differ, and why
+#
+# - **The printed standard errors** of κ and w₁ fit neither method, at the 150 times of the paper's text or
+#   the 200 of its caption. That of κ is well below the s.d. of least squares, and the printed estimate of κ
+#   lies seven of them from the truth. That of w₁ is several times too large for least squares.
+# - **γ.** The spikes of x₂ and x₄ are too sharp for 250 cubic knots. The spline's own error holds Schall's γ
+#   down, so the curves keep more freedom than their four initial values, and θ is less precise than by the
+#   default fit. The printed γ is larger than ours, as it is [for the
+#   lynx](1_lynx_hare.md#where-we-differ-and-why), and depends on a quadrature that the paper does not give.
+#   More knots raise ours, and the standard errors fall towards those of the default:
+
+# %% tags=["quiet"]
+rows = {}
+for knots in (250, 350, 1000):
+    fit = design.model(data, knots=knots).fit(start, method="paper", start_compliance=1e3)
+    rows[knots] = {"gamma": fit.compliance.iloc[0], "ED": fit.edf, **fit.bse}
+rows[DEFAULT] = {"gamma": "∞", "ED": results.edf, **results.bse}
+report.show(pd.DataFrame.from_dict(rows, orient="index").rename_axis("knots"), "Standard errors, by knots", 3)

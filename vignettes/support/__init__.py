@@ -1,0 +1,1 @@
+"""What the vignettes share: simulation designs, published figures, and tables."""
