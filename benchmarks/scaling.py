@@ -68,11 +68,14 @@ SMALL_FIT = """
 import timeit, problems, qlpspline as qp
 problem = problems.{}()
 ode = problem.ode()
-print(1e3 * min(timeit.repeat(lambda: qp.QLPSpline(ode, problem.data).fit(problem.start).bse, number=1, repeat=50)))
+fit = lambda: qp.QLPSpline(ode, problem.data).fit(problem.start).bse
+print(1e3 * min(timeit.repeat(fit, number=1, repeat=50)))
 """
 
 
 def main() -> None:
+    # First, since a new process starts with its parent's peak.
+    print(f"\nA million observations: the whole process peaks at {in_new_process(MILLION):.0f} MB")
     tables = {
         "observations, 50 to the unit of time": {n: record(n, n / 50) for n in (500, 5_000, 50_000, 500_000)},
         "observations of a short record": {n: record(n, 10, 3) for n in (1_000, 10_000, 100_000, 1_000_000)},
@@ -87,7 +90,6 @@ def main() -> None:
             axis.set(xlabel="observations", ylabel=column)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, fontsize=8)
     figure.savefig(FIGURE, dpi=100)
-    print(f"\nA million observations: the whole process peaks at {in_new_process(MILLION):.0f} MB")
     for name in ("lynx_hare", "heartbeat", "ten_species"):
         one, default = (in_new_process(SMALL_FIT.format(name), threads) for threads in (False, True))
         print(f"{name}: {one:.1f} ms on one BLAS thread, {default:.1f} ms on the default number")

@@ -18,6 +18,10 @@ class VectorFunction(Protocol):
     infinity and does not raise. Callers silence NumPy's floating-point warnings.
     """
 
+    @property
+    def may_switch(self) -> bool:
+        """Whether an output may jump at a point that depends on x or p."""
+
     def values(self, t: Array, x: Array, p: Scalars, u: Scalars) -> Array:
         """The outputs, of shape S + (n,)."""
 

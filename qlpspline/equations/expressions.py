@@ -60,6 +60,12 @@ class SymbolicFunction:
     def uses_time(self) -> bool:
         return "t" in self._operations
 
+    @cached_property
+    def may_switch(self) -> bool:
+        nodes, reachable = self._graph.nodes, self._graph.reachable
+        tests = [v for v in reachable(self._outputs) if nodes[v].op in ("lt", "le", "sign")]
+        return any(nodes[v].op in ("x", "p") for v in reachable(tests))
+
     def values(self, t: Array, x: Array, p: Scalars, u: Scalars) -> Array:
         t, x, shape = as_points(t, x)
         out = np.empty((*shape, len(self._outputs)))

@@ -31,7 +31,7 @@ class NumericFunction:
 
     expressions = None
     breaks: tuple[float, ...] = ()
-    uses_time = True
+    uses_time = may_switch = True
 
     def __init__(self, f: Callable[..., Any], d: int, q: int, m: int) -> None:
         self._f, self._d, self._q, self._m = f, d, q, m

@@ -10,7 +10,7 @@ from qlpspline.core.function import Array
 from qlpspline.core.linearisation import Point
 from qlpspline.core.step import LEAST_RIDGE, Step, Weights
 
-from .estimate import Trace
+from .estimate import Trace, unabsorbed_curvature
 from .noise import estimate_precision
 from .scales import rescaled, state_scales
 
@@ -23,6 +23,7 @@ _MOST_STRUGGLES = 4
 """Very short steps in a row, after which another start is the better hope."""
 _NEGLIGIBLE = 0.03
 """In standard errors: a step that rounding or a kink in f blocks does not count against convergence."""
+_DOUBLING_COST = 3e-3
 _ANCHOR = 10.0
 _CORRECTIONS = 4
 _MOST_LOG_CHANGE = 10.0
@@ -85,6 +86,9 @@ class _Search:
         theta, joint = step.point.theta, step.joint
         low, high = self.box(theta)
         ridge = _LEAST_DAMPING * joint.diagonal + damping * self.curvature
+        if step.weights.limit and (joint.diagonal * theta**2 < 1).any():
+            # Where the initial values can absorb a parameter, its own curvature is too small to damp it.
+            ridge += np.minimum(_DOUBLING_COST / theta**2, 1e-6 * unabsorbed_curvature(step))
         change = joint.minimise(ridge, low - theta, high - theta)
         merit = step.merit(change)
         now = merit(step.point)

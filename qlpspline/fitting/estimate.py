@@ -93,7 +93,7 @@ class Estimate:
     weights: Weights
     edf: float
     failure: str = ""
-    """Why the fit has not converged: "iteration", "knots", "coarse", "integration" or "conditions"."""
+    """Why it has not converged: "iteration", "knots", "coarse", "integration", "switch", "conditions"."""
     shift: float = 0.0
     """How far the check on the knots moved an estimate, in standard errors."""
     records: list[Record] = field(default_factory=list)
@@ -141,9 +141,12 @@ class Estimate:
     def _null_moves(self) -> Array:
         inverse, moves = self.inverse, np.zeros((len(self.theta), 3))
         if inverse.undetermined.any():
+            quadratic = criterion(self.step)
             sizes = np.where(self.theta != 0, np.abs(self.theta), 1.0) * inverse.undetermined
             for k, probe in enumerate(np.random.default_rng(0).standard_normal((3, len(sizes))) * sizes):
-                moves[:, k] = probe - inverse.times(criterion(self.step).times(probe))
+                move = probe - inverse.times(quadratic.times(probe))
+                # A direction that is only nearly flat is followed no further than the data allow.
+                moves[:, k] = move / max(1.0, 1e4 * np.sqrt(abs(move @ quadratic.times(move))))
         return moves[self.problem.layout.index]
 
     def initial_variance(self, covariance: Inverse) -> Array:
@@ -171,16 +174,15 @@ def inverse_hessian(step: Step) -> Inverse:
 
 
 def _invert(step: Step) -> Inverse:
-    """A parameter that could double without moving the curves by 1e-7 of their spread is undetermined."""
+    """A parameter is also undetermined if the initial values absorb all of its effect."""
     theta, quadratic = step.point.theta, criterion(step)
-    # With no data on it, a column is the rounding error left by the initial values that absorb it.
-    flat = quadratic.diagonal * theta**2 < 1e-14 * step.information / step.layout.index.shape[0]
+    flat = quadratic.diagonal * theta**2 < 1e-6
     if flat.any():
-        flat &= quadratic.diagonal < 1e-12 * _unabsorbed_curvature(step)
+        flat &= quadratic.diagonal < 1e-11 * unabsorbed_curvature(step)
     return Inverse.of(quadratic, np.where(flat, 1e20 * quadratic.diagonal, 0.0))
 
 
-def _unabsorbed_curvature(step: Step) -> Array:
+def unabsorbed_curvature(step: Step) -> Array:
     """The curvature in each parameter if all of its direct effect showed in the data."""
     point, problem, scale = step.point, step.point.grid.problem, step.weights.state_scale
     reach = np.abs(point.process.columns[..., :-1] / scale[:, None]).max(axis=(0, 1, 2)) * problem.duration
@@ -188,9 +190,7 @@ def _unabsorbed_curvature(step: Step) -> Array:
         reach += np.abs(point.initial[..., :-1] / scale[problem.initial.states, None]).max(axis=(0, 1))
     data, weight = step.terms[0]
     own = np.einsum("ipc,ipck->k", weight, data.columns[..., :-1] ** 2)
-    relative = np.divide(1e-6, np.abs(point.theta), out=np.zeros_like(point.theta), where=point.theta != 0)
-    by_parameter = (step.information * reach**2 + own)[step.layout.parameter]
-    return (by_parameter + step.information * relative**2) / problem.n_groups
+    return (step.information * reach**2 + own)[step.layout.parameter] / problem.n_groups
 
 
 def shift_in_errors(change: Array, step: Step) -> float:

@@ -11,6 +11,7 @@ from .estimate import Estimate, FitError, inverse_hessian
 from .mesh import moved
 from .search import runaways
 from .stages import Path, settle
+from .switches import meets_moving_jump
 from .verification import verify
 
 
@@ -27,16 +28,18 @@ def finish(path: Path, tol: float) -> Estimate:
             break
         strictness *= float(np.clip(0.2 / verdict.excess, 0.01, 0.1))
         finer = settle(descent, trace, tol, strictness)
-        if finer.point.grid is descent.point.grid:
-            # The error estimate is blind to the fault, as it is to a pulse between two nodes.
+        if finer.point.grid is descent.point.grid or not finer.settled:
+            # The error estimate is blind to the fault, as it is to a pulse between two nodes, or to a kink.
             point = moved(descent.point, descent.point.grid.basis.halved().halved())
-            finer = settle(Descent(point, descent.weights), trace, tol, strictness)
+            finer = settle(Descent(point, descent.weights), trace, tol, min(10 * strictness, 1.0))
         if not finer.settled:
             break
         descent = finer
     step = descent.step or any_step(descent)
     if not failure and not meets_conditions(step):
         failure = "conditions"
+    if not failure and meets_moving_jump(step):
+        failure = "switch"
     runaway = runaways(path.starts, step) & ~inverse_hessian(step).undetermined
     return Estimate.at(
         step, failure=failure, shift=shift, records=trace.records, twin=path.twin, runaway=runaway

@@ -62,7 +62,7 @@ def fit_finite(path: Path, options: Options) -> Estimate:
     scheme = Scheme(options.compliance, options.tol or TOL, corrected=True)
     trace = path.trace
     for origin in (path.end, path.early) if path.end.settled else (path.early, path.end):
-        trace.budget = len(trace.records) + (options.maxiter or 200)
+        trace.budget = len(trace.records) + (options.maxiter or 300)
         descent = _from(origin, path.end if path.end.settled else origin, scheme, options, trace)
         if descent.settled:
             break

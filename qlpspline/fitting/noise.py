@@ -50,8 +50,13 @@ def serial_correlation(point: Point) -> float:
     """The largest z-score, over the columns and their total, of the correlation of successive residuals."""
     grid, problem = point.grid, point.grid.problem
     residuals = grid.by_row(point.data.residual) * np.sqrt(problem.weights)
+    measured = problem.weights > 0
+    # Rows at one time are sorted by value, so only their sum can be compared with the next.
+    firsts = np.flatnonzero(np.append(True, problem.times[1:] != problem.times[:-1]))
+    if len(firsts) < len(residuals):
+        residuals, measured = np.add.reduceat(residuals, firsts), np.logical_or.reduceat(measured, firsts)
     scores = []
-    for column, weight in zip(residuals.T, problem.weights.T, strict=True):
-        values = column[weight > 0]
+    for column, present in zip(residuals.T, measured.T, strict=True):
+        values = column[present]
         scores.append(np.sqrt(len(values)) * (values[1:] @ values[:-1]) / (values @ values + 1e-300))
     return float(max(*scores, sum(scores) / np.sqrt(len(scores))))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,6 +38,14 @@ def best_path(starts: Starts, options: Options) -> Path:
     return search.best
 
 
+class _Effort(NamedTuple):
+    """A fit is taken for the best after `least` paths if enough are `agreeing`, and after `most` anyway."""
+
+    agreeing: int
+    least: int
+    most: int = _MOST_PATHS
+
+
 class _Search:
     def __init__(self, starts: Starts, tol: float) -> None:
         self.starts, self.tol = starts, tol
@@ -45,11 +54,12 @@ class _Search:
         """Paths that looked too poor to finish at once."""
         self.reflection: Start | None = None
         self.followed = self.agreeing = 0
-        self.needed = self.least = _MOST_PATHS
+        self.effort = _Effort(_MOST_PATHS, _MOST_PATHS)
 
     @property
     def done(self) -> bool:
-        return (self.agreeing >= self.needed and self.followed >= self.least) or self.followed >= _MOST_PATHS
+        agreeing, least, most = self.effort
+        return self.followed >= (least if self.agreeing >= agreeing else most)
 
     def starts_in_turn(self) -> Iterator[Start]:
         yield self.starts.first()
@@ -85,8 +95,8 @@ class _Search:
         best, starts = self.best, self.starts
         if best is None or path.misfit < best.misfit - _SAME_MISFIT:
             self.best, self.agreeing = path, 1
-            self.needed, self.least = _confirmations(starts, path)
-            if self.least > 1 and path.end.step and (lost := runaways(starts, path.end.step)).any():
+            self.effort = _effort_for(starts, path, self.followed == 1)
+            if self.effort.least > 1 and path.end.step and (lost := runaways(starts, path.end.step)).any():
                 # A parameter that has run to infinity may belong on the other side of it.
                 self.reflection = starts.reflected(path.end.point.theta, lost)
         elif path.misfit < best.misfit + _SAME_MISFIT:
@@ -103,31 +113,34 @@ class _Search:
             self.best = path
 
 
-def _confirmations(starts: Starts, path: Path) -> tuple[int, int]:
-    """How many paths must end at this fit, and how many be tried, before it is taken for the best."""
+def _effort_for(starts: Starts, path: Path, first: bool) -> _Effort:
     step, problem = path.end.step, starts.problem
     if step is None:
-        return _MOST_PATHS, _MOST_PATHS
+        return _Effort(_MOST_PATHS, _MOST_PATHS)
     point = step.point
     unexplained = step.weights.precision @ point.column_ssr / step.information
     correlation = serial_correlation(point)
     if unexplained < 1e-9:
-        return 1, 1
+        return _Effort(1, 1)
     inverse = inverse_hessian(step)
     vague = inverse.undetermined.any() or runaways(starts, step).any()
     if (unexplained > 0.2 and correlation > 1.5) or vague:
-        return 4, 10
+        return _Effort(4, 10)
     plentiful = problem.nobs >= 30 + 3 * problem.layout.size
     # With every state measured and f linear in θ, the first stage forgets the start.
-    if starts.measured.all() and not starts.hints.delicate.any():
-        return 1, 1
+    if first and starts.measured.all() and not starts.hints.delicate.any():
+        return _Effort(1, 1)
     # White residuals leave little to gain, but are no proof unless the user, too, expected this answer.
-    distinct = point.theta**2 > 9 * inverse.variances()
-    expected = distinct.any() and (_remoteness(starts, path)[distinct] < np.log(3)).all()
+    given = starts.hints.theta
+    faded = (point.theta**2 < 9 * inverse.variances()) & (
+        (np.abs(point.theta) < np.abs(given)) | (given == 0)
+    )
+    expected = first and (faded | (_remoteness(starts, path) < np.log(3))).all()
     if plentiful and correlation < 2.5 and expected:
-        return 1, 1
-    needed = 3 if correlation > 2.5 else 2
-    return needed, needed + 1 if starts.measured.all() else 4 * (needed - 1)
+        return _Effort(1, 1)
+    if correlation > 2.5:
+        return _Effort(3, 4 if starts.measured.all() else 8)
+    return _Effort(2, 3 if starts.measured.all() else 4, 8 if plentiful else 12)
 
 
 def _remoteness(starts: Starts, path: Path) -> np.ndarray:

@@ -41,7 +41,7 @@ class Path:
 
     def __init__(self, starts: Starts, start: Start, options: Options) -> None:
         self.starts, self.start, self.problem = starts, start, starts.problem
-        self.trace = Trace(200, options)
+        self.trace = Trace(300, options)
         self.rate = starts.survey.rate
         self.span = start.reach * _FIRST_SPAN / self.rate
         self.precision = even_precision(self.problem)

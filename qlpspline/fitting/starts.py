@@ -100,7 +100,7 @@ class Starts:
                 if number % 2 == 0 and self.hints.delicate.any()
                 else None
             )
-            yield Start(theta, levels, np.abs(levels), not free_signs, reach, number % 4 == 1, scan)
+            yield Start(theta, levels, np.abs(levels), number % 3 == 1, reach, number % 4 == 1, scan)
 
     def reflected(self, theta: Array, chosen: Array) -> Start:
         """`theta`, with the chosen entries large and of the other sign."""

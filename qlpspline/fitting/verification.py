@@ -84,11 +84,9 @@ def _compare(step: Step, restarts: Array, strictness: float) -> Verdict:
 
 
 def _judge(step: Step, states: Array, state_error: float) -> Verdict:
-    point, grid, problem = step.point, step.point.grid, step.point.grid.problem
+    point, grid = step.point, step.point.grid
     data, weight = step.terms[0]
-    parameters = problem.parameters(point.theta, grid.data.group)
-    solved = problem.observation.values(grid.data.times, grid.padded(states), parameters, grid.data.inputs)
-    gap = np.where(weight > 0, solved - grid.measured - data.residual, 0.0)
+    gap = np.where(weight > 0, observed(step, point.theta, states) - grid.measured - data.residual, 0.0)
     if not np.isfinite(gap.sum() + state_error):
         return Verdict(np.inf, np.inf)
     pull = grid.data.products(step.residuals[0], (weight * gap)[..., None])[:, :-1, 0]
@@ -102,3 +100,9 @@ def _judge(step: Step, states: Array, state_error: float) -> Verdict:
     return Verdict(
         shift, max(shift / _MOST_SHIFT, ssr_change / _MOST_SSR_CHANGE, state_error / _MOST_STATE_ERROR)
     )
+
+
+def observed(step: Step, theta: Array, states: Array) -> Array:
+    grid, problem = step.point.grid, step.point.grid.problem
+    parameters = problem.parameters(theta, grid.data.group)
+    return problem.observation.values(grid.data.times, grid.padded(states), parameters, grid.data.inputs)

@@ -22,7 +22,7 @@ from qlpspline.core.function import Array
 from qlpspline.core.step import Step
 from qlpspline.fitting.auto import fit_auto
 from qlpspline.fitting.estimate import Compliance, Estimate, FitError, Options
-from qlpspline.fitting.stages import compliance_at
+from qlpspline.fitting.scales import compliance_at
 from qlpspline.fitting.starts import Starts
 from qlpspline.fitting.survey import Survey
 from qlpspline.inference.runner import read_seed

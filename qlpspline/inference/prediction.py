@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import special
 
 from qlpspline.core.function import Array
-from qlpspline.fitting.estimate import Estimate, criterion
+from qlpspline.fitting.estimate import Estimate
 from qlpspline.results.curves import Points, states_at
 from qlpspline.results.estimates import read_alpha
 
@@ -169,21 +169,6 @@ def _linearise(results: "Estimates", points: Points, deriv: int, wanted: list[Qu
     return _Linear(value, by_coefs.reshape(count, len(wanted), -1), by_theta, size)
 
 
-def _unseen_moves(estimate: Estimate) -> tuple[Array, Array]:
-    """Changes of typical size that leave the fit as it is: in α [size, d, d], and in θ [group, q, 3]."""
-    step, inverse, theta = estimate.step, estimate.inverse, estimate.theta
-    basis, d = estimate.basis, estimate.problem.n_states
-    # The ridge alone holds such an initial value, so a force of ridge × scale moves it by its scale.
-    force = np.zeros((basis.n_intervals, (basis.degree + 1) * d, d))
-    force[basis.group_starts, :d] = np.diag(step.ridge * estimate.weights.state_scale)
-    moves = np.zeros((len(theta), 3))
-    if inverse.undetermined.any():
-        quadratic, sizes = criterion(step), np.where(theta != 0, np.abs(theta), 1.0) * inverse.undetermined
-        for k, probe in enumerate(np.random.default_rng(0).standard_normal((3, len(theta))) * sizes):
-            moves[:, k] = probe - inverse.times(quadratic.times(probe))
-    return step.solve(force), moves[step.layout.index]
-
-
 def _slope_defects(estimate: Estimate, times: Array, group: Array) -> Array:
     """x′ − f as [point, d], on the user's scale."""
     problem, process = estimate.problem, estimate.problem.process
@@ -200,7 +185,7 @@ def _moments(results: "Estimates", points: Points, deriv: int, wanted: list[Quan
     """Values and standard errors, [point, quantity]."""
     estimate = results._estimate
     step, basis, blocks = estimate.step, estimate.basis, results._covariance.blocks()
-    unseen_coefs, unseen_theta = _unseen_moves(estimate)
+    unseen_coefs, unseen_theta = estimate.unseen_moves()
     width = step.coefficient_covariance.shape[-1]
     mean, error = np.empty((2, len(points.times), len(wanted)))
     length = max(_SLAB // width**2, 1)

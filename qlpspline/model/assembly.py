@@ -156,8 +156,8 @@ def _check_enough(problem: Problem) -> None:
     if problem.nobs < needed:
         raise InputError(
             f"Too few observations: {problem.nobs}, for {problem.layout.size} parameters and "
-            f"{problem.n_free_initial} unknown initial values. At least {needed} are needed. Add data, or give "
-            "known values in fixed or initial."
+            f"{problem.n_free_initial} unknown initial values. At least {needed} are needed. Add data, "
+            "or give known values in fixed or initial."
         )
 
 

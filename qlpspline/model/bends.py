@@ -6,10 +6,8 @@ from typing import Any
 import numpy as np
 
 from qlpspline.core.function import Array
+from qlpspline.core.jumps import find_jumps
 from qlpspline.equations import ODE, Input
-
-_PROBES = 4096
-_MOST_JUMPS = 500
 
 
 def find_bends(
@@ -29,7 +27,7 @@ def find_bends(
     breaks = {
         key: forcing._breaks
         if isinstance(forcing, Input)
-        else _jumps(forcing, _span(forcing, forcings, domain))
+        else find_jumps(forcing, _span(forcing, forcings, domain))
         for key, forcing in distinct.items()
     }
     bends: list[Array] = []
@@ -48,28 +46,3 @@ def find_bends(
 def _span(forcing: Any, forcings: Sequence[Sequence[Any]], domain: Array) -> tuple[float, float]:
     users = domain[[group for by_group in forcings for group, own in enumerate(by_group) if own is forcing]]
     return users[:, 0].min(), users[:, 1].max()
-
-
-def _jumps(forcing: Any, span: tuple[float, float]) -> Array:
-    """Where a function of time jumps, by bisecting each change that stands out from its neighbours."""
-    times = np.linspace(*span, _PROBES + 1)
-    values = forcing(times)
-    steps = np.abs(np.diff(values))
-    padded = np.pad(steps, 1, mode="reflect")
-    suspect = np.flatnonzero(steps > 3 * np.minimum(padded[2:], padded[:-2]) + 1e-9 * np.abs(values).max())
-    suspect = suspect[np.argsort(-steps[suspect])[:_MOST_JUMPS]]
-    if not len(suspect):
-        return np.zeros(0)
-    low, high, before, after = times[suspect], times[suspect + 1], values[suspect], values[suspect + 1]
-    for halving in range(60):
-        middle = (low + high) / 2
-        value = forcing(middle)
-        early = np.abs(value - before) > np.abs(after - value)
-        low, before = np.where(early, low, middle), np.where(early, before, value)
-        high, after = np.where(early, middle, high), np.where(early, value, after)
-        if halving == 8:
-            real = np.abs(after - before) > 0.3 * steps[suspect]
-            low, high, before, after = low[real], high[real], before[real], after[real]
-            if not real.any():
-                break
-    return high

@@ -75,7 +75,7 @@ def _magnitudes(problem: Problem, rate: float, theta: Array) -> tuple[Array, Arr
     times = problem.times[::stride, None]
     inputs = [_log_size(u) for u in problem.inputs(times, problem.group[::stride])]
     clock = [
-        _log_size(problem.domain.mean(1) + [[0], [problem.duration / 4]]),
+        _log_size(np.hypot(problem.domain.mean(1), problem.duration / 4)),
         np.log(rate * problem.duration / 2),
     ]
 
@@ -100,7 +100,6 @@ def _magnitudes(problem: Problem, rate: float, theta: Array) -> tuple[Array, Arr
         else:
             rows += [equations, 10 * (outputs - data[:, None] * unit[-1])]
     if not isinstance(problem.process.function, SymbolicFunction):
-        rows.append(1e-2 * (unit[d:-1] - np.log(rate) * unit[-1]))
         rows.append(1e-2 * (unit[:d] - np.nan_to_num(data).mean() * unit[-1]))
     system = np.concatenate(rows)
     system = system[np.isfinite(system).all(1)]
@@ -110,7 +109,32 @@ def _magnitudes(problem: Problem, rate: float, theta: Array) -> tuple[Array, Arr
         else np.zeros(n_unknowns)
     )
     sizes = np.exp(np.clip(logs, -200, 200))
+    if not isinstance(problem.process.function, SymbolicFunction):
+        sizes[d:] = _by_trial(problem, rate, sizes[:d], sizes[d:], np.isnan(given))
     return sizes[d:][layout.parameter], sizes[:d]
+
+
+def _by_trial(problem: Problem, rate: float, states: Array, theta: Array, unknown: Array) -> Array:
+    """For a function that can only be called: each size at which its parameter moves a state at `rate`."""
+    process, d, theta = problem.process, problem.n_states, theta.copy()
+    trials = 10.0 ** np.arange(-15, 15.1, 0.5)
+    times = np.full((len(trials), 1), problem.domain[0].mean())
+    inputs = (
+        problem.inputs(times, np.zeros(len(trials), dtype=int))
+        if problem.n_groups == 1
+        else [1.0] * len(problem.forcings)
+    )
+    points = np.broadcast_to(states * np.linspace(0.7, 0.9, d), (*times.shape, d))
+    for slot in [slot for slot in process.slots if slot >= 0 and unknown[slot]] * 3:
+        values: list[Any] = [*theta]
+        values[slot] = trials[:, None]
+        slopes = process.function.jet(times, points, process.arguments(values), inputs)[
+            :, 0, :, d + process.slots.index(slot)
+        ]
+        misses = np.abs(np.log(np.abs(slopes * trials[:, None] / (rate * states)).max(1)))
+        if np.isfinite(misses).any():
+            theta[slot] = trials[np.argmin(np.where(np.isfinite(misses), misses, np.inf))]
+    return theta
 
 
 def _substitution(function: ModelFunction, d: int, known: list[float], unit: Array) -> Array:

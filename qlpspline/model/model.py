@@ -183,7 +183,7 @@ class QLPSpline:
         start_states : "smooth", "constant" or DataFrame, optional
             The first curves of `method="paper"`; by default P-splines of the data.
         maxiter : int, optional
-            The most iterations from any one start: by default 200, and 500 for `method="paper"`.
+            The most iterations from any one start: by default 300, and 500 for `method="paper"`.
         tol : float, optional
             With the default compliance, the distance from the optimum in standard errors at which to stop
             (0.002). At a finite compliance, the relative change in one iteration (0.0001).

@@ -1,4 +1,4 @@
-"""The user's arguments once they are checked: plain values, which with the ODE and the data define a model."""
+"""The user's arguments, checked, as plain values. With the ODE and the data they define a model."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

@@ -32,13 +32,15 @@ def _convergence(results: "Estimates") -> Iterator[str]:
     failure, shift = results._estimate.failure, results._estimate.shift
     moved = f"by about {shift:.2g} standard errors" if np.isfinite(shift) else "too far to measure"
     reasons = {
-        "iteration": f"the estimates were still moving after {results.n_iter} iterations. Check the equations "
-        "and their signs. Give start_params, bounds or known initial values, or raise maxiter.",
+        "iteration": f"the estimates were still moving after {results.n_iter} iterations. Check the "
+        "equations and their signs. Give start_params, bounds or known initial values, or raise maxiter.",
         "coarse": f"the knots are too coarse for this compliance, and finer ones move the fit {moved}. Give "
         'more knots or a lower compliance, or let method="auto" place them.',
         "knots": f"refining the knots still moves the fit {moved}. Try another compliance or degree.",
         "integration": "the fitted curves do not match a numerical solution of the ODE, even on finer knots. "
         "Look for a solution that blows up, or a right-hand side that switches abruptly.",
+        "switch": "the right-hand side jumps at a point that moves with the estimates, and the fit cannot "
+        "follow a jump. Make it steep but smooth: for step(t - lag), write 1/(1 + exp((lag - t)/0.1)).",
         "conditions": "the exact conditions cannot all hold on a solution of the ODE. Remove one, or give it "
         "a weight.",
     }
@@ -56,15 +58,16 @@ def _identifiability(results: "Estimates") -> Iterator[str]:
             "errors are infinite. Fix a parameter, give an initial value, or observe another state."
         )
     if estimate.runaway is not None and estimate.runaway.any():
+        lost = [labels[k] for k in np.flatnonzero(estimate.runaway)]
         yield (
-            f"Not identifiable: {_listed([labels[k] for k in np.flatnonzero(estimate.runaway)])}. The data set "
-            "no limit on the size, so the estimate is only where the search stopped. Simplify the equations, "
-            "or fix or bound the parameter."
+            f"Not identifiable: {_listed(lost)}. The data set no limit on the size, so the estimate is only "
+            "where the search stopped. Simplify the equations, or fix or bound the parameter."
         )
     if estimate.twin is not None:
         apart = np.flatnonzero(np.abs(estimate.twin - estimate.theta) ** 2 > estimate.inverse.variances())
+        values = [f"{labels[k]} = {estimate.twin[k]:.4g}" for k in apart]
         yield (
-            f"Other estimates fit the data equally well: {_listed([f'{labels[k]} = {estimate.twin[k]:.4g}' for k in apart])}. "
+            f"Other estimates fit the data equally well: {_listed(values)}. "
             "Choose between them with start_params or bounds."
         )
     if estimate.problem.n_free_initial:
@@ -143,6 +146,6 @@ def _interpolation(results: "Estimates") -> Iterator[str]:
         and results.edf > results._problem.n_free_initial + 1
     ):
         yield (
-            f"{choice.rule.upper()} keeps falling as the curves near the points, so the compliance is only the "
-            "lowest allowed, and sigma is too small. Use another rule, or give the noise."
+            f"{choice.rule.upper()} keeps falling as the curves near the points, so the compliance is only "
+            "the lowest allowed, and sigma is too small. Use another rule, or give the noise."
         )

@@ -78,3 +78,13 @@ def test_any_number_of_states(d):
     states = np.random.default_rng(0).random((40, d))
     by_rates = ode._function.jet(np.zeros(40), states, list(rates), [])[..., d:-1]
     np.testing.assert_array_equal(np.einsum("ijj->ij", by_rates), 0 - states)
+
+
+def test_a_function_that_cannot_be_read_needs_no_start_for_a_hidden_state():
+    def scalar_only(t, x, p):
+        infections = p[0] * float(x[0]) * float(x[1])
+        return [-infections, infections - p[1] * float(x[1])]
+
+    system = SYSTEMS["infectives only"]
+    ode = qp.ODE.from_function(scalar_only, states=["S", "I"], params=["beta", "gamma"])
+    assert_same(qp.QLPSpline(ode, system.data()).fit(), system.model(system.data()).fit(), 1)

@@ -110,7 +110,7 @@ def forced_decay():
 @pytest.mark.parametrize("method", ["auto", "paper"])
 @pytest.mark.parametrize("rule", ["aic", "bic", "gcv", "cv"])
 def test_a_criterion_finds_its_minimum(rule, method):
-    ode, data = forced_decay()
+    _, data = forced_decay()
     model = qp.QLPSpline(qp.ODE({"x": "-a*x"}), data[["time", "x"]], knots=80, noise=0.08)
     results = model.fit(method=method, compliance=rule)
     assert results.converged

@@ -144,3 +144,34 @@ def test_data_without_noise():
     results = system.model(system.solution(system.params).reset_index()).fit()
     assert results.converged
     np.testing.assert_allclose(results.params, list(system.params.values()), rtol=1e-5)
+
+
+@pytest.mark.parametrize("equation", ["-k*x*step(t - lag)", "-k*x - lag*step(x - 3)"])
+def test_a_jump_that_moves_with_the_estimates_is_not_called_converged(equation):
+    ode = qp.ODE({"x": equation})
+    values = ode.simulate(TIMES, [5], {"k": 0.2, "lag": 1.1})["x"].to_numpy() + 0.05 * NOISE
+    model = qp.QLPSpline(ode, {"time": TIMES, "x": values})
+    assert not fit_with_note(model, "did not converge", qp.ConvergenceWarning).converged
+
+
+@pytest.mark.parametrize(
+    "equation", ["-k*x*max(t - lag, 0)", "-k*x/(1 + exp((lag - t)/0.1))", "-k*(x - lag)*step(x - lag)"]
+)
+def test_a_bend_or_a_steep_rise_that_moves_is_fitted(equation):
+    ode, truth = qp.ODE({"x": equation}, params=["k", "lag"]), {"k": 0.4, "lag": 1.1, "x": 5}
+    values = ode.simulate(TIMES, truth, truth)["x"].to_numpy() + 0.05 * NOISE
+    reference = solve_least_squares(lambda v: ode.simulate(TIMES, v, v)["x"] - values, truth)
+    assert_matches(qp.QLPSpline(ode, {"time": TIMES, "x": values}).fit(), reference)
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_estimate_of_exactly_zero_is_identifiable():
+    results = qp.QLPSpline(qp.ODE({"x": "-k*x"}), {"time": TIMES, "x": np.full(25, 3.0)}, noise=0.1).fit()
+    assert results.bse["k"] == pytest.approx(0.1 / 3 / (TIMES.std() * 5), rel=1e-3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_replicates_at_one_time_show_no_pattern():
+    data = {"time": np.full(25, 2.0), "x": 2 + 0.1 * NOISE}
+    results = qp.QLPSpline(qp.ODE({"x": "-k*x"}), data, domain=(0, None), initial={"x": 5}).fit()
+    assert results.params["k"] == pytest.approx(np.log(5 / data["x"].mean()) / 2, rel=1e-4)

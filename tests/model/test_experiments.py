@@ -1,4 +1,4 @@
-"""Groups, indirect measurements, transforms, inputs and conditions, against least squares around an integrator."""
+"""Groups, indirect measurements, transforms, inputs and conditions, against plain least squares."""
 
 import numpy as np
 import pandas as pd
