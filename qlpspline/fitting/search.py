@@ -105,6 +105,8 @@ class _Search:
                 if np.nansum(_remoteness(starts, path)) < np.nansum(_remoteness(starts, best)):
                     best, path = path, best
                 self.best, best.twin = best, path.end.point.theta
+            elif _signs_changed(starts, path) < _signs_changed(starts, best):
+                self.best = path
         elif (
             best.misfit == np.inf
             and path.end.weights.limit
@@ -146,6 +148,11 @@ def _effort_for(starts: Starts, path: Path, first: bool) -> _Effort:
 def _remoteness(starts: Starts, path: Path) -> np.ndarray:
     """The logarithm of the factor between each estimate and the user's start; NaN without one."""
     return np.abs(np.log(path.end.point.theta / starts.hints.theta))
+
+
+def _signs_changed(starts: Starts, path: Path) -> int:
+    """Against the user's start; without one, parameters are expected to be positive."""
+    return int((path.end.point.theta * np.where(starts.hints.theta < 0, -1, 1) < 0).sum())
 
 
 def _is_twin(best: Path, other: Path) -> bool:

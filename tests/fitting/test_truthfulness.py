@@ -76,6 +76,7 @@ def test_the_scale_of_a_hidden_state_is_not_identifiable():
     data = qp.datasets.lynx_hare().drop(columns="lynx")
     results = fit_with_note(qp.QLPSpline(LOTKA_VOLTERRA, data, time="year"), "Not identifiable: zeta.")
     assert np.isinf(results.initial_bse).tolist() == [False, True]
+    assert (results.predict() > 0).all(axis=None), "of two mirror images, the positive one"
 
 
 def test_a_free_scale_of_observation_is_not_identifiable():
