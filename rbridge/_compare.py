@@ -1,8 +1,9 @@
 """Both estimators on one model, with the same splines and the same criterion."""
 
+import copy
 import warnings
 from collections.abc import Mapping, Sequence
-from functools import partial
+from dataclasses import replace
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,6 @@ import qlpspline as qp
 from qlpspline._errors import InputError, InputTypeError, QLPSplineWarning
 
 from ._comparison import Comparison
-from ._profile import profile
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,15 +32,16 @@ def compare(
 ) -> Comparison:
     """Fit `model` by quasilinearisation and by generalised profiling, at the same λ = γ/τ.
 
-    Both take their splines from Σ(y − x)² + λ∫(x′ − f)²dt, on the same knots and from the same start.
+    Both take their splines from Σw(y − h)² + λ∫(x′ − f)²dt, on the same knots and from the same start.
+    h is what each column measures. Where the noise differs between columns, τ is that of the first.
 
     Parameters
     ----------
     model : QLPSpline
-        One experiment whose states are measured directly, with equal weights and no inputs.
+        Its `bounds` and `positive` are left out of both fits.
     compliance : float or mapping, optional
-        λ, for all states or for each. By default the observations per column times the length of the
-        domain, at which the curves can stray from the ODE only over about that length.
+        λ, for all states or for each. By default the curves can stray from the ODE only over about
+        the length of the domain.
     start_params : mapping or sequence, optional
         Those that are left out start from the model's own fit.
     knots, degree : optional
@@ -54,54 +55,45 @@ def compare(
 
     from qlpspline.model import arguments
 
-    _check(model)
-    ode, table, spec = model.ode, model._table, model._spec
+    from ._study import Study
+
+    if not isinstance(model, qp.QLPSpline):
+        raise InputTypeError(
+            f"model must be a QLPSpline, such as results.model, not a {type(model).__name__}."
+        )
+    ode, spec = model.ode, model._spec
     multiples = sorted({1.0, *(arguments.positive_number(f, "factors") for f in np.ravel(factors).tolist())})
     with warnings.catch_warnings():
-        # This fit only supplies starts. It also keeps first-call costs out of the times.
+        # This fit only supplies starts and σ. It also keeps first-call costs out of the times.
         warnings.simplefilter("ignore", QLPSplineWarning)
         own = model.fit(start_params)
+    relative = _at_unit_noise(own, knots, degree)
+    study = Study(relative, own)
     if compliance is None:
-        compliance = own.nobs / len(table.columns) * float(np.ptp(table.domain[0]))
+        compliance = study.default_compliance()
     weights = pd.Series(arguments.spread(compliance, ode.states, "state", "compliance"), list(ode.states))
     if weights.isna().any():
         raise InputError(f"compliance has no value for {weights.isna().idxmax()!r}. Give one for each state.")
     start, notes = _start(own.params, start_params)
     if spec.bounds or spec.positive:
         notes.append("Profiling has no bounds and no positive states, so neither fit imposes them.")
+    if own.sigma.nunique() > 1 or any(condition.weight for condition in spec.conditions):
+        sigmas = ", ".join(f"{column} = {sigma:.4g}" for column, sigma in own.sigma.items())
+        notes.append(f"Both fits weight by the σ of the model's own fit: {sigmas}. τ is that of the first.")
+    if not study.starts_from_data:
+        notes.append("Profiling starts from the curves of the model's own fit.")
 
-    if knots is None:
-        knots = 199 if spec.knots is None else spec.knots
-    elif np.ndim(knots):
-        knots = table.axis.to_numbers(knots, "knots")
-    name, grid = table.axis.name, np.linspace(table.domain[0, 0], table.domain[0, 1], 1001)
-    data = pd.DataFrame({name: table.times, **dict(zip(table.columns, table.values.T, strict=True))})
-    shared: dict[str, Any] = {
-        "time": name,
-        "domain": tuple(table.domain[0]),
-        "initial": spec.initial,
-        "fixed": spec.fixed,
-        "knots": knots,
-        "degree": (spec.degree or 3) if degree is None else degree,
-    }
-    # With τ = 1, γ is λ.
-    unit_noise = qp.QLPSpline(ode, data, noise=1, **shared)
-    by_profiling = partial(profile, ode, data, engine=engine, **shared)
-    hidden = len(table.columns) < len(ode.states)
-    curves = own.predict(grid).set_axis(pd.Index(grid, name=name)) if hidden else None
-    if hidden:
-        notes.append("Profiling starts from the curves of the model's own fit, since a state is hidden.")
-
+    # First, so that what an engine cannot fit is refused early.
+    theirs = study.profile(start, weights, engine)
     began = perf_counter()
-    ours = unit_noise.fit(start, compliance=weights)
+    ours = relative.fit(start, compliance=weights)
     seconds = perf_counter() - began
-    theirs = by_profiling(start_params=start, compliance=weights.to_dict(), start_states=curves)
     refits = {
         "qlpspline": _along(
-            ours, multiples, lambda f, last: unit_noise.fit(last.params, compliance=f * weights)
+            ours, multiples, lambda f, last: relative.fit(last.params, compliance=f * weights)
         ),
         "profiling": _along(
-            theirs, multiples, lambda f, last: by_profiling(compliance=f * weights, warm_start=last)
+            theirs, multiples, lambda f, last: study.profile(last.params, f * weights, engine, last.coefs)
         ),
     }
     path = pd.concat(refits, axis=1).set_axis(
@@ -109,7 +101,7 @@ def compare(
     )
     if path.isna().any(axis=None):
         notes.append("Fits along the path that did not converge are blank.")
-    return Comparison(ours, theirs, seconds, table, grid, path, notes)
+    return Comparison(ours, theirs, seconds, study, path, notes)
 
 
 def compare_lynx_hare(compliance: float | Mapping[str, float] = 100, **options: Any) -> Comparison:
@@ -120,32 +112,38 @@ def compare_lynx_hare(compliance: float | Mapping[str, float] = 100, **options: 
     return compare(model, compliance, **options)
 
 
-def _check(model: Any) -> None:
-    if not isinstance(model, qp.QLPSpline):
-        raise InputTypeError(
-            f"model must be a QLPSpline, such as results.model, not a {type(model).__name__}."
-        )
-    table, spec = model._table, model._spec
-    known = spec.noise if isinstance(spec.noise, dict) else {}
-    deviations = {known.get(column, column) for column in table.columns}
-    beyond = {
-        "group": table.group_labels,
-        "observe": spec.observe,
-        "transform": spec.transform,
-        "inputs": table.inputs,
-        "conditions": spec.conditions,
-        "weights": not np.isin(table.weights, (0, 1)).all(),
-        "noise that differs between columns": spec.noise != "pooled" and len(deviations) > 1,
-        "expressions in initial": any(isinstance(value, str) for value in spec.initial.values()),
-    }
-    if used := [name for name, value in beyond.items() if value]:
-        raise InputError(f"Profiling cannot fit a model with {', '.join(used)}. Compare a model without.")
+def _at_unit_noise(own: "qp.QLPSplineResults", knots: Any, degree: int | None) -> "qp.QLPSpline":
+    """The model on given knots, with its criterion divided by the first column's τ, so that γ is λ."""
+    from qlpspline.model import arguments, specification
+
+    model = copy.copy(own.model)
+    table, spec, sigma = model._table, model._spec, float(own.sigma.iloc[0])
+    knots = spec.knots if knots is None else specification.read_knots(knots, table)
+    if degree is not None:
+        degree = arguments.count(degree, "degree", 1, specification.MAX_DEGREE)
+    degree = degree or spec.degree or 3
+    if any(condition.deriv > degree for condition in spec.conditions):
+        raise InputError(f"A condition is on a derivative above the splines' degree, {degree}. Raise degree.")
+    relative = replace(
+        spec,
+        noise=dict(zip(table.columns, own.sigma / sigma, strict=True)),
+        conditions=tuple(replace(c, weight=c.weight and c.weight * sigma**2) for c in spec.conditions),
+        bounds={},
+        positive=(),
+        knots=199 if knots is None else knots,
+        degree=degree,
+    )
+    model._build(model.ode, table, relative)
+    return model
 
 
 def _start(estimates: "pd.Series", given: Any) -> tuple[dict[str, float], list[str]]:
     if given is not None and not hasattr(given, "keys"):
         given = dict(zip(estimates.index, np.ravel(given), strict=True))
     known = {} if given is None else {name: v for name, v in given.items() if v is not None}
+    # A parameter that varies may be named without its group.
+    stems = {label: label.partition("[")[0] for label in estimates.index}
+    known = {label: known[stem] for label, stem in stems.items() if stem in known} | known
     borrowed = ", ".join(name for name in estimates.index if name not in known)
     start = {str(name): float(known.get(name, value)) for name, value in estimates.items()}
     return start, [f"Both start from the model's own estimates of {borrowed}."] if borrowed else []

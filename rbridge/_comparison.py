@@ -4,15 +4,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._profile import ProfileResults
-
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
 
     from qlpspline import QLPSplineResults
-    from qlpspline.data import Table
+
+    from ._study import Study, StudyFit
 
 _STYLES: dict[str, dict[str, Any]] = {
     "qlpspline": {"color": "#0072B2", "ls": "-"},
@@ -28,9 +27,9 @@ class Comparison:
     params, bse : DataFrame
         A column per method. Each method estimates σ from its own residuals and degrees of freedom.
     ssr, seconds, converged : Series
-        By method.
+        By method. The SSR is weighted as in the criterion, and leaves out soft conditions.
     gap, compliance : Series
-        By state: the largest distance between the two curves, and λ.
+        The largest distance between the two curves, by state and indirect column; and λ, by state.
     path : DataFrame
         The estimates under each method, indexed by the first state's λ.
     engine : str
@@ -41,47 +40,44 @@ class Comparison:
     def __init__(
         self,
         ours: "QLPSplineResults",
-        theirs: ProfileResults,
+        theirs: "StudyFit",
         seconds: float,
-        table: "Table",
-        grid: np.ndarray,
+        study: "Study",
         path: "pd.DataFrame",
         notes: list[str],
     ) -> None:
         import pandas as pd
 
         methods = list(_STYLES)
-        fits: list[QLPSplineResults | ProfileResults] = [ours, theirs]
-        # Our fit took σ for 1, so that its γ is λ.
-        sigma = np.sqrt(ours.ssr / max(ours.df_resid, 0.5))
+        problem = ours._problem
+        ssr = float((problem.weights * problem.known_precision * ours._residuals**2).sum())
+        # Our fit took the first σ for 1, so that its γ is λ.
+        sigma = np.sqrt(ssr / max(ours.df_resid, 0.5))
         self.params: pd.DataFrame = pd.concat([ours.params, theirs.params], axis=1, keys=methods)
         self.bse: pd.DataFrame = pd.concat([sigma * ours.bse, theirs.bse], axis=1, keys=methods)
-        self.ssr: pd.Series = pd.Series([fit.ssr for fit in fits], methods)
+        self.ssr: pd.Series = pd.Series([ssr, theirs.ssr], methods)
         self.seconds: pd.Series = pd.Series([seconds, theirs.seconds], methods)
-        self.converged: pd.Series = pd.Series([fit.converged for fit in fits], methods)
+        self.converged: pd.Series = pd.Series([ours.converged, theirs.converged], methods)
         self.compliance: pd.Series = theirs.compliance
         self.path, self.engine = path, theirs.engine
         self.notes = (
             *notes,
             *(f"qlpspline: {note}" for note in ours.notes),
-            *(f"profiling: {note}" for note in theirs._notes),
+            *(f"profiling: {note}" for note in theirs.notes),
         )
-        self._table, index = table, table.axis.to_index(grid)
-        self._curves = {m: fit.predict(grid).set_axis(index) for m, fit in zip(methods, fits, strict=True)}
+        self._table, self._data = study.table, study.data()
+        self._curves = {
+            "qlpspline": study.with_indirect(study.states_of(ours), ours.params),
+            "profiling": study.with_indirect(study.states_from(theirs.coefs), theirs.params),
+        }
         self.gap: pd.Series = (self._curves["qlpspline"] - self._curves["profiling"]).abs().max()
         self._settings = {
-            "Profiling engine": f"{theirs.engine} {theirs._fit['engine_version']}, in R",
+            "Profiling engine": f"{theirs.engine} {theirs.engine_version}, in R",
             "Lambda": _pairs(self.compliance),
-            "Splines": f"{len(theirs._fit['breaks']) - 2} interior knots, degree {theirs._fit['degree']:g}",
+            "Splines": study.describe_splines(),
             "Residual df": f"qlpspline = {ours.df_resid:.4g}, profiling = {theirs.df_resid}",
             "Largest gap": _pairs(self.gap),
         }
-
-    def _data(self) -> "pd.DataFrame":
-        import pandas as pd
-
-        table = self._table
-        return pd.DataFrame(table.values, table.axis.to_index(table.times), list(table.columns))
 
     def summary(self) -> "Summary":
         """Estimates, standard errors, SSR, times and the gap between the curves, as text, HTML or LaTeX."""
@@ -107,7 +103,7 @@ class Comparison:
         return TextSummary(tables, self.notes)
 
     def plot(self) -> "Figure":
-        """Both fits with the data, a panel per state, and then the estimates along λ, one per parameter."""
+        """Both fits with the data, a panel per state and indirect column, and then the estimates along λ."""
         import pandas as pd
 
         from qlpspline.plots.canvas import Canvas, label, panels
@@ -115,13 +111,15 @@ class Comparison:
         canvas = Canvas(self._table, pd.Series([None]))
 
         def times(frame: pd.DataFrame) -> Any:
-            return canvas.times(pd.DataFrame({"time": frame.index}))
+            return canvas.times(pd.DataFrame({"time": frame.index.get_level_values(-1)}))
 
-        states, params, data = list(self.gap.index), list(self.params.index), self._data()
+        states, params, data = list(self.gap.index), list(self.params.index), self._data
         figure, every = panels(len(states) + len(params), 2)
         for axes, state in zip(every, states, strict=False):
-            for method, style in _STYLES.items():
-                axes.plot(times(self._curves[method]), self._curves[method][state], **style)
+            for rows in np.split(np.arange(len(self._curves["qlpspline"])), len(self._table.domain)):
+                for method, style in _STYLES.items():
+                    curves = self._curves[method].iloc[rows]
+                    axes.plot(times(curves), curves[state], **style)
             if state in data:
                 axes.plot(times(data), data[state], "o", color="0.15", ms=3.5)
             canvas.time_axis(axes)

@@ -179,5 +179,5 @@ def compare(saved: Saved | None, **options: Any) -> dict[str, Any]:
         "lambda": found.path.index,
         "path": {method: found.path[method].to_numpy() for method in found.params},
         "curves": {method: curves_for_r(found._table, frame) for method, frame in found._curves.items()},
-        "data": curves_for_r(found._table, found._data()),
+        "data": curves_for_r(found._table, found._data),
     }

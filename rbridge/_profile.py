@@ -157,7 +157,7 @@ def profile(
         raise InputTypeError(f"ode must be a qlpspline.ODE, not a {type(ode).__name__}.")
     if ode.inputs:
         raise InputError(
-            f"Profiling takes no inputs. Write {ode.inputs[0]!r} as a function of t in the model."
+            f"profile takes no inputs. Write {ode.inputs[0]!r} as a function of t, or use compare."
         )
     if not isinstance(warm_start, ProfileResults | None):
         raise InputTypeError(f"warm_start must be a result of profile(), not a {type(warm_start).__name__}.")
@@ -195,8 +195,10 @@ def profile(
 
 
 def _on_matrices(ode: "ODE") -> Callable[..., Any]:
-    def values(t: Any, x: Any, p: Any) -> Any:
+    def values(t: Any, x: Any, p: Any, u: Any = None) -> Any:
+        # The parameters of `observe` and `initial` come after the ODE's.
+        own = list(p.values())[: len(ode.params)]
         with np.errstate(all="ignore"):
-            return ode._function.values(np.atleast_1d(t), x, list(p.values()), ())
+            return ode._function.values(np.atleast_1d(t), x, own, () if u is None else list(u.T))
 
     return values

@@ -62,11 +62,3 @@ def test_dates_a_hidden_state_and_known_values():
     np.testing.assert_allclose(found.params.loc["k"], model.fit().params["k"], rtol=0.01)
     assert list(found.compliance) == [12 * 11] * 2
     assert any("neither fit imposes" in note for note in found.notes)
-
-
-@pytest.mark.parametrize(
-    "options", [{"weights": 1 + TIMES}, {"transform": {"x": "sqrt"}}, {"initial": {"x": "2*x0"}}]
-)
-def test_what_profiling_cannot_fit_is_refused(options):
-    with pytest.raises(qp.InputError, match=f"Profiling cannot fit a model with .*{next(iter(options))}"):
-        rbridge.compare(qp.QLPSpline(qp.ODE({"x": "-k*x"}), DATA, **options))

@@ -1,4 +1,4 @@
-# Clamped B-splines on `breaks` (both ends included), and quadrature over their intervals.
+# Clamped B-splines on `breaks` (both ends included; others may repeat), and quadrature over their intervals.
 
 knot_vector <- function(breaks, degree) c(rep(breaks[1], degree), breaks, rep(breaks[length(breaks)], degree))
 
@@ -6,6 +6,14 @@ basis_matrix <- function(times, breaks, degree, deriv = 0) {
   # splineDesign() gives zero for the piecewise constant derivative at the right end.
   if (deriv == degree) times <- pmin(times, mean(utils::tail(breaks, 2)))
   splines::splineDesign(knot_vector(breaks, degree), times, degree + 1, derivs = deriv, sparse = TRUE)
+}
+
+# As basis_matrix(), with a derivative of its own for each time.
+mixed_basis <- function(times, breaks, degree, deriv) {
+  if (all(deriv == 0)) return(basis_matrix(times, breaks, degree))
+  orders <- sort(unique(deriv))
+  parts <- lapply(orders, function(order) basis_matrix(times[deriv == order], breaks, degree, order))
+  do.call(rbind, parts)[order(order(deriv)), , drop = FALSE]
 }
 
 # The time near which each coefficient is about the curve's value.

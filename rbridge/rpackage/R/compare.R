@@ -5,10 +5,11 @@
 #' \eqn{\gamma / \tau} of a [qlpspline()] fit. `compare_lynx_hare()` does so for the Lotka-Volterra model
 #' of [lynx_hare]. `plot()` shows both fits, and the estimates along \eqn{\lambda}.
 #'
-#' @param fit A fit from [qlpspline()] of one experiment whose states are measured directly, with equal
-#'   weights and no inputs. Its model and data are used.
-#' @param compliance \eqn{\lambda}: one number, or numbers named by state. By default the observations
-#'   per column times the length of the domain.
+#' @param fit A fit from [qlpspline()]. Its model and data are used, apart from `bounds` and `positive`.
+#'   The first sum then has the model's weights, `observe` and `transform`, and counts soft conditions as
+#'   measurements. Where the noise differs between columns, \eqn{\tau} is that of the first.
+#' @param compliance \eqn{\lambda}: one number, or numbers named by state. By default the curves can stray
+#'   from the equations only over about the length of the domain.
 #' @param start_params Starting values. Those left out come from the model's own fit.
 #' @param knots,degree By default the model's, or else 199 cubic knots.
 #' @param engine As for [profile_ode()].
@@ -17,8 +18,8 @@
 #' @param digits The number of significant digits.
 #' @param ... For `compare_lynx_hare()`, the other arguments of `compare_profiling()`.
 #' @return A list with `params` and `se` (a column for each method); `ssr`, `seconds` and `converged` by
-#'   method; `gap`, the largest distance between the curves, by state; `path`, each method's estimates
-#'   with a row for each of `lambda`; `engine` and `notes`.
+#'   method; `gap`, the largest distance between the curves, by state and indirect column; `path`,
+#'   each method's estimates with a row for each of `lambda`; `engine` and `notes`.
 #' @examples
 #' comparison <- compare_lynx_hare(compliance = 100, factors = c(0.01, 0.1, 10))
 #' comparison
@@ -73,12 +74,17 @@ plot.qlpspline_comparison <- function(x, ...) {
   states <- names(x$gap)
   legend <- list(legend = c("qlpspline", paste0("profiling (engine ", x$engine, ")")), col = colours(2), lty = 1:2)
   in_panels(length(states) + nrow(x$params), 2, legend = legend, {
-    times <- plot_time(x$curves[[1]][[1]], x$labels)
+    times <- plot_time(x$curves[[1]][[x$labels$time]], x$labels)
+    groups <- split(seq_along(times), if (is.null(x$labels$group)) 1 else x$curves[[1]][[x$labels$group]])
     for (state in states) {
       curves <- vapply(x$curves, `[[`, numeric(length(times)), state)
       open_panel(times, c(curves, x$data[[state]]), time_title(x$labels), state)
-      graphics::matlines(as.double(times), curves, col = legend$col, lty = legend$lty, lwd = 1.5)
-      if (state %in% names(x$data)) graphics::points(plot_time(x$data[[1]], x$labels), x$data[[state]], pch = 20)
+      for (rows in groups) {
+        graphics::matlines(as.double(times)[rows], curves[rows, ], col = legend$col, lty = legend$lty, lwd = 1.5)
+      }
+      if (state %in% names(x$data)) {
+        graphics::points(plot_time(x$data[[x$labels$time]], x$labels), x$data[[state]], pch = 20)
+      }
       panel_title(sprintf("largest gap %.2g", x$gap[[state]]))
     }
     xlab <- if (length(unique(x$compliance)) == 1) expression(lambda) else paste("lambda of", states[1])

@@ -1,4 +1,4 @@
-# Formulas and strings to checked calls in the symbols t, x1, x2, ... and p1, p2, ...
+# Formulas and strings to checked calls in the symbols t, x1, x2, ..., p1, p2, ... and u1, u2, ...
 # The user's names never reach the evaluator, so none can be taken for an R object.
 
 is_two_sided <- function(x) inherits(x, "formula") && length(x) == 3
@@ -44,12 +44,17 @@ equation_trees <- function(equations) {
 
 # The checked calls, and the names of the states and of the parameters: `params`, then the others
 # in order of appearance.
-read_equations <- function(equations, params = NULL) {
+read_equations <- function(equations, params = NULL, inputs = NULL) {
   trees <- equation_trees(equations)
-  states <- names(trees)
+  translate_trees(trees, paste0("The equation for '", names(trees), "'"), names(trees), params, inputs)
+}
+
+translate_trees <- function(trees, where, states, params, inputs = NULL, constants = NULL) {
   symbol <- function(name) {
     if (name == "t") return(quote(t))
+    if (name %in% names(constants)) return(constants[[name]])
     if (name %in% states) return(as.name(paste0("x", match(name, states))))
+    if (name %in% inputs && !name %in% params) return(as.name(paste0("u", match(name, inputs))))
     if (name == "pi" && !"pi" %in% params) return(pi)
     params <<- union(params, name)
     as.name(paste0("p", match(name, params)))
@@ -62,6 +67,6 @@ read_equations <- function(equations, params = NULL) {
     }
     allowed_call(as.character(node[[1]]), lapply(as.list(node)[-1], translate, where), where)
   }
-  calls <- Map(translate, trees, paste0("The equation for '", states, "'"))
+  calls <- Map(translate, trees, where)
   list(calls = unname(calls), states = states, params = as.character(params))
 }

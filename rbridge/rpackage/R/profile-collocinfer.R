@@ -1,6 +1,17 @@
 # The same problem, handed to CollocInfer::Profile.LS().
 
-profile_with_collocinfer <- function(problem, start, compliance, estimated, maxiter) {
+profile_with_collocinfer <- function(study, start, compliance, maxiter) {
+  problem <- study$problems[[1]]
+  estimated <- study$estimated
+  beyond <- c(
+    "groups" = length(study$problems) > 1, "inputs" = !is.null(problem$node_inputs),
+    "initial values or conditions" = !is.null(problem$constraints) || any(problem$soft),
+    "observe or transform" = length(problem$indirect) > 0,
+    "weights or unequal noise" = any(problem$weights[problem$measured] != 1)
+  )
+  if (any(beyond)) {
+    input_error("engine = \"CollocInfer\" takes no ", names(which(beyond))[1], ". Use engine = \"qlpspline\".")
+  }
   # It is looked up when asked for, so that this package installs and checks without it.
   engine <- "CollocInfer"
   if (!requireNamespace(engine, quietly = TRUE)) {
@@ -8,9 +19,6 @@ profile_with_collocinfer <- function(problem, start, compliance, estimated, maxi
       "engine = \"CollocInfer\" needs that package. Run install.packages(\"CollocInfer\"), or use ",
       "engine = \"qlpspline\"."
     )
-  }
-  if (length(problem$initial)) {
-    input_error("CollocInfer cannot impose initial values. Leave out `initial`, or use engine = \"qlpspline\".")
   }
   # It keeps its state in files in the working directory.
   directory <- tempfile("collocinfer")
@@ -24,15 +32,15 @@ profile_with_collocinfer <- function(problem, start, compliance, estimated, maxi
   # Given a basis object, it would ignore the quadrature weights. Sparse matrices make it far faster.
   basis <- list(
     bvals.obs = problem$at_data, bvals = problem$basis,
-    dbvals = problem$slope, qpts = problem$nodes, qwts = problem$weights
+    dbvals = problem$slope, qpts = problem$nodes, qwts = problem$node_weights
   )
   # Its Hessian counts missing values and it ignores `weights`, so they get a slope of zero instead.
   measured <- getExportedValue(engine, "make.id")()
   slopes <- measured$dfdx
   measured$dfdx <- function(...) slopes(...) * c(problem$present)
   utils::capture.output(fit <- suppressWarnings(getExportedValue(engine, "Profile.LS")(
-    collocinfer_functions(problem$model), problem$y, problem$times, start$p,
-    coefs = structure(start$coefs, dimnames = list(NULL, states)), basisvals = basis,
+    collocinfer_functions(problem$model), problem$y, problem$times, own_parameters(study, start$theta, 1),
+    coefs = structure(start$coefs[[1]], dimnames = list(NULL, states)), basisvals = basis,
     lambda = unname(compliance), active = estimated, names = states, likfn = measured,
     control.out = list(trace = FALSE, printEval = FALSE, tol = 1e-6, maxiter = maxiter)
   )))
@@ -41,8 +49,8 @@ profile_with_collocinfer <- function(problem, start, compliance, estimated, maxi
   # Its own offset, from nls(), can be infinite at the optimum of a one-parameter fit.
   offset <- linearise(jacobian, c(fit$outer.result$m$resid()), problem$y)$offset
   list(
-    p = fit$pars, coefs = coefs, jacobian = jacobian, n_iter = fit$outer.result$convInfo$finIter,
-    converged = isTRUE(offset <= acceptable_offset)
+    theta = stats::setNames(fit$pars[estimated], names(start$theta)), coefs = list(coefs), jacobian = jacobian,
+    n_iter = fit$outer.result$convInfo$finIter, converged = isTRUE(offset <= acceptable_offset)
   )
 }
 

@@ -128,16 +128,10 @@ read_parameters <- function(start_params, fixed, params, warm_start) {
   values[params]
 }
 
-# Curves to start from: the `start_states` that are curves, or else the data. Others are level.
-cold_coefs <- function(problem, start_states, time) {
+# Coefficients to start from: the `curves`, or else the data. Other states are level.
+cold_coefs <- function(problem, curves, levels = NULL) {
   states <- problem$model$states
   at <- greville_times(problem$breaks, problem$degree)
-  curves <- NULL
-  if (is.data.frame(start_states)) {
-    curves <- read_observations(split_data(start_states, if (is.character(time)) time else "time", states), states)
-    start_states <- NULL
-  }
-  levels <- c(named_numbers(start_states, "start_states", states, "state"), problem$initial)
   vapply(states, function(state) {
     source <- if (any(!is.na(curves$y[, state]))) curves else problem
     seen <- !is.na(source$y[, state])
@@ -158,8 +152,15 @@ warm_coefs <- function(problem, fit) {
   stats::predict(fit, at)[, problem$model$states, drop = FALSE]
 }
 
-new_start <- function(problem, p, start_states, warm_start, time) {
-  coefs <- if (is.null(warm_start)) cold_coefs(problem, start_states, time) else warm_coefs(problem, warm_start)
-  coefs[1, names(problem$initial)] <- problem$initial
-  list(p = p, coefs = unname(coefs), warm = !is.null(warm_start) || is.data.frame(start_states))
+new_start <- function(problem, theta, initial, start_states, warm_start, time) {
+  states <- problem$model$states
+  coefs <- if (!is.null(warm_start)) {
+    warm_coefs(problem, warm_start)
+  } else if (is.data.frame(start_states)) {
+    table <- split_data(start_states, if (is.character(time)) time else "time", states)
+    cold_coefs(problem, read_observations(table, states), initial)
+  } else {
+    cold_coefs(problem, NULL, c(named_numbers(start_states, "start_states", states, "state"), initial))
+  }
+  list(theta = theta, coefs = list(unname(coefs)), warm = !is.null(warm_start) || is.data.frame(start_states))
 }

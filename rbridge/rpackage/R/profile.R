@@ -3,7 +3,8 @@
 #' Estimates the parameters of an ODE by the method of Ramsay et al. (2007). For given parameters,
 #' a spline for each state minimises
 #' \deqn{\sum (y - x)^2 + \sum_i \lambda_i \int (x_i' - f_i)^2 dt,}
-#' and the parameters minimise the first sum along those splines. It runs in R alone.
+#' and the parameters minimise the first sum along those splines. It runs in R alone. For weights,
+#' inputs, groups and the other options of [qlpspline()], use [compare_profiling()].
 #'
 #' @param equations The right-hand sides: a list of formulas such as `x ~ -k * x`, named strings
 #'   such as `c(x = "-k * x")`, or a `function(t, state, parms)` as for deSolve. In formulas and
@@ -71,40 +72,49 @@ profile_ode <- function(equations, data, time = "time", start_params = NULL, com
   fixed <- named_numbers(fixed, "fixed", model$params)
   p <- read_parameters(start_params, fixed, model$params, warm_start)
   estimated <- which(!model$params %in% names(fixed))
-  if (!length(estimated)) input_error("There is no parameter to estimate. Name one in start_params.")
   compliance <- read_compliance(compliance, model$states)
   observations <- read_observations(split_data(data, time, model$states), model$states)
-  if (sum(!is.na(observations$y)) <= length(estimated)) {
-    input_error("There must be more observations than the ", length(estimated), " parameters. Fix some.")
-  }
-  problem <- new_problem(
-    model, observations, read_breaks(knots, domain, observations$times), degree, quadrature,
-    named_numbers(initial, "initial", model$states, "state")
+  breaks <- read_breaks(knots, domain, observations$times)
+  initial <- named_numbers(initial, "initial", model$states, "state")
+  exact <- list(
+    state = match(names(initial), model$states), time = rep(breaks[1], length(initial)), deriv = 0,
+    calls = as.list(initial)
   )
-  start <- new_start(problem, p, start_states, warm_start, time)
-  if (!is.finite(inner_point(problem, start$coefs, p, compliance)$criterion)) {
-    input_error("The equations are not finite at the start. Change start_params or start_states.")
-  }
-
-  run <- if (engine == "CollocInfer") profile_with_collocinfer else profile_natively
-  fit <- new_profile(problem, run(problem, start, compliance, estimated, maxiter), estimated)
-  fit$engine <- engine
-  fit$engine_version <- unname(getNamespaceVersion(engine))
+  problem <- new_problem(model, observations, breaks, degree, quadrature, exact)
+  start <- new_start(problem, p[estimated], initial, start_states, warm_start, time)
+  fit <- new_profile(problem, run_engine(engine, new_study(list(problem), p, estimated), start, compliance, maxiter))
   fit[c("compliance", "quadrature", "fixed")] <- list(compliance, quadrature, fixed)
   fit$seconds <- proc.time()[["elapsed"]] - began
   fit
 }
 
-new_profile <- function(problem, solution, estimated) {
-  states <- problem$model$states
-  params <- problem$model$params[estimated]
-  coefs <- matrix(solution$coefs, ncol = length(states), dimnames = list(NULL, states))
-  residuals <- (problem$y - dense(problem$at_data %*% coefs))[problem$present]
-  df <- length(residuals) - length(params)
+# The estimates, their covariance and each experiment's `coefs`. Its warnings are kept in `notes`.
+run_engine <- function(engine, study, start, compliance, maxiter) {
+  params <- names(start$theta)
+  nobs <- sum(vapply(study$problems, function(problem) sum(problem$measured), 0L))
+  if (!length(params)) input_error("There is no parameter to estimate. Name one in start_params.")
+  if (nobs <= length(params)) {
+    input_error("There must be more observations than the ", length(params), " parameters. Fix some.")
+  }
+  points <- function(at) {
+    lapply(seq_along(at$coefs), function(i) {
+      problem <- study$problems[[i]]
+      p <- own_parameters(study, at$theta, i)
+      inner_point(problem, meet_constraints(problem$constraints, at$coefs[[i]], p), p, compliance)
+    })
+  }
+  if (!is.finite(sum(vapply(points(start), `[[`, 0, "criterion")))) {
+    input_error("The equations are not finite at the start. Change start_params or start_states.")
+  }
+  run <- if (engine == "CollocInfer") profile_with_collocinfer else profile_natively
+  solution <- run(study, start, compliance, maxiter)
+  of_data <- function(problem, point) weighted(problem, point$e, problem$measured)
+  ssr <- sum(unlist(Map(of_data, study$problems, points(solution)))^2)
+  df <- nobs - length(params)
   jacobian <- solution$jacobian
   unscaled <- if (!is.null(jacobian)) linearise(jacobian, numeric(nrow(jacobian)), 1)$unscaled_covariance
   vcov <- matrix(NA_real_, length(params), length(params), dimnames = list(params, params))
-  if (!is.null(unscaled)) vcov[] <- sum(residuals^2) / df * unscaled
+  if (!is.null(unscaled)) vcov[] <- ssr / df * unscaled
   notes <- c(
     ConvergenceWarning = if (!solution$converged) {
       "Profiling did not converge. Try other start_params or start_states, a lower compliance or more knots."
@@ -114,17 +124,26 @@ new_profile <- function(problem, solution, estimated) {
     }
   )
   for (class in names(notes)) warning(new_condition(notes[[class]], class, "warning"))
+  list(
+    coefficients = solution$theta, se = stats::setNames(sqrt(diag(vcov)), params), vcov = vcov,
+    ssr = ssr, sigma = sqrt(ssr / df), nobs = nobs, df.residual = df, converged = solution$converged,
+    n_iter = as.integer(solution$n_iter), notes = as.character(notes), coefs = solution$coefs,
+    engine = engine, engine_version = unname(getNamespaceVersion(engine))
+  )
+}
+
+new_profile <- function(problem, fit) {
+  states <- problem$model$states
+  coefs <- structure(fit$coefs[[1]], dimnames = list(NULL, states))
+  fit$coefs <- NULL
   hidden <- states[colSums(problem$present) == 0]
-  notes <- c(
-    notes,
+  fit$notes <- c(
+    fit$notes,
     if (length(hidden)) paste0("Not observed: ", toString(hidden), "."),
     if (length(problem$unused)) paste0("Columns not used: ", toString(problem$unused), ".")
   )
-  structure(class = "ode_profile", list(
-    coefficients = stats::setNames(solution$p[estimated], params), se = sqrt(diag(vcov)), vcov = vcov,
-    ssr = sum(residuals^2), sigma = sqrt(sum(residuals^2) / df), nobs = length(residuals), df.residual = df,
-    initial = coefs[1, ], converged = solution$converged, n_iter = as.integer(solution$n_iter),
-    notes = as.character(notes), times = problem$times, y = problem$y,
+  structure(class = "ode_profile", c(fit, list(
+    initial = coefs[1, ], times = problem$times, y = problem$y,
     breaks = problem$breaks, degree = problem$degree, spline_coefs = coefs
-  ))
+  )))
 }

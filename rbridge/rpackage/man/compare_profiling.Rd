@@ -24,11 +24,12 @@ compare_lynx_hare(compliance = 100, ...)
 \method{plot}{qlpspline_comparison}(x, ...)
 }
 \arguments{
-\item{fit}{A fit from \code{\link[=qlpspline]{qlpspline()}} of one experiment whose states are measured directly, with equal
-weights and no inputs. Its model and data are used.}
+\item{fit}{A fit from \code{\link[=qlpspline]{qlpspline()}}. Its model and data are used, apart from \code{bounds} and \code{positive}.
+The first sum then has the model's weights, \code{observe} and \code{transform}, and counts soft conditions as
+measurements. Where the noise differs between columns, \eqn{\tau} is that of the first.}
 
-\item{compliance}{\eqn{\lambda}: one number, or numbers named by state. By default the observations
-per column times the length of the domain.}
+\item{compliance}{\eqn{\lambda}: one number, or numbers named by state. By default the curves can stray
+from the equations only over about the length of the domain.}
 
 \item{start_params}{Starting values. Those left out come from the model's own fit.}
 
@@ -46,8 +47,8 @@ per column times the length of the domain.}
 }
 \value{
 A list with \code{params} and \code{se} (a column for each method); \code{ssr}, \code{seconds} and \code{converged} by
-method; \code{gap}, the largest distance between the curves, by state; \code{path}, each method's estimates
-with a row for each of \code{lambda}; \code{engine} and \code{notes}.
+method; \code{gap}, the largest distance between the curves, by state and indirect column; \code{path},
+each method's estimates with a row for each of \code{lambda}; \code{engine} and \code{notes}.
 }
 \description{
 Fits a model by quasilinearisation and by \code{\link[=profile_ode]{profile_ode()}}, on the same knots and from the same start.

@@ -75,7 +75,8 @@ and \code{vcov} (as from \code{\link[=nls]{nls()}}), \code{ssr}, \code{sigma}, \
 Estimates the parameters of an ODE by the method of Ramsay et al. (2007). For given parameters,
 a spline for each state minimises
 \deqn{\sum (y - x)^2 + \sum_i \lambda_i \int (x_i' - f_i)^2 dt,}
-and the parameters minimise the first sum along those splines. It runs in R alone.
+and the parameters minimise the first sum along those splines. It runs in R alone. For weights,
+inputs, groups and the other options of \code{\link[=qlpspline]{qlpspline()}}, use \code{\link[=compare_profiling]{compare_profiling()}}.
 }
 \examples{
 equations <- list(hare ~ hare * (beta - zeta * lynx), lynx ~ -lynx * (delta - eta * hare))

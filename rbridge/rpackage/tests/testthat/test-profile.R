@@ -96,3 +96,24 @@ test_that("bad input is named", {
   expect_error(profile_lynx(hare ~ log(-k * hare), start_params = 1), "not finite at the start")
   expect_error(profile_lynx(function(t, y, p) list(1)), "1 values for the 2 states")
 })
+
+test_that("the implicit slopes are those of the inner solution, with every kind of term", {
+  model <- new_model(structure(c(x = "-a * x * z + u", z = "b * x - z^2"), params = c("a", "b", "c")), inputs = "u")
+  times <- c(1:8 / 2, 1.2)
+  seen <- list(
+    times = times, y = cbind(c(rep(NA, 8), -0.5), NA, c(sin(1:8) / 4, NA)), weights = matrix(1:27 / 9, 9),
+    indirect = list(transformed(quote(x1^p3 + x1 * x2), "log", 1e-4)), deriv = c(rep(0, 8), 1), soft = 1:9 == 9
+  )
+  exact <- list(state = 1:2, time = c(0, 2.3), deriv = 0:1, calls = list(quote(p1 * p3), -0.1))
+  problem <- new_problem(model, seen, c(0, 1, 2, 2, 3, 4), 3, "gauss", exact, list(function(t) t / 4))
+  study <- new_study(list(problem), numeric(3), 1:3)
+  at <- function(theta) outer_point(study, theta, list(matrix(1, 8, 2)), c(2, 3))
+  theta <- c(0.8, 0.6, 1.5)
+  point <- at(theta)
+  expect_true(point$converged)
+  expect_equal(point$coefs[[1]][1, 1], 0.8 * 1.5)
+  expect_equal(sum(basis_matrix(2.3, problem$breaks, 3, 1) %*% point$coefs[[1]][, 2]), -0.1)
+  differences <- apply(1e-4 * diag(3), 2, function(h) (at(theta - h)$residuals - at(theta + h)$residuals) / 2e-4)
+  slopes <- list(coefficient_slopes(problem, point$inner[[1]], 1:3))
+  expect_equal(outer_jacobian(study, point, slopes), differences, tolerance = 1e-5)
+})
