@@ -29,7 +29,7 @@ def iterate(point: Point, weights: Weights, scheme: Scheme, trace: Trace) -> Des
     """Algorithm 1."""
     problem = point.grid.problem
     in_tau, in_gamma = (problem.layout.size, problem.n_exact) if scheme.corrected else (0, 0)
-    pace, first = _Pace(), True
+    pace, first, adrift = _Pace(), True, 0
     while not trace.spent:
         try:
             step = Step(point, weights)  # (a) linearise the penalty
@@ -45,7 +45,9 @@ def iterate(point: Point, weights: Weights, scheme: Scheme, trace: Trace) -> Des
         except np.linalg.LinAlgError:
             break
         following = pace.advance(point, coefs, theta, change)
-        if following is None:
+        # Once the curves pass through every point, τ grows without end and nothing steers θ.
+        adrift += step.edf > problem.nobs - 0.01
+        if following is None or adrift > 20:
             break
         point, weights, first = following, updated, False
         trace.add(point, weights)

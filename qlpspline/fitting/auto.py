@@ -10,9 +10,9 @@ from qlpspline.core.linearisation import Point
 from qlpspline.core.problem import Problem
 
 from .algorithm import Scheme, iterate
-from .descent import comply, relax
+from .descent import Descent, comply, relax
 from .estimate import Compliance, Estimate, FitError, Options, Trace
-from .finish import any_step, finish
+from .finish import any_step, finish, with_runaways
 from .finite import fit_finite
 from .scales import ceiling, saturation
 from .search import TOL, best_path
@@ -22,15 +22,16 @@ from .starts import Starts
 
 def fit_auto(starts: Starts, options: Options) -> Estimate:
     path = best_path(starts, options)
-    choice, end = options.compliance, path.end
-    if options.basis is None:
-        # Once the knots are fine enough, Schall's rule raises γ without limit.
-        if choice.is_default:
-            return finish(path, options.tol or TOL)
-        highest = np.minimum(ceiling(end.point, end.weights), saturation(starts.problem, end.weights))
-        if ((choice.values >= highest) | (choice.selected & (choice.rule == "schall"))).all():
-            return finish(path, options.tol or TOL)
-    return fit_finite(path, options)
+    in_limit = options.basis is None and _is_unlimited(options.compliance, path.end)
+    return with_runaways(finish(path, options.tol or TOL) if in_limit else fit_finite(path, options), starts)
+
+
+def _is_unlimited(choice: Compliance, end: Descent) -> bool:
+    """Once the knots are fine enough, Schall's rule raises γ without limit; and a vast γ is as good."""
+    if choice.is_default:
+        return True
+    highest = np.minimum(ceiling(end.point, end.weights), saturation(end.point.grid.problem, end.weights))
+    return bool(((choice.values >= highest) | (choice.selected & (choice.rule == "schall"))).all())
 
 
 def refit(

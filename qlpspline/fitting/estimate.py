@@ -156,6 +156,7 @@ class Estimate:
         own = step.start_variance.copy()
         if problem.initial is not None:
             own[:, problem.initial.states] = 0.0
+            slopes[:, problem.initial.states] = problem.initial.at(self.theta[problem.layout.index])[..., :-1]
         lost = own * step.ridge > 1e-5
         if covariance.undetermined.any():
             lost |= np.abs(slopes @ self._null_moves()).max(-1) > 1e-4 * self.weights.state_scale

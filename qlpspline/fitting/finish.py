@@ -11,6 +11,7 @@ from .estimate import Estimate, FitError, inverse_hessian
 from .mesh import moved
 from .search import runaways
 from .stages import Path, settle
+from .starts import Starts
 from .switches import meets_moving_jump
 from .verification import verify
 
@@ -40,10 +41,13 @@ def finish(path: Path, tol: float) -> Estimate:
         failure = "conditions"
     if not failure and meets_moving_jump(step):
         failure = "switch"
-    runaway = runaways(path.starts, step) & ~inverse_hessian(step).undetermined
-    return Estimate.at(
-        step, failure=failure, shift=shift, records=trace.records, twin=path.twin, runaway=runaway
-    )
+    return Estimate.at(step, failure=failure, shift=shift, records=trace.records, twin=path.twin)
+
+
+def with_runaways(estimate: Estimate, starts: Starts) -> Estimate:
+    step = estimate.step
+    fields = {name: getattr(estimate, name) for name in ("failure", "shift", "records", "twin")}
+    return Estimate.at(step, runaway=runaways(starts, step) & ~inverse_hessian(step).undetermined, **fields)
 
 
 def any_step(descent: Descent) -> Step:

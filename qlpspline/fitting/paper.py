@@ -14,6 +14,7 @@ from qlpspline.core.step import Weights
 from .algorithm import TOL, Scheme, iterate
 from .descent import relax
 from .estimate import Estimate, FitError, Options, Trace
+from .finish import with_runaways
 from .finite import checked
 from .mesh import Curves, coefficients
 from .noise import estimate_precision
@@ -48,8 +49,9 @@ def fit_paper(starts: Starts, given: PaperStart, options: Options) -> Estimate:
                 and state not in problem.process.logged
             ):
                 coefs[:, state] = p_spline(grid, column)
-    point = Point(grid, coefs, start.theta, as_given=True)
-    if not point.defined:
+    # The user's zeros stand, unless the model is undefined there.
+    point = Point(grid, coefs, np.where(starts.hints.theta == 0, 0.0, start.theta), as_given=True)
+    if not point.defined and not (point := Point(grid, coefs, start.theta, as_given=True)).defined:
         raise FitError
     scale = state_scales(Point(grid, rough, start.theta), np.abs(start.sizes))
     scale = np.where(starts.measured, scale, np.maximum(scale, np.abs(start.sizes)))
@@ -65,7 +67,7 @@ def fit_paper(starts: Starts, given: PaperStart, options: Options) -> Estimate:
     weights = Weights(precision, np.where(choice.selected, compliance, choice.values), scale)
     trace, scheme = Trace(500, options), Scheme(choice, options.tol or TOL)
     descent = iterate(point, weights, scheme, trace)
-    return checked(descent, trace, scheme, allowed_shift=0.5)
+    return with_runaways(checked(descent, trace, scheme, allowed_shift=0.5), starts)
 
 
 def _deduce_hidden(point: Point, starts: Starts, weights: Weights) -> Point:

@@ -138,3 +138,11 @@ def test_callback_and_history_show_the_same_iterations(capsys):
     assert len(capsys.readouterr().out.splitlines()) == len(seen) == results.n_iter
     np.testing.assert_array_equal([iteration.params for iteration in seen], results.history["params"])
     np.testing.assert_allclose(seen[-1].predict(), results.predict())
+
+
+def test_the_papers_method_starts_from_a_given_zero():
+    ode, times = qp.ODE({"x": "v", "v": "-k*x - c*v"}), np.linspace(0, 10, 60)
+    curves = ode.simulate(times, [1, 0], {"k": 2, "c": 0})
+    options = {"method": "paper", "start_states": curves, "start_precision": 1, "compliance": 1e4}
+    results = qp.QLPSpline(ode, curves[["x"]], knots=100, noise=1).fit({"k": 2, "c": 0}, **options)
+    assert results.history["fit", "ssr"].iloc[0] < 1e-6
