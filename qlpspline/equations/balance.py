@@ -29,6 +29,10 @@ class Balance:
     """Each row gives the logarithm of an output's size; NaN for an output that is zero."""
     delicate: frozenset[int]
     """The parameters in a denominator, a power or a function, where zero or a change of sign may hurt."""
+    switching: frozenset[int]
+    """The parameters that occur in comparisons."""
+    smooth: frozenset[int]
+    """The parameters by which an output has a derivative."""
 
 
 @lru_cache(maxsize=128)
@@ -40,6 +44,7 @@ def balance(function: SymbolicFunction) -> Balance:
     uses: dict[int, frozenset[int]] = {}
     equations: list[Array] = []
     delicate: set[int] = set()
+    switching: set[int] = set()
 
     def unit(position: int, value: float = 1.0) -> Array:
         row = np.zeros(width)
@@ -49,6 +54,9 @@ def balance(function: SymbolicFunction) -> Balance:
     for node in graph.reachable(function._outputs):
         op, args, value = graph.nodes[node]
         uses[node] = frozenset([value] if op == "p" else ()).union(*(uses[arg] for arg in args))
+        if op in _COMPARISONS or op == "sign":
+            switching |= uses[node]
+            uses[node] = frozenset()
         if op not in _POLYNOMIAL and op != "where":
             delicate |= uses[args[1]] if op == "div" else uses[node] if args else set()
         sizes = [row for arg in args[op == "where" :] if (row := size[arg]) is not None]
@@ -77,4 +85,6 @@ def balance(function: SymbolicFunction) -> Balance:
             equations.append(sizes[0] * (0.3 if op.startswith("log") else 1.0))
         size[node] = result
     outputs = [np.full(width, np.nan) if (row := size[node]) is None else row for node in function._outputs]
-    return Balance(np.array(equations).reshape(-1, width), np.array(outputs), frozenset(delicate))
+    smooth = frozenset().union(*(uses[node] for node in function._outputs))
+    rows = np.array(equations).reshape(-1, width)
+    return Balance(rows, np.array(outputs), frozenset(delicate | switching), frozenset(switching), smooth)

@@ -82,6 +82,11 @@ class NumericFunction:
             if _DOMAIN_ERROR.search(str(error)):
                 return np.full(d, np.nan)
             raise
+        except IndexError as error:
+            raise InputError(
+                f"f raised IndexError: {error}. It is called as f(t, x, p), time first as for solve_ivp, "
+                "with x and p in the order of states and params. Check both orders, and both lists."
+            ) from error
         try:
             values = np.array(result)
         except ValueError:  # Numbers mixed with arrays of one number.

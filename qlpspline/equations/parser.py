@@ -274,7 +274,6 @@ def _unknown_function(name: str) -> str:
         return "'if' cannot be used. Write ifelse(condition, a, b)."
     nearest = difflib.get_close_matches(name.rpartition(".")[2].casefold(), _FUNCTIONS, n=1, cutoff=0.7)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-    return (
-        f"unknown function {name!r}.{hint} To multiply, write {name}*(...); a state or input needs no (t). "
-        f"Functions: {', '.join(sorted(_FUNCTIONS))}."
-    )
+    if not (nearest and "." in name):
+        hint += f" To multiply, write {name}*(...); a state or input needs no (t)."
+    return f"unknown function {name!r}.{hint} Functions: {', '.join(sorted(_FUNCTIONS))}."

@@ -75,6 +75,8 @@ class _Search:
         self.box, self.damping = box, 0.0
         self.curvature: Array | float = 0.0
         self.struggles = 0
+        self.on_plateau = False
+        """Whether steps have stopped paying, so that a parameter with no effect is not just near zero."""
         self.reached = np.inf
         """The merit after the last step."""
 
@@ -88,7 +90,8 @@ class _Search:
         ridge = _LEAST_DAMPING * joint.diagonal + damping * self.curvature
         if step.weights.limit and (joint.diagonal * theta**2 < 1).any():
             # Where the initial values can absorb a parameter, its own curvature is too small to damp it.
-            ridge += np.minimum(_DOUBLING_COST / theta**2, 1e-6 * unabsorbed_curvature(step))
+            most = np.where(theta == 0, 0.0, np.inf) if self.on_plateau else 1e-6 * unabsorbed_curvature(step)
+            ridge += np.minimum(_DOUBLING_COST / theta**2, most)
         change = joint.minimise(ridge, low - theta, high - theta)
         merit = step.merit(change)
         now = merit(step.point)
@@ -226,8 +229,8 @@ def comply(
     problem = point.grid.problem
     search = _Search(lambda _: (problem.low, problem.high))
     dimension: float = (step.edf if step else problem.n_free_initial) + problem.layout.size
-    before, near = np.inf, 0
-    for _ in range(most_steps + 2):
+    before, near, idle = np.inf, 0, 0
+    for _ in range(most_steps + 3):
         precision = estimate_precision(problem, point.column_ssr, dimension)
         # γ only judges trial steps here, and keeps its strength against the data.
         ratio = (precision @ problem.variation) / (weights.precision @ problem.variation)
@@ -242,6 +245,12 @@ def comply(
             trial = None
             if distance >= tol and np.isfinite(size) and not trace.spent:
                 trial = search.advance(step, plan)
+                idle += trial is None or plan.now - search.reached < 1e-4
+                if not search.on_plateau and (trial is None or idle > 2):
+                    search.on_plateau, search.damping, search.struggles = True, 0.0, 0
+                    if trial is None:
+                        step = None
+                        continue
                 near += size < _NEGLIGIBLE
                 if size < _NEGLIGIBLE and (trial is None or near > 15):
                     tol = np.inf

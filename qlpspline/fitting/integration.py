@@ -11,8 +11,6 @@ from scipy.integrate import odeint
 from qlpspline.core.function import Array
 from qlpspline.core.problem import Problem
 
-from .mesh import Curves
-
 
 class Integrator:
     """For one θ. States go in and come out as the spline holds them; NaN marks a failure."""
@@ -74,24 +72,3 @@ class Integrator:
             if succeeded and np.isfinite(piece[-1]).all():
                 return piece
         return None
-
-
-def rough_curves(problem: Problem, theta: Array, fallback: Curves, measured: Array) -> Curves:
-    """`fallback`, with the states that have no data replaced by a loose simulation from its start."""
-
-    def curves(times: Array, group: Array) -> Array:
-        states = fallback(times, group)
-        if measured.all() or problem.n_groups > 50:
-            return states
-        starts = fallback(problem.domain[:, 0], np.arange(problem.n_groups))
-        if problem.initial is not None:
-            starts[:, problem.initial.states] = problem.initial.at(theta[problem.layout.index])[..., -1]
-        size = np.abs(problem.process.natural(states)).max(0)
-        integrator = Integrator(problem, theta, 1e-4, 1e-8 * size + 1e-100, 500)
-        for each, start in enumerate(starts):
-            rows = np.flatnonzero(group == each)
-            path = integrator.solve(each, problem.domain[each, 0], start, np.maximum.accumulate(times[rows]))
-            states[rows] = np.where(measured | ~np.isfinite(path).all(), states[rows], path)
-        return states
-
-    return curves

@@ -1,6 +1,7 @@
 """The least-squares fit of the ODE's solution: the best of as many starts as the problem calls for."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from qlpspline.core.step import Step
 
+from .descent import Descent
 from .estimate import FitError, Options, inverse_hessian, shift_in_errors
 from .mesh import first_basis
 from .noise import misfit, serial_correlation
@@ -29,12 +31,17 @@ def best_path(starts: Starts, options: Options) -> Path:
     basis = first_basis(starts.problem, starts.survey.rate, degree)
     for number, start in enumerate(islice(search.starts_in_turn(), _MOST_STARTS)):
         path = Path(starts, start, options)
-        if path.begin(basis.halved() if number % 3 == 2 else basis):
+        if (path.shoot if start.shots else path.begin)(basis.halved() if number % 3 == 2 else basis):
             search.weigh(search.follow(path))
             if search.done:
                 break
     if search.best is None:
         raise FitError
+    witness = search.witness
+    if witness and misfit(witness.staged.point) < search.best.misfit - 1:
+        # A solution fits better than the best optimum, which is therefore not the answer.
+        witness.end = Descent(witness.staged.point, replace(witness.staged.weights, limit=True))
+        return witness
     return search.best
 
 
@@ -52,6 +59,8 @@ class _Search:
         self.best: Path | None = None
         self.waiting: list[Path] = []
         """Paths that looked too poor to finish at once."""
+        self.witness: Path | None = None
+        """Of the paths that shot and did not converge, the one whose solution is nearest to the data."""
         self.reflection: Start | None = None
         self.followed = self.agreeing = 0
         self.effort = _Effort(_MOST_PATHS, _MOST_PATHS)
@@ -73,9 +82,13 @@ class _Search:
         """Take a path as far as it deserves; if it comes to nothing, now and then take a waiting one."""
         self.followed += 1
         to_beat = self.best.misfit if self.best else np.inf
-        path.climb()
+        if path.start.shots and misfit(path.end.point) < to_beat + 10:
+            path.leap()
+            # Shooting does not impose exact conditions.
+            if path.misfit == np.inf and path.problem.conditions is None:
+                self.witness = min(self.witness or path, path, key=lambda other: misfit(other.staged.point))
         # A curve that may still depart from the ODE fits better than the solution that it leads to.
-        if misfit(path.end.point) < to_beat + 3 or self.best is None:
+        elif not path.start.shots and (misfit(path.climb().point) < to_beat + 3 or self.best is None):
             promising = path.unexplained < _PROMISING
             if promising or self.best is None:
                 path.leap()
@@ -125,10 +138,10 @@ def _effort_for(starts: Starts, path: Path, first: bool) -> _Effort:
     if unexplained < 1e-9:
         return _Effort(1, 1)
     inverse = inverse_hessian(step)
-    vague = inverse.undetermined.any() or runaways(starts, step).any()
-    if (unexplained > 0.2 and correlation > 1.5) or vague:
-        return _Effort(4, 10)
     plentiful = problem.nobs >= 30 + 3 * problem.layout.size
+    vague = inverse.undetermined.any() or runaways(starts, step).any()
+    if (unexplained > 0.2 and (correlation > 1.5 or not plentiful)) or vague:
+        return _Effort(4, 10)
     # With every state measured and f linear in θ, the first stage forgets the start.
     if first and starts.measured.all() and not starts.hints.delicate.any():
         return _Effort(1, 1)
@@ -142,7 +155,7 @@ def _effort_for(starts: Starts, path: Path, first: bool) -> _Effort:
         return _Effort(1, 1)
     if correlation > 2.5:
         return _Effort(3, 4 if starts.measured.all() else 8)
-    return _Effort(2, 3 if starts.measured.all() else 4, 8 if plentiful else 12)
+    return _Effort(2, 3 if starts.measured.all() else 4 if plentiful else 6, 8 if plentiful else 12)
 
 
 def _remoteness(starts: Starts, path: Path) -> np.ndarray:
@@ -168,4 +181,7 @@ def runaways(starts: Starts, step: Step) -> np.ndarray:
     """The parameters that may be on a plateau that reaches to infinity."""
     theta, inverse = step.point.theta, inverse_hessian(step)
     loose = ((inverse.variances() > theta**2) | inverse.undetermined) & (theta != 0)
-    return loose & (np.abs(theta) > 30 * starts.balanced[0]) if loose.any() else loose
+    if not loose.any():
+        return loose
+    sizes = starts.balanced[0]
+    return loose & ((np.abs(theta) > 30 * sizes) | (inverse.variances() > 1e6 * (sizes**2 + theta**2)))

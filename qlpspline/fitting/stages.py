@@ -15,10 +15,10 @@ from qlpspline.core.step import Weights
 
 from .descent import Descent, comply, relax
 from .estimate import Options, Trace
-from .integration import rough_curves
 from .mesh import Defects, coefficients, moved
 from .noise import even_precision, misfit
 from .scales import compliance_at, mesh_tolerance, rescaled, state_scales
+from .shooting import best_solution, shoot
 from .starts import Start, Starts
 
 MOST_COEFFICIENTS = 3_000_000
@@ -76,11 +76,23 @@ class Path:
                 self._follow_data(point)
         return True
 
-    def climb(self) -> None:
+    def shoot(self, basis: Basis) -> bool:
+        """By shooting, in place of the stages; False where the ODE has no solution from the start."""
+        point = best_solution(self.problem, basis, self.starts.shots(self.start))
+        if point is None:
+            return False
+        self.scale = np.abs(self.start.sizes)
+        point = shoot(point, self.scale, self.trace)
+        self.scale, self.span = state_scales(point, self.scale), 2 / self.rate
+        self.early = self.staged = self.end = Descent(point, self._weights(point, self.span, 1.0))
+        return True
+
+    def climb(self) -> Descent:
         """The second stage."""
         self.span *= 6
         self._stage(self.end.point, 15, 0.3 if self.plain else 0.1)
         self.staged = self.end
+        return self.end
 
     def leap(self) -> None:
         """Straight on to the limit, which most problems allow."""
@@ -96,8 +108,6 @@ class Path:
 
     def _first_point(self, basis: Basis) -> Point:
         grid, curves = Grid(self.problem, basis, collocating=True), self.starts.curves(self.start)
-        if self.start.simulated:
-            curves = rough_curves(self.problem, self.start.theta, curves, self.starts.measured)
         return Point(grid, coefficients(basis, curves), self.start.theta)
 
     def _follow_data(self, point: Point) -> None:

@@ -1,16 +1,18 @@
 """Starting values for the parameters and the curves, and other starts to try when one goes badly."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from qlpspline.core.function import Array
 
+from .shooting import MOST_GROUPS
 from .survey import Survey
 
 _SCAN = 60
+_SHOTS = 15
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,8 @@ class Start:
     keep_signs: bool = False
     reach: float = 1.0
     """Scales the time over which the first stage makes the curves follow the ODE."""
-    simulated: bool = False
+    shots: int = 0
+    """If not zero, the path shoots from the best of this many solutions near the start."""
     scan: Array | None = None
     """Other values of θ, of which the first stage takes the best."""
 
@@ -77,8 +80,9 @@ class Starts:
         first, (balanced, sizes) = self.first(), self.balanced
         signs = np.where(first.theta < 0, -1.0, 1.0)
         has_start = not np.isnan(self.hints.theta).all()
-        if not self.measured.all():
-            yield Start(first.theta, first.levels, first.sizes, keep_signs=True, reach=10.0, simulated=True)
+        may_shoot = self.problem.n_groups <= MOST_GROUPS
+        if may_shoot:
+            yield replace(first, shots=1 if has_start else _SHOTS)
         if has_start:
             yield Start(self._inside(signs * balanced), sizes, sizes, keep_signs=True)
         generator = np.random.default_rng(0)
@@ -100,20 +104,39 @@ class Starts:
                 if number % 2 == 0 and self.hints.delicate.any()
                 else None
             )
-            yield Start(theta, levels, np.abs(levels), number % 3 == 1, reach, number % 4 == 1, scan)
+            yield Start(theta, levels, np.abs(levels), number % 3 == 1, reach, 0, scan)
+            if may_shoot and number % 2:
+                yield replace(
+                    first,
+                    theta=self._inside(centre if number % 4 == 1 else signs * balanced),
+                    shots=_SHOTS + number,
+                )
 
     def reflected(self, theta: Array, chosen: Array) -> Start:
-        """`theta`, with the chosen entries large and of the other sign."""
+        """`theta`, with the chosen entries on the other side of infinity, and vanishing ones of zero."""
         balanced, sizes = self.balanced
-        return Start(
-            self._inside(np.where(chosen, -30 * np.sign(theta) * balanced, theta)), sizes, sizes, reach=3.0
-        )
+        size = np.where(chosen, 30.0, 1 / 30) * balanced
+        flipped = np.where(chosen | (np.abs(theta) < 1e-4 * balanced), -np.sign(theta) * size, theta)
+        return Start(self._inside(flipped), sizes, sizes, reach=3.0)
 
     def _scan(self, centre: Array, spread: float, generator: np.random.Generator) -> Array:
         """Many values for the delicate parameters: a frequency, say, is only found from close by."""
         layout = self.problem.layout
         draws = generator.standard_normal((_SCAN, len(layout.varying)))[:, layout.parameter]
         return self._inside(centre * 10 ** (spread * draws * self.hints.delicate))
+
+    def shots(self, start: Start) -> list[tuple[Array, Array]]:
+        """The start's θ and initial values, then others around them, with hidden states often far smaller."""
+        problem, generator = self.problem, np.random.default_rng(start.shots)
+        origin = problem.domain[:, 0], np.arange(problem.n_groups)
+        shots = [(start.theta, self.curves(start)(*origin))]
+        for number in range(1, max(start.shots, 1 if self.measured.all() else 6)):
+            factors = 10 ** (0.7 * generator.standard_normal(len(problem.layout.varying)))
+            theta = self._inside(start.theta * factors[problem.layout.parameter])
+            levels = start.levels * 10 ** generator.uniform(-4 if number % 2 else -1, 1, len(start.levels))
+            other = replace(start, theta=theta if start.shots > 1 else start.theta, levels=levels)
+            shots.append((other.theta, self.curves(other)(*origin)))
+        return shots
 
     def curves(self, start: Start) -> Callable[[Array, Array], Array]:
         """Smoothed data for measured states. The others stay at their initial value, or at their level."""

@@ -50,6 +50,20 @@ def make_hints(problem: Problem, theta: Array) -> Hints:
     return Hints(theta, delicate[problem.layout.parameter], partial(_magnitudes, problem))
 
 
+def check_estimable(problem: Problem, free: list[str]) -> None:
+    """Refuse a parameter that only places a jump: nothing would ever move it from its start."""
+    forms = list(_forms(problem))
+    switching = {function.slots[own] for function, form in forms for own in form.switching}
+    smooth = {function.slots[own] for function, form in forms for own in form.smooth}
+    if stuck := sorted(switching - smooth - {-1}):
+        name = free[stuck[0]]
+        raise InputError(
+            f"{name!r} only sets where an equation jumps, and a jump has no derivative to fit it by. Give "
+            f"its value in fixed, or make the jump steep but smooth: for step(t - {name}), write "
+            f"1/(1 + exp(({name} - t)/w)) with a small number for w."
+        )
+
+
 def _forms(problem: Problem) -> Iterator[tuple[ModelFunction, Balance]]:
     for function in (problem.process, problem.observation.function, problem.initial):
         if function is not None and isinstance(function.function, SymbolicFunction):

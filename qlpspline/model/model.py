@@ -19,7 +19,7 @@ from qlpspline.model import arguments, specification
 from qlpspline.model.assembly import assemble, free_parameters, given_basis, parameter_labels
 from qlpspline.model.conditions import Condition, read_conditions
 from qlpspline.model.fit_arguments import read_compliance, read_paper_start
-from qlpspline.model.hints import make_hints, read_start
+from qlpspline.model.hints import check_estimable, make_hints, read_start
 from qlpspline.model.specification import Specification
 
 if TYPE_CHECKING:
@@ -202,6 +202,7 @@ class QLPSpline:
         for_paper = start_compliance, start_precision, start_states
         if not is_paper and any(given is not None for given in for_paper):
             raise InputError('start_compliance, start_precision and start_states need method="paper".')
+        check_estimable(problem, free_parameters(spec))
         theta = read_start(start_params, problem, free_parameters(spec), self._labels, list(spec.fixed))
         with np.errstate(all="ignore"):
             starts = Starts(Survey(problem), make_hints(problem, theta))

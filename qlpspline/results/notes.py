@@ -1,5 +1,6 @@
 """What the user must be told about a fit. Each note is also raised as a warning."""
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
@@ -8,6 +9,7 @@ import numpy as np
 from qlpspline._errors import ConvergenceWarning, QLPSplineWarning
 from qlpspline.fitting.compliance import MOST_DIMENSION
 from qlpspline.fitting.noise import serial_correlation
+from qlpspline.model.assembly import free_parameters
 
 if TYPE_CHECKING:
     from qlpspline.results.estimates import Estimates
@@ -19,7 +21,16 @@ _UNEVEN_SPREAD = 30.0
 
 def collect(results: "Estimates") -> list[tuple[type[Warning], str]]:
     found: list[tuple[type[Warning], str]] = [(ConvergenceWarning, note) for note in _convergence(results)]
-    checks = _identifiability, _poor_fit, _bounds, _pooled_noise, _positivity, _interpolation
+    checks = (
+        _names,
+        _initial_against_data,
+        _identifiability,
+        _poor_fit,
+        _bounds,
+        _pooled_noise,
+        _positivity,
+        _interpolation,
+    )
     others = [*results._table.notes, *(note for check in checks for note in check(results))]
     return found + [(QLPSplineWarning, note) for note in others]
 
@@ -32,8 +43,9 @@ def _convergence(results: "Estimates") -> Iterator[str]:
     failure, shift = results._estimate.failure, results._estimate.shift
     moved = f"by about {shift:.2g} standard errors" if np.isfinite(shift) else "too far to measure"
     reasons = {
-        "iteration": f"the estimates were still moving after {results.n_iter} iterations. Check the "
-        "equations and their signs. Give start_params, bounds or known initial values, or raise maxiter.",
+        "iteration": "the estimates were still moving when the search ended, and the curves may not solve "
+        "the ODE. Check the equations and their signs. Give start_params, bounds or known initial values, "
+        "or name in positive the states that stay above zero.",
         "coarse": f"the knots are too coarse for this compliance, and finer ones move the fit {moved}. Give "
         'more knots or a lower compliance, or let method="auto" place them.',
         "knots": f"refining the knots still moves the fit {moved}. Try another compliance or degree.",
@@ -60,8 +72,8 @@ def _identifiability(results: "Estimates") -> Iterator[str]:
     if estimate.runaway is not None and estimate.runaway.any():
         lost = [labels[k] for k in np.flatnonzero(estimate.runaway)]
         yield (
-            f"Not identifiable: {_listed(lost)}. The data set no limit on the size, so the estimate is only "
-            "where the search stopped. Simplify the equations, or fix or bound the parameter."
+            f"Not identifiable: {_listed(lost)}. The estimate lies where it has little effect on the fit, so "
+            "the data may set no limit. Simplify the equations, or fix or bound the parameter."
         )
     if estimate.twin is not None:
         apart = np.flatnonzero(np.abs(estimate.twin - estimate.theta) ** 2 > estimate.inverse.variances())
@@ -80,10 +92,47 @@ def _identifiability(results: "Estimates") -> Iterator[str]:
             )
 
 
+def _names(results: "Estimates") -> Iterator[str]:
+    """Any unknown name in an equation is a parameter, so a slip gives no error."""
+    table, ode = results._table, results.model.ode
+    others = [(column, "a column of the data") for column in table.unused]
+    others += [(table.axis.name, "the time column; write t for time")]
+    others += [(state, "a state") for state in ode.states]
+    texts = [*(ode.equations or {}).values(), *results.model._spec.observe.values()]
+    for name in free_parameters(results.model._spec):
+        for other, kind in others:
+            if name == other or (len(name) > 2 and name.casefold() == other.strip().casefold()):
+                remedy = " To use its values, name it in the ODE's inputs." if "data" in kind else ""
+                yield f"{name} is estimated as a parameter, although {other} is {kind}.{remedy}"
+        if name == "e" and any(re.search(r"(?<![\w.])e\s*(\^|\*\*)", text) for text in texts):
+            yield "e is estimated as a parameter. For the exponential function, write exp(...)."
+
+
+def _initial_against_data(results: "Estimates") -> Iterator[str]:
+    problem, table = results._problem, results._table
+    if problem.initial is None:
+        return
+    at_start = problem.times == problem.domain[problem.group, 0]
+    for column, state in enumerate(problem.observation.state):
+        if state in problem.initial.states and problem.weights[at_start, column].any():
+            squares = problem.weights[:, column] * results._residuals[:, column] ** 2
+            spread = problem.variation[column] / problem.counts[column]
+            if squares[at_start].sum() > 0.4 * squares.sum() and squares[at_start].mean() > 0.25 * spread:
+                yield (
+                    f"The known initial value of {results.model.ode.states[state]} is far from what was "
+                    f"measured at the domain's start, {table.axis.describe(problem.domain[0, 0])}. If it "
+                    "belongs to an earlier time, give that time in domain=(start, None)."
+                )
+
+
 def _poor_fit(results: "Estimates") -> Iterator[str]:
     step = results._estimate.step
     missed = step.weights.precision @ step.point.column_ssr / step.information
-    if results.converged and missed > _POOR_FIT and serial_correlation(step.point) > 3:
+    if (
+        results.converged
+        and missed > _POOR_FIT
+        and serial_correlation(step.point) > min(3, 0.3 * results.nobs**0.5)
+    ):
         yield (
             f"The curves miss {min(missed, 1):.0%} of the variation in the data, and the residuals show a "
             "pattern. Either the equations lack something, or this is a local optimum: look at plot(), and "

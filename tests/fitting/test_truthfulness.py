@@ -147,7 +147,7 @@ def test_data_without_noise():
     np.testing.assert_allclose(results.params, list(system.params.values()), rtol=1e-5)
 
 
-@pytest.mark.parametrize("equation", ["-k*x*step(t - lag)", "-k*x - lag*step(x - 3)"])
+@pytest.mark.parametrize("equation", ["-k*x*lag*step(t - lag)", "-k*x - lag*step(x - 3)"])
 def test_a_jump_that_moves_with_the_estimates_is_not_called_converged(equation):
     ode = qp.ODE({"x": equation})
     values = ode.simulate(TIMES, [5], {"k": 0.2, "lag": 1.1})["x"].to_numpy() + 0.05 * NOISE
@@ -176,3 +176,46 @@ def test_replicates_at_one_time_show_no_pattern():
     data = {"time": np.full(25, 2.0), "x": 2 + 0.1 * NOISE}
     results = qp.QLPSpline(qp.ODE({"x": "-k*x"}), data, domain=(0, None), initial={"x": 5}).fit()
     assert results.params["k"] == pytest.approx(np.log(5 / data["x"].mean()) / 2, rel=1e-4)
+
+
+def test_a_parameter_that_only_places_a_jump_is_refused():
+    ode = qp.ODE({"x": "-k*x*step(t - lag)"})
+    with pytest.raises(qp.InputError, match="'lag' only sets where an equation jumps"):
+        qp.QLPSpline(ode, DECAY).fit()
+    assert qp.QLPSpline(ode, DECAY, fixed={"lag": 0.1}).fit().converged
+
+
+@pytest.mark.parametrize(
+    ("equation", "words"),
+    [
+        ("dose - k*level", "dose is a column"),
+        ("Time - k*level", "write t for time"),
+        ("Level - k*level", "level is a state"),
+        ("e^(-t) - k*level", "write exp"),
+    ],
+)
+def test_a_slip_that_makes_a_parameter(equation, words):
+    data = {"time": TIMES, "level": DECAY["x"], "dose": TIMES}
+    fit_with_note(qp.QLPSpline(qp.ODE({"level": equation}), data), words)
+
+
+def test_an_initial_value_imposed_at_the_wrong_time():
+    data = {"time": TIMES + 1, "x": 5 - 5 * np.exp(-0.6 * (TIMES + 1)) + 0.1 * NOISE}
+    ode = qp.ODE({"x": "k*(top - x)"})
+    fit_with_note(qp.QLPSpline(ode, data, initial={"x": 0}), "domain=(start, None)")
+    assert not qp.QLPSpline(ode, data, initial={"x": 0}, domain=(0, None)).fit().notes
+
+
+def test_an_optimum_on_a_plateau_beats_a_worse_one_that_is_well_defined():
+    """The data rise sooner than the model can, so the best lag is any that is well before the start."""
+    times = np.array([0, 0.4, 0.8, 1, 2, 3.5, 5, 7, 9.5, 12, 24])
+    values = 12 * (np.exp(-0.08 * (times + 0.08)) - np.exp(-0.7 * (times + 0.08))) * (times > 0)
+    flow = "ka*gut/(1 + exp((lag - t)/0.05))"
+    options = {"data": {"time": times, "c": values + 0.1 * NOISE[:11]}, "initial": {"gut": 5, "c": 0}}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        results = qp.QLPSpline(qp.ODE({"gut": f"-{flow}", "c": f"{flow}/V - ke*c"}), **options).fit(
+            [2, 0.2, 0.4, 0.08]
+        )
+        plain = qp.QLPSpline(qp.ODE({"gut": "-ka*gut", "c": "ka*gut/V - ke*c"}), **options).fit()
+    assert results.ssr == pytest.approx(plain.ssr, rel=0.01)

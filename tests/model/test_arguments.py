@@ -126,3 +126,9 @@ def test_importing_the_package_loads_nothing_heavy():
         "import sys, qlpspline; print({'pandas', 'scipy', 'sympy', 'matplotlib', 'rpy2'} & set(sys.modules))"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
+
+
+def test_a_function_in_the_argument_order_of_odeint():
+    ode = qp.ODE.from_function(lambda y, t, p: [-p[0] * y[0]], states=["hare"], params=["k"])
+    with pytest.raises(qp.InputError, match="time first"):
+        qp.QLPSpline(ode, DATA, time="year").fit()

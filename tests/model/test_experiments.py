@@ -221,3 +221,22 @@ def test_more_exact_conditions_than_states_constrain_the_parameters():
     assert results.converged
     assert results.params["k"] == pytest.approx(reference.params["k"], abs=0.02 * reference.bse["k"])
     assert results.bse["k"] == pytest.approx(reference.bse["k"], rel=0.03)
+
+
+@pytest.mark.parametrize("start", [None, {"mu": 0.5}])
+def test_growth_over_six_decades_with_a_hidden_state_over_twelve(start):
+    """Baranyi and Roberts's model of a lag, on the states' own scale."""
+    ode = qp.ODE({"N": "mu*q/(1 + q)*N*(1 - N/K)", "q": "mu*q"})
+    times, truth = (
+        np.array([0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 18, 24, 30]),
+        {"mu": 0.9, "K": 1e9, "N": 1e3, "q": 0.03},
+    )
+
+    def logs(v):
+        return np.log(
+            v["K"] / (1 + (v["K"] / v["N"] - 1) * (1 + v["q"]) / (1 + v["q"] * np.exp(v["mu"] * times)))
+        )
+
+    measured = noisy(logs(truth), 0.2)
+    results = qp.QLPSpline(ode, {"time": times, "N": np.exp(measured)}, transform={"N": "log"}).fit(start)
+    assert_matches(results, solve_least_squares(lambda v: logs(v) - measured, truth))
