@@ -4,10 +4,12 @@
 # The equation x′ = (θ₁ − 2θ₂t)x² has the solution 1/(θ₂t² − θ₁t + 1/x(0)). Nonlinear least squares (NLS)
 # on that formula is therefore a yardstick for methods that know only the equation.
 #
-# As in the paper, θ₁ = θ₂ = x(0) = 1, the times are drawn uniformly from [0, 2], and σ = 0.045.
+# As in the paper, θ₁ = θ₂ = x(0) = 1, the times are equally spaced on [0, 2], and σ = 0.045.
 # [support/designs.py](support/designs.py) holds this design.
 
 # %% alt="One simulated data set, with the fitted curve and its confidence band"
+from dataclasses import replace
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -20,7 +22,7 @@ import qlpspline as qp
 
 ode = qp.ODE({"x": "(theta1 - 2*theta2*t)*x^2"})
 data = design.sample(np.random.default_rng(1), 50)
-results = qp.QLPSpline(ode, data, domain=(0, 2)).fit()
+results = qp.QLPSpline(ode, data).fit()
 results.plot()
 plt.show()
 
@@ -34,7 +36,7 @@ plt.show()
 
 # %%
 def experiment(rng):
-    return qp.QLPSpline(ode, design.sample(rng, 200), domain=(0, 2)).fit().params
+    return qp.QLPSpline(ode, design.sample(rng, 200)).fit().params
 
 
 runs = qp.replicate(experiment, studies.repeats(200), seed=0)
@@ -64,6 +66,10 @@ def nls(data, known):
     return {**pd.Series(values, names), **errors, "df": df, "tau": df / ssr}
 
 
+def as_it_is(design, data, row):
+    return row
+
+
 sizes, count = (20, 50, 100, 500), studies.repeats(500)
 
 
@@ -72,7 +78,7 @@ def run(known):
         return {n: studies.study(design, n, count, fit, known=known, **options) for n in sizes}
 
     return {
-        "NLS": at_each_size(nls, keep=lambda design, data, row: row),
+        "NLS": at_each_size(nls, keep=as_it_is),
         PAPER: at_each_size(design.fit_paper),
         DEFAULT: at_each_size(design.fit_default),
     }
@@ -109,16 +115,35 @@ studies.show_study(design, known, printed.TABLE_3, "Table 3")
 # - The s.d. of τ at N = 20 in Table 2, 0.025, is a twentieth of that of NLS beside it.
 # - Table 3 repeats the bias, RMSE and s.d. of θ₁ in the rows of θ₂.
 #
+# ### The times
+#
+# The paper samples its times "uniformly". Its standard errors show that this means equal spacing, not a
+# uniform distribution, which loses precision at small N.
+
+# %% tags=["quiet"]
+scattered = replace(design, random_times=True)
+rows = {}
+for n, figure in zip(sizes, printed.TABLE_2["NLS"]["Mean s.e."]["theta1"], strict=True):
+    at_random = studies.study(scattered, n, count, nls, keep=as_it_is, known=False)
+    rows[n] = {"printed": figure}
+    for label, fits in {"equally spaced": unknown["NLS"][n], "at random": at_random}.items():
+        rows[n][label] = report.with_error(*studies.mean(fits["se theta1"]))
+    rows[n]["failed"] = studies.count_failures(at_random)
+report.show(pd.DataFrame.from_dict(rows, orient="index").rename_axis("N"), "Mean s.e. of θ₁ by NLS")
+
+# %% [markdown]
 # ### A known x(0) unsettles Schall's rule
 #
 # Step (d) of Algorithm 1 sets γ = ED/PEN. With x(0) known and a large γ, the data have no say in the curve
-# for given θ, so ED falls towards zero and takes γ down with it. Most fits settle at a γ that is still
-# large enough. A few go on falling, until the curve has strayed from the ODE to follow the noise (ED above
-# 2), and these few make the s.d. of the whole. How many stray depends on γ⁰, so Table 3 cannot be matched
-# more closely without it. Holding γ at a large value cures this, and so does the default fit.
+# for given θ, so ED falls towards zero and takes γ down with it. Most fits settle at a γ that is still large
+# enough. A few go on falling, until the curve has strayed from the ODE to follow the noise (ED above 2), and
+# these few make the s.d. of the whole. How many stray depends on γ⁰: from 10⁶ hardly any do, and from a lower
+# start the s.d. grows as in the printed Table 3, which cannot be matched more closely without the authors'
+# γ⁰. Holding γ at a large value cures this, and so does the default fit.
 
 # %%
 variants = {
+    "Schall's rule from γ⁰ = 10⁴": {"start_compliance": 1e4},
     "Schall's rule from γ⁰ = 10³": {"start_compliance": 1e3},
     "γ held at 10⁷": {"compliance": 1e7},
 }
@@ -128,29 +153,36 @@ fits = {
 }
 fits = {"Schall's rule from γ⁰ = 10⁶": known[PAPER][500], **fits, DEFAULT: known[DEFAULT][500]}
 studies.show_straying(design, fits, "theta1", "θ₁ with x(0) known, N = 500")
+by_size = {f"N = {n}": table for n, table in known[PAPER].items()}
+studies.show_straying(design, by_size, "theta1", "θ₁ with x(0) known, by Schall's rule from γ⁰ = 10⁶")
 
 # %% [markdown]
 # ### The bias of τ, and the paper's ED
 #
-# With p quantities estimated, τ̂ = (N − ED)/SSR has the mean τ(N − ED)/(N − p − 2). Algorithm 1 leaves θ out
-# of ED, which is why it overstates τ by more than NLS. The default counts θ, as NLS does.
+# Algorithm 1 estimates τ by (N − ED)/SSR, and NLS by (N − p)/SSR, where p counts θ too. That is why Algorithm
+# 1 overstates τ by more; the default counts as NLS does. The two share their SSR, so the ratio of their mean
+# estimates reveals ED, even for the paper.
 
 # %% tags=["quiet"]
 rows = {}
-for label, table, by_method, p in [
-    ("unknown", printed.TABLE_2, unknown, 3),
-    ("known", printed.TABLE_3, known, 2),
-]:
-    for n, figure in zip(sizes, table[PAPER]["Bias, %"]["tau"], strict=True):
-        ours = report.with_error(*studies.measure(design, by_method[PAPER][n], "Bias, %", "tau"))
-        theory = {f"formula, ED = {ed}": 100 * ((n - ed) / (n - p - 2) - 1) for ed in (0, 1, 2)}
-        rows[label, n] = {"printed": figure, PAPER: ours, **theory}
-report.show(pd.DataFrame.from_dict(rows, orient="index").rename_axis(["x(0)", "N"]), "Bias of τ, %", digits=3)
+parts = {"unknown": (printed.TABLE_2, unknown, 3), "known": (printed.TABLE_3, known, 2)}
+for label, (table, ours, p) in parts.items():
+    for position, n in enumerate(sizes):
+        theirs = {method: 100 + float(table[method]["Bias, %"]["tau"][position]) for method in table}
+        ratios = {
+            "printed": theirs[PAPER] / theirs["NLS"],
+            PAPER: ours[PAPER][n]["tau"].mean() / ours["NLS"][n]["tau"].mean(),
+        }
+        rows[label, n] = {name: f"{n - (n - p) * ratio:z.2f}" for name, ratio in ratios.items()}
+table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["x(0)", "N"])
+report.show(table, "The ED that the bias of τ implies")
 
 # %% [markdown]
-# With x(0) unknown, ED is 1. With x(0) known, ours is near 0, the trace of the constrained smoother, but the
-# printed biases suit ED = 2. So does the printed γ, which doubles from Table 2 to Table 3 where ours falls.
-# The paper does not define ED under a condition. We infer that the authors' count rose with the condition.
+# With x(0) unknown both EDs are 1. With x(0) known ours is the trace of the constrained smoother, which is
+# near 0. The paper's is near 3, and its
+# γ = ED/PEN doubles from Table 2 to Table 3 where ours falls. The paper does not define ED under a condition,
+# and evidently counted it otherwise than we do. Its larger s.d. at N = 100 and 500 may still come from a few
+# fits that strayed, since its mean γ sags there.
 #
 # ### The size of γ
 #

@@ -3,7 +3,7 @@
 #
 # Only x₁ is measured. A state without a column in the data is hidden, and needs no other declaration.
 #
-# As in the paper, θ = x₁(0) = x₂(0) = 1, the times are drawn uniformly from [0, 10], and σ = 0.07.
+# As in the paper, θ = x₁(0) = x₂(0) = 1, the times are equally spaced on [0, 10], and σ = 0.07.
 
 # %% alt="The measured and the hidden state of one data set, with confidence bands"
 import matplotlib.pyplot as plt
@@ -17,7 +17,7 @@ import qlpspline as qp
 
 ode = qp.ODE({"x1": "theta*(x1 - x1^3/3 - x2)", "x2": "x1/theta"})
 data = design.sample(np.random.default_rng(1), 50)
-results = qp.QLPSpline(ode, data, domain=(0, 10)).fit()
+results = qp.QLPSpline(ode, data).fit()
 results.plot()
 plt.show()
 
@@ -25,7 +25,7 @@ plt.show()
 # Initial values that are known go in `initial`. They then hold exactly, and θ gains in precision.
 
 # %%
-pinned = qp.QLPSpline(ode, data, domain=(0, 10), initial={"x1": 1, "x2": 1}).fit()
+pinned = qp.QLPSpline(ode, data, initial={"x1": 1, "x2": 1}).fit()
 both = {"unknown": report.estimates(results), "known": report.estimates(pinned)}
 report.show(pd.DataFrame(both).rename_axis("initial values"), "Estimate (standard error)")
 
@@ -74,13 +74,17 @@ studies.show_study(design, known, printed.TABLE_4_KNOWN, "Table 4, known")
 # - **The s.d. of τ** is printed relative to τ in the upper half, and absolute in the lower. Divided by
 #   τ = 200, the lower half reads 0.215, 0.15, 0.065 and 0.046.
 # - **γ and the bias of τ, with known values.** Our ED falls towards zero under the two conditions, and γ with
-#   it. The printed γ doubles instead, and the printed bias of τ vanishes. Both suggest an ED that rose by the
-#   number of conditions, as in [the first-order example](2_first_order.md#the-bias-of-τ-and-the-papers-ed).
+#   it. The printed γ doubles instead, and the printed bias of τ vanishes. Both suggest that the authors
+#   counted ED otherwise under conditions, as in [the first-order
+#   example](2_first_order.md#the-bias-of-τ-and-the-papers-ed).
 # - **γ, with unknown values,** measures only the spline's own error, and so depends on a quadrature that the
 #   paper does not give.
+# - **Smaller gaps, with unknown values.** The printed mean s.e. of θ and s.d. of x₁(0) are a little below
+#   ours, and the printed s.d. of θ a little above. We have not traced these. Ours agree between the two
+#   methods, and our standard errors with our s.d.
 # - **The mean s.e., with known values.** The printed ones are 38 to 61% of the printed s.d., so intervals
 #   built on them would cover too seldom. They are also below those of least squares, which the default fit
-#   gives and its coverage confirms. We could not find what makes them so small.
+#   gives and its coverage confirms. The last table of this page has a possible cause.
 # - **The s.d. of θ, with known values.** At N = 500 and 1000 the paper's θ varies more with the initial
 #   values than without them. Schall's rule does that when it lets a few curves stray from the ODE (ED above
 #   2), and how often it does depends on γ⁰:
@@ -93,3 +97,34 @@ fits = {
     DEFAULT: known[DEFAULT][500],
 }
 studies.show_straying(design, fits, "theta", "θ with known initial values, N = 500")
+
+# %% [markdown]
+# ### The scale of the hidden state
+#
+# The printed s.d. of x₂(0) is well above ours at every N, while those of θ and x₁(0) are close to ours. The
+# data say nothing of the scale of a hidden state: rewrite the system in x₂/θ or θx₂, and at θ = 1 the curves
+# are the same. What changes is the meaning of the hidden initial value, both its error and what knowing it
+# tells about θ. These are the standard errors of least squares at the truth:
+
+# %%
+forms = {
+    "x₂": ode.equations,
+    "x₂/θ": {"x1": "theta*(x1 - x1^3/3) - theta^2*x2", "x2": "x1/theta^2"},
+    "θx₂": {"x1": "theta*(x1 - x1^3/3) - x2", "x2": "x1"},
+}
+exact = design.truth(np.linspace(0, 10, 500))[["x1"]]
+free, held = printed.TABLE_4_UNKNOWN[PAPER], printed.TABLE_4_KNOWN[PAPER]
+rows = {"printed": [free["Mean s.e."]["theta"][2], free["S.d."]["x2(0)"][2], held["Mean s.e."]["theta"][2]]}
+for name, equations in forms.items():
+    loose, fixed = (
+        qp.QLPSpline(qp.ODE(equations), exact, noise=design.sigma, initial=initial).fit([1])
+        for initial in (None, design.initial)
+    )
+    rows[name] = [loose.bse["theta"], loose.initial_bse["x2"], fixed.bse["theta"]]
+table = pd.DataFrame.from_dict(rows, orient="index", columns=["θ", "hidden initial value", "θ, values known"])
+report.show(table.rename_axis("hidden state"), "Standard errors at N = 500", digits=3)
+
+# %% [markdown]
+# The printed spread of x₂(0) is close to that of x₂(0)/θ, and either rescaling makes θ more precise once the
+# initial values are known. No one form gives both printed figures, however, so this remains a lead and not a
+# cause.

@@ -138,10 +138,13 @@ show(rows, "Fits that failed or strayed from the ODE, and coverage of the first 
 #   text. Their printed rows hardly differ.
 # - **The RMSEs.** A fit with p free quantities leaves a mean square of σ²(N − p)/N from the data, and σ²p/N
 #   from the truth. Here p = 3, and ours follow that. The printed ones lie nearer the data and further from
-#   the truth, as curves with a few more degrees of freedom do. That happens when some fits stop at a low γ,
-#   which they do more often from a lower γ⁰; the paper does not state its own.
-# - **Iterations.** A lower γ⁰ also takes more of them. So does the printed stopping rule, which divides each
-#   change by a coefficient that may be near zero; ours divides by the size of the state.
+#   the truth, as curves with a few more degrees of freedom do. A lower γ⁰ lets some fits stray to a low γ (ED
+#   more than 2 above the number of initial values), which moves both figures that way, but only part of the
+#   distance. The rest we cannot explain. The printed figures of the two systems are nearly the same, though
+#   twice the N should divide the RMSE from the truth by √2.
+# - **Iterations.** Their number depends on γ⁰, which the paper does not state. From a low one, ours are of
+#   the printed order. The stopping rules differ too: the printed one divides each change by a coefficient
+#   that may be near zero, and ours by the size of the state.
 
 # %% tags=["quiet"]
 rows = {}

@@ -3,7 +3,7 @@
 #
 # Two coupled Van der Pol oscillators stand for the sino-atrial node (x₁, x₂) and the atrio-ventricular node
 # (x₃, x₄), in a model that the paper takes from dos Santos et al. (2004). Only the rates x₂ and x₄ are
-# measured, with τ = 50, at 150 times drawn uniformly from [0, 20]. That leaves seven parameters, four initial
+# measured, with τ = 50, at 150 equally spaced times on [0, 20]. That leaves seven parameters, four initial
 # values and two whole curves to find.
 #
 # ## The default fit
@@ -25,18 +25,25 @@ for state, rate in design.ode.equations.items():
 
 data = design.sample(np.random.default_rng(1), 150)
 bounds = {"w1": (None, 0), "w2": (0, None)}
-results = qp.QLPSpline(design.ode, data, domain=(0, 20), bounds=bounds).fit()
+results = qp.QLPSpline(design.ode, data, bounds=bounds).fit()
 
 # %% [markdown]
 # ## The paper's fit
 #
-# Algorithm 1 runs on 250 cubic knots, and does need a start. The paper gives none, so we take the true
-# parameters with a slight coupling c₁, and γ⁰ = 10³.
+# Algorithm 1 runs on 250 cubic knots, and does need a start. The paper gives none. From smoothed data it can
+# lose the hidden states and diverge, even at the true parameters, so we start it from the default fit, with
+# γ⁰ = 10³.
+
 
 # %%
-start = design.params | {"c1": 0.01}
-model = qp.QLPSpline(design.ode, data, domain=(0, 20), knots=design.knots)
-paper = model.fit(start, method="paper", start_compliance=1e3)
+def algorithm_1(data, first, knots=design.knots):
+    starts = {"start_states": first.predict(design.grid), "start_compliance": 1e3}
+    return qp.QLPSpline(design.ode, data, knots=knots).fit(
+        first.params, method="paper", maxiter=100, **starts
+    )
+
+
+paper = algorithm_1(data, results)
 
 # %% tags=["quiet"]
 columns = {
@@ -67,12 +74,15 @@ plt.show()
 #
 # The paper's data set was not published, so its estimates and ours differ by their noise. Standard errors
 # should not differ much, but they do. Many data sets settle it: a standard error should match the s.d. of the
-# estimates. Both methods begin at `start` here, to save time.
+# estimates. To save time the default fit begins at the true parameters here. Fits that fail, or that take
+# over 100 iterations of Algorithm 1, are counted and left out.
 
 # %%
-count = studies.repeats(200, small=2)
+count, start = studies.repeats(200, small=2), design.params
 fits = {
-    PAPER: studies.study(design, 150, count, design.fit_paper, start_params=start, start_compliance=1e3),
+    PAPER: studies.study(
+        design, 150, count, lambda data: algorithm_1(data, design.fit_default(data, start_params=start))
+    ),
     DEFAULT: studies.study(design, 150, count, design.fit_default, start_params=start),
     "default, 200 times": studies.study(design, 200, count, design.fit_default, start_params=start),
 }
@@ -97,9 +107,11 @@ for method, table in fits.items():
 #
 # ## Where we differ, and why
 #
-# - **The printed standard errors** of κ and w₁ fit neither method, at the 150 times of the paper's text or
-#   the 200 of its caption. That of κ is well below the s.d. of least squares, and the printed estimate of κ
-#   lies seven of them from the truth. That of w₁ is several times too large for least squares.
+# - **The printed standard error of κ** cannot be right, at the 150 times of the paper's text or the 200 of
+#   its caption. It is well below the s.d. of least squares, which the default fit attains, and the printed
+#   estimate lies seven of them from the truth.
+# - **The other printed standard errors** lie about where those of a finite γ do: between the default's and
+#   those of Algorithm 1 on 250 knots.
 # - **γ.** The spikes of x₂ and x₄ are too sharp for 250 cubic knots. The spline's own error holds Schall's γ
 #   down, so the curves keep more freedom than their four initial values, and θ is less precise than by the
 #   default fit. The printed γ is larger than ours, as it is [for the
@@ -109,7 +121,7 @@ for method, table in fits.items():
 # %% tags=["quiet"]
 rows = {}
 for knots in (250, 350, 1000):
-    fit = design.model(data, knots=knots).fit(start, method="paper", start_compliance=1e3)
+    fit = algorithm_1(data, results, knots)
     rows[knots] = {"gamma": fit.compliance.iloc[0], "ED": fit.edf, **fit.bse}
 rows[DEFAULT] = {"gamma": "∞", "ED": results.edf, **results.bse}
 report.show(pd.DataFrame.from_dict(rows, orient="index").rename_axis("knots"), "Standard errors, by knots", 3)

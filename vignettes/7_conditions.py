@@ -9,6 +9,9 @@
 # measurements with k = 4.
 
 # %%
+import textwrap
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -39,7 +42,7 @@ choices = {
 
 
 def fit(data, conditions):
-    return qp.QLPSpline(ode, data, domain=(0, 1), conditions=conditions).fit()
+    return qp.QLPSpline(ode, data, conditions=conditions).fit()
 
 
 fits = {name: fit(data, conditions) for name, conditions in choices.items()}
@@ -77,7 +80,7 @@ plt.show()
 # %%
 rows = {}
 for name, conditions in choices.items():
-    table = studies.study(slab, 15, studies.repeats(500), fit, conditions=conditions)
+    table = studies.study(slab, 15, studies.repeats(200), fit, conditions=conditions)
     statistics = ("Bias, %", "S.d.", "Mean s.e.", "Coverage, %")
     rows[name] = {each: report.with_error(*studies.measure(slab, table, each, "k")) for each in statistics}
     rows[name]["failed"] = studies.count_failures(table)
@@ -89,14 +92,18 @@ show(rows, "conditions", "The estimate of k, and the coverage of its 95% interva
 # ## A condition that is wrong
 #
 # Suppose that we believe c(1) = 1.3. The weight decides between that belief and the data. An exact condition
-# wins whatever the data say, and only σ, which is 0.03 in truth, shows the strain.
+# wins whatever the data say. The strain shows in σ, which is 0.03 in truth, and in the fit's warnings, which
+# it keeps in `notes`.
 
 # %%
 rows = {}
 for weight in (1e0, 1e2, 1e4, 1e6, None):
-    results = fit(data, [symmetric, qp.Condition("c", 1, 1.3, weight=weight)])
-    rows[f"{weight:,.0f}" if weight else "exact"] = {**ends(results), "sigma": results.sigma["c"]}
+    with warnings.catch_warnings(action="ignore"):
+        results = fit(data, [symmetric, qp.Condition("c", 1, 1.3, weight=weight)])
+    label = f"{weight:,.0f}" if weight else "exact"
+    rows[label] = {**ends(results), "sigma": results.sigma["c"], "warnings": len(results.notes)}
 show(rows, "weight", "With the false condition c(1) = 1.3")
+print(*(textwrap.fill(note, 100) for note in results.notes), sep="\n")
 
 # %% [markdown]
 # ## Choosing the compliance

@@ -73,10 +73,15 @@ def render(notebook: nbformat.NotebookNode, name: str, folder: Path) -> Path:
         target = f"figures/{name}_{number}.png"
         _compact(png).save(folder / target, optimize=True)
         text = text.replace(f"![png]({key})", f"![{description}]({target})")
-    text = re.sub(r"\n{3,}", "\n\n", re.sub(r" +$", "", text, flags=re.MULTILINE)).strip()
     page = folder / f"{name}.md"
-    page.write_text(f"<!-- Built from {name}.py by build.py. -->\n\n{text}\n", encoding="utf-8")
+    page.write_text(f"<!-- Built from {name}.py by build.py. -->\n\n{_tidy(text)}\n", encoding="utf-8")
     return page
+
+
+def _tidy(text: str) -> str:
+    """Without trailing spaces or runs of blank lines, except those of the code, which ruff checks."""
+    text = re.sub(r" +$", "", text, flags=re.MULTILINE)
+    return re.sub(r"(?s)(```python\n.*?\n```)|\n{3,}", lambda found: found[1] or "\n\n", text).strip()
 
 
 def _compact(png: bytes) -> Image.Image:

@@ -24,6 +24,7 @@ class Design:
     observed: tuple[str, ...]
     sigma: float
     knots: int
+    random_times: bool = False
 
     @cached_property
     def grid(self) -> np.ndarray:
@@ -38,8 +39,9 @@ class Design:
         return pd.DataFrame(self._solution(times), pd.Index(times, name="time"), list(self.ode.states))
 
     def sample(self, rng: np.random.Generator, n: int) -> pd.DataFrame:
-        """Noisy values at `n` times drawn uniformly from the domain."""
-        exact = self.truth(np.sort(rng.uniform(0, self.end, n)))[list(self.observed)]
+        """Noisy values at `n` times, which are equally spaced unless `random_times`."""
+        times = np.sort(rng.uniform(0, self.end, n)) if self.random_times else np.linspace(0, self.end, n)
+        exact = self.truth(times)[list(self.observed)]
         return (exact + rng.normal(0, self.sigma, exact.shape)).reset_index()
 
     def model(self, data: pd.DataFrame, known: bool = False, **options) -> qp.QLPSpline:

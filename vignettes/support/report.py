@@ -16,11 +16,15 @@ def symbol(name: str) -> str:
     return _SYMBOLS.get(name, name)
 
 
+def _scientific(value: float, digits: int) -> str:
+    return re.sub(r"e\+?(-?)0?", r"e\1", f"{value:.{digits - 1}e}")
+
+
 def number(value: float, digits: int = 3) -> str:
     if math.isnan(value):
         return ""
     if value and not 1e-4 <= abs(value) < 1e4:
-        return re.sub(r"e\+?(-?)0?", r"e\1", f"{value:.{digits - 1}e}")
+        return _scientific(value, digits)
     return f"{value:.0f}" if abs(value) >= 10 ** (digits - 1) or not value else f"{value:#.{digits}g}"
 
 
@@ -29,8 +33,8 @@ def with_error(mean: float, error: float) -> str:
     if not (error > 0 and math.isfinite(error)):
         return number(mean)
     if abs(mean) >= 1e4:
-        return f"{number(mean)} ± {number(error, 1)}"
-    decimals = min(max(1 - math.floor(math.log10(error)), 0), 5)
+        return f"{number(mean)} ± {_scientific(error, 1)}"
+    decimals = min(max(1 - math.floor(math.log10(error)), 0), 1 if abs(mean) > 50 else 5)
     return f"{mean:.{decimals}f} ± {error:.{decimals}f}"
 
 

@@ -1,0 +1,174 @@
+"""Every vignette at its small size, judged by the page that it renders."""
+
+import importlib.util
+import os
+import re
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from PIL import Image
+
+from vignettes import build
+from vignettes.support import studies
+from vignettes.support.designs import FIRST_ORDER
+from vignettes.support.studies import DEFAULT, PAPER
+
+
+@pytest.fixture
+def needs_r():
+    if not (shutil.which("R") and importlib.util.find_spec("rpy2")):
+        stop = pytest.fail if os.environ.get("CI", "").lower() == "true" else pytest.skip
+        stop("R or rpy2 is missing. Run scripts/ensure-r.sh, then pip install -e '.[r]'.")
+
+
+class Page:
+    """A vignette, built and checked for what every page must satisfy."""
+
+    def __init__(self, name, folder, figures):
+        self.text = build.render(build.execute(name, small=True), name, folder).read_text(encoding="utf-8")
+        assert not re.search(rf"Warning|it/s|\bnan\b|<Figure|{re.escape(str(build.HERE))}", self.text)
+        links = re.findall(r"!\[.+\]\((.+)\)", self.text)
+        assert len(links) == figures
+        assert all(np.asarray(Image.open(folder / link).convert("L")).std() > 5 for link in links)
+        committed = (build.HERE / f"{name}.md").read_text(encoding="utf-8")
+        assert _source(committed) == _source(self.text), f"Rebuild {name}.md: its source has changed."
+
+    def table(self, title, labels=1):
+        """The table whose title starts so, as text, indexed by its first `labels` columns."""
+        block = re.search(rf"^\*\*{re.escape(title)}.*\n\n((?:\|.*\n)+)", self.text, re.MULTILINE)[1]
+        head, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in block.splitlines())
+        return pd.DataFrame(rows, columns=head).set_index(head[:labels])
+
+
+def _source(text):
+    """The prose and code of a page, without its tables and printed output."""
+    return [line for line in text.splitlines() if line and not line.startswith(("|", "**", "    "))]
+
+
+def values(cells):
+    """The first figure of each cell."""
+    return cells.map(lambda cell: float(cell.split()[0]))
+
+
+def errors(cells):
+    """The figure in brackets."""
+    return cells.map(lambda cell: float(cell.split()[1].strip("()")))
+
+
+def none_failed(cells):
+    return cells.map(lambda cell: cell.startswith("0 of ")).to_numpy().all()
+
+
+def test_lynx_hare(tmp_path):
+    page = Page("1_lynx_hare", tmp_path, figures=3)
+    for half in ("10⁻³", "10³"):
+        table = page.table(f"Table 6, γ⁰ = {half}").loc[["β", "ζ", "δ", "η"]]
+        np.testing.assert_allclose(values(table[PAPER]), values(table["printed"]), rtol=0.003, atol=5e-4)
+        np.testing.assert_allclose(errors(table[PAPER]), errors(table["printed"]), rtol=0.015, atol=5e-4)
+    np.testing.assert_allclose(values(table[DEFAULT]), values(table[PAPER]), rtol=0.003)
+    by_knots = values(page.table("The lower half, by knots"))
+    assert by_knots["γ"]["200"] < 2.71e6 < by_knots["γ"]["300"]
+    assert float(re.search(r"p-value (0\.\d+)", page.text)[1]) < 0.01
+    assert values(page.table("Largest departures")["year"]).between(1904, 1911).all()
+
+
+def test_first_order(tmp_path):
+    page = Page("2_first_order", tmp_path, figures=1)
+    for title, method, rows in [("Table 2", PAPER, 12), ("Table 2", DEFAULT, 12), ("Table 3", DEFAULT, 8)]:
+        spread = page.table(f"{title}. S.d.", 2).drop("τ", level="of")
+        assert len(spread) == rows
+        np.testing.assert_allclose(values(spread[method]), values(spread["NLS"]), rtol=0.03)
+        assert none_failed(page.table(f"{title}. Fits that failed")[method])
+    largest = page.table("Table 2. Mean s.e.", 2).xs("500", level="N").drop("x(0)")
+    np.testing.assert_allclose(values(largest[PAPER]), values(largest["printed"]), rtol=0.1)
+
+
+def test_van_der_pol(tmp_path):
+    page = Page("3_van_der_pol", tmp_path, figures=1)
+    unknown, known = (page.table(f"Table 4, {half}. Mean s.e.", 2).loc["θ"] for half in ("unknown", "known"))
+    assert list(unknown.index) == ["50", "100", "500", "1000"]
+    np.testing.assert_allclose(values(unknown[PAPER])[2:], values(unknown["printed"])[2:], rtol=0.1)
+    assert (values(known[DEFAULT]) < values(unknown[DEFAULT])).all()
+    for half in ("unknown", "known"):
+        assert none_failed(page.table(f"Table 4, {half}. Fits that failed"))
+
+
+def test_robustness(tmp_path):
+    page = Page("4_robustness", tmp_path, figures=2)
+    rmse = page.table("Table 1. RMSE from the data", 3)
+    assert len(rmse) == 12
+    np.testing.assert_allclose(values(rmse[PAPER]), values(rmse[DEFAULT]), rtol=0.01)
+    np.testing.assert_allclose(values(rmse[PAPER]), 0.045, rtol=0.2)
+    assert none_failed(page.table("Fits that failed", 3).filter(like="failed"))
+
+
+def test_heartbeat(tmp_path):
+    page = Page("5_heartbeat", tmp_path, figures=1)
+    table = page.table("Table 5").drop(["τ", "γ"])
+    assert len(table) == 7
+    for method in (PAPER, DEFAULT):
+        assert (abs(values(table[method]) - values(table["truth"])) < 3 * errors(table[method])).all()
+    by_knots = values(page.table("Standard errors, by knots").drop(columns=["γ", "ED"]))
+    assert (by_knots.loc["250"] > by_knots.loc[DEFAULT]).all()
+    np.testing.assert_allclose(by_knots.loc["1000"], by_knots.loc[DEFAULT], rtol=0.05)
+
+
+@pytest.mark.usefixtures("needs_r")
+def test_from_r(tmp_path):
+    page = Page("6_from_r", tmp_path, figures=2)
+    assert re.search(r"^    beta +0\.481.*\*\*\*$", page.text, re.MULTILINE)
+    for title, ours in [("Gauss-Legendre quadrature", "qlpspline"), ("Midpoint", "qlpspline at λ/20")]:
+        gaps = page.table(title, 2)["largest gap, %"].unstack()
+        assert len(gaps) == 3
+        assert (values(gaps["profiling"]) < 0.001).all()
+        assert (values(gaps[ours]) < 1).all()
+
+
+def test_conditions(tmp_path):
+    page = Page("7_conditions", tmp_path, figures=2)
+    table = page.table("Estimate (standard error)")
+    assert errors(table["k"]).is_monotonic_decreasing
+    assert list(values(table.iloc[-1][["c′(0)", "c(1)"]])) == [0, 1]
+    face = values(page.table("With the false condition")["c(1)"])
+    assert face.is_monotonic_increasing
+    assert face["1"] < 1.05 < face["exact"] == 1.3
+    rules = page.table("The truth is")
+    rmse = values(rules["RMSE from the truth"])
+    assert (rmse[["aic", "bic", "gcv", "cv"]] < rmse[DEFAULT] / 2).all()
+    x, y = values(rules.loc["bic for each state", ["γ of x", "γ of y"]])
+    assert y > 1000 * x
+
+
+@pytest.mark.usefixtures("needs_r")
+def test_experiments(tmp_path):
+    page = Page("8_experiments", tmp_path, figures=3)
+    subjects = values(page.table("Theophylline by subject"))
+    assert len(subjects) == 12
+    np.testing.assert_allclose(subjects[["ka", "ke", "V"]], subjects.filter(like="nls"), rtol=0.002)
+    rates = values(page.table("Indometacin"))
+    np.testing.assert_allclose(rates[["qlpspline", "s.e."]], rates[["nls", "s.e., nls"]], rtol=0.002)
+
+
+def test_failed_fits_are_counted_and_left_out_of_the_statistics():
+    fits = pd.DataFrame(
+        {"theta1": [0.9, np.nan, 1.5], "se theta1": [0.1, np.nan, 0.1], "df": [50, np.nan, 50]}
+    )
+    assert studies.count_failures(fits) == "1 of 3"
+    expected = {"Bias, %": 20, "S.d.": 0.18**0.5, "RMSE": 0.13**0.5, "Mean s.e.": 0.1, "Coverage, %": 50}
+    for statistic, value in expected.items():
+        assert studies.measure(FIRST_ORDER, fits, statistic, "theta1")[0] == pytest.approx(value)
+
+
+@pytest.mark.parametrize(
+    ("printed", "ours", "differs"),
+    [("0.04", 0.044, False), ("0.040", 0.044, True), ("< 0.0010", 0.0002, False), ("< 0.0010", 0.02, True)],
+)
+def test_a_printed_figure_is_marked_beyond_its_rounding(printed, ours, differs):
+    assert studies.marked(printed, ours, 1e-4).endswith("†") == differs
+
+
+def test_the_readme_lists_every_vignette():
+    listed = re.findall(r"\]\((\w+)\.md\)", (build.HERE / "README.md").read_text(encoding="utf-8"))
+    assert listed == build.NAMES
