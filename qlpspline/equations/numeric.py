@@ -84,8 +84,8 @@ class NumericFunction:
             raise
         except IndexError as error:
             raise InputError(
-                f"f raised IndexError: {error}. It is called as f(t, x, p), time first as for solve_ivp, "
-                "with x and p in the order of states and params. Check both orders, and both lists."
+                f"f raised IndexError({str(error)!r}). It is called as f(t, x, p), time first as for "
+                "solve_ivp, with x and p in the order of states and params. Check the orders and the lists."
             ) from error
         try:
             values = np.array(result)

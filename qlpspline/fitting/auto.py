@@ -23,7 +23,7 @@ from .starts import Starts
 def fit_auto(starts: Starts, options: Options) -> Estimate:
     path = best_path(starts, options)
     in_limit = options.basis is None and _is_unlimited(options.compliance, path.end)
-    return with_runaways(finish(path, options.tol or TOL) if in_limit else fit_finite(path, options), starts)
+    return with_runaways(finish(path) if in_limit else fit_finite(path, options), starts)
 
 
 def _is_unlimited(choice: Compliance, end: Descent) -> bool:

@@ -8,34 +8,15 @@ from qlpspline.core.step import Step
 
 from .descent import Descent
 from .estimate import Estimate, FitError, inverse_hessian
-from .mesh import moved
 from .search import runaways
-from .stages import Path, settle
+from .stages import Path
 from .starts import Starts
 from .switches import meets_moving_jump
-from .verification import verify
 
 
-def finish(path: Path, tol: float) -> Estimate:
-    """Check a converged descent against an integrator, and refine its knots until they agree."""
-    descent, trace = path.end, path.trace
-    failure, shift, strictness = "iteration", 0.0, 1.0
-    for _ in range(4):
-        if descent.step is None:
-            break
-        verdict = verify(descent.step, strictness)
-        failure, shift = ("" if verdict.excess <= 1 else "integration"), verdict.shift
-        if not failure or strictness < 1e-4:
-            break
-        strictness *= float(np.clip(0.2 / verdict.excess, 0.01, 0.1))
-        finer = settle(descent, trace, tol, strictness)
-        if finer.point.grid is descent.point.grid or not finer.settled:
-            # The error estimate is blind to the fault, as it is to a pulse between two nodes, or to a kink.
-            point = moved(descent.point, descent.point.grid.basis.halved().halved())
-            finer = settle(Descent(point, descent.weights), trace, tol, min(10 * strictness, 1.0))
-        if not finer.settled:
-            break
-        descent = finer
+def finish(path: Path) -> Estimate:
+    descent, trace, shift = path.end, path.trace, path.verdict.shift if path.verdict else 0.0
+    failure = "iteration" if descent.step is None else "integration" if path.refuted else ""
     step = descent.step or any_step(descent)
     if not failure and not meets_conditions(step):
         failure = "conditions"

@@ -37,6 +37,8 @@ def best_path(starts: Starts, options: Options) -> Path:
                 break
     if search.best is None:
         raise FitError
+    if search.best.verdict is None and search.best.misfit < np.inf:
+        search.best.confirm(search.tol)
     witness = search.witness
     if witness and misfit(witness.staged.point) < search.best.misfit - 1:
         # A solution fits better than the best optimum, which is therefore not the answer.
@@ -62,13 +64,13 @@ class _Search:
         self.witness: Path | None = None
         """Of the paths that shot and did not converge, the one whose solution is nearest to the data."""
         self.reflection: Start | None = None
-        self.followed = self.agreeing = 0
+        self.followed = self.agreeing = self.refutations = 0
         self.effort = _Effort(_MOST_PATHS, _MOST_PATHS)
 
     @property
     def done(self) -> bool:
         agreeing, least, most = self.effort
-        return self.followed >= (least if self.agreeing >= agreeing else most)
+        return self.followed >= (least if self.agreeing >= agreeing else most) or self.refutations > 3
 
     def starts_in_turn(self) -> Iterator[Start]:
         yield self.starts.first()
@@ -102,11 +104,24 @@ class _Search:
             path.persist()
         if path.misfit < to_beat + 10:
             path.end = settle(path.end, path.trace, self.tol)
+        if path.misfit < to_beat - _SAME_MISFIT and not self._repeats_best(path):
+            path.confirm(self.tol)
+            self.refutations += path.refuted
         return path
+
+    def _repeats_best(self, path: Path) -> bool:
+        """Whether it is the same optimum, with a misfit that differs only by the error of its knots."""
+        best = self.best
+        if best is None or best.end.step is None or not abs(path.misfit - best.misfit) < 0.5:
+            return False
+        change = path.end.point.theta - best.end.point.theta
+        return self.effort.agreeing < 4 and shift_in_errors(change, best.end.step) < 0.05
 
     def weigh(self, path: Path) -> None:
         best, starts = self.best, self.starts
-        if best is None or path.misfit < best.misfit - _SAME_MISFIT:
+        if self._repeats_best(path):
+            self.agreeing += 1
+        elif best is None or path.misfit < best.misfit - _SAME_MISFIT:
             self.best, self.agreeing = path, 1
             self.effort = _effort_for(starts, path, self.followed == 1)
             if self.effort.least > 1 and path.end.step and (lost := runaways(starts, path.end.step)).any():
@@ -130,7 +145,7 @@ class _Search:
 
 def _effort_for(starts: Starts, path: Path, first: bool) -> _Effort:
     step, problem = path.end.step, starts.problem
-    if step is None:
+    if step is None or path.refuted:
         return _Effort(_MOST_PATHS, _MOST_PATHS)
     point = step.point
     unexplained = step.weights.precision @ point.column_ssr / step.information

@@ -20,6 +20,7 @@ from .noise import even_precision, misfit
 from .scales import compliance_at, mesh_tolerance, rescaled, state_scales
 from .shooting import best_solution, shoot
 from .starts import Start, Starts
+from .verification import Verdict, verify
 
 MOST_COEFFICIENTS = 3_000_000
 _FIRST_SPAN = 0.3
@@ -36,6 +37,7 @@ class Path:
     early: Descent
     staged: Descent
     end: Descent
+    verdict: Verdict | None = None
     twin: Array | None = None
     """Other estimates, from another path, that fit as well."""
 
@@ -55,7 +57,13 @@ class Path:
 
     @property
     def misfit(self) -> float:
-        return misfit(self.end.point) if self.end.settled and self.end.weights.limit else np.inf
+        """Infinite unless the path has converged to a solution of the ODE."""
+        solved = self.end.settled and self.end.weights.limit and not self.refuted
+        return misfit(self.end.point) if solved else np.inf
+
+    @property
+    def refuted(self) -> bool:
+        return self.verdict is not None and self.verdict.excess > 1
 
     @property
     def unexplained(self) -> float:
@@ -105,6 +113,25 @@ class Path:
             self.span *= 4
             self._stage(self._resolved(self.end.point), 10, 0.02)
         self._comply(min(self.span, 10 / self.rate), 60)
+
+    def confirm(self, tol: float) -> None:
+        """Check a converged path against an integrator, and refine its knots until they agree."""
+        strictness = 1.0
+        for _ in range(4):
+            descent = self.end
+            assert descent.step is not None
+            self.verdict = verify(descent.step, strictness)
+            if not self.refuted or strictness < 1e-4:
+                break
+            strictness *= float(np.clip(0.2 / self.verdict.excess, 0.01, 0.1))
+            finer = settle(descent, self.trace, tol, strictness)
+            if finer.point.grid is descent.point.grid or not finer.settled:
+                # The error estimate is blind to the fault, as it is to a pulse between nodes, or to a kink.
+                point = moved(descent.point, descent.point.grid.basis.halved().halved())
+                finer = settle(Descent(point, descent.weights), self.trace, tol, min(10 * strictness, 1.0))
+            if not finer.settled:
+                break
+            self.end = finer
 
     def _first_point(self, basis: Basis) -> Point:
         grid, curves = Grid(self.problem, basis, collocating=True), self.starts.curves(self.start)

@@ -129,6 +129,5 @@ def test_importing_the_package_loads_nothing_heavy():
 
 
 def test_a_function_in_the_argument_order_of_odeint():
-    ode = qp.ODE.from_function(lambda y, t, p: [-p[0] * y[0]], states=["hare"], params=["k"])
     with pytest.raises(qp.InputError, match="time first"):
-        qp.QLPSpline(ode, DATA, time="year").fit()
+        qp.ODE.from_function(lambda y, t, p: [-p[0] * y[0]], states=["hare"], params=["k"])
