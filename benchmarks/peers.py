@@ -1,5 +1,6 @@
 """Least squares around three integrators, each at a tolerance of 1e-8, with standard errors."""
 
+import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,6 +14,8 @@ from scipy.integrate import odeint, solve_ivp
 from scipy.optimize import least_squares
 
 TOLERANCE = 1e-8
+PATIENCE = 5.0
+"""Seconds, after which a fit has failed."""
 
 
 @dataclass
@@ -36,13 +39,15 @@ def _fitter(problem: Problem, solve: Callable, sensitivities: Callable | None, m
     q, measured = len(problem.truth), problem.data[problem.observed].to_numpy()
     columns = [list(problem.equations).index(state) for state in problem.observed]
 
-    def residuals(z: np.ndarray) -> np.ndarray:
+    def residuals(z: np.ndarray, deadline: float) -> np.ndarray:
+        if time.perf_counter() > deadline:
+            raise TimeoutError
         try:
             return np.nan_to_num(solve(z)[:, columns] - measured, nan=1e6).clip(-1e6, 1e6).ravel()
         except (RuntimeError, ArithmeticError):
             return np.full(measured.size, 1e6)
 
-    def jacobian(z: np.ndarray) -> np.ndarray:
+    def jacobian(z: np.ndarray, _: float) -> np.ndarray:
         return sensitivities(z)[:, columns].reshape(measured.size, -1)
 
     def fit(start: dict[str, float]) -> Outcome:
@@ -55,6 +60,7 @@ def _fitter(problem: Problem, solve: Callable, sensitivities: Callable | None, m
                 z,
                 jacobian if sensitivities else "2-point",
                 method=method,
+                args=(time.perf_counter() + PATIENCE,),
                 x_scale="jac",
                 ftol=1e-4 / measured.size,
                 diff_step=None if sensitivities else 1e-5,
@@ -149,7 +155,8 @@ def scipy_solver(problem: Problem, method: str, solver: str, sensitivity: str) -
 METHODS = ("lm", "trf")
 PEERS = {
     "CasADi": (cvodes, list(product(METHODS, ("adams", "bdf"), ("forward", "written out")))),
-    "odeint": (scipy_solver, list(product(METHODS, ["odeint"], ("differences", "written out")))),
+    "odeint": (scipy_solver, list(product(METHODS, ["odeint"], ["differences"]))),
+    "odeint + sensitivities": (scipy_solver, list(product(METHODS, ["odeint"], ["written out"]))),
     "solve_ivp": (scipy_solver, list(product(METHODS, ("DOP853", "LSODA"), ("differences", "written out")))),
 }
 """For each peer, its builder and the settings from which the fastest is taken."""

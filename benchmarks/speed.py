@@ -14,7 +14,7 @@ from problems import Problem, all_problems
 import qlpspline as qp
 from qlpspline.equations.expressions import _compile
 
-ROUNDS = 15
+ROUNDS = 5
 SCATTERED = 20
 
 
@@ -45,8 +45,13 @@ def attempt(fit: Fitter, start: dict[str, float]) -> Outcome | None:
     try:
         with contextlib.redirect_stderr(io.StringIO()):
             return fit(start)
-    except (RuntimeError, ArithmeticError, ValueError):
+    except (RuntimeError, ArithmeticError, ValueError, TimeoutError):
         return None
+
+
+def best_time(fit: Fitter, problem: Problem) -> float:
+    """Of three fits in a row, as they come in a simulation study."""
+    return min(seconds(lambda: fit(problem.start)) for _ in range(3))
 
 
 def fastest_peer(name: str, problem: Problem, optimum: Outcome) -> tuple[Fitter, float, str]:
@@ -58,8 +63,9 @@ def fastest_peer(name: str, problem: Problem, optimum: Outcome) -> tuple[Fitter,
         fit = build(problem, *setting)
         building = time.perf_counter() - began
         found = attempt(fit, problem.start)
+        taken = time.perf_counter() - began - building
         if found and (abs(found.params - optimum.params) / optimum.bse).max() < 0.05:
-            taken = min(seconds(lambda fit=fit: attempt(fit, problem.start)) for _ in range(2))
+            taken = min(taken, best_time(fit, problem)) if taken < 0.5 else taken
             candidates.append((taken, fit, building, ", ".join(setting)))
     return min(candidates, key=lambda candidate: candidate[0])[1:]
 
@@ -75,11 +81,12 @@ def successes(fit: Fitter, problem: Problem, optimum: Outcome) -> int:
 
 def measure(problem: Problem, scatter: bool) -> pd.DataFrame:
     building = seconds(lambda: own_fitter(problem))
+    print(f"Timing {problem.name}", flush=True)
     fitters = {"qlpspline": (own_fitter(problem), building, "defaults")}
     optimum = fitters["qlpspline"][0](problem.start)
     fitters |= {name: fastest_peer(name, problem, optimum) for name in PEERS}
     # In turn, so that a busy moment slows all alike.
-    times = [[seconds(lambda f=f: f(problem.start)) for f, *_ in fitters.values()] for _ in range(ROUNDS)]
+    times = [[best_time(fit, problem) for fit, *_ in fitters.values()] for _ in range(ROUNDS)]
     return pd.DataFrame(
         {
             "fit, ms": 1e3 * np.median(times, axis=0),
@@ -97,4 +104,4 @@ def main(scatter: bool = True) -> None:
     times = table["fit, ms"].unstack(sort=False)
     ratios = times[list(PEERS)].div(times["qlpspline"], axis=0)
     ratios.loc["geometric mean"] = np.exp(np.log(ratios).mean())
-    print(f"\nTimes as long as qlpspline (successes are out of {SCATTERED}):\n{ratios.round(2)}")
+    print(f"\nTimes as long as qlpspline (successes are out of {SCATTERED}):\n{ratios.round(2).to_string()}")

@@ -19,6 +19,12 @@ def blocks(page, language):
     return "\n".join(re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S))
 
 
+def estimates_in(summary):
+    return [
+        float(cell) for row in re.findall(r"^(?:[bz]?eta|delta) (.*)", summary, re.M) for cell in row.split()
+    ]
+
+
 @pytest.mark.filterwarnings("error::qlpspline.ConvergenceWarning")
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if blocks(p, "python") and p.name not in RUN_WITH_R], ids=lambda p: p.name
@@ -29,9 +35,10 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     exec(blocks(page, "python"), {"__name__": "example"})
     plt.close("all")
     if page.name == "README.md":
-        shown = [line for line in blocks(page, "text").splitlines() if line != "..."]
-        assert shown
-        assert set(shown) <= set(capsys.readouterr().out.splitlines())
+        shown = estimates_in(blocks(page, "text"))
+        assert len(shown) == 24
+        # Rounding may tip the last digit on another machine.
+        assert shown == pytest.approx(estimates_in(capsys.readouterr().out), rel=1e-3)
 
 
 @pytest.mark.parametrize("page", [*PAGES, *sorted((ROOT / "vignettes").glob("*.md"))], ids=lambda p: p.name)

@@ -137,3 +137,9 @@ class Grid:
         transposed = data.values.swapaxes(1, 2)
         grams = [transposed @ (data.values * weight[..., None]) for weight in np.moveaxis(data.weight, 2, 0)]
         return data.by_interval(np.stack(grams, axis=1))
+
+    @cached_property
+    def spread(self) -> Array:
+        """[node, d, w]: the states at the nodes from an interval's coefficients, on a jointed basis."""
+        values, d = self.nodes.values[0], self.problem.n_states
+        return (values[:, None, :, None] * np.eye(d)[:, None]).reshape(len(values), d, -1)

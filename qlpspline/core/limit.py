@@ -12,13 +12,14 @@ a band of half-width 3d − 1. Its pivoted LU is stable for stiff and for unstab
 from functools import cache
 
 import numpy as np
-from scipy.linalg.lapack import dgbtrf, dgbtrs
+from scipy.linalg.lapack import dgbtrf, dgbtrs, dgetrf, dgetrs
 
 from .basis import Basis
 from .function import Array
 
 # Small, so that pivots come from the ODE: tiny states then keep their relative precision.
 _DATA_ROW_SCALE = 1e-4
+_WORTH_KEEPING = 24
 
 
 @cache
@@ -32,6 +33,28 @@ def _band_positions(d: int) -> Array:
     return columns * (3 * half + 1) + 2 * half + rows - columns
 
 
+class _Squares:
+    """A stack of square systems. NumPy solves small ones soonest; large ones are worth keeping factored."""
+
+    def __init__(self, matrices: Array) -> None:
+        self.matrices = matrices
+        self.factors = (
+            [dgetrf(matrix)[:2] for matrix in matrices] if matrices.shape[1] >= _WORTH_KEEPING else []
+        )
+
+    def solve(self, sides: Array) -> Array:
+        if not self.factors:
+            return np.linalg.solve(self.matrices, sides)
+        return np.array([dgetrs(*factor, side)[0] for factor, side in zip(self.factors, sides, strict=True)])
+
+    def solve_transposed(self, sides: Array) -> Array:
+        if not self.factors:
+            return np.linalg.solve(self.matrices.swapaxes(1, 2), sides)
+        return np.array(
+            [dgetrs(*factor, side, 1)[0] for factor, side in zip(self.factors, sides, strict=True)]
+        )
+
+
 class LimitSystem:
     """Minimises ½ δᵀGδ + forceᵀδ subject to A δ + T = 0, with the `known` initial values given."""
 
@@ -40,12 +63,12 @@ class LimitSystem:
     ) -> None:
         self.basis, self.gram, self.known, self.scale = basis, gram, known, scale
         count, d = basis.n_intervals, len(scale)
-        self._row_scale = np.tile(1 / scale, basis.degree)[:, None]
+        self._row_scale = (np.ones((basis.degree, 1)) / scale).reshape(-1, 1)
         matrix = matrix * self._row_scale
-        self._square = matrix[:, :, d:]
+        self._squares = _Squares(matrix[:, :, d:])
         solved = np.zeros((count, gram.shape[1], d + columns.shape[-1]))
         sides = np.concatenate([matrix[:, :, :d], columns * self._row_scale], axis=2)
-        solved[:, d:] = -np.linalg.solve(self._square, sides)
+        solved[:, d:] = -self._squares.solve(sides)
         solved[:, :d, :d] = np.eye(d)
         self._null, self._particular = solved[..., :d], solved[..., d:]
         self._links = ~basis.opens_group[1:, None, None]
@@ -114,6 +137,8 @@ class LimitSystem:
 
     def multipliers(self, left_over: Array) -> Array:
         """The limit of Γ × residual, as [interval, node × equation, r]."""
-        return (
-            -np.linalg.solve(self._square.swapaxes(1, 2), left_over[:, len(self.scale) :]) * self._row_scale
-        )
+        return -self._squares.solve_transposed(left_over[:, len(self.scale) :]) * self._row_scale
+
+    def work(self, left_over: Array) -> float:
+        """The product of the multipliers for one force with the point's own residuals, without a solve."""
+        return float(np.vdot(left_over, self._particular[..., -1]))

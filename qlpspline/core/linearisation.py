@@ -135,8 +135,7 @@ class ProcessRows:
         values = self.sites.values
         if len(values) == 1:
             # Every interval has the same B-splines, so one product for each node does them all.
-            spread = (values[0, :, None, :, None] * np.eye(d)[:, None]).reshape(nodes, d, -1)
-            by_node = self.by_state.swapaxes(0, 1).reshape(nodes, count * d, d) @ spread
+            by_node = self.by_state.swapaxes(0, 1).reshape(nodes, count * d, d) @ self.grid.spread
             matrix = np.ascontiguousarray(by_node.reshape(nodes, count, d, -1, d).swapaxes(0, 1))
         else:
             matrix = values[:, :, None, :, None] * self.by_state[:, :, :, None, :]

@@ -172,15 +172,22 @@ class Step:
         point, weights = self.point, self.weights
         nodes = point.grid.nodes
         penalty = nodes.weight * weights.compliance
-        pull: Array | float = 0.0
-        if isinstance(self.system, LimitSystem):
-            left_over = self.combine(self._left_over, nodes.group, change)[..., None]
-            pull = 2 * self.system.multipliers(left_over).reshape(point.process.residual.shape)
+        limit = self.system if isinstance(self.system, LimitSystem) else None
+        left_over = (
+            self.combine(self._left_over, nodes.group, change)[..., None] if limit else self._left_over
+        )
+        pulls: list[Array] = []
         omega = self.combine(self._omega, np.arange(len(self._omega)), change) if self._exact else None
 
         def merit(trial: Point) -> float:
             residual = trial.process.residual
-            total = trial.column_ssr @ weights.precision + np.vdot(penalty * residual + pull, residual)
+            total = trial.column_ssr @ weights.precision + np.vdot(penalty * residual, residual)
+            if limit and trial is point:
+                total += 2 * limit.work(left_over)
+            elif limit:
+                if not pulls:
+                    pulls.append(limit.multipliers(left_over))
+                total += 2 * np.vdot(pulls[0], residual)
             if trial.conditions is not None:
                 missed = trial.conditions.residual
                 total += np.vdot(self.terms[1][1] * missed, missed)

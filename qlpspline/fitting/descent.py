@@ -60,7 +60,7 @@ def _take(step: Step, change: Array, length: float = 1.0, geometric: bool = Fals
         # Land on a bound exactly, whatever the rounding.
         theta = np.where(change == problem.low - point.theta, problem.low, theta)
         theta = np.where(change == problem.high - point.theta, problem.high, theta)
-    theta = np.clip(theta, problem.low, problem.high)
+    theta = np.minimum(np.maximum(theta, problem.low), problem.high)
     return Point(point.grid, point.coefs + length * step.coefficient_change(change), theta)
 
 
@@ -228,7 +228,8 @@ def comply(
     """
     problem = point.grid.problem
     search = _Search(lambda _: (problem.low, problem.high))
-    dimension: float = (step.edf if step else problem.n_free_initial) + problem.layout.size
+    dimension: float = problem.n_free_initial + problem.layout.size
+    rough = tol > 0.1
     before, near, idle = np.inf, 0, 0
     for _ in range(most_steps + 3):
         precision = estimate_precision(problem, point.column_ssr, dimension)
@@ -254,6 +255,8 @@ def comply(
                 near += size < _NEGLIGIBLE
                 if size < _NEGLIGIBLE and (trial is None or near > 15):
                     tol = np.inf
+            if distance < tol and rough and ridge == LEAST_RIDGE:
+                return Descent(point, step.weights, True, step)
             if distance < tol:
                 counted = step.edf + problem.layout.size
                 if ridge == LEAST_RIDGE and abs(counted - dimension) < 0.01:

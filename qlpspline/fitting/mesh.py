@@ -50,7 +50,8 @@ def first_basis(problem: Problem, rate: float, degree: int) -> Basis:
     lengths = problem.domain[:, 1] - problem.domain[:, 0]
     held = np.bincount(fine.group)
     wanted = np.maximum(np.minimum(rate * lengths, 2 * stride * held), 8 if problem.n_groups < 20 else 4)
-    wanted *= 5 / degree
+    # In a small problem a step costs the same on more knots, which may save a refinement.
+    wanted *= 5 / degree * (1.6 if wanted.sum() * problem.n_states**2 < 80 else 1.0)
     share = (fine.width / lengths[fine.group] + 1 / held[fine.group]) / 2
     return _equidistributed(problem, fine.left, fine.width, fine.group, wanted[fine.group] * share, degree)
 
@@ -77,7 +78,8 @@ def _equidistributed(
     level = before[starts][stretch] + rank * (total / count)[stretch]
     old = np.searchsorted(before, level, "right") - 1
     times, group = left[old] + width[old] * ((level - before[old]) / pieces[old]), group[old]
-    distinct = (rank == 0) | (np.diff(times, prepend=-np.inf) > 0)
+    distinct = rank == 0
+    distinct[1:] |= times[1:] > times[:-1]
     return _joined(problem, times[distinct], group[distinct], degree)
 
 
@@ -100,7 +102,7 @@ class Defects:
         self._jacobian = process.by_state[:, basis.degree // 2] * (state_scale / state_scale[:, None])
         self._jacobian *= width[..., None]
         self._norm = np.abs(self._jacobian).sum(2).max(1)
-        error = np.nan_to_num(missed * width / state_scale, posinf=0.0, neginf=0.0)
+        error = np.where(np.isfinite(missed), missed * width / state_scale, 0.0)
         stiff = np.flatnonzero(self._norm > _MOST_GROWTH * 2)
         self._growth = np.zeros(basis.n_intervals)
         if len(stiff):

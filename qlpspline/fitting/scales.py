@@ -20,7 +20,8 @@ def state_scales(point: Point, fallback: Array) -> Array:
     states = point.process.states.reshape(-1, len(fallback))
     high, low = states.max(0), states.min(0)
     scale = np.maximum((high - low) / 3, 1e-3 * np.maximum(high, -low))
-    scale[point.grid.problem.process.logged] = np.clip(scale, 0.1, 3.0)[point.grid.problem.process.logged]
+    if len(logged := point.grid.problem.process.logged):
+        scale[logged] = np.clip(scale[logged], 0.1, 3.0)
     return np.where(scale > 1e-9 * fallback, scale, fallback)
 
 

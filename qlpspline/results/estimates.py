@@ -1,6 +1,6 @@
 """The numbers of a fit, labelled. Each is worked out when it is first asked for."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +17,12 @@ from qlpspline.results import curves, notes
 
 if TYPE_CHECKING:
     from qlpspline.model import QLPSpline
+
+
+@lru_cache(maxsize=32)
+def _as_index(labels: tuple[str, ...]) -> pd.Index:
+    """Building one takes as long as an iteration of a small fit."""
+    return pd.Index(list(labels))
 
 
 def read_alpha(alpha: Any) -> float:
@@ -91,9 +97,9 @@ class Estimates:
 
     # Parameters
 
-    @cached_property
+    @property
     def _index(self) -> pd.Index:
-        return pd.Index(self.model._labels)
+        return _as_index(tuple(self.model._labels))
 
     def _by_parameter(self, values: Array) -> pd.Series:
         return pd.Series(values, index=self._index.copy(), copy=True)
