@@ -121,7 +121,7 @@ class _Search:
         best, starts = self.best, self.starts
         if self._repeats_best(path):
             self.agreeing += 1
-        elif best is None or path.misfit < best.misfit - _SAME_MISFIT:
+        elif best is None or path is best or path.misfit < best.misfit - _SAME_MISFIT:
             self.best, self.agreeing = path, 1
             self.effort = _effort_for(starts, path, self.followed == 1)
             if self.effort.least > 1 and path.end.step and (lost := runaways(starts, path.end.step)).any():
