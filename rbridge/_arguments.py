@@ -1,13 +1,12 @@
 """`qlpspline()` in R: its arguments as they arrive, made into a model and fitted."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from qlpspline import ODE, Condition, Input, InputError, QLPSpline, QLPSplineWarning
+from qlpspline import ODE, Condition, Input, InputError, QLPSpline
 from qlpspline.results.iteration import Iteration
 
 from ._describe import curves_for_r, describe
@@ -21,11 +20,6 @@ def fit(
     for frame in (data, model.get("weights")):
         if isinstance(frame, pd.DataFrame):
             frame.index += 1
-    if equations["params"] is None:
-        mentioned = [options.get("start_params"), model.get("fixed"), model.get("bounds")]
-        _warn_of_columns(
-            ode, data, {name for given in mentioned if isinstance(given, dict) for name in given}
-        )
     readers: dict[str, Callable[[Any], Any]] = {
         "domain": lambda limits: [_single(limit) for limit in limits],
         "bounds": lambda bounds: {name: _limits(pair) for name, pair in bounds.items()},
@@ -63,17 +57,6 @@ def read_inputs(inputs: Mapping[str, Any]) -> dict[str, Any]:
         return read_inputs(entry["by_group"]) if "by_group" in entry else entry["plain"]
 
     return {name: read(entry) for name, entry in inputs.items()}
-
-
-def _warn_of_columns(ode: ODE, data: pd.DataFrame, mentioned: set[str]) -> None:
-    """In a formula for nls, such a name would mean the column."""
-    for name in ode.params:
-        if name in data.columns and name not in mentioned:
-            message = (
-                f"{name!r} is a column of data, but is estimated as a parameter. To use the column, list it "
-                "in inputs, or write t if it is the time. If it is a parameter, name it in start_params."
-            )
-            warnings.warn(message, QLPSplineWarning, stacklevel=1)
 
 
 def _single(value: Any) -> Any:

@@ -102,7 +102,11 @@ def _names(results: "Estimates") -> Iterator[str]:
     for name in free_parameters(results.model._spec):
         for other, kind in others:
             if name == other or (len(name) > 2 and name.casefold() == other.strip().casefold()):
-                remedy = " To use its values, name it in the ODE's inputs." if "data" in kind else ""
+                remedy = (
+                    " To use its values, list it in inputs of the ODE; otherwise rename it."
+                    if "data" in kind
+                    else ""
+                )
                 yield f"{name} is estimated as a parameter, although {other} is {kind}.{remedy}"
         if name == "e" and any(re.search(r"(?<![\w.])e\s*(\^|\*\*)", text) for text in texts):
             yield "e is estimated as a parameter. For the exponential function, write exp(...)."
