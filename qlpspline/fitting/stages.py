@@ -215,12 +215,8 @@ def refine(point: Point, defects: Defects, tolerance: float, fewest: float) -> P
 def settle(descent: Descent, trace: Trace, tol: float, strictness: float = 1.0) -> Descent:
     """Refine the knots and converge, in turn, until both are done or the knots can do no more."""
     most = 60 * descent.point.grid.basis.n_intervals + 2_000
-    passed = False
     for round_number in range(10):
         point, weights = descent.point, descent.weights
-        if passed:
-            # The curves have moved by a fraction of a standard error since these knots passed.
-            break
         scale = state_scales(point, weights.state_scale)
         tolerance = strictness * mesh_tolerance(point)
         defects = Defects(point, scale)
@@ -229,8 +225,8 @@ def settle(descent: Descent, trace: Trace, tol: float, strictness: float = 1.0) 
         step = descent.step if point is descent.point else None
         if step and descent.distance < tol:
             break
-        passed = step is not None
         descent = comply(point, rescaled(weights, scale), trace, 60, tol, step)
-        if not descent.settled:
+        # Knots that have passed need no second look: the curves have moved by under a standard error.
+        if step or not descent.settled:
             break
     return descent

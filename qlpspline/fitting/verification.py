@@ -9,7 +9,7 @@ from qlpspline.core.function import Array
 from qlpspline.core.limit import LimitSystem
 from qlpspline.core.step import Step
 
-from .estimate import inverse_hessian
+from .estimate import inverse_hessian, shift_in_errors
 from .integration import Integrator
 from .scales import mesh_tolerance
 
@@ -90,11 +90,7 @@ def _judge(step: Step, states: Array, state_error: float) -> Verdict:
     if not np.isfinite(gap.sum() + state_error):
         return Verdict(np.inf, np.inf)
     pull = grid.data.products(step.residuals[0], (weight * gap)[..., None])[:, :-1, 0]
-    inverse = inverse_hessian(step)
-    variance = inverse.variances()
-    judged = ~inverse.undetermined & (variance > 0)
-    moved = inverse.times(step.layout.total(pull))
-    shift = float(np.max(np.abs(moved[judged]) / np.sqrt(variance[judged]), initial=0.0))
+    shift = shift_in_errors(inverse_hessian(step).times(step.layout.total(pull)), step)
     ssr = max(float(point.column_ssr @ step.weights.precision), 1.0)
     ssr_change = (abs(2 * np.vdot(weight * gap, data.residual)) + np.vdot(weight * gap, gap)) / ssr
     return Verdict(
