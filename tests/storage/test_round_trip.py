@@ -14,7 +14,7 @@ from qlpspline.storage import from_text, to_text
 from tests.storage.fits import DRIVEN, FITS, assert_same, driven, fitted, function_ode, wave
 
 every_fit = pytest.mark.parametrize("name", FITS)
-VERSION_1 = Path(__file__).with_name("version_1.json")
+VERSION_1 = Path(__file__).parents[1] / "release" / "fits" / "trial.json"
 
 
 @every_fit
