@@ -12,6 +12,7 @@ from peers import PEERS, Fitter, Outcome
 from problems import Problem, all_problems
 
 import qlpspline as qp
+from qlpspline.api.facade import unwrap
 from qlpspline.equations.expressions import _compile
 
 ROUNDS = 5
@@ -28,8 +29,8 @@ def own_fitter(problem: Problem) -> Fitter:
     _compile.cache_clear()
     ode = problem.ode()
     # Code is generated on first use, which belongs to building.
-    ode._function.jet(np.zeros(1), np.ones((1, len(ode.states))), list(problem.start.values()), [])
-    assert ode._function.pointwise
+    unwrap(ode).function.jet(np.zeros(1), np.ones((1, len(ode.states))), list(problem.start.values()), [])
+    assert unwrap(ode).function.pointwise
 
     def fit(start: dict[str, float]) -> Outcome:
         with warnings.catch_warnings():

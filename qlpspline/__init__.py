@@ -4,16 +4,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from qlpspline._errors import ConvergenceWarning, InputError, InputTypeError, QLPSplineWarning
+from qlpspline._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from qlpspline import datasets
-    from qlpspline.equations import ODE, Input
+    from qlpspline.api.files import load
+    from qlpspline.api.model import QLPSpline, QLPSplineResults
+    from qlpspline.api.ode import ODE
+    from qlpspline.equations.inputs import Input
     from qlpspline.inference.runner import replicate
-    from qlpspline.model import Condition, QLPSpline
-    from qlpspline.results import QLPSplineResults
-    from qlpspline.storage import load
-
-__version__ = "0.1.0"
+    from qlpspline.model.conditions import Condition
 
 __all__ = [
     "ODE",
@@ -32,12 +32,12 @@ __all__ = [
 
 # Imported on first use, since SciPy and pandas take most of a second.
 _HOMES = {
-    "ODE": "equations",
-    "Input": "equations",
-    "Condition": "model",
-    "QLPSpline": "model",
-    "QLPSplineResults": "results",
-    "load": "storage",
+    "ODE": "api.ode",
+    "Input": "equations.inputs",
+    "Condition": "model.conditions",
+    "QLPSpline": "api.model",
+    "QLPSplineResults": "api.model",
+    "load": "api.files",
     "replicate": "inference.runner",
 }
 

@@ -1,7 +1,7 @@
 """The package's errors and warnings."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 
 class InputError(ValueError):
@@ -27,3 +27,7 @@ def unknown_name(name: object, kind: str, known: Iterable[str], where: str) -> I
     hint = f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
     options = ", ".join(list(by_folded.values())[:20]) or "none"
     return InputError(f"{where}: unknown {kind} {name!r}.{hint} Known: {options}.")
+
+
+def listed(names: Sequence[str], most: int = 12) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -2,10 +2,10 @@
 
 from ._compare import compare, compare_lynx_hare
 from ._comparison import Comparison
-from ._errors import RError, RUnavailableError
-from ._handover import to_r
+from ._library import RUnavailableError
 from ._profile import ProfileResults, profile
-from ._run import run_r
+from ._session import run_r, to_r
+from ._transport import RError
 
 __all__ = [
     "Comparison",

@@ -5,8 +5,8 @@ import sys
 from pathlib import Path
 
 from . import _embedded, _library
-from ._errors import RError, RUnavailableError
-from ._transport import call_r
+from ._library import RUnavailableError
+from ._transport import RError, call_r
 
 
 def main() -> int:

@@ -1,5 +1,6 @@
 """`qlpspline()` in R: its arguments as they arrive, made into a model and fitted."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -7,17 +8,20 @@ import numpy as np
 import pandas as pd
 
 from qlpspline import ODE, Condition, Input, InputError, QLPSpline
-from qlpspline.results.iteration import Iteration
+from qlpspline.api.extension import names, unwrap
 
 from ._describe import curves_for_r, describe
 
+_FOR_MODEL = list(inspect.signature(QLPSpline).parameters)[2:]
+_FOR_FIT = list(inspect.signature(QLPSpline.fit).parameters)[1:]
 
-def fit(
-    equations: dict[str, Any], data: pd.DataFrame, model: dict[str, Any], options: dict[str, Any]
-) -> dict[str, Any]:
+
+def fit(equations: dict[str, Any], data: pd.DataFrame, given: dict[str, Any]) -> dict[str, Any]:
+    """Each argument goes to whichever of `QLPSpline` and its `fit` takes it."""
+    names(list(given), [*_FOR_MODEL, *_FOR_FIT, "states", "params"], "argument", "qlpspline")
     ode = read_ode(**equations)
     # So that messages count rows as R does.
-    for frame in (data, model.get("weights")):
+    for frame in (data, given.get("weights")):
         if isinstance(frame, pd.DataFrame):
             frame.index += 1
     readers: dict[str, Callable[[Any], Any]] = {
@@ -26,10 +30,11 @@ def fit(
         "conditions": _conditions,
         "inputs": read_inputs,
     }
-    built = QLPSpline(ode, data, **{k: readers[k](v) if k in readers else v for k, v in model.items()})
-    if "callback" in options:
-        options["callback"] = _observer(options["callback"], built)
-    return describe(built.fit(**options))
+    given = {name: readers[name](value) if name in readers else value for name, value in given.items()}
+    model = QLPSpline(ode, data, **{name: given.pop(name) for name in _FOR_MODEL if name in given})
+    if "callback" in given:
+        given["callback"] = _observer(given["callback"], model)
+    return describe(model.fit(**given))
 
 
 def read_ode(rates: Any, states: Any, params: Any, inputs: Any) -> ODE:
@@ -53,10 +58,16 @@ def read_inputs(inputs: Mapping[str, Any]) -> dict[str, Any]:
 
     def read(entry: dict[str, Any]) -> Any:
         if "series" in entry:
-            return Input(**entry["series"])
+            return Input(**entry["series"] | {"times": zoned(entry["series"]["times"])})
         return read_inputs(entry["by_group"]) if "by_group" in entry else entry["plain"]
 
     return {name: read(entry) for name, entry in inputs.items()}
+
+
+def zoned(times: Any) -> Any:
+    """R's instants arrive as dates in UTC that no longer say so."""
+    is_dated = isinstance(times, np.ndarray) and times.dtype.kind == "M"
+    return pd.DatetimeIndex(times, tz="UTC") if is_dated else times
 
 
 def _single(value: Any) -> Any:
@@ -83,12 +94,12 @@ def _conditions(frame: pd.DataFrame) -> list[Condition]:
     ]
 
 
-def _observer(callback: Callable[..., Any], model: QLPSpline) -> Callable[[Iteration], None]:
-    def observe(iteration: Iteration) -> None:
+def _observer(callback: Callable[..., Any], model: QLPSpline) -> Callable[[Any], None]:
+    def observe(iteration: Any) -> None:
         def predict(times: Any, deriv: int, group: Any) -> dict[str, Any]:
-            return curves_for_r(model._table, iteration.predict(times, deriv, group=group), group)
+            return curves_for_r(unwrap(model).table, iteration.predict(times, deriv, group=group), group)
 
-        names = "number", "params", "ssr", "compliance", "precision"
-        callback({name: getattr(iteration, name) for name in names}, repr(iteration), predict)
+        shown = "number", "params", "ssr", "compliance", "precision"
+        callback({name: getattr(iteration, name) for name in shown}, repr(iteration), predict)
 
     return observe

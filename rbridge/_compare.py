@@ -1,27 +1,27 @@
 """Both estimators on one model, with the same splines and the same criterion."""
 
-import copy
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from time import perf_counter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import qlpspline as qp
-from qlpspline._errors import InputError, InputTypeError, QLPSplineWarning
+from qlpspline import InputTypeError, QLPSplineWarning
+from qlpspline.api.extension import Design, Fit, positive_number, spread_over_all, unwrap, wrap
 
 from ._comparison import Comparison
-
-if TYPE_CHECKING:
-    import pandas as pd
+from ._profile import pairs
+from ._study import Study
 
 _PAPER_START = {"beta": 0.547, "zeta": 0.028, "delta": 0.843, "eta": 0.026}
 
 
 def compare(
-    model: "qp.QLPSpline",
+    model: qp.QLPSpline,
     compliance: float | Mapping[str, float] | None = None,
     *,
     start_params: Mapping[str, float] | Sequence[float] | None = None,
@@ -51,34 +51,26 @@ def compare(
     factors : sequence of float
         The multiples of λ at which both are fitted again, for `path`.
     """
-    import pandas as pd
-
-    from qlpspline.model import arguments
-
-    from ._study import Study
-
     if not isinstance(model, qp.QLPSpline):
         raise InputTypeError(
             f"model must be a QLPSpline, such as results.model, not a {type(model).__name__}."
         )
-    ode, spec = model.ode, model._spec
-    multiples = sorted({1.0, *(arguments.positive_number(f, "factors") for f in np.ravel(factors).tolist())})
+    ode, spec = model.ode, unwrap(model).spec
+    multiples = sorted({1.0, *(positive_number(f, "factors") for f in np.ravel(factors).tolist())})
     with warnings.catch_warnings():
         # This fit only supplies starts and σ. It also keeps first-call costs out of the times.
         warnings.simplefilter("ignore", QLPSplineWarning)
         own = model.fit(start_params)
-    relative = _at_unit_noise(own, knots, degree)
-    study = Study(relative, own)
+    design = _at_unit_noise(unwrap(own), knots, degree)
+    relative, study = wrap(qp.QLPSpline, design), Study(design, unwrap(own))
     if compliance is None:
         compliance = study.default_compliance()
-    weights = pd.Series(arguments.spread(compliance, ode.states, "state", "compliance"), list(ode.states))
-    if weights.isna().any():
-        raise InputError(f"compliance has no value for {weights.isna().idxmax()!r}. Give one for each state.")
+    weights = pd.Series(spread_over_all(compliance, ode.states, "state", "compliance"), list(ode.states))
     start, notes = _start(own.params, start_params)
     if spec.bounds or spec.positive:
         notes.append("Profiling has no bounds and no positive states, so neither fit imposes them.")
     if own.sigma.nunique() > 1 or any(condition.weight for condition in spec.conditions):
-        sigmas = ", ".join(f"{column} = {sigma:.4g}" for column, sigma in own.sigma.items())
+        sigmas = pairs(own.sigma)
         notes.append(f"Both fits weight by the σ of the model's own fit: {sigmas}. τ is that of the first.")
     if not study.starts_from_data:
         notes.append("Profiling starts from the curves of the model's own fit.")
@@ -112,32 +104,20 @@ def compare_lynx_hare(compliance: float | Mapping[str, float] = 100, **options: 
     return compare(model, compliance, **options)
 
 
-def _at_unit_noise(own: "qp.QLPSplineResults", knots: Any, degree: int | None) -> "qp.QLPSpline":
+def _at_unit_noise(own: Fit, knots: Any, degree: int | None) -> Design:
     """The model on given knots, with its criterion divided by the first column's τ, so that γ is λ."""
-    from qlpspline.model import arguments, specification
-
-    model = copy.copy(own.model)
-    table, spec, sigma = model._table, model._spec, float(own.sigma.iloc[0])
-    knots = spec.knots if knots is None else specification.read_knots(knots, table)
-    if degree is not None:
-        degree = arguments.count(degree, "degree", 1, specification.MAX_DEGREE)
-    degree = degree or spec.degree or 3
-    if any(condition.deriv > degree for condition in spec.conditions):
-        raise InputError(f"A condition is on a derivative above the splines' degree, {degree}. Raise degree.")
-    relative = replace(
-        spec,
-        noise=dict(zip(table.columns, own.sigma / sigma, strict=True)),
-        conditions=tuple(replace(c, weight=c.weight and c.weight * sigma**2) for c in spec.conditions),
-        bounds={},
-        positive=(),
-        knots=199 if knots is None else knots,
-        degree=degree,
+    spec, sigma = own.design.spec, own.estimate.weights.precision**-0.5
+    return own.design.revised(
+        noise=dict(zip(own.design.table.columns, sigma / sigma[0], strict=True)),
+        conditions=[replace(c, weight=c.weight and c.weight * sigma[0] ** 2) for c in spec.conditions],
+        bounds=None,
+        positive=None,
+        knots=next(given for given in (knots, spec.knots, 199) if given is not None),
+        degree=spec.degree if degree is None else degree,
     )
-    model._build(model.ode, table, relative)
-    return model
 
 
-def _start(estimates: "pd.Series", given: Any) -> tuple[dict[str, float], list[str]]:
+def _start(estimates: pd.Series, given: Any) -> tuple[dict[str, float], list[str]]:
     if given is not None and not hasattr(given, "keys"):
         given = dict(zip(estimates.index, np.ravel(given), strict=True))
     known = {} if given is None else {name: v for name, v in given.items() if v is not None}
@@ -149,10 +129,8 @@ def _start(estimates: "pd.Series", given: Any) -> tuple[dict[str, float], list[s
     return start, [f"Both start from the model's own estimates of {borrowed}."] if borrowed else []
 
 
-def _along(centre: Any, multiples: list[float], refit: Any) -> "pd.DataFrame":
+def _along(centre: Any, multiples: list[float], refit: Any) -> pd.DataFrame:
     """The estimates at each multiple of λ, outward from the fit at λ itself."""
-    import pandas as pd
-
     middle, fits = multiples.index(1.0), {1.0: centre}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", QLPSplineWarning)

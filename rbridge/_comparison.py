@@ -1,17 +1,19 @@
 """The outcome of `compare`: its numbers, table and figure."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+
+from qlpspline import QLPSplineResults
+from qlpspline.api.extension import Facade, Table, as_summary, canvas, unwrap
+
+from ._profile import pairs
+from ._study import Study, StudyFit
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
-
-    from qlpspline import QLPSplineResults
-
-    from ._study import Study, StudyFit
 
 _STYLES: dict[str, dict[str, Any]] = {
     "qlpspline": {"color": "#0072B2", "ls": "-"},
@@ -19,7 +21,16 @@ _STYLES: dict[str, dict[str, Any]] = {
 }
 
 
-class Comparison:
+class Shown(NamedTuple):
+    """What the table and the figure show beside the attributes, in Python and in R."""
+
+    table: Table
+    data: pd.DataFrame
+    curves: dict[str, pd.DataFrame]
+    settings: dict[str, str]
+
+
+class Comparison(Facade[Shown]):
     """Two fits side by side, labelled "qlpspline" and "profiling". It needs R no longer.
 
     Attributes
@@ -39,18 +50,17 @@ class Comparison:
 
     def __init__(
         self,
-        ours: "QLPSplineResults",
-        theirs: "StudyFit",
+        ours: QLPSplineResults,
+        theirs: StudyFit,
         seconds: float,
-        study: "Study",
-        path: "pd.DataFrame",
+        study: Study,
+        path: pd.DataFrame,
         notes: list[str],
     ) -> None:
-        import pandas as pd
-
         methods = list(_STYLES)
-        problem = ours._problem
-        ssr = float((problem.weights * problem.known_precision * ours._residuals**2).sum())
+        fit = unwrap(ours)
+        problem = fit.design.problem
+        ssr = float((problem.weights * problem.known_precision * fit.residuals**2).sum())
         # Our fit took the first σ for 1, so that its γ is λ.
         sigma = np.sqrt(ssr / max(ours.df_resid, 0.5))
         self.params: pd.DataFrame = pd.concat([ours.params, theirs.params], axis=1, keys=methods)
@@ -65,25 +75,24 @@ class Comparison:
             *(f"qlpspline: {note}" for note in ours.notes),
             *(f"profiling: {note}" for note in theirs.notes),
         )
-        self._table, self._data = study.table, study.data()
-        self._curves = {
-            "qlpspline": study.with_indirect(study.states_of(ours), ours.params),
+        curves = {
+            "qlpspline": study.with_indirect(study.states_of(fit), ours.params),
             "profiling": study.with_indirect(study.states_from(theirs.coefs), theirs.params),
         }
-        self.gap: pd.Series = (self._curves["qlpspline"] - self._curves["profiling"]).abs().max()
-        self._settings = {
+        self.gap: pd.Series = (curves["qlpspline"] - curves["profiling"]).abs().max()
+        settings = {
             "Profiling engine": f"{theirs.engine} {theirs.engine_version}, in R",
-            "Lambda": _pairs(self.compliance),
+            "Lambda": pairs(self.compliance),
             "Splines": study.describe_splines(),
             "Residual df": f"qlpspline = {ours.df_resid:.4g}, profiling = {theirs.df_resid}",
-            "Largest gap": _pairs(self.gap),
+            "Largest gap": pairs(self.gap),
         }
+        self._plain = Shown(study.table, study.data(), curves, settings)
 
     def summary(self) -> "Summary":
         """Estimates, standard errors, SSR, times and the gap between the curves, as text, HTML or LaTeX."""
-        from qlpspline.results.tables import TextSummary, TextTable
 
-        def row(label: str, values: "pd.Series", spec: str) -> list[str]:
+        def row(label: str, values: pd.Series, spec: str) -> list[str]:
             return [label, *(cell for value in values for cell in (format(value, spec), ""))]
 
         estimates = [
@@ -96,46 +105,40 @@ class Comparison:
             row("Converged", self.converged.map({True: "yes", False: "NO"}), ""),
         ]
         tables = [
-            TextTable(estimates, ["", "qlpspline", "std err", "profiling", "std err"], "Comparison at one λ"),
-            TextTable(totals, ["", "qlpspline", "", "profiling", ""]),
-            TextTable([[label, text] for label, text in self._settings.items()], ["Both fits", ""]),
+            (estimates, ["", "qlpspline", "std err", "profiling", "std err"], "Comparison at one λ"),
+            (totals, ["", "qlpspline", "", "profiling", ""], ""),
+            ([[label, text] for label, text in self._plain.settings.items()], ["Both fits", ""], ""),
         ]
-        return TextSummary(tables, self.notes)
+        return as_summary(tables, self.notes)
 
     def plot(self) -> "Figure":
         """Both fits with the data, a panel per state and indirect column, and then the estimates along λ."""
-        import pandas as pd
-
-        from qlpspline.plots.canvas import Canvas, label, panels
-
-        canvas = Canvas(self._table, pd.Series([None]))
+        axis = canvas.Canvas(self._plain.table, pd.Series([None]))
 
         def times(frame: pd.DataFrame) -> Any:
-            return canvas.times(pd.DataFrame({"time": frame.index.get_level_values(-1)}))
+            return axis.times(pd.DataFrame({"time": frame.index.get_level_values(-1)}))
 
-        states, params, data = list(self.gap.index), list(self.params.index), self._data
-        figure, every = panels(len(states) + len(params), 2)
+        states, params, data = list(self.gap.index), list(self.params.index), self._plain.data
+        figure, every = canvas.panels(len(states) + len(params), 2)
         for axes, state in zip(every, states, strict=False):
-            for rows in np.split(np.arange(len(self._curves["qlpspline"])), len(self._table.domain)):
+            for rows in np.split(
+                np.arange(len(self._plain.curves["qlpspline"])), len(self._plain.table.domain)
+            ):
                 for method, style in _STYLES.items():
-                    curves = self._curves[method].iloc[rows]
+                    curves = self._plain.curves[method].iloc[rows]
                     axes.plot(times(curves), curves[state], **style)
             if state in data:
                 axes.plot(times(data), data[state], "o", color="0.15", ms=3.5)
-            canvas.time_axis(axes)
-            label(axes, y=state, title=f"largest gap {self.gap[state]:.2g}")
+            axis.time_axis(axes)
+            canvas.label(axes, y=state, title=f"largest gap {self.gap[state]:.2g}")
         for axes, name in zip(every[len(states) :], params, strict=True):
             for method, style in _STYLES.items():
                 axes.semilogx(self.path[method][name], marker="o", ms=3.5, **style)
             axes.axvline(self.compliance.iloc[0], color="0.5", ls=":")
-            label(axes, "λ" if self.compliance.nunique() == 1 else f"λ of {states[0]}", name)
+            canvas.label(axes, "λ" if self.compliance.nunique() == 1 else f"λ of {states[0]}", name)
         names = ["qlpspline", f"profiling (engine {self.engine})"]
         figure.legend(every[0].lines[:2], names, loc="outside upper center", ncols=2, frameon=False)
         return figure
 
     def __repr__(self) -> str:
         return f"<Comparison with profiling, engine {self.engine}: largest gap {self.gap.max():.3g}>"
-
-
-def _pairs(values: "pd.Series") -> str:
-    return ", ".join(f"{name} = {value:.4g}" for name, value in values.items())

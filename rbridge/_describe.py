@@ -6,15 +6,13 @@ import numpy as np
 import pandas as pd
 
 from qlpspline import Input, QLPSplineResults
-from qlpspline.data import Table
-from qlpspline.results.curves import group_codes
-from qlpspline.storage import to_text
-from qlpspline.storage.functions import AbsentInput
+from qlpspline.api.extension import AbsentInput, Table, group_codes, to_text, unwrap
 
 
 def describe(results: QLPSplineResults) -> dict[str, Any]:
-    ode, table, spec = results.model.ode, results._table, results.model._spec
-    basis, known = results._estimate.basis, spec.noise if isinstance(spec.noise, dict) else {}
+    fit = unwrap(results)
+    ode, table, spec = fit.design.system, fit.design.table, fit.design.spec
+    basis, known = fit.estimate.basis, spec.noise if isinstance(spec.noise, dict) else {}
     estimated = 1 if spec.noise == "pooled" else len(table.columns) - len(known)
     return {
         "coefficients": results.params,
@@ -31,32 +29,32 @@ def describe(results: QLPSplineResults) -> dict[str, Any]:
         "nobs": results.nobs,
         "edf": results.edf,
         "df.residual": results.df_resid,
-        "df_t": results._df_inference,
+        "df_t": fit.df_inference,
         "n_sigma": estimated,
         "pooled": spec.noise == "pooled",
         "converged": results.converged,
         "n_iter": results.n_iter,
         "history": results.history.set_axis([".".join(pair) for pair in results.history], axis=1),
-        "notes": _texts(results.notes),
+        "notes": texts(results.notes),
         "method": results.method,
         "cov_type": results.cov_type,
-        "ode_holds": bool(results._estimate.weights.limit),
+        "ode_holds": bool(fit.estimate.weights.limit),
         "degree": basis.degree,
         "n_intervals": basis.n_intervals,
         "equations": ode.equations and pd.Series(ode.equations),
-        "states": _texts(ode.states),
-        "params": _texts(ode.params),
-        "inputs": _texts(ode.inputs),
-        "function_inputs": _texts(function_inputs(table)),
+        "states": texts(ode.states),
+        "params": texts(ode.params),
+        "inputs": texts(ode.inputs),
+        "function_inputs": texts(function_inputs(table)),
         "fixed": pd.Series(spec.fixed, dtype=float),
-        "unused": _texts(table.unused),
+        "unused": texts(table.unused),
         "time": str(table.axis.name),
         "time_unit": table.axis.unit,
         "time_zone": table.axis.zone,
         "group": None if table.group_labels is None else str(table.group_name),
-        "groups": table.group_labels and _texts(table.group_labels),
+        "groups": table.group_labels and texts(table.group_labels),
         "data": _data(table),
-        "json": to_text(results),
+        "json": to_text(fit),
     }
 
 
@@ -84,7 +82,8 @@ def curves_for_r(table: Table, frame: pd.DataFrame, group: Any = None) -> dict[s
     return {"group": labels, "time": index.get_level_values(-1), "values": frame.reset_index(drop=True)}
 
 
-def _texts(names: Any) -> np.ndarray:
+def texts(names: Any) -> np.ndarray:
+    """A character vector in R, even of length zero."""
     return np.array(list(map(str, names)), dtype=object)
 
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from . import _library
-from ._errors import RUnavailableError
+from ._library import RUnavailableError
 
 lock = threading.RLock()
 """R has one thread."""
@@ -38,8 +38,8 @@ def _connect(rinterface: Any, serve: Callable[..., bytearray]) -> Callable[[byte
     from rpy2.rinterface_lib.openrlib import RAW, ffi
 
     def read(vector: Any) -> bytes:
-        # rpy2 offers raw vectors only a byte at a time.
-        return bytes(ffi.buffer(RAW(vector.__sexp__._cdata), len(vector)))
+        # rpy2's public interface offers raw vectors only a byte at a time.
+        return bytes(ffi.buffer(RAW(vector.__sexp__._cdata), len(vector)))  # noqa: SLF001
 
     def raw(payload: bytearray) -> Any:
         return rinterface.ByteSexpVector.from_memoryview(memoryview(payload))

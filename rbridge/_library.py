@@ -10,8 +10,6 @@ import sysconfig
 import tempfile
 from pathlib import Path
 
-from ._errors import RUnavailableError
-
 SOURCE = Path(__file__).parent / "rpackage"
 
 _FIRST_WRITABLE_LIBRARY = """
@@ -19,6 +17,10 @@ library <- .libPaths()[1]
 if (file.access(library, 2) != 0) library <- strsplit(Sys.getenv("R_LIBS_USER"), .Platform$path.sep)[[1]][1]
 cat("\\n", requireNamespace("reticulate", quietly = TRUE), "\\n", path.expand(library), "\\n", sep = "")
 """
+
+
+class RUnavailableError(RuntimeError):
+    """R, rpy2 or the R package cannot be loaded. The message says how to get it."""
 
 
 def r_command(name: str = "R") -> str:
@@ -50,7 +52,7 @@ def cached(r_version: str) -> Path:
     except (OSError, RuntimeError):  # no home directory, or a read-only one
         library, staging = None, Path(tempfile.mkdtemp(prefix="qlpspline-"))
     atexit.register(shutil.rmtree, staging, ignore_errors=True)
-    _install_into(staging)
+    install_into(staging)
     try:
         # The rename is atomic, so no process sees half a library.
         return staging.rename(library) if library else staging
@@ -63,11 +65,11 @@ def install(library: Path | None = None) -> tuple[Path, bool]:
     answer = _run([r_command("Rscript"), "-"], _FIRST_WRITABLE_LIBRARY).splitlines()
     library = (library or Path(answer[-1])).absolute()
     library.mkdir(parents=True, exist_ok=True)
-    _install_into(library)
+    install_into(library)
     return library, answer[-2] == "TRUE"
 
 
-def _install_into(library: Path) -> None:
+def install_into(library: Path) -> None:
     with tempfile.TemporaryDirectory() as directory:
         source = Path(shutil.copytree(SOURCE, Path(directory, "qlpspline"), copy_function=shutil.copyfile))
         for folder in (source, *(path for path in source.rglob("*") if path.is_dir())):

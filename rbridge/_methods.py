@@ -9,14 +9,13 @@ from scipy.interpolate import BSpline, make_interp_spline
 
 import qlpspline
 from qlpspline import InputError, QLPSplineResults
-from qlpspline.plots import numbers
-from qlpspline.results.curves import group_codes
-from qlpspline.storage import from_text
+from qlpspline.api import extension
+from qlpspline.api.extension import Table, group_codes, load_text, numbers, unwrap
 
 from . import _compare
-from ._arguments import read_inputs, read_ode
-from ._describe import curves_for_r, describe, group_factor
-from ._handover import with_functions
+from ._arguments import read_inputs, read_ode, zoned
+from ._describe import curves_for_r, describe, group_factor, texts
+from ._session import with_functions
 
 Saved = dict[str, Any]
 
@@ -30,9 +29,13 @@ def restore(saved: Saved) -> QLPSplineResults:
             f"Pass it in again: load_fit(path, {saved['absent']} = ...)."
         )
     ode, inputs = saved.get("equations"), saved.get("inputs")
-    return from_text(
+    return load_text(
         saved["json"], ode=ode and read_ode(**ode), inputs=inputs and read_inputs(inputs), source="The fit"
     )
+
+
+def _table(results: QLPSplineResults) -> Table:
+    return unwrap(results).design.table
 
 
 def check(saved: Saved) -> None:
@@ -53,11 +56,10 @@ def predict(
 ) -> list[dict[str, Any]]:
     """An answer for each request, which has `times` and `group`. With `alpha`, the intervals too."""
     results = restore(saved)
+    table = _table(results)
 
     def answer(times: Any, group: Any) -> dict[str, Any]:
-        table = results._table
-        if table.axis.zone is not None and isinstance(times, np.ndarray) and times.dtype.kind == "M":
-            times = pd.DatetimeIndex(times, tz="UTC")
+        times = times if table.axis.zone is None else zoned(times)
         if forecast:
             return curves_for_r(table, results.forecast(times, group=group), group)
         if alpha is None:
@@ -69,10 +71,8 @@ def predict(
 
 
 def profile(saved: Saved, params: list[str], alpha: float, for_plot: bool) -> dict[str, Any]:
-    from qlpspline.inference.profile import profile
-
-    results = restore(saved)
-    profiles = [profile(results, name, alpha, for_plot) for name in params]
+    fit = unwrap(restore(saved))
+    profiles = [extension.profile(fit, name, alpha, for_plot) for name in params]
     return {
         one.param: {
             "tau": one.statistic.to_numpy(),
@@ -96,15 +96,15 @@ def lack_of_fit(saved: Saved, n: int, seed: Any) -> dict[str, Any]:
         "statistic": test.statistic,
         "pvalue": test.pvalue,
         "compliance": test.compliance,
-        "departure": curves_for_r(results._table, test.departure),
-        "departure_se": curves_for_r(results._table, test.departure_se),
+        "departure": curves_for_r(_table(results), test.departure),
+        "departure_se": curves_for_r(_table(results), test.departure_se),
     }
 
 
 def _tables(results: QLPSplineResults, figure: Any) -> dict[str, Any]:
     """The parts of a figure's numbers, with the groups as a factor."""
     return {
-        name: part.assign(group=group_factor(results._table, part["group"]))
+        name: part.assign(group=group_factor(_table(results), part["group"]))
         if isinstance(part, pd.DataFrame) and "group" in part
         else part
         for name, part in figure._asdict().items()
@@ -113,18 +113,18 @@ def _tables(results: QLPSplineResults, figure: Any) -> dict[str, Any]:
 
 def plot_curves(saved: Saved, alpha: float, group: Any) -> dict[str, Any]:
     results = restore(saved)
-    return _tables(results, numbers.curves(results, alpha, group))
+    return _tables(results, numbers.curves(unwrap(results), alpha, group))
 
 
 def plot_phase(saved: Saved, states: list[str], group: Any) -> dict[str, Any]:
     results = restore(saved)
     x, y = [*states, None, None][:2]
-    return _tables(results, numbers.phase(results, x, y, group))
+    return _tables(results, numbers.phase(unwrap(results), x, y, group))
 
 
 def plot_diagnostics(saved: Saved, seed: Any, group: Any) -> dict[str, Any]:
     results = restore(saved)
-    figure = numbers.diagnostics(results, seed, group)
+    figure = numbers.diagnostics(unwrap(results), seed, group)
     path, test = figure.path, figure.test
     return _tables(results, figure) | {
         "path": {part: path[part].to_numpy() for part in ("compliance", "shift") if part in path}
@@ -135,16 +135,14 @@ def plot_diagnostics(saved: Saved, seed: Any, group: Any) -> dict[str, Any]:
 
 def spline(saved: Saved, group: Any) -> dict[str, Any]:
     """One group's clamped knots, and the coefficients of its states."""
-    results = restore(saved)
-    basis, logged = results._estimate.basis, results._problem.process.logged
-    code, *others = group_codes(results._table, group)
+    fit = unwrap(restore(saved))
+    basis, process = fit.estimate.basis, fit.design.problem.process
+    code, *others = group_codes(fit.design.table, group)
     if others:
         raise InputError("Each group has a basis of its own. Choose one with group.")
-    own = np.flatnonzero(basis.coefficient_group == code)
-    knots = basis.knots[own[0] + code * (basis.degree + 1) :][: len(own) + basis.degree + 1]
-    found = held = BSpline(knots, results._estimate.coefs[own], basis.degree)
-    if len(logged):
-        found = _interpolant(lambda times: results._problem.process.natural(held(times)), knots, basis.degree)
+    found = held = BSpline(*basis.by_group(fit.estimate.coefs)[code], basis.degree)
+    if len(process.logged):
+        found = _interpolant(lambda times: process.natural(held(times)), held.t, basis.degree)
     return {"knots": found.t, "coefs": found.c}
 
 
@@ -168,16 +166,17 @@ def compare(saved: Saved | None, **options: Any) -> dict[str, Any]:
         found = _compare.compare_lynx_hare(**options)
     else:
         found = _compare.compare(restore(saved).model, **options)
+    shown = unwrap(found)
     return {
         **{name: getattr(found, name) for name in ("ssr", "seconds", "converged", "gap", "compliance")},
         "engine": found.engine,
-        "settings": found._settings,
-        "notes": np.array(found.notes, dtype=object),
-        "names": np.array(found.params.index, dtype=object),
+        "settings": shown.settings,
+        "notes": texts(found.notes),
+        "names": texts(found.params.index),
         "params": found.params.to_numpy(),
         "se": found.bse.to_numpy(),
         "lambda": found.path.index,
         "path": {method: found.path[method].to_numpy() for method in found.params},
-        "curves": {method: curves_for_r(found._table, frame) for method, frame in found._curves.items()},
-        "data": curves_for_r(found._table, found._data),
+        "curves": {method: curves_for_r(shown.table, frame) for method, frame in shown.curves.items()},
+        "data": curves_for_r(shown.table, shown.data),
     }

@@ -5,20 +5,19 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
+from scipy.interpolate import BSpline
 
-from qlpspline._errors import InputError, InputTypeError, QLPSplineWarning
+from qlpspline import ODE, InputError, InputTypeError, QLPSplineWarning
+from qlpspline.api.extension import Facade, System, Table, as_summary, read_table, system_of, unwrap
 
 from ._transport import call_r
 
 if TYPE_CHECKING:
-    import pandas as pd
     from statsmodels.iolib.summary import Summary
 
-    from qlpspline.data import Table
-    from qlpspline.equations.ode import ODE
 
-
-class ProfileResults:
+class ProfileResults(Facade[dict[str, Any]]):
     """A fit from `profile`. It holds plain data, and needs R no longer.
 
     Attributes
@@ -34,10 +33,8 @@ class ProfileResults:
         The time that the fit took in R.
     """
 
-    def __init__(self, fit: dict[str, Any], ode: "ODE", table: "Table") -> None:
-        import pandas as pd
-
-        self._fit, self._axis, self._times = fit, table.axis, np.unique(table.times)
+    def __init__(self, fit: dict[str, Any], ode: ODE, table: Table) -> None:
+        self._plain, self._axis, self._times = fit, table.axis, np.unique(table.times)
         self._notes = [*table.notes, *np.atleast_1d(fit["notes"]).tolist()]
         if table.unused:
             self._notes.append(f"Columns not used: {', '.join(table.unused)}.")
@@ -53,57 +50,42 @@ class ProfileResults:
         self.engine: str = fit["engine"]
         self.seconds: float = fit["seconds"]
 
-    def predict(self, times: Any = None, deriv: int = 0) -> "pd.DataFrame":
+    def predict(self, times: Any = None, deriv: int = 0) -> pd.DataFrame:
         """The fitted curves or a derivative, a column per state, by default at the data's times."""
-        import pandas as pd
-        from scipy.interpolate import BSpline
-
         at = self._times if times is None else self._axis.to_numbers(times, "times")
-        breaks, degree = self._fit["breaks"], int(self._fit["degree"])
+        breaks, degree = self._plain["breaks"], int(self._plain["degree"])
         if (outside := (at < breaks[0]) | (at > breaks[-1])).any():
             start, end, time = map(self._axis.describe, (breaks[0], breaks[-1], at[outside][0]))
             raise InputError(f"times: {time} is outside {start} to {end}. Refit with a wider domain.")
         if deriv not in range(degree + 1):
             raise InputError(f"deriv is {deriv!r}. Give a whole number from 0 to {degree}.")
-        spline = BSpline(np.pad(breaks, degree, mode="edge"), self._fit["spline_coefs"], degree)
+        spline = spline_on(breaks, self._plain["spline_coefs"], degree)
         return pd.DataFrame(spline(at, int(deriv)), self._axis.to_index(at), self.initial.index)
 
     def summary(self) -> "Summary":
         """The engine, the settings and the estimates, as text, HTML or LaTeX."""
-        from statsmodels.iolib.summary import Summary
-        from statsmodels.iolib.table import SimpleTable
-
-        def pairs(values: Any) -> str:
-            return ", ".join(f"{name} = {value:.6g}" for name, value in values.items())
-
-        fit = self._fit
+        fit = self._plain
         facts = {
             "Engine": f"{self.engine} {fit['engine_version']}, in R",
-            "Compliance": pairs(self.compliance),
+            "Compliance": pairs(self.compliance, 6),
             "Spline": f"{len(fit['breaks']) - 2} interior knots, degree {fit['degree']:g}",
             "Quadrature": fit["quadrature"],
-            **({"Fixed": pairs(fit["fixed"])} if len(fit["fixed"]) else {}),
+            **({"Fixed": pairs(fit["fixed"], 6)} if len(fit["fixed"]) else {}),
             "Observations": str(self.nobs),
             "SSR": f"{self.ssr:.6g}",
             "Converged": f"{'yes' if self.converged else 'NO'}, after {self.n_iter} iterations",
             "Time": f"{self.seconds:.2f} s",
         }
-        rows = [[f"{value:.6g}", f"{error:.4g}"] for value, error in zip(self.params, self.bse, strict=True)]
-        summary = Summary()
-        summary.tables += [
-            SimpleTable([[text] for text in facts.values()], None, list(facts), "Generalised profiling"),
-            SimpleTable(rows, ["coef", "std err"], list(self.params.index)),
-        ]
-        if self._notes:
-            summary.add_extra_txt([f"[{number}] {note}" for number, note in enumerate(self._notes, 1)])
-        return summary
+        rows = [[name, f"{value:.6g}", f"{self.bse[name]:.4g}"] for name, value in self.params.items()]
+        settings = list(map(list, facts.items())), ["Settings", ""], "Generalised profiling"
+        return as_summary([settings, (rows, ["", "coef", "std err"], "")], self._notes)
 
     def __repr__(self) -> str:
         return f"ProfileResults(engine={self.engine!r}, converged={self.converged}, {self.params.to_dict()})"
 
 
 def profile(
-    ode: "ODE",
+    ode: ODE,
     data: Any,
     *,
     time: str = "time",
@@ -148,13 +130,7 @@ def profile(
     maxiter : int
         The most outer iterations at each compliance.
     """
-    import pandas as pd
-
-    from qlpspline.data import read_table
-    from qlpspline.equations.ode import ODE
-
-    if not isinstance(ode, ODE):
-        raise InputTypeError(f"ode must be a qlpspline.ODE, not a {type(ode).__name__}.")
+    system = system_of(ode)
     if ode.inputs:
         raise InputError(
             f"profile takes no inputs. Write {ode.inputs[0]!r} as a function of t, or use compare."
@@ -172,7 +148,7 @@ def profile(
     positions = np.ndim(knots) > 0
     fit = call_r(
         "profile_for_python",
-        equations=ode.equations or _on_matrices(ode),
+        equations=equations_for_r(system),
         states=np.array(ode.states),
         params=np.array(ode.params),
         data=pd.DataFrame({time: table.times, **dict(zip(table.columns, table.values.T, strict=True))}),
@@ -180,7 +156,7 @@ def profile(
         domain=table.domain[0],
         knots=table.axis.to_numbers(knots, "knots") if positions else knots,
         knot_positions=positions,
-        warm_start=None if warm_start is None else warm_start._fit["serialised"],
+        warm_start=None if warm_start is None else unwrap(warm_start)["serialised"],
         start_params=start_params,
         start_states=start_states,
         compliance=compliance,
@@ -194,11 +170,21 @@ def profile(
     return ProfileResults(fit, ode, table)
 
 
-def _on_matrices(ode: "ODE") -> Callable[..., Any]:
+def equations_for_r(system: System) -> dict[str, str] | Callable[..., Any]:
+    """The text, or else the function on matrices."""
+
     def values(t: Any, x: Any, p: Any, u: Any = None) -> Any:
         # The parameters of `observe` and `initial` come after the ODE's.
-        own = list(p.values())[: len(ode.params)]
+        own = list(p.values())[: len(system.params)]
         with np.errstate(all="ignore"):
-            return ode._function.values(np.atleast_1d(t), x, own, () if u is None else list(u.T))
+            return system.function.values(np.atleast_1d(t), x, own, () if u is None else list(u.T))
 
-    return values
+    return system.equations or values
+
+
+def spline_on(breaks: np.ndarray, coefs: np.ndarray, degree: int) -> BSpline:
+    return BSpline(np.pad(breaks, degree, mode="edge"), coefs, degree)
+
+
+def pairs(values: Any, digits: int = 4) -> str:
+    return ", ".join(f"{name} = {value:.{digits}g}" for name, value in values.items())

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import BSpline
 
-from qlpspline import Input, QLPSpline, QLPSplineResults
-from qlpspline.model.assembly import given_basis
-from qlpspline.results.curves import Points, label_points, states_at
+from qlpspline import Input
+from qlpspline.api.extension import Design, Fit, Points, label_points, quantities, states_at
 
-from ._profile import _on_matrices
+from ._describe import texts
+from ._profile import equations_for_r, spline_on
 from ._transport import call_r
 
 _GRID = 1001
@@ -34,26 +33,22 @@ class StudyFit:
 
 
 class Study:
-    """`model` has given knots and known noise. `own` is a fit of the same data, to start from."""
+    """`design` has given knots and known noise. `own` is a fit of the same data, to start from."""
 
-    def __init__(self, model: QLPSpline, own: QLPSplineResults) -> None:
-        self._model, self._own, self.table = model, own, model._table
-        table, problem, spec = self.table, model._problem, model._spec
-        self._basis = basis = given_basis(problem, spec.knots, spec.degree or 3)
-        self._breaks = []
-        for group, (start, end) in enumerate(table.domain):
-            left, counts = basis.left[basis.group == group], basis.multiplicity[basis.group == group]
-            self._breaks.append(np.concatenate([[start], np.repeat(left[1:], counts[1:]), [end]]))
+    def __init__(self, design: Design, own: Fit) -> None:
+        self._design, self._own, self.table = design, own, design.table
+        table, problem, spec, basis = design.table, design.problem, design.spec, design.basis()
+        assert basis is not None
+        self._degree = degree = basis.degree
+        self._breaks = [knots[degree:-degree] for knots, _ in basis.by_group(np.empty(basis.size))]
         self._times = np.array([np.linspace(start, end, _GRID) for start, end in table.domain])
         self._grid = label_points(
             table, self._times.ravel(), np.arange(len(table.domain)).repeat(_GRID), True
         )
         self._weights = problem.weights * problem.known_precision
-        states, measures = model.ode.states, problem.observation.state
-        self._names = [
-            column if column not in states or states.index(column) == state else f"{column} (observed)"
-            for column, state in zip(table.columns, measures, strict=True)
-        ]
+        states, measures = design.system.states, problem.observation.state
+        names = {quantity.column: quantity.name for quantity in quantities(design)}
+        self._names = [names[column] for column in range(len(table.columns))]
         self.starts_from_data = (
             sorted(measures) == list(range(len(states)))
             and not (spec.transform or spec.conditions)
@@ -63,7 +58,7 @@ class Study:
 
     def profile(self, start: Any, compliance: pd.Series, engine: str, coefs: Any = None) -> StudyFit:
         """Profiling from the parameters `start`, and from the `coefs` of an earlier fit if there is one."""
-        labels = self._model._labels
+        labels = self._design.labels
         fit = call_r(
             "profile_study",
             **self._description,
@@ -83,7 +78,7 @@ class Study:
 
     def _describe(self) -> dict[str, Any]:
         """The arguments of `profile_study` in R, which counts from 1."""
-        ode, spec, observation = self._model.ode, self._model._spec, self._model._problem.observation
+        ode, spec, observation = self._design.system, self._design.spec, self._design.problem.observation
         columns = []
         for i, (name, state) in enumerate(zip(self.table.columns, observation.state, strict=True)):
             column: dict[str, Any] = {"state": int(state) + 1} if state >= 0 else {"text": spec.observe[name]}
@@ -96,9 +91,9 @@ class Study:
         ]
         curves = [None] * len(self._breaks) if self.starts_from_data else self.states_of(self._own)
         return {
-            "equations": ode.equations or _on_matrices(ode),
+            "equations": equations_for_r(ode),
             "states": np.array(ode.states),
-            "params": np.array(spec.parameters, dtype=object),
+            "params": texts(spec.parameters),
             "inputs": list(ode.inputs),
             "fixed": spec.fixed,
             "columns": columns,
@@ -106,19 +101,19 @@ class Study:
                 np.reshape(conditions, (-1, 5)), columns=["state", "time", "deriv", "value", "weight"]
             ),
             "experiments": [self._experiment(group, own) for group, own in enumerate(curves)],
-            "degree": self._basis.degree,
+            "degree": self._degree,
         }
 
     def _experiment(self, group: int, curves: np.ndarray | None) -> dict[str, Any]:
         table, rows = self.table, self.table.group == group
-        forcings = [table.inputs[name][group] for name in self._model.ode.inputs]
+        forcings = [table.inputs[name][group] for name in self._design.system.inputs]
         return {
             "times": table.times[rows],
             "y": np.where(table.weights > 0, table.values, np.nan)[rows],
             "weights": self._weights[rows],
             "breaks": self._breaks[group],
-            "slots": self._model._problem.layout.index[group] + 1,
-            "initial": self._model._spec.initial,
+            "slots": self._design.problem.layout.index[group] + 1,
+            "initial": self._design.spec.initial,
             "constants": {name: float(values[group]) for name, values in table.constants.items()},
             "inputs": [
                 {"times": u.times, "values": u.values, "kind": u.kind} if isinstance(u, Input) else u
@@ -129,10 +124,10 @@ class Study:
 
     def default_compliance(self) -> float:
         """What a column tells of the states in one group, times the domain's length."""
-        table, theta = self.table, self._own.params
-        times, estimate = table.times[:, None], self._own._estimate
+        table, theta = self.table, self._own.estimate.theta
+        times, estimate = table.times[:, None], self._own.estimate
         points = Points(table.times, table.group, table.index)
-        x = states_at(self._own.model, estimate.basis, estimate.coefs, points)[:, None]
+        x = states_at(self._own.design, estimate.basis, estimate.coefs, points)[:, None]
         steps = 1e-6 * np.abs(x).max((0, 1))
         steps[steps == 0] = 1e-6
         centre = self._observe(times, table.group, x, theta)
@@ -143,31 +138,30 @@ class Study:
         typical = np.nanmedian(np.where(self._weights > 0, squares, np.nan), axis=0)
         information = np.mean(typical * self._weights.sum(0)) / len(table.domain)
         # Further digits would only be the error of the differences.
-        return float(f"{information * self._model._problem.duration:.6g}")
+        return float(f"{information * self._design.problem.duration:.6g}")
 
-    def _observe(self, times: np.ndarray, group: np.ndarray, x: np.ndarray, params: pd.Series) -> np.ndarray:
+    def _observe(self, times: np.ndarray, group: np.ndarray, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """[chunk, point, column], after any transform. No estimate of the profiling depends on it."""
-        problem = self._model._problem
-        theta, inputs = problem.parameters(params.to_numpy(), group), problem.inputs(times, group)
+        problem = self._design.problem
+        parameters, inputs = problem.parameters(theta, group), problem.inputs(times, group)
         with np.errstate(all="ignore"):
-            return problem.observation.values(times, x, theta, inputs)
+            return problem.observation.values(times, x, parameters, inputs)
 
-    def states_of(self, results: QLPSplineResults) -> np.ndarray:
+    def states_of(self, fit: Fit) -> np.ndarray:
         """[group, time, state] on the grid."""
-        estimate = results._estimate
-        states = states_at(results.model, estimate.basis, estimate.coefs, self._grid)
+        states = states_at(fit.design, fit.estimate.basis, fit.estimate.coefs, self._grid)
         return states.reshape(*self._times.shape, -1)
 
     def states_from(self, coefs: list[np.ndarray]) -> np.ndarray:
         """As `states_of`, for the splines of a `StudyFit`."""
-        degree, parts = self._basis.degree, zip(self._breaks, coefs, self._times, strict=True)
-        return np.array([BSpline(np.pad(b, degree, mode="edge"), c, degree)(t) for b, c, t in parts])
+        parts = zip(self._breaks, coefs, self._times, strict=True)
+        return np.array([spline_on(b, c, self._degree)(t) for b, c, t in parts])
 
     def with_indirect(self, states: np.ndarray, params: pd.Series) -> pd.DataFrame:
         """The curves as a table, followed by the columns that are not states, on the data's scale."""
-        observed = self._observe(self._times, np.arange(len(states)), states, params)
-        observed = self._model._problem.observation.untransformed(observed.reshape(-1, len(self._names)))
-        curves = dict(zip(self._model.ode.states, states.reshape(len(observed), -1).T, strict=True))
+        observed = self._observe(self._times, np.arange(len(states)), states, params.to_numpy())
+        observed = self._design.problem.observation.untransformed(observed.reshape(-1, len(self._names)))
+        curves = dict(zip(self._design.system.states, states.reshape(len(observed), -1).T, strict=True))
         indirect = {name: observed[:, i] for i, name in enumerate(self._names) if name not in curves}
         return pd.DataFrame(curves | indirect, self._grid.index)
 
@@ -180,4 +174,4 @@ class Study:
     def describe_splines(self) -> str:
         counts = sorted({len(np.unique(breaks)) - 2 for breaks in self._breaks})
         span = str(counts[0]) if len(counts) == 1 else f"{counts[0]} to {counts[-1]}"
-        return f"{span} interior knots, degree {self._basis.degree}"
+        return f"{span} interior knots, degree {self._degree}"

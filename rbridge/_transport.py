@@ -14,10 +14,9 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from qlpspline._errors import ConvergenceWarning, InputError, QLPSplineWarning
+from qlpspline import ConvergenceWarning, InputError, QLPSplineWarning
 
-from . import _wire
-from ._errors import RError
+from . import _embedded, _wire
 
 Channel = Callable[[bytearray], Any]
 
@@ -27,10 +26,12 @@ _kept: dict[int, Any] = {}
 _channels: list[Channel] = []
 
 
+class RError(RuntimeError):
+    """R code stopped with an error. The message is R's own."""
+
+
 def call_r(target: str | int, /, *args: Any, **kwargs: Any) -> Any:
     """Call a function of the R package: in the R that is calling us, or else in the embedded R."""
-    from . import _embedded
-
     with _embedded.lock, _connected(_channels[-1] if _channels else _embedded.channel(serve)) as channel:
         reply = _decode(channel(_encode({"target": target, "args": _numbered(args), "kwargs": kwargs})))
         for warning in reply["warnings"]:

@@ -21,6 +21,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 _SYMBOL, _PAIR, _CHARS, _LOGICAL, _INTEGER, _DOUBLE, _STRING, _LIST = 1, 2, 9, 10, 13, 14, 16, 19
 _NULL, _REFERENCE = 254, 255
@@ -120,8 +121,6 @@ def _with_missing(codes: Any, kind: int) -> Any:
 
 
 def _labelled(name: str, items: Any, attributes: dict[str, Any]) -> Any:
-    import pandas as pd
-
     if name == "data.frame":
         frame = pd.DataFrame(dict(enumerate(items)))
         frame.columns = pd.Index(attributes.get("names", []))
@@ -149,8 +148,6 @@ def _item(value: Any, handle: Callable[[Callable[..., Any]], int]) -> bytes:
 
 
 def _pandas(value: Any) -> bytes:
-    import pandas as pd
-
     def column(values: Any, attributes: dict[str, Any]) -> bytes:
         series = pd.Series(values)
         if isinstance(series.dtype, pd.CategoricalDtype):

@@ -66,6 +66,12 @@ class Basis:
         values = np.insert(self.left, ends, self.right[ends - 1])
         return np.repeat(values, np.insert(self.multiplicity, ends, self.degree + 1))
 
+    def by_group(self, coefs: Array) -> list[tuple[Array, Array]]:
+        """Each group's knots and coefficients, as `scipy.interpolate.BSpline` takes them."""
+        cuts = self.first[self.group_starts[1:]]
+        knots = np.split(self.knots, cuts + (self.degree + 1) * np.arange(1, len(cuts) + 1))
+        return list(zip(knots, np.split(coefs, cuts), strict=True))
+
     @cached_property
     def coefficient_group(self) -> Array:
         return np.repeat(self.group, self.multiplicity)

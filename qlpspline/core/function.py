@@ -22,6 +22,13 @@ class VectorFunction(Protocol):
     def may_switch(self) -> bool:
         """Whether an output may jump at a point that depends on x or p."""
 
+    @property
+    def uses_time(self) -> bool:
+        """Whether an output may depend on t."""
+
+    def breaks_at(self, p: Sequence[float]) -> tuple[float, ...]:
+        """The times at which an output is known to jump or bend, in increasing order."""
+
     def values(self, t: Array, x: Array, p: Scalars, u: Scalars) -> Array:
         """The outputs, of shape S + (n,)."""
 

@@ -62,7 +62,7 @@ class Step:
             blocks += point.process.gram(weights.compliance)
             pinned = (grid.starts[:, None] * problem.n_states + known).ravel() if len(known) else None
             self.system = BandedSystem(grid.basis, blocks, pinned)
-        self._exact = _ExactConditions(self) if problem.conditions and len(problem.conditions.exact) else None
+        self.exact = _ExactConditions(self) if problem.conditions and len(problem.conditions.exact) else None
         self._respond([rows.columns for rows, _ in self.terms])
 
     def _add_conditions(self, rows: FunctionRows) -> Array:
@@ -88,7 +88,7 @@ class Step:
     def solve(self, force: Array) -> Array:
         """−M⁻¹ force as [size, d, r], with M = G + R restricted to changes that keep the conditions."""
         change, left_over = self.unconditioned(force)
-        return self._exact.impose(change, left_over, 0.0)[0] if self._exact else change
+        return self.exact.impose(change, left_over, 0.0)[0] if self.exact else change
 
     def _respond(self, columns: list[Array], force: Array | float = 0.0) -> None:
         for (rows, weight), own in zip(self.terms, columns, strict=True):
@@ -97,11 +97,11 @@ class Step:
         self.response, self._left_over = self.unconditioned(force, driven=True)
         """Z, as [size, d, q + 1]."""
         gram: Array | float = 0.0
-        if self._exact:
-            self.response, self._left_over, self._omega = self._exact.impose(
-                self.response, self._left_over, self._exact.select(columns[1])
+        if self.exact:
+            self.response, self._left_over, self._omega = self.exact.impose(
+                self.response, self._left_over, self.exact.select(columns[1])
             )
-            gram = self._omega.swapaxes(1, 2) @ (self._omega * self._exact.slack)
+            gram = self._omega.swapaxes(1, 2) @ (self._omega * self.exact.slack)
         self.residuals = [
             own + rows.apply(self.response) for (rows, _), own in zip(self.terms, columns, strict=True)
         ]
@@ -177,7 +177,7 @@ class Step:
             self.combine(self._left_over, nodes.group, change)[..., None] if limit else self._left_over
         )
         pulls: list[Array] = []
-        omega = self.combine(self._omega, np.arange(len(self._omega)), change) if self._exact else None
+        omega = self.combine(self._omega, np.arange(len(self._omega)), change) if self.exact else None
 
         def merit(trial: Point) -> float:
             residual = trial.process.residual
@@ -191,8 +191,8 @@ class Step:
             if trial.conditions is not None:
                 missed = trial.conditions.residual
                 total += np.vdot(self.terms[1][1] * missed, missed)
-                if self._exact:
-                    total += 2 * np.vdot(omega, self._exact.select(missed[..., None]))
+                if self.exact:
+                    total += 2 * np.vdot(omega, self.exact.select(missed[..., None]))
             return float(total) if trial.defined else np.inf
 
         return merit
@@ -203,7 +203,7 @@ class Step:
         basis = self.point.grid.basis
         if isinstance(self.system, BandedSystem):
             blocks = self.system.inverse_blocks()
-            return blocks - self._exact.variance_removed() if self._exact else blocks
+            return blocks - self.exact.variance_removed() if self.exact else blocks
         factor = self._covariance_factor[basis.index].reshape(
             basis.n_intervals, -1, self._covariance_factor.shape[-1]
         )

@@ -2,7 +2,6 @@
 
 import datetime as dt
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -91,13 +90,6 @@ class TimeAxis:
         if self.unit is None:
             return f"{number:.15g}"
         return str(self.to_index(number)[0]).removesuffix(" 00:00:00")
-
-    def to_dict(self) -> dict[str, str | None]:
-        return {"name": self.name, "unit": self.unit, "origin": self.origin, "zone": self.zone}
-
-    @classmethod
-    def from_dict(cls, fields: Mapping[str, Any]) -> "TimeAxis":
-        return cls(fields["name"], fields["unit"], fields["origin"], fields["zone"])
 
 
 def seconds_in(unit: Any) -> float:

@@ -1,6 +1,5 @@
 """The ODE's inputs, from columns of the data or as given, as one forcing per group on the numeric axis."""
 
-import datetime as dt
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -126,8 +125,9 @@ def _from_series(name: str, kind: Any, series: tuple[np.ndarray, np.ndarray], of
 def _on_axis(name: str, entry: Any, axis: TimeAxis) -> Any:
     if not isinstance(entry, Input) or entry.times.dtype.kind not in "Mm":
         return entry
-    # An Input keeps its dates in UTC, so they must not be taken for local times.
-    times = Times(entry.times, None if axis.zone is None else dt.UTC)
+    # Against dates that have no zone, those of UTC are read by their own clock. R's arrive so.
+    zone = None if axis.zone is None and str(entry.zone) == "UTC" else entry.zone
+    times = Times(entry.times, zone)
     return Input(axis.count(times, f"the times of the input {name!r}"), entry.values, entry.kind)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qlpspline._errors import InputError, InputTypeError
+from qlpspline._errors import listed as joined
 
 
 class Column(NamedTuple):
@@ -92,9 +93,7 @@ def shown(cell: Any) -> str:
 
 
 def listed(names: Any, limit: int = 12) -> str:
-    names = list(names)
-    more = f" and {len(names) - limit} more" if len(names) > limit else ""
-    return (", ".join(shown(name) for name in names[:limit]) or "none") + more
+    return joined([shown(name) for name in names], limit) or "none"
 
 
 def _as_frame(data: Any) -> pd.DataFrame:

@@ -37,7 +37,7 @@ class Balance:
 
 @lru_cache(maxsize=128)
 def balance(function: SymbolicFunction) -> Balance:
-    graph, (d, q, m) = function._graph, function._sizes
+    graph, (d, q, m) = function.graph, function.sizes
     width = d + q + m + 3
     offsets = {"x": 0, "p": d, "u": d + q, "t": d + q + m}
     size: dict[int, Array | None] = {}
@@ -51,7 +51,7 @@ def balance(function: SymbolicFunction) -> Balance:
         row[position] = value
         return row
 
-    for node in graph.reachable(function._outputs):
+    for node in graph.reachable(function.outputs):
         op, args, value = graph.nodes[node]
         uses[node] = frozenset([value] if op == "p" else ()).union(*(uses[arg] for arg in args))
         if op in _COMPARISONS or op == "sign":
@@ -84,7 +84,7 @@ def balance(function: SymbolicFunction) -> Balance:
         else:
             equations.append(sizes[0] * (0.3 if op.startswith("log") else 1.0))
         size[node] = result
-    outputs = [np.full(width, np.nan) if (row := size[node]) is None else row for node in function._outputs]
-    smooth = frozenset().union(*(uses[node] for node in function._outputs))
+    outputs = [np.full(width, np.nan) if (row := size[node]) is None else row for node in function.outputs]
+    smooth = frozenset().union(*(uses[node] for node in function.outputs))
     rows = np.array(equations).reshape(-1, width)
     return Balance(rows, np.array(outputs), frozenset(delicate | switching), frozenset(switching), smooth)

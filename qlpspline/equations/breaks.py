@@ -21,8 +21,8 @@ _MAX_DEGREE = 4
 Polynomial = Any  # An array of coefficients, highest power first; None for anything else.
 
 
-def find_breaks(g: Graph, outputs: Sequence[int], p: Sequence[float] | None = None) -> tuple[float, ...]:
-    """The sorted switching times. Those that depend on parameters count only if `p` is given."""
+def find_breaks(g: Graph, outputs: Sequence[int], p: Sequence[float]) -> tuple[float, ...]:
+    """The sorted switching times. Some may depend on the parameters, as in step(t - lag)."""
     times: dict[int, frozenset[float]] = {}
     timed: set[int] = set()
     unknown: set[int] = set()
@@ -31,11 +31,11 @@ def find_breaks(g: Graph, outputs: Sequence[int], p: Sequence[float] | None = No
         times[v] = frozenset().union(*(times[a] for a in args))
         if op == "t" or timed.intersection(args):
             timed.add(v)
-        if op in ("x", "u") or (op == "p" and p is None) or unknown.intersection(args):
+        if op in ("x", "u") or unknown.intersection(args):
             unknown.add(v)
         if op in _SWITCHES and v in timed and v not in unknown:
             with np.errstate(all="ignore"):
-                times[v] |= _crossings(g, args, sorted(times[v]), p or ())
+                times[v] |= _crossings(g, args, sorted(times[v]), p)
     return tuple(sorted(frozenset().union(*(times[v] for v in outputs))))
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +13,6 @@ from qlpspline.equations.derivatives import gradients
 from qlpspline.equations.graph import Graph
 from qlpspline.equations.parser import as_text, free_names, parse
 
-if TYPE_CHECKING:
-    from qlpspline.equations.algebra import Symbols
-
 # Without these operations the chain rule cannot meet 0·∞ or ∞/∞.
 _SINGULAR = frozenset({"div", "pow", "sqrt", "exp", "expm1", "log", "log10", "log2", "log1p", "asin", "acos"})
 
@@ -24,37 +21,17 @@ class SymbolicFunction:
     """A `VectorFunction` of `d` states, `q` parameters and `m` inputs, compiled from a graph on first use."""
 
     def __init__(self, graph: Graph, outputs: Iterable[int], d: int, q: int, m: int) -> None:
-        self._graph = graph
-        self._outputs = tuple(outputs)
-        self._sizes = d, q, m
-        self._operations = {graph.nodes[v].op for v in graph.reachable(self._outputs)}
+        self.graph = graph
+        self.outputs = tuple(outputs)
+        self.sizes = d, q, m
+        self._operations = {graph.nodes[v].op for v in graph.reachable(self.outputs)}
         self._singular = not _SINGULAR.isdisjoint(self._operations)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SymbolicFunction, (self._graph, self._outputs, *self._sizes)
-
-    @cached_property
-    def symbols(self) -> "Symbols":
-        """The SymPy symbols of `expressions`."""
-        from qlpspline.equations.algebra import make_symbols
-
-        return make_symbols(*self._sizes)
-
-    @cached_property
-    def expressions(self) -> tuple[Any, ...]:
-        """The outputs as SymPy expressions."""
-        from qlpspline.equations.algebra import to_sympy
-
-        return to_sympy(self._graph, self._outputs, self.symbols)
-
-    @cached_property
-    def breaks(self) -> tuple[float, ...]:
-        """The constant times at which an output jumps or bends, in increasing order."""
-        return find_breaks(self._graph, self._outputs)
+        return SymbolicFunction, (self.graph, self.outputs, *self.sizes)
 
     def breaks_at(self, p: Sequence[float]) -> tuple[float, ...]:
-        """`breaks`, and the times that depend on the parameters, as in step(t - lag)."""
-        return find_breaks(self._graph, self._outputs, list(p))
+        return find_breaks(self.graph, self.outputs, list(p))
 
     @property
     def uses_time(self) -> bool:
@@ -62,20 +39,20 @@ class SymbolicFunction:
 
     @cached_property
     def may_switch(self) -> bool:
-        nodes, reachable = self._graph.nodes, self._graph.reachable
-        tests = [v for v in reachable(self._outputs) if nodes[v].op in ("lt", "le", "sign")]
+        nodes, reachable = self.graph.nodes, self.graph.reachable
+        tests = [v for v in reachable(self.outputs) if nodes[v].op in ("lt", "le", "sign")]
         return any(nodes[v].op in ("x", "p") for v in reachable(tests))
 
     def values(self, t: Array, x: Array, p: Scalars, u: Scalars) -> Array:
         t, x, shape = as_points(t, x)
-        out = np.empty((*shape, len(self._outputs)))
+        out = np.empty((*shape, len(self.outputs)))
         self._fill_values(t, x, p, u, out)
         return out
 
     def jet(self, t: Array, x: Array, p: Scalars, u: Scalars) -> Array:
         t, x, shape = as_points(t, x)
-        d, q, _ = self._sizes
-        out = np.zeros((*shape, len(self._outputs), d + q + 1))
+        d, q, _ = self.sizes
+        out = np.zeros((*shape, len(self.outputs), d + q + 1))
         self._fill_jet(t, x, p, u, out)
         if self._singular and out.size and np.isnan(out.min()):
             self._take_limits(t, x, p, u, out)
@@ -83,20 +60,20 @@ class SymbolicFunction:
 
     @cached_property
     def pointwise(self) -> Pointwise:
-        return float_function(self._graph, self._outputs, self.values)
+        return float_function(self.graph, self.outputs, self.values)
 
     @cached_property
     def _fill_values(self) -> Callable[..., None]:
-        return array_function(self._graph.copy(), {(i,): v for i, v in enumerate(self._outputs)})
+        return array_function(self.graph.copy(), {(i,): v for i, v in enumerate(self.outputs)})
 
     @cached_property
     def _fill_jet(self) -> Callable[..., None]:
-        d, q, _ = self._sizes
-        graph = self._graph.copy()
+        d, q, _ = self.sizes
+        graph = self.graph.copy()
         entries: dict[tuple[int, ...], int] = {}
-        for i, gradient in enumerate(gradients(graph, self._outputs, d)):
+        for i, gradient in enumerate(gradients(graph, self.outputs, d)):
             entries |= {(i, j): node for j, node in gradient.items()}
-            entries[i, d + q] = self._outputs[i]
+            entries[i, d + q] = self.outputs[i]
         return array_function(graph, entries)
 
     def _take_limits(self, t: Array, x: Array, p: Scalars, u: Scalars, out: Array) -> None:
@@ -134,6 +111,15 @@ def as_points(t: Any, x: Any) -> tuple[Array, Array, tuple[int, ...]]:
 def names_in(text: str, where: str) -> tuple[str, ...]:
     """The free names of `text` in order of first appearance, without `t`, `pi` and functions."""
     return free_names(as_text(text, where), where)
+
+
+def new_names(texts: Mapping[str, Any], taken: Iterable[str], where: str) -> tuple[str, ...]:
+    """The names in the texts that are not `taken`, in order of first appearance. Numbers have none."""
+    found = (
+        n for key, text in texts.items() if isinstance(text, str) for n in names_in(text, f"{where}[{key!r}]")
+    )
+    known = set(taken)
+    return tuple(name for name in dict.fromkeys(found) if name not in known)
 
 
 def compile_text(

@@ -5,25 +5,16 @@ import datetime
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qlpspline._errors import InputError, InputTypeError, unknown_name
 from qlpspline.core.function import Array
+from qlpspline.core.problem import Forcing
 
 _KINDS = ("linear", "step")
-
-
-class Forcing(Protocol):
-    """A function of time that maps a float to a float, and an array to one of the same shape."""
-
-    @property
-    def _breaks(self) -> Array:
-        """The sorted times at which it is known to jump or bend."""
-
-    def __call__(self, t: Any) -> Any: ...
 
 
 class Input:
@@ -32,7 +23,8 @@ class Input:
     Parameters
     ----------
     times : array_like
-        Numbers, dates or durations, in any order. Dates with a time zone are kept in UTC.
+        Numbers, dates or durations, in any order. Dates with a time zone are kept in UTC. Dates without
+        one are in the zone of the data.
     values : array_like
         A value for each time. Missing values are dropped.
     kind : {"linear", "step"}
@@ -40,13 +32,14 @@ class Input:
         Both are constant before the first time and after the last.
     """
 
-    __slots__ = ("_kind", "_table", "_times", "_values")
+    __slots__ = ("_kind", "_table", "_times", "_values", "_zone")
 
     def __init__(self, times: ArrayLike, values: ArrayLike, kind: str = "linear") -> None:
         if kind not in _KINDS:
             raise unknown_name(kind, "kind", _KINDS, "Input")
         self._kind = kind
-        self._times, self._values = _tidy(_as_times(times), _as_numbers(values, "values"))
+        instants, self._zone = _as_times(times)
+        self._times, self._values = _tidy(instants, _as_numbers(values, "values"))
         self._times.flags.writeable = self._values.flags.writeable = False
         # An integrator asks for one time per call, and lists answer that faster than arrays.
         self._table = (
@@ -69,19 +62,9 @@ class Input:
         return self._kind
 
     @property
-    def _breaks(self) -> Array:
-        """The times at which the input really jumps or bends."""
-        times, values = self._times, self._values
-        if self._kind == "step":
-            return times[1:][np.diff(values) != 0]
-        widths = np.diff(times).astype(float)
-        slopes = np.diff(values) / widths
-        # Points on one line still give slopes that differ by the rounding of the values and times.
-        rounding = np.abs(values[1:]) + np.abs(values[:-1])
-        if self._table is not None:
-            rounding += np.abs(slopes) * (np.abs(times[1:]) + np.abs(times[:-1]))
-        slack = np.pad(2 * np.finfo(float).eps * rounding / widths, 1)
-        return times[np.abs(np.diff(np.pad(slopes, 1))) > slack[1:] + slack[:-1]]
+    def zone(self) -> datetime.tzinfo | None:
+        """The time zone that the dates came with, or None."""
+        return self._zone
 
     def __call__(self, t: Any) -> Any:
         """The input at `t`, a number or an array of any shape."""
@@ -108,16 +91,33 @@ class Input:
         return values[i] + (values[i + 1] - values[i]) / (times[i + 1] - times[i]) * (t - times[i])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Input, (self._times, self._values, self._kind)
+        return Input, (self._times, self._values, self._kind), (None, {"_zone": self._zone})
 
     def __repr__(self) -> str:
         count = f"{self._times.size} point{'s' * (self._times.size != 1)}"
         return f"<Input: {self._kind}, {count} from {self._times[0]} to {self._times[-1]}>"
 
 
+def known_breaks(forcing: Forcing) -> Array:
+    """The times at which a series really jumps or bends. A function of time declares none."""
+    if not isinstance(forcing, Input):
+        return np.zeros(0)
+    times, values = forcing.times, forcing.values
+    if forcing.kind == "step":
+        return times[1:][np.diff(values) != 0]
+    widths = np.diff(times).astype(float)
+    slopes = np.diff(values) / widths
+    # Points on one line still give slopes that differ by the rounding of the values and times.
+    rounding = np.abs(values[1:]) + np.abs(values[:-1])
+    if times.dtype.kind not in "mM":
+        rounding += np.abs(slopes) * (np.abs(times[1:]) + np.abs(times[:-1]))
+    slack = np.pad(2 * np.finfo(float).eps * rounding / widths, 1)
+    return times[np.abs(np.diff(np.pad(slopes, 1))) > slack[1:] + slack[:-1]]
+
+
 def as_forcing(obj: object, name: str) -> Forcing:
     """The input `name` as a `Forcing`, from an `Input`, a number or a function of time."""
-    if isinstance(obj, Input) and obj._table is None:
+    if isinstance(obj, Input) and obj.times.dtype.kind in "mM":
         raise _dated(f"input {name!r}")
     if isinstance(obj, Input | _TimeFunction):
         return obj
@@ -139,7 +139,6 @@ class _TimeFunction:
     def __init__(self, function: Callable[[Any], Any], name: str) -> None:
         self._function = function
         self._name = name
-        self._breaks: Array = np.empty(0)
 
     def __call__(self, t: Any) -> Any:
         if isinstance(t, float) or np.ndim(t) == 0:
@@ -214,21 +213,27 @@ def _as_numbers(obj: Any, what: str) -> Array:
     return result
 
 
-def _as_times(obj: Any) -> Array:
+def _as_times(obj: Any) -> tuple[Array, datetime.tzinfo | None]:
+    """The times, and the zone that they came with."""
     column = _as_column(obj, "times")
     if column.dtype.kind in "mM":
-        return column
+        return column, None
     if column.dtype == object:
         import pandas as pd
 
         try:
             if any(isinstance(item, datetime.timedelta | np.timedelta64) for item in column):
-                return np.asarray(pd.to_timedelta(column))
+                return np.asarray(pd.to_timedelta(column)), None
             if any(isinstance(item, datetime.date | np.datetime64) for item in column):
-                return np.asarray(pd.to_datetime(column, utc=True).tz_localize(None))
+                dates = pd.to_datetime(column, utc=True).tz_localize(None)
+                zones = [pd.Timestamp(item).tzinfo for item in column[dates.notna()]]
+                if any(zones) and not all(zones):
+                    raise ValueError("some dates have a time zone, and some have none")
+                # Several offsets name no one zone.
+                return np.asarray(dates), zones[0] if len(set(map(str, zones))) == 1 else datetime.UTC
         except (TypeError, ValueError) as error:
             raise InputTypeError(f"Input: times must be all numbers, dates or durations: {error}") from None
-    return _as_numbers(column, "times")
+    return _as_numbers(column, "times"), None
 
 
 def _tidy(times: Array, values: Array) -> tuple[Array, Array]:

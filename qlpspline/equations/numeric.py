@@ -29,8 +29,6 @@ class NumericFunction:
     every time, since a function such as `max` may mix the points only in part of the state space.
     """
 
-    expressions = None
-    breaks: tuple[float, ...] = ()
     uses_time = may_switch = True
 
     def __init__(self, f: Callable[..., Any], d: int, q: int, m: int) -> None:

@@ -100,8 +100,8 @@ class _Tape(Graph):
     def node(self, item: Any) -> int:
         if isinstance(item, np.ndarray) and item.size == 1:
             item = item.item()
-        if isinstance(item, _Tracer) and item._tape is self and len(self.nodes) < _MAX_NODES:
-            return item._node
+        if isinstance(item, _Tracer) and item.tape is self and len(self.nodes) < _MAX_NODES:
+            return item.node
         if isinstance(item, numbers.Real | np.bool_):
             return self.const(float(item))
         self.abandon()
@@ -149,7 +149,7 @@ _RULES: dict[str, Callable[..., int]] = {
 
 def _apply(name: str, *items: Any) -> Any:
     """The function `name` of single numbers, traced or not."""
-    tape = next((item._tape for item in items if isinstance(item, _Tracer)), None)
+    tape = next((item.tape for item in items if isinstance(item, _Tracer)), None)
     if tape is None:
         graph = Graph()
         return graph.constant(_RULES[name](graph, *map(graph.const, items)))
@@ -200,7 +200,7 @@ class _Tracer(np.lib.mixins.NDArrayOperatorsMixin):
     __array_function__ = _array_function
 
     def __init__(self, tape: _Tape, node: int) -> None:
-        self._tape, self._node = tape, node
+        self.tape, self.node = tape, node
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         # `a += b` on a number makes a new number.
@@ -215,6 +215,6 @@ class _Tracer(np.lib.mixins.NDArrayOperatorsMixin):
         return lambda *others: _apply(name, self, *others)
 
     def _refuse(self, *args: Any) -> NoReturn:
-        self._tape.abandon()
+        self.tape.abandon()
 
     __bool__ = __float__ = __int__ = __index__ = __complex__ = __round__ = __hash__ = _refuse

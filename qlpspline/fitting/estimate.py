@@ -125,6 +125,11 @@ class Estimate:
         """The inverse of the Gauss-Newton Hessian of −H."""
         return inverse_hessian(self.step)
 
+    @property
+    def initial(self) -> Array:
+        """[group, d], on the user's scale."""
+        return self.problem.process.natural(self.coefs[self.basis.first[self.basis.group_starts]])
+
     def compliance(self) -> Array:
         """γ; in the limit, a value so high that raising it changes nothing."""
         weights = self.weights

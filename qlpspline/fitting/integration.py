@@ -1,14 +1,13 @@
 """The model solved by LSODA, which shares nothing with the splines but the right-hand side."""
 
 import math
-import warnings
 from collections.abc import Sequence
-from itertools import pairwise
+from functools import partial
 
 import numpy as np
-from scipy.integrate import odeint
 
 from qlpspline.core.function import Array
+from qlpspline.core.integration import lsoda, piecewise
 from qlpspline.core.problem import Problem
 
 
@@ -21,24 +20,12 @@ class Integrator:
 
     def solve(self, group: int, start: float, held: Array, times: Array) -> Array:
         """The states at increasing `times`, from `held` at `start`."""
-        process, bends = self.problem.process, self.problem.bends[group]
-        edges = [start, *bends[(bends > start) & (bends < times[-1])].tolist(), float(times[-1])]
-        state = process.natural(held)
-        path = np.empty((len(times), len(held)))
-        path[:] = state
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message=".*Run with full_output")
-            for begin, end in pairwise(edges):
-                first, last = np.searchsorted(times, (begin, end), "right")
-                piece = self._piece(group, begin, end, state, times[first:last]) if end > begin else path[:2]
-                if piece is None:
-                    path[first:] = np.nan
-                    break
-                path[first:last], state = piece[1:-1], piece[-1]
+        process, piece = self.problem.process, partial(self._piece, group)
+        path = piecewise(piece, start, process.natural(held), times, self.problem.bends[group])
         path[:, process.logged] = np.log(np.maximum(path[:, process.logged], 1e-300))
         return path
 
-    def _piece(self, group: int, begin: float, end: float, state: Array, times: Array) -> Array | None:
+    def _piece(self, group: int, begin: float, end: float, state: Array, elapsed: Array) -> Array | None:
         problem = self.problem
         f = problem.process.function.pointwise
         p = problem.process.arguments(self.theta[problem.layout.index[group]].tolist())
@@ -56,19 +43,8 @@ class Integrator:
             # A state that decays to zero overshoots it, where a root or power is undefined.
             return slope if math.isfinite(sum(slope)) else f(t, np.maximum(x, 0).tolist(), p, u)
 
-        elapsed = np.concatenate([[0.0], times - begin, [end - begin]])
         for slope in (careful,) if forcings or len(problem.bend_groups) else (plain, careful):
-            piece, report = odeint(
-                slope,
-                state,
-                elapsed,
-                rtol=self.rtol,
-                atol=self.atol,
-                tcrit=elapsed[-1:],
-                mxstep=self.most_steps,
-                full_output=True,
-            )
-            succeeded = report["message"] == "Integration successful."
-            if succeeded and np.isfinite(piece[-1]).all():
+            piece = lsoda(slope, state, elapsed, rtol=self.rtol, atol=self.atol, mxstep=self.most_steps)
+            if piece is not None:
                 return piece
         return None

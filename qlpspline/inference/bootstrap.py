@@ -2,21 +2,19 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+import qlpspline._arguments as arguments
+from qlpspline._arguments import read_alpha
 from qlpspline._errors import ConvergenceWarning
 from qlpspline.core.function import Array
 from qlpspline.fitting.estimate import Estimate
 from qlpspline.inference.refitting import require_converged, try_refit
 from qlpspline.inference.runner import replicate
-from qlpspline.model import arguments
-from qlpspline.results.estimates import read_alpha
-
-if TYPE_CHECKING:
-    from qlpspline.results.estimates import Estimates
+from qlpspline.model.fit import Fit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,30 +63,30 @@ class _Resampler:
             else:
                 noise = rng.choice(self.pools[column], len(rows))
             values[rows, column] = self.fitted[rows, column] + noise / np.sqrt(problem.weights[rows, column])
-        fit = try_refit(self.estimate, replace(problem, values=values), self.corrected)
-        if fit is None:
+        again = try_refit(self.estimate, replace(problem, values=values), self.corrected)
+        if again is None:
             warnings.warn("The refit did not converge.", ConvergenceWarning, stacklevel=1)
-        return None if fit is None else fit.theta
+        return None if again is None else again.theta
 
 
-def _pools(results: "Estimates") -> list[Array]:
+def _pools(fit: Fit) -> list[Array]:
     """Centred, and inflated for the degrees of freedom that the fit took."""
-    weights = results._problem.weights
-    scaled = results._residuals * np.sqrt(weights * results.nobs / max(results.df_resid, 0.5))
+    weights = fit.design.problem.weights
+    scaled = fit.residuals * np.sqrt(weights * fit.design.problem.nobs / max(fit.df_resid, 0.5))
     pools = [column[weight > 0] for column, weight in zip(scaled.T, weights.T, strict=True)]
-    if results._problem.pooled:
+    if fit.design.problem.pooled:
         pools = [np.concatenate(pools)] * len(pools)
     return [pool - pool.mean() for pool in pools]
 
 
-def bootstrap(results: "Estimates", n: int, kind: str, **running: Any) -> Bootstrap:
+def bootstrap(fit: Fit, n: int, kind: str, **running: Any) -> Bootstrap:
     resampled = arguments.choice(kind, ("parametric", "residual"), "kind") == "residual"
     n = arguments.count(n, "n", 2)
-    require_converged(results, "The bootstrap")
-    estimate, pools = results._estimate, _pools(results) if resampled else None
+    require_converged(fit, "The bootstrap")
+    estimate, pools = fit.estimate, _pools(fit) if resampled else None
     undetermined = estimate.inverse.undetermined
     # The records would only add to what each worker is sent.
-    draw = _Resampler(replace(estimate, records=[]), results._fitted, pools, results.method != "paper")
+    draw = _Resampler(replace(estimate, records=[]), fit.fitted, pools, fit.method != "paper")
     run = replicate(draw, n, **running)
-    params = run.table.reindex(columns=range(len(estimate.theta))).set_axis(results._index.copy(), axis=1)
+    params = run.table.reindex(columns=range(len(estimate.theta))).set_axis(list(fit.design.labels), axis=1)
     return Bootstrap(params, len(run.failures), undetermined)

@@ -2,26 +2,24 @@
 
 import warnings
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qlpspline._errors import InputError, QLPSplineWarning
 from qlpspline.core.function import Array
-from qlpspline.equations import Input
+from qlpspline.equations.inputs import Input
 from qlpspline.fitting.integration import Integrator
 from qlpspline.model.bends import find_bends
-from qlpspline.results.curves import Points, group_codes, label_points, states_at
-
-if TYPE_CHECKING:
-    from qlpspline.results.estimates import Estimates
+from qlpspline.model.curves import Points, group_codes, label_points, states_at
+from qlpspline.model.fit import Fit
 
 _RTOL = 1e-10
 
 
-def forecast(results: "Estimates", times: Any, group: Any) -> pd.DataFrame:
-    table, estimate, model = results._table, results._estimate, results.model
+def forecast(fit: Fit, times: Any, group: Any) -> pd.DataFrame:
+    table, estimate, design = fit.design.table, fit.estimate, fit.design
     codes, numbers = group_codes(table, group), table.axis.to_numbers(times, "times")
     start, end = table.domain[codes, :1], table.domain[codes, 1:]
     started = numbers >= start - 1e-9 * (end - start)
@@ -33,21 +31,21 @@ def forecast(results: "Estimates", times: Any, group: Any) -> pd.DataFrame:
     which, position = started.nonzero()
     points = label_points(table, numbers[position], codes[which], group is None)
     inside = Points(np.minimum(points.times, table.domain[points.group, 1]), points.group, points.index)
-    states = states_at(model, estimate.basis, estimate.coefs, inside)
+    states = states_at(design, estimate.basis, estimate.coefs, inside)
     beyond = np.flatnonzero(points.times > inside.times)
     if len(beyond):
         with np.errstate(all="ignore"):
-            states[beyond] = _integrate(results, points.times[beyond], points.group[beyond])
-        for message in _cautions(results, points.times[beyond], points.group[beyond], states[beyond]):
+            states[beyond] = _integrate(fit, points.times[beyond], points.group[beyond])
+        for message in _cautions(fit, points.times[beyond], points.group[beyond], states[beyond]):
             warnings.warn(message, QLPSplineWarning, stacklevel=3)
-    return pd.DataFrame(states, index=points.index, columns=list(model.ode.states))
+    return pd.DataFrame(states, index=points.index, columns=list(design.system.states))
 
 
-def _integrate(results: "Estimates", times: Array, group: Array) -> Array:
-    estimate, problem, model = results._estimate, results._problem, results.model
+def _integrate(fit: Fit, times: Array, group: Array) -> Array:
+    estimate, problem, design = fit.estimate, fit.design.problem, fit.design
     ends = problem.domain[:, 1]
     ahead = np.column_stack([ends, np.maximum(ends + 1e-6 * problem.duration, times.max())])
-    bends, jumps = find_bends(model.ode, model._spec.fixed, problem.forcings, ahead)
+    bends, jumps = find_bends(design.system, design.spec.fixed, problem.forcings, ahead)
     extended = replace(problem, domain=ahead, bends=bends, jumps=jumps)
     last = estimate.basis.evaluate(estimate.coefs, ends, np.arange(len(ends)))
     typical = np.abs(problem.process.natural(estimate.coefs)).max(0) * problem.resolution
@@ -68,19 +66,19 @@ def _integrate(results: "Estimates", times: Array, group: Array) -> Array:
             else:
                 bad = middle
     states = problem.process.natural(states)
-    positive = np.isin(model.ode.states, model._spec.positive)
+    positive = np.isin(design.system.states, design.spec.positive)
     states[:, positive] = np.maximum(states[:, positive], 0.0)
     return states
 
 
-def _cautions(results: "Estimates", times: Array, group: Array, states: Array) -> list[str]:
-    describe, found = results._table.axis.describe, []
+def _cautions(fit: Fit, times: Array, group: Array, states: Array) -> list[str]:
+    describe, found = fit.design.table.axis.describe, []
     if (lost := np.isnan(states).any(1)).any():
         found.append(
             f"The forecast is NaN from {describe(times[lost].min())} on, where the integrator failed. The "
             "solution may blow up before then."
         )
-    for name, forcings in results._table.inputs.items():
+    for name, forcings in fit.design.table.inputs.items():
         for forcing in (forcings[code] for code in np.unique(group)):
             # A step is meant to hold after its last time, and a lone value throughout.
             joined = isinstance(forcing, Input) and forcing.kind == "linear" and len(forcing.times) > 1

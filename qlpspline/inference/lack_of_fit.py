@@ -11,11 +11,12 @@ share one factorisation for each γ.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+import qlpspline._arguments as arguments
 from qlpspline._errors import InputError
 from qlpspline.core.arrow import Inverse
 from qlpspline.core.function import Array
@@ -26,12 +27,9 @@ from qlpspline.fitting.scales import compliance_at
 from qlpspline.fitting.starts import Starts
 from qlpspline.fitting.survey import Survey
 from qlpspline.inference.runner import read_seed
-from qlpspline.model import arguments
+from qlpspline.model.curves import label_points
+from qlpspline.model.fit import Fit
 from qlpspline.model.hints import make_hints
-from qlpspline.results.curves import label_points
-
-if TYPE_CHECKING:
-    from qlpspline.results.estimates import Estimates
 
 _SLAB = 1_000_000
 _PILOT = 200
@@ -99,21 +97,21 @@ class _Smoother:
 class Ladder:
     """A fit that obeys the ODE, linearised at compliances from nearly rigid to half-way to the data."""
 
-    def __init__(self, results: "Estimates") -> None:
-        self.fit = fit = _compliant(results)
-        self.limit, problem = _Smoother(fit.step, fit.inverse), fit.problem
-        spare = problem.nobs - fit.edf - len(fit.theta)
+    def __init__(self, fit: Fit) -> None:
+        self.origin = origin = _compliant(fit)
+        self.limit, problem = _Smoother(origin.step, origin.inverse), origin.problem
+        spare = problem.nobs - origin.edf - len(origin.theta)
         self.rungs: list[_Smoother] = []
         freed = 0.0
         for span in 30 * problem.duration * 2.0 ** -np.arange(26 if spare > 1.5 else 0):
-            compliance = compliance_at(problem, span, fit.weights.precision, fit.weights.state_scale)
+            compliance = compliance_at(problem, span, origin.weights.precision, origin.weights.state_scale)
             try:
-                step = Step(fit.step.point, replace(fit.weights, compliance=compliance, limit=False))
+                step = Step(origin.step.point, replace(origin.weights, compliance=compliance, limit=False))
             except np.linalg.LinAlgError:
                 continue
-            extra = step.edf - fit.edf
+            extra = step.edf - origin.edf
             if extra > max(1.3 * freed, 0.1):
-                self.rungs.append(_Smoother(step, Inverse.of(step.joint, np.zeros(len(fit.theta)))))
+                self.rungs.append(_Smoother(step, Inverse.of(step.joint, np.zeros(len(origin.theta)))))
                 freed = extra
             if extra > spare / 2:
                 break
@@ -122,21 +120,21 @@ class Ladder:
                 f"The ODE cannot be tested: {problem.nobs} observations leave {max(spare, 0):.3g} degrees of "
                 "freedom, and none shows a departure from it. Add data, or give known values."
             )
-        self.observed = self.limit.leftover([rows.residual[..., None] for rows, _ in fit.step.terms])
+        self.observed = self.limit.leftover([rows.residual[..., None] for rows, _ in origin.step.terms])
 
     def _column_ssr(self, residuals: Residuals) -> Array:
-        ssr = np.einsum("ipc,ipcr->cr", self.fit.step.terms[0][1], residuals[0] ** 2)
-        return ssr.sum(0, keepdims=True) if self.fit.problem.pooled else ssr
+        ssr = np.einsum("ipc,ipcr->cr", self.origin.step.terms[0][1], residuals[0] ** 2)
+        return ssr.sum(0, keepdims=True) if self.origin.problem.pooled else ssr
 
     def draws(self, count: int, rng: np.random.Generator) -> Iterator[Residuals]:
         """Residuals of a true ODE, in batches. Where τ is estimated, they give the data's own estimate."""
-        step, problem = self.fit.step, self.fit.problem
+        step, problem = self.origin.step, self.origin.problem
         deviations = [
             np.where((weight > 0) & np.isfinite(rows.sites.weight), weight**-0.5, 0.0)
             for rows, weight in step.terms
         ]
         estimated = np.isnan(problem.known_precision)[:, None]
-        batch = max(_SLAB // max(deviations[0].size, self.fit.coefs.size), 1)
+        batch = max(_SLAB // max(deviations[0].size, self.origin.coefs.size), 1)
         for first in range(0, count, batch):
             size = min(batch, count - first)
             noise = self.limit.leftover(
@@ -152,8 +150,8 @@ class Ladder:
         return np.sqrt(np.maximum([rung.solve(residuals)[2] for rung in self.rungs], 0.0))
 
 
-def _compliant(results: "Estimates") -> Estimate:
-    estimate, problem = results._estimate, results._problem
+def _compliant(fit: Fit) -> Estimate:
+    estimate, problem = fit.estimate, fit.design.problem
     try:
         if not estimate.weights.limit:
             starts = Starts(Survey(problem), make_hints(problem, estimate.theta.copy()))
@@ -168,10 +166,10 @@ def _compliant(results: "Estimates") -> Estimate:
     )
 
 
-def lack_of_fit(results: "Estimates", n: int, seed: Any) -> tuple[LackOfFit, Ladder]:
+def lack_of_fit(fit: Fit, n: int, seed: Any) -> tuple[LackOfFit, Ladder]:
     n, rng = arguments.count(n, "n", 19), np.random.default_rng(read_seed(seed))
     with np.errstate(all="ignore"):
-        ladder = Ladder(results)
+        ladder = Ladder(fit)
         pilot_seed = np.random.SeedSequence(0, spawn_key=(1,))
         pilot = np.hstack(
             [ladder.gains(batch) for batch in ladder.draws(_PILOT, np.random.default_rng(pilot_seed))]
@@ -187,14 +185,14 @@ def lack_of_fit(results: "Estimates", n: int, seed: Any) -> tuple[LackOfFit, Lad
         spread = np.sqrt(sum((rung.departure(batch) ** 2).sum(-1) for batch in batches) / _PILOT)
         departure = rung.departure(ladder.observed)[..., 0]
     pvalue = float((1 + (null >= scores.max()).sum()) / (n + 1))
-    compliance = pd.Series(rung.step.weights.compliance, list(results.model.ode.states), copy=True)
-    frames = (_by_node(results, rung.step, values) for values in (departure, spread))
+    compliance = pd.Series(rung.step.weights.compliance, list(fit.design.system.states), copy=True)
+    frames = (_by_node(fit, rung.step, values) for values in (departure, spread))
     return LackOfFit(float(scores.max()), pvalue, compliance, *frames), ladder
 
 
-def _by_node(results: "Estimates", step: Step, held: Array) -> pd.DataFrame:
+def _by_node(fit: Fit, step: Step, held: Array) -> pd.DataFrame:
     """Slopes of the held states at the quadrature nodes, on the user's scale."""
-    nodes, logged, values = step.point.grid.nodes, results._problem.process.logged, held.copy()
+    nodes, logged, values = step.point.grid.nodes, fit.design.problem.process.logged, held.copy()
     values[..., logged] *= np.exp(step.point.process.states[..., logged])
-    points = label_points(results._table, nodes.times.ravel(), np.repeat(nodes.group, held.shape[1]), True)
-    return pd.DataFrame(values.reshape(len(points.times), -1), points.index, list(results.model.ode.states))
+    points = label_points(fit.design.table, nodes.times.ravel(), np.repeat(nodes.group, held.shape[1]), True)
+    return pd.DataFrame(values.reshape(len(points.times), -1), points.index, list(fit.design.system.states))

@@ -6,19 +6,16 @@ e of covariance M⁻¹ and independent of δθ, its variance is a M⁻¹ aᵀ + 
 
 from dataclasses import dataclass
 from math import comb
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from qlpspline.core.function import Array
 from qlpspline.fitting.estimate import Estimate
-from qlpspline.results.curves import Points, states_at
-from qlpspline.results.estimates import read_alpha
-
-if TYPE_CHECKING:
-    from qlpspline.results.estimates import Estimates
+from qlpspline.model.curves import Points, states_at
+from qlpspline.model.design import Design
+from qlpspline.model.fit import Fit, t_quantile
 
 _SLAB = 2_000_000
 _ARBITRARY = 1e-4
@@ -39,21 +36,21 @@ class Quantity:
     positive: bool = False
 
 
-def quantities(results: "Estimates") -> list[Quantity]:
+def quantities(design: Design) -> list[Quantity]:
     """The states, then the columns that are observed indirectly."""
-    states, observation = results.model.ode.states, results._problem.observation
+    states, observation = design.system.states, design.problem.observation
     kinds = {column: transform.kind for column, transform in observation.transforms.items()}
     direct = {
         state: column
-        for column, (name, state) in enumerate(zip(results._table.columns, observation.state, strict=True))
+        for column, (name, state) in enumerate(zip(design.table.columns, observation.state, strict=True))
         if state >= 0 and name == states[state]
     }
     found = []
     for state, name in enumerate(states):
         kind = kinds.get(column := direct.get(state, -1), "")
-        scale = "log" if state in results._problem.process.logged else kind
-        found.append(Quantity(name, state, column, scale, kind, name in results.model._spec.positive))
-    for column, name in enumerate(results._table.columns):
+        scale = "log" if state in design.problem.process.logged else kind
+        found.append(Quantity(name, state, column, scale, kind, name in design.spec.positive))
+    for column, name in enumerate(design.table.columns):
         if column not in direct.values():
             kind = kinds.get(column, "")
             found.append(Quantity(f"{name} (observed)" if name in states else name, -1, column, kind, kind))
@@ -63,15 +60,15 @@ def quantities(results: "Estimates") -> list[Quantity]:
 class Prediction:
     """`predicted_mean` and `se_mean` are indexed by time, with a column per state and observed quantity."""
 
-    def __init__(self, results: "Estimates", points: Points, deriv: int = 0) -> None:
-        states = results.model.ode.states
+    def __init__(self, fit: Fit, points: Points, deriv: int = 0) -> None:
+        states = fit.design.system.states
         self._quantities = [Quantity(name, j, -1) for j, name in enumerate(states)]
         if not deriv:
-            self._quantities = quantities(results)
-        self._index, self._df = points.index, results._df_inference
-        self._sigma = results.sigma.to_numpy()
+            self._quantities = quantities(fit.design)
+        self._index, self._df = points.index, fit.df_inference
+        self._sigma = fit.estimate.weights.precision**-0.5
         with np.errstate(all="ignore"):
-            self._mean, self._error = _moments(results, points, deriv, self._quantities)
+            self._mean, self._error = _moments(fit, points, deriv, self._quantities)
 
     def _labelled(self, values: Array) -> pd.DataFrame:
         return pd.DataFrame(values, self._index.copy(), [q.name for q in self._quantities], copy=True)
@@ -92,7 +89,7 @@ class Prediction:
         `mean_ci_lower` and `mean_ci_upper` bound the curve. `obs_ci_lower` and `obs_ci_upper` bound a new
         measurement of weight 1, and are NaN for derivatives and for states that have no column.
         """
-        quantile = float(special.stdtrit(min(self._df, 1e12), 1 - read_alpha(alpha) / 2))
+        quantile = t_quantile(self._df, alpha)
         names = "mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"
         frames = {}
         for quantity, mean, error in zip(self._quantities, self._mean.T, self._error.T, strict=True):
@@ -139,12 +136,12 @@ def observed_jet(estimate: Estimate, held: Array, points: Points) -> Array:
     return problem.observation.function.jet(times, held[:, None], parameters, inputs)[:, 0]
 
 
-def _linearise(results: "Estimates", points: Points, deriv: int, wanted: list[Quantity]) -> _Linear:
-    estimate, problem = results._estimate, results._problem
+def _linearise(fit: Fit, points: Points, deriv: int, wanted: list[Quantity]) -> _Linear:
+    estimate, problem = fit.estimate, fit.design.problem
     basis, d, logged = estimate.basis, problem.n_states, problem.process.logged
     interval, count = basis.locate(points.times, points.group), len(points.times)
     splines = [basis.values(points.times[:, None], interval, order)[:, 0] for order in range(deriv + 1)]
-    states = [states_at(results.model, basis, estimate.coefs, points, order) for order in range(deriv + 1)]
+    states = [states_at(fit.design, basis, estimate.coefs, points, order) for order in range(deriv + 1)]
     own = np.repeat(splines[deriv][:, None], d, axis=1)
     # For x = exp z, δx = x δz, and Leibniz's rule gives its derivatives.
     own[:, logged] = sum(
@@ -181,10 +178,10 @@ def _slope_defects(estimate: Estimate, times: Array, group: Array) -> Array:
     return defects
 
 
-def _moments(results: "Estimates", points: Points, deriv: int, wanted: list[Quantity]) -> tuple[Array, Array]:
+def _moments(fit: Fit, points: Points, deriv: int, wanted: list[Quantity]) -> tuple[Array, Array]:
     """Values and standard errors, [point, quantity]."""
-    estimate = results._estimate
-    step, basis, blocks = estimate.step, estimate.basis, results._covariance.blocks()
+    estimate = fit.estimate
+    step, basis, blocks = estimate.step, estimate.basis, fit.covariance.blocks()
     unseen_coefs, unseen_theta = estimate.unseen_moves()
     width = step.coefficient_covariance.shape[-1]
     mean, error = np.empty((2, len(points.times), len(wanted)))
@@ -193,7 +190,7 @@ def _moments(results: "Estimates", points: Points, deriv: int, wanted: list[Quan
         part = slice(first, first + length)
         times, group = points.times[part], points.group[part]
         mean[part], by_coefs, by_theta, size = _linearise(
-            results, Points(times, group, points.index[part]), deriv, wanted
+            fit, Points(times, group, points.index[part]), deriv, wanted
         )
         interval = basis.locate(times, group)
         local = basis.index[interval]

@@ -11,11 +11,11 @@ from qlpspline._errors import InputError, QLPSplineWarning, unknown_name
 from qlpspline.fitting.estimate import Estimate, criterion
 from qlpspline.fitting.noise import mean_squares
 from qlpspline.inference.refitting import require_converged, try_refit, with_held_noise
+from qlpspline.model.fit import Fit, t_quantile
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    pass
 
-    from qlpspline.results.estimates import Estimates
 
 _MOST_STEPS = 60
 _MOST_FAILURES = 8
@@ -25,11 +25,12 @@ _TOL = 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Profile:
+class ProfileCurve:
     """The profile of `param`.
 
     `statistic` is the signed root of F, and `params` the whole fit, both indexed by the value held.
     `interval` is where |statistic| ≤ `cutoff`, at level 1 − `alpha`. `n_failed` refits did not converge.
+    `estimate` and `se` are those of the fit.
     """
 
     param: str
@@ -39,14 +40,8 @@ class Profile:
     alpha: float
     cutoff: float
     n_failed: int
-    _estimate: float
-    _error: float
-
-    def plot(self) -> "Figure":
-        """|statistic| against the parameter, with the interval, and the lines that Wald's assumes."""
-        from qlpspline.plots.profile import plot_profile
-
-        return plot_profile(self)
+    estimate: float
+    se: float
 
     def __repr__(self) -> str:
         low, high = self.interval
@@ -57,24 +52,24 @@ class _Node(NamedTuple):
     value: float
     root: float
     """Of F; never negative."""
-    fit: Estimate
+    estimate: Estimate
 
 
 class _Tracer:
-    def __init__(self, results: "Estimates", k: int, cutoff: float) -> None:
-        self.k, self.cutoff, self.origin = k, cutoff, results._estimate
+    def __init__(self, fit: Fit, k: int, cutoff: float) -> None:
+        self.k, self.cutoff, self.origin = k, cutoff, fit.estimate
         # At a finite γ, a new τ would shift the balance between the data and the ODE.
         self.problem = self.origin.problem if self.origin.weights.limit else with_held_noise(self.origin)
-        self.df = results._df_inference if self.origin.weights.limit else np.inf
+        self.df = fit.df_inference if self.origin.weights.limit else np.inf
         self.least = self._objective(self.origin)
         self.nodes = [_Node(float(self.origin.theta[k]), 0.0, self.origin)]
         self.n_failed, self.best = 0, (0.0, np.nan)
         inverse = self.origin.inverse
         self.error = np.inf if inverse.undetermined[k] else float(np.sqrt(inverse.variances()[k]))
 
-    def _objective(self, fit: Estimate) -> float:
+    def _objective(self, estimate: Estimate) -> float:
         """What the fit minimises, given that τ is estimated on `df` degrees of freedom."""
-        problem, step = self.problem, fit.step
+        problem, step = self.problem, estimate.step
         ssr, known = step.point.column_ssr, problem.known_precision
         estimated = min(self.df / problem.nobs, 1.0) * problem.counts * np.log(mean_squares(problem, ssr))
         conditions = criterion(step).constant - step.fit.constant
@@ -84,17 +79,17 @@ class _Tracer:
         """The fit at `value`, from the linear prediction of it or else from `near` itself."""
         low, high = self.problem.low.copy(), self.problem.high.copy()
         low[self.k] = high[self.k] = value
-        problem, start = replace(self.problem, low=low, high=high), near.fit
+        problem, start = replace(self.problem, low=low, high=high), near.estimate
         quadratic = criterion(start.step)
         change = quadratic.minimise(1e-9 * quadratic.diagonal, low - start.theta, high - start.theta)
         coefs = start.coefs + start.step.coefficient_change(change)
         for guess in (replace(start, theta=start.theta + change, coefs=coefs), start):
-            if (fit := try_refit(guess, problem)) is not None:
-                excess = self._objective(fit) - self.least
+            if (found := try_refit(guess, problem)) is not None:
+                excess = self._objective(found) - self.least
                 # With one σ this is (SSR − SSR₀)/s², as for R's nls.
                 f = float(self.df * np.expm1(min(excess / self.df, 50)) if np.isfinite(self.df) else excess)
                 self.best = min(self.best, (f, value))
-                self.nodes.append(_Node(value, max(f, 0.0) ** 0.5, fit))
+                self.nodes.append(_Node(value, max(f, 0.0) ** 0.5, found))
                 return self.nodes[-1]
         self.n_failed += 1
         return None
@@ -147,23 +142,25 @@ class _Tracer:
         return guess
 
 
-def profile(results: "Estimates", param: Any, alpha: float, for_plot: bool = True) -> Profile:
-    labels, cutoff = list(results.model._labels), results._quantile(alpha)
-    if isinstance(param, str) and param in results.model._spec.fixed:
+def profile(fit: Fit, param: Any, alpha: float, for_plot: bool = True) -> ProfileCurve:
+    labels, cutoff = list(fit.design.labels), t_quantile(fit.df_inference, alpha)
+    if isinstance(param, str) and param in fit.design.spec.fixed:
         raise InputError(f"{param!r} is fixed, so it has no profile. Remove it from fixed and fit again.")
     if not isinstance(param, str) or param not in labels:
         raise unknown_name(param, "parameter", labels, "profile")
-    require_converged(results, "A profile")
+    require_converged(fit, "A profile")
     stride, beyond = (max(cutoff, 1.0) / 5, 1.25) if for_plot else (0.55 * max(cutoff, 1.0), 1.0)
     with np.errstate(all="ignore"):
-        tracer = _Tracer(results, labels.index(param), cutoff)
+        tracer = _Tracer(fit, labels.index(param), cutoff)
         interval = tracer.limit(-1, stride, beyond), tracer.limit(1, stride, beyond)
     _warn(tracer, param, interval)
     centre, nodes = tracer.nodes[0].value, sorted(tracer.nodes, key=lambda node: node.value)
     index = pd.Index([node.value for node in nodes], name=param)
     statistic = pd.Series([np.sign(node.value - centre) * node.root for node in nodes], index, name="t")
-    params = pd.DataFrame([node.fit.theta for node in nodes], index, labels)
-    return Profile(param, statistic, params, interval, alpha, cutoff, tracer.n_failed, centre, tracer.error)
+    params = pd.DataFrame([node.estimate.theta for node in nodes], index, labels)
+    return ProfileCurve(
+        param, statistic, params, interval, alpha, cutoff, tracer.n_failed, centre, tracer.error
+    )
 
 
 def _warn(tracer: _Tracer, param: str, interval: tuple[float, float]) -> None:

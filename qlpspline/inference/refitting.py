@@ -1,7 +1,6 @@
 """What the methods that fit again have in common."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,14 +8,12 @@ from qlpspline._errors import InputError
 from qlpspline.core.problem import Problem
 from qlpspline.fitting.auto import refit
 from qlpspline.fitting.estimate import Estimate, FitError
-
-if TYPE_CHECKING:
-    from qlpspline.results.estimates import Estimates
+from qlpspline.model.fit import Fit
 
 
-def require_converged(results: "Estimates", what: str) -> None:
+def require_converged(fit: Fit, what: str) -> None:
     """Knots that are too coarse still leave an optimum to start from; an unfinished iteration does not."""
-    if results._estimate.failure == "iteration":
+    if fit.estimate.failure == "iteration":
         raise InputError(
             f"{what} needs a fit that has converged. Fit again with start_params, bounds or a higher maxiter."
         )

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+import qlpspline._arguments as arguments
 from qlpspline._errors import ConvergenceWarning, InputError, InputTypeError, QLPSplineWarning
-from qlpspline.model import arguments
 
 _BATCHES = 100
 _MOST_WARNINGS = 3

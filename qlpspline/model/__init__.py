@@ -1,6 +1,1 @@
-"""From the user's arguments to the arrays of a fit."""
-
-from qlpspline.model.conditions import Condition
-from qlpspline.model.model import QLPSpline
-
-__all__ = ["Condition", "QLPSpline"]
+"""What the user stated, as a `Design`, and what was found, as a `Fit`. Both are plain values."""

@@ -12,51 +12,36 @@ from qlpspline.core.function import Array
 from qlpspline.core.problem import Problem
 from qlpspline.core.process import InitialValues, ModelFunction, Observation, Process, Transform
 from qlpspline.data import Table
-from qlpspline.equations import ODE
 from qlpspline.equations.expressions import compile_text
+from qlpspline.equations.system import System
 from qlpspline.model.bends import find_bends
 from qlpspline.model.conditions import as_arrays
 from qlpspline.model.specification import Specification
 
 
-def free_parameters(spec: Specification) -> list[str]:
-    return [name for name in spec.parameters if name not in spec.fixed]
-
-
-def parameter_labels(spec: Specification, table: Table) -> list[str]:
-    """The name of each entry of θ."""
-    return [
-        label
-        for name in free_parameters(spec)
-        for label in (
-            [f"{name}[{group}]" for group in table.group_labels or ()] if name in spec.varying else [name]
-        )
-    ]
-
-
-def assemble(ode: ODE, table: Table, spec: Specification) -> Problem:
-    free = free_parameters(spec)
+def assemble(system: System, table: Table, spec: Specification) -> Problem:
+    free = spec.free
     layout = Layout(np.array([name in spec.varying for name in free], dtype=bool), len(table.domain))
     limits = np.array([spec.bounds.get(name, (-np.inf, np.inf)) for name in free]).reshape(-1, 2)[
         layout.parameter
     ]
-    initial = _initial_values(ode, table, spec)
-    logged = _logged_states(ode, spec, initial, len(table.domain))
+    initial = _initial_values(system, table, spec)
+    logged = _logged_states(system, spec, initial, len(table.domain))
     if initial is not None:
         initial.logged_outputs = np.flatnonzero(logged[initial.states])
-    process = Process(ode._function, *_slots(ode.params, spec), logged)
-    observation = _observation(ode, table, spec, logged)
+    process = Process(system.function, *_slots(system.params, spec), logged)
+    observation = _observation(system, table, spec, logged)
     values = np.where(table.weights > 0, table.values, 0.0)
     for column, transform in observation.transforms.items():
         values[:, column] = np.where(table.weights[:, column] > 0, transform(values[:, column])[0], 0.0)
     known = spec.noise if isinstance(spec.noise, dict) else {}
-    forcings = [table.inputs[name] for name in ode.inputs]
-    bends, jumps = find_bends(ode, spec.fixed, forcings, table.domain)
+    forcings = [table.inputs[name] for name in system.inputs]
+    bends, jumps = find_bends(system, spec.fixed, forcings, table.domain)
     problem = Problem(
         process=process,
         observation=observation,
         initial=initial,
-        conditions=as_arrays(spec.conditions, ode.states, logged),
+        conditions=as_arrays(spec.conditions, system.states, logged),
         times=table.times,
         group=table.group,
         values=values,
@@ -76,11 +61,11 @@ def assemble(ode: ODE, table: Table, spec: Specification) -> Problem:
 
 
 def _slots(names: Sequence[str], spec: Specification) -> tuple[list[int], list[float], int]:
-    free = {name: slot for slot, name in enumerate(free_parameters(spec))}
+    free = {name: slot for slot, name in enumerate(spec.free)}
     return [free.get(name, -1) for name in names], [spec.fixed.get(name, 0.0) for name in names], len(free)
 
 
-def _initial_values(ode: ODE, table: Table, spec: Specification) -> InitialValues | None:
+def _initial_values(system: System, table: Table, spec: Specification) -> InitialValues | None:
     if not spec.initial:
         return None
     # Numbers enter as constants of the groups, so that new values need no new compilation.
@@ -96,7 +81,7 @@ def _initial_values(ode: ODE, table: Table, spec: Specification) -> InitialValue
     if function.uses_time:
         raise InputError("initial uses t. Write the starting time as a number.")
     initial = InitialValues(function, *_slots(names, spec), np.zeros(0, dtype=bool))
-    initial.states = np.array([ode.states.index(state) for state in spec.initial])
+    initial.states = np.array([system.states.index(state) for state in spec.initial])
     initial.logged_outputs = np.zeros(0, dtype=int)
     initial.group_constants = [
         *table.constants.values(),
@@ -105,9 +90,11 @@ def _initial_values(ode: ODE, table: Table, spec: Specification) -> InitialValue
     return initial
 
 
-def _logged_states(ode: ODE, spec: Specification, initial: InitialValues | None, n_groups: int) -> Array:
+def _logged_states(
+    system: System, spec: Specification, initial: InitialValues | None, n_groups: int
+) -> Array:
     """Positive states are held as logarithms, unless something given rules that out."""
-    logged = np.array([state in spec.positive for state in ode.states])
+    logged = np.array([state in spec.positive for state in system.states])
     if not logged.any():
         return logged
     if initial is not None:
@@ -117,7 +104,7 @@ def _logged_states(ode: ODE, spec: Specification, initial: InitialValues | None,
             settled = own[~own[:, :-1].any(1), -1]
             if logged[state] and (settled < 0).any():
                 raise InputError(
-                    f"initial[{ode.states[state]!r}] is below zero, but the state is in positive."
+                    f"initial[{system.states[state]!r}] is below zero, but the state is in positive."
                 )
             logged[state] &= (own[:, -1] > 0).all()
     for condition in spec.conditions:
@@ -126,12 +113,12 @@ def _logged_states(ode: ODE, spec: Specification, initial: InitialValues | None,
                 f"A condition puts {condition.state!r} below zero, but the state is in positive."
             )
         if condition.deriv or condition.weight or condition.value == 0:
-            logged[ode.states.index(condition.state)] = False
+            logged[system.states.index(condition.state)] = False
     return logged
 
 
-def _observation(ode: ODE, table: Table, spec: Specification, logged: Array) -> Observation:
-    position: dict[str, int] = {state: i for i, state in enumerate(ode.states)}
+def _observation(system: System, table: Table, spec: Specification, logged: Array) -> Observation:
+    position: dict[str, int] = {state: i for i, state in enumerate(system.states)}
     state = np.array([position.get(spec.observe.get(column, column), -1) for column in table.columns])
     transforms = {}
     for i, column in enumerate(table.columns):
@@ -141,11 +128,13 @@ def _observation(ode: ODE, table: Table, spec: Specification, logged: Array) -> 
     if not transforms and (state >= 0).all() and (np.diff(state) > 0).all() and not logged[state].any():
         return Observation(None, state, transforms)
     # A model given as a function may have names that text cannot hold.
-    states = [f"state {i}" if name == "t" or "`" in name else name for i, name in enumerate(ode.states)]
+    states = [f"state {i}" if name == "t" or "`" in name else name for i, name in enumerate(system.states)]
     texts = {
         c: spec.observe[c] if s < 0 else f"`{states[s]}`" for c, s in zip(table.columns, state, strict=True)
     }
-    function = compile_text(texts, states=states, params=spec.parameters, inputs=ode.inputs, where="observe")
+    function = compile_text(
+        texts, states=states, params=spec.parameters, inputs=system.inputs, where="observe"
+    )
     return Observation(ModelFunction(function, *_slots(spec.parameters, spec), logged), state, transforms)
 
 

@@ -7,25 +7,26 @@ import numpy as np
 
 from qlpspline.core.function import Array
 from qlpspline.core.jumps import find_jumps
-from qlpspline.equations import ODE, Input
+from qlpspline.equations.inputs import Input, known_breaks
+from qlpspline.equations.system import System
 
 
 def find_bends(
-    ode: ODE, fixed: Mapping[str, float], forcings: Sequence[Sequence[Any]], domain: Array
+    system: System, fixed: Mapping[str, float], forcings: Sequence[Sequence[Any]], domain: Array
 ) -> tuple[list[Array], list[Array]]:
     """For each group, all such times inside its domain, and those of them that may be jumps."""
     own = np.zeros(0)
-    if ode._function.uses_time:
+    if system.function.uses_time:
         # A break that moves with an estimated parameter is left to the refinement of the knots.
         one, other = (
-            ode._function.breaks_at([fixed.get(name, v) for name in ode.params]) for v in (0.731, 1.937)
+            system.function.breaks_at([fixed.get(name, v) for name in system.params]) for v in (0.731, 1.937)
         )
         own = np.intersect1d(one, other)
     if not forcings and not len(own):
         return [own] * len(domain), [own] * len(domain)
     distinct = {id(forcing): forcing for by_group in forcings for forcing in by_group}
     breaks = {
-        key: forcing._breaks
+        key: known_breaks(forcing)
         if isinstance(forcing, Input)
         else find_jumps(forcing, _span(forcing, forcings, domain))
         for key, forcing in distinct.items()

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from qlpspline._arguments import count, number, positive_number
 from qlpspline._errors import InputError, InputTypeError, unknown_name
 from qlpspline.core.problem import Conditions
 from qlpspline.data import Table
-from qlpspline.model.arguments import count, number, positive_number
 
 
 @dataclass(frozen=True)

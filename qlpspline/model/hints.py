@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+import qlpspline._arguments as arguments
 from qlpspline._errors import InputError, InputTypeError
 from qlpspline.core.function import Array
 from qlpspline.core.problem import Problem
@@ -13,7 +14,6 @@ from qlpspline.core.process import ModelFunction
 from qlpspline.equations.balance import Balance, balance
 from qlpspline.equations.expressions import SymbolicFunction
 from qlpspline.fitting.starts import Hints
-from qlpspline.model import arguments
 
 
 def read_start(given: Any, problem: Problem, free: list[str], labels: list[str], fixed: list[str]) -> Array:

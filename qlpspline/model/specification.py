@@ -1,62 +1,65 @@
-"""The user's arguments, checked, as plain values. With the ODE and the data they define a model."""
+"""The options of a model, each declared once, with the function that checks it.
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+A checked value is plain, and passes its own check unchanged. So the same checks serve the user's arguments,
+a saved file and a model that is revised, and none of those lists the options again.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple
 
 import numpy as np
 
+import qlpspline._arguments as arguments
 from qlpspline._errors import InputError, InputTypeError
 from qlpspline.data import Table
-from qlpspline.equations import ODE
 from qlpspline.equations.expressions import names_in
-from qlpspline.model import arguments
-from qlpspline.model.conditions import Condition
+from qlpspline.equations.system import System
+from qlpspline.model.conditions import Condition, read_conditions
 
 MAX_KNOTS = 1_000_000
 MAX_DEGREE = 12
 
 
-@dataclass(frozen=True)
-class Specification:
+class Context(NamedTuple):
+    """What an option is checked against."""
+
+    system: System
+    table: Table
     parameters: tuple[str, ...]
-    """The ODE's, then those that only `observe` and `initial` use; fixed ones included."""
-    initial: dict[str, float | str]
-    conditions: tuple[Condition, ...]
-    bounds: dict[str, tuple[float, float]]
-    fixed: dict[str, float]
-    varying: tuple[str, ...]
-    noise: str | dict[str, float]
-    """"pooled", "separate", or the known standard deviations; other columns then have their own τ."""
-    observe: dict[str, str]
-    transform: dict[str, str]
-    positive: tuple[str, ...]
-    knots: int | tuple[float, ...] | None
-    degree: int | None
+    earlier: dict[str, Any]
+    """The options that are declared before it, checked."""
 
 
-def read_observe(given: Any, ode: ODE) -> dict[str, str]:
+def option(
+    check: Callable[[Any, Context], Any], default: Any = None, from_json: Callable[[Any], Any] | None = None
+) -> dict[str, Any]:
+    """`default` stands in a file that is older than the option. `from_json` restores what JSON has lost."""
+    return {"check": check, "default": default, "from_json": from_json}
+
+
+def read_observe(given: Any, system: System) -> dict[str, str]:
     observe = arguments.mapping(given, "observe")
     for column, text in observe.items():
         if not isinstance(column, str) or not isinstance(text, str):
             raise InputTypeError(
                 f'observe maps column names to text, as in {{"cases": "rho*I"}}; got {column!r}.'
             )
-        if not set(names_in(text, f"observe[{column!r}]")) & set(ode.states):
-            raise InputError(f"observe[{column!r}] uses none of the states: {', '.join(ode.states[:20])}.")
+        if not set(names_in(text, f"observe[{column!r}]")) & set(system.states):
+            raise InputError(f"observe[{column!r}] uses none of the states: {', '.join(system.states[:20])}.")
     return observe
 
 
-def read_initial(given: Any, ode: ODE) -> dict[str, float | str]:
-    found = arguments.by_name(given, ode.states, "state", "initial")
+def read_initial(given: Any, system: System) -> dict[str, float | str]:
+    found = arguments.by_name(given, system.states, "state", "initial")
     initial: dict[str, float | str] = {}
-    for state in (state for state in ode.states if state in found):
+    for state in (state for state in system.states if state in found):
         value, where = found[state], f"initial[{state!r}]"
         if not isinstance(value, str):
             initial[state] = arguments.number(value, where)
             continue
         for name in names_in(value, where):
-            if name in ode.states:
+            if name in system.states:
                 raise InputError(
                     f"{where} uses the state {name!r}. Write both initial values with a new parameter, "
                     'as in {"S": "763 - I0", "I": "I0"}.'
@@ -65,24 +68,14 @@ def read_initial(given: Any, ode: ODE) -> dict[str, float | str]:
     return initial
 
 
-def new_names(texts: Mapping[str, Any], taken: Sequence[str], where: str) -> tuple[str, ...]:
-    """The names in the texts that are not `taken`, in order of first appearance."""
-    found = (
-        n for key, text in texts.items() if isinstance(text, str) for n in names_in(text, f"{where}[{key!r}]")
-    )
-    return tuple(name for name in dict.fromkeys(found) if name not in taken)
-
-
-def read_fixed(given: Any, parameters: Sequence[str]) -> dict[str, float]:
-    found = arguments.by_name(given, parameters, "parameter", "fixed")
+def read_fixed(given: Any, context: Context) -> dict[str, float]:
+    found = arguments.by_name(given, context.parameters, "parameter", "fixed")
     return {name: arguments.number(value, f"fixed[{name!r}]") for name, value in found.items()}
 
 
-def read_bounds(
-    given: Any, parameters: Sequence[str], fixed: Mapping[str, float]
-) -> dict[str, tuple[float, float]]:
-    bounds = {}
-    for name, pair in arguments.by_name(given, parameters, "parameter", "bounds").items():
+def read_bounds(given: Any, context: Context) -> dict[str, tuple[float, float]]:
+    bounds, fixed = {}, context.earlier["fixed"]
+    for name, pair in arguments.by_name(given, context.parameters, "parameter", "bounds").items():
         where = f"bounds[{name!r}]"
         if isinstance(pair, str | Mapping | set) or not np.iterable(pair) or len(pair := list(pair)) != 2:
             raise InputTypeError(f"{where} is {pair!r}. Give (low, high), with None for no limit.")
@@ -100,28 +93,27 @@ def read_bounds(
     return bounds
 
 
-def read_varying(
-    given: Any, parameters: Sequence[str], fixed: Mapping[str, float], table: Table
-) -> tuple[str, ...]:
-    varying = arguments.names(given, parameters, "parameter", "varying")
-    if varying and table.group_labels is None:
+def read_varying(given: Any, context: Context) -> tuple[str, ...]:
+    varying = arguments.names(given, context.parameters, "parameter", "varying")
+    if varying and context.table.group_labels is None:
         raise InputError("varying needs group, the column that tells the experiments apart.")
     for name in varying:
-        if name in fixed:
+        if name in context.earlier["fixed"]:
             raise InputError(f"{name!r} is in both fixed and varying. Remove it from one.")
     return varying
 
 
-def read_noise(given: Any, table: Table) -> str | dict[str, float]:
+def read_noise(given: Any, context: Context) -> str | dict[str, float]:
     if isinstance(given, str):
         return arguments.choice(given, ("pooled", "separate"), "noise")
-    deviations = arguments.spread(given, table.columns, "observed column", "noise")
-    return {column: float(sd) for column, sd in zip(table.columns, deviations, strict=True) if sd > 0}
+    deviations = arguments.spread(given, context.table.columns, "observed column", "noise")
+    return {column: float(sd) for column, sd in zip(context.table.columns, deviations, strict=True) if sd > 0}
 
 
-def read_knots(given: Any, table: Table) -> int | tuple[float, ...] | None:
+def read_knots(given: Any, context: Context) -> int | tuple[float, ...] | None:
     if given is None:
         return None
+    table = context.table
     most = MAX_KNOTS // len(table.domain)
     if np.ndim(given) == 0:
         return arguments.count(given, "knots", 0, most)
@@ -138,3 +130,62 @@ def read_knots(given: Any, table: Table) -> int | tuple[float, ...] | None:
             "Give positions on the data's time axis, or a count."
         )
     return tuple(positions.tolist())
+
+
+def read_degree(given: Any, context: Context) -> int | None:
+    return None if given is None else arguments.count(given, "degree", 1, MAX_DEGREE)
+
+
+def read_positive(given: Any, context: Context) -> tuple[str, ...]:
+    return arguments.names(given, context.system.states, "state", "positive")
+
+
+def read_transform(given: Any, context: Context) -> dict[str, str]:
+    found = arguments.mapping(given, "transform")
+    return {column: arguments.choice(kind, ("log", "sqrt"), "transform") for column, kind in found.items()}
+
+
+@dataclass(frozen=True)
+class Specification:
+    parameters: tuple[str, ...]
+    """The ODE's, then those that only `observe` and `initial` use; fixed ones included."""
+    initial: dict[str, float | str] = field(metadata=option(lambda given, on: read_initial(given, on.system)))
+    conditions: tuple[Condition, ...] = field(
+        metadata=option(
+            lambda given, on: read_conditions(given, on.system.states, on.table, on.earlier["initial"]),
+            from_json=lambda saved: [Condition(**condition) for condition in saved],
+        )
+    )
+    fixed: dict[str, float] = field(metadata=option(read_fixed))
+    bounds: dict[str, tuple[float, float]] = field(
+        metadata=option(read_bounds, from_json=lambda saved: {k: map(float, v) for k, v in saved.items()})
+    )
+    varying: tuple[str, ...] = field(metadata=option(read_varying))
+    noise: str | dict[str, float] = field(metadata=option(read_noise, default="pooled"))
+    """"pooled", "separate", or the known standard deviations; other columns then have their own τ."""
+    observe: dict[str, str] = field(metadata=option(lambda given, on: read_observe(given, on.system)))
+    transform: dict[str, str] = field(metadata=option(read_transform))
+    positive: tuple[str, ...] = field(metadata=option(read_positive))
+    knots: int | tuple[float, ...] | None = field(metadata=option(read_knots))
+    degree: int | None = field(metadata=option(read_degree))
+
+    @property
+    def free(self) -> list[str]:
+        return [name for name in self.parameters if name not in self.fixed]
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in OPTIONS}
+
+
+OPTIONS = {declared.name: declared.metadata for declared in fields(Specification) if declared.metadata}
+
+
+def specify(
+    system: System, table: Table, parameters: tuple[str, ...], given: Mapping[str, Any]
+) -> Specification:
+    context = Context(system, table, parameters, {})
+    arguments.names(list(given), list(OPTIONS), "option", "QLPSpline")
+    for name, declared in OPTIONS.items():
+        context.earlier[name] = declared["check"](given.get(name, declared["default"]), context)
+    return Specification(parameters, **context.earlier)

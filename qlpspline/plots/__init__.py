@@ -1,1 +1,1 @@
-"""Figures. `numbers` works out what each shows, and the other modules only draw."""
+"""Figures. `numbers` works out what each shows, and the others draw, importing Matplotlib only then."""

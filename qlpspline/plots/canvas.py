@@ -1,23 +1,26 @@
 """What the figures share: panels, colours, time axes, and text that is shown as the user typed it."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from __future__ import annotations
 
-import matplotlib.pyplot as plt
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
 import pandas as pd
-from matplotlib import dates
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from qlpspline.data import Table
 from qlpspline.data.axis import seconds_in
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 MOST_COLOURS = 20
 """With more groups than this there is one colour, no legend and no bands."""
 
 
 def panels(count: int, columns: int, height: float = 2.4) -> tuple[Figure, list[Axes]]:
+    import matplotlib.pyplot as plt
+
     rows = -(-count // columns)
     size = 3.0 + 4.0 * columns, 0.6 + height * rows
     figure, grid = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
@@ -38,6 +41,8 @@ def label(axes: Axes, x: str | None = None, y: str | None = None, title: str | N
 
 
 def legend(owner: Any, colours: Sequence[Any], names: Sequence[Any], title: str = "", **options: Any) -> None:
+    from matplotlib.lines import Line2D
+
     # Matplotlib drops a label that starts with an underscore, so the names go in afterwards.
     handles = [Line2D([], [], color=colour) for colour in colours]
     box = owner.legend(handles, ["-"] * len(names), frameon=False, fontsize="small", **options)
@@ -47,9 +52,11 @@ def legend(owner: Any, colours: Sequence[Any], names: Sequence[Any], title: str 
 
 
 def palette(count: int) -> list[Any]:
+    from matplotlib import colormaps
+
     if count > MOST_COLOURS:
         return ["C0"] * count
-    return [f"C{k}" if count <= 10 else plt.get_cmap("tab20")((2 * k + k // 10) % 20) for k in range(count)]
+    return [f"C{k}" if count <= 10 else colormaps["tab20"]((2 * k + k // 10) % 20) for k in range(count)]
 
 
 class Canvas:
@@ -88,6 +95,8 @@ class Canvas:
         axes.plot(x, y, color=colour, lw=0.6 if self.crowded else 1.6, alpha=0.3 if self.crowded else 1.0)
 
     def time_axis(self, axes: Axes, labelled: bool = True) -> None:
+        from matplotlib import dates
+
         axis = self.table.axis
         if axis.origin is not None:
             locator = dates.AutoDateLocator(minticks=3, maxticks=8)

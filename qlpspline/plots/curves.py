@@ -1,17 +1,24 @@
 """The fitted curves against time, and against each other."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
 
 from qlpspline.core.function import Array
 from qlpspline.data import Table
 from qlpspline.plots.canvas import Canvas, label, panels
 from qlpspline.plots.numbers import Curves, Phase
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 
 def plot_curves(table: Table, numbers: Curves) -> Figure:
+    from matplotlib.ticker import LogLocator, NullFormatter
+
     count = len(numbers.logarithmic)
     columns = 1 if count <= 3 else 2 if count <= 10 else 3
     figure, every = panels(count, columns, 3.6 if count == 1 else 2.4)

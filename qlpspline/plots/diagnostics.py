@@ -1,12 +1,18 @@
 """Residuals, the departure from each equation, and the fit along the compliance."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from qlpspline.data import Table
 from qlpspline.plots.canvas import Canvas, label, legend, palette, panels
 from qlpspline.plots.numbers import Diagnostics
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 def plot_diagnostics(table: Table, numbers: Diagnostics) -> Figure:

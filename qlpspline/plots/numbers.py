@@ -5,22 +5,20 @@ Every table is long, with the columns "group" (None without groups) and "time" w
 
 import warnings
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+import qlpspline._arguments as arguments
 from qlpspline._errors import InputError, QLPSplineWarning
 from qlpspline.core.function import Array
 from qlpspline.data import Table
 from qlpspline.inference.lack_of_fit import LackOfFit, Ladder, lack_of_fit
 from qlpspline.inference.prediction import Prediction, quantities
 from qlpspline.inference.refitting import try_refit, with_held_noise
-from qlpspline.model import arguments
-from qlpspline.results.curves import Points, group_codes, label_points, states_at
-
-if TYPE_CHECKING:
-    from qlpspline.results.estimates import Estimates
+from qlpspline.model.curves import Points, group_codes, label_points, states_at
+from qlpspline.model.fit import Fit
 
 _MOST_POINTS = 40_000
 _RUNAWAY = 1.2
@@ -65,9 +63,9 @@ def _stacked(frames: dict[str, pd.DataFrame]) -> pd.DataFrame:
     return pd.concat(frames, names=["variable"]).reset_index(level=0).reset_index(drop=True)
 
 
-def _dense_points(results: "Estimates", group: Any) -> Points:
+def _dense_points(fit: Fit, group: Any) -> Points:
     """Closer where the knots are, since that is where the curves bend."""
-    basis, table = results._estimate.basis, results._table
+    basis, table = fit.estimate.basis, fit.design.table
     codes = group_codes(table, group)
     chosen = np.flatnonzero(np.isin(basis.group, codes))
     each = max(6, -(-400 * len(codes) // len(chosen)))
@@ -90,11 +88,11 @@ def _is_logarithmic(scale: str, noise_scale: str, curve: Array) -> bool:
     return noise_scale == "log" or (scale == "log" and bool(curve.max() > 1e3 * curve.min()))
 
 
-def curves(results: "Estimates", alpha: float = 0.05, group: Any = None) -> Curves:
-    table, points, codes = results._table, _dense_points(results, group), group_codes(results._table, group)
-    frame, place = Prediction(results, points).summary_frame(alpha), _long(table, points.times, points.group)
+def curves(fit: Fit, alpha: float = 0.05, group: Any = None) -> Curves:
+    table, points, codes = fit.design.table, _dense_points(fit, group), group_codes(fit.design.table, group)
+    frame, place = Prediction(fit, points).summary_frame(alpha), _long(table, points.times, points.group)
     fitted, data, logarithmic = {}, {}, {}
-    for k, quantity in enumerate(quantities(results)):
+    for k, quantity in enumerate(quantities(fit.design)):
         own = frame.iloc[k * len(place) : (k + 1) * len(place)].reset_index(drop=True)
         fitted[quantity.name] = pd.concat([place, own], axis=1)
         logarithmic[quantity.name] = _is_logarithmic(
@@ -107,16 +105,16 @@ def curves(results: "Estimates", alpha: float = 0.05, group: Any = None) -> Curv
     return Curves(_stacked(fitted), _stacked(data), logarithmic)
 
 
-def phase(results: "Estimates", x: str | None = None, y: str | None = None, group: Any = None) -> Phase:
-    table, estimate, states = results._table, results._estimate, results.model.ode.states
+def phase(fit: Fit, x: str | None = None, y: str | None = None, group: Any = None) -> Phase:
+    table, estimate, states = fit.design.table, fit.estimate, fit.design.system.states
     given = arguments.names([name for name in (x, y) if name is not None], states, "state", "plot_phase")
     if len(states) < 2 or len(set(given)) < len(given):
         raise InputError("A phase plot needs two different states. Name them as x and y, or use plot().")
     others = (name for name in states if name not in given)
     names = x or next(others), y or next(others)
-    across, up = (quantities(results)[states.index(name)] for name in names)
-    points = _dense_points(results, group)
-    values = states_at(results.model, estimate.basis, estimate.coefs, points)
+    across, up = (quantities(fit.design)[states.index(name)] for name in names)
+    points = _dense_points(fit, group)
+    values = states_at(fit.design, estimate.basis, estimate.coefs, points)
     path = _long(table, points.times, points.group, x=values[:, across.state], y=values[:, up.state])
     data = path.iloc[:0]
     if min(across.column, up.column) >= 0:
@@ -133,12 +131,12 @@ def phase(results: "Estimates", x: str | None = None, y: str | None = None, grou
     return Phase(names, path, data, (scales[0], scales[1]))
 
 
-def diagnostics(results: "Estimates", seed: Any = 0, group: Any = None) -> Diagnostics:
-    table, codes = results._table, group_codes(results._table, group)
-    test, ladder = lack_of_fit(results, 999, seed)
-    scaled = results._residuals * np.sqrt(results._problem.weights * results._estimate.weights.precision)
+def diagnostics(fit: Fit, seed: Any = 0, group: Any = None) -> Diagnostics:
+    table, codes = fit.design.table, group_codes(fit.design.table, group)
+    test, ladder = lack_of_fit(fit, 999, seed)
+    scaled = fit.residuals * np.sqrt(fit.design.problem.weights * fit.estimate.weights.precision)
     residuals = {name: _measurements(table, scaled, k, codes) for k, name in enumerate(table.columns)}
-    nodes = ladder.fit.step.point.grid.nodes
+    nodes = ladder.origin.step.point.grid.nodes
     owner = np.repeat(nodes.group, nodes.times.shape[1])
     rows = np.isin(owner, codes)
     departure = {
@@ -149,35 +147,35 @@ def diagnostics(results: "Estimates", seed: Any = 0, group: Any = None) -> Diagn
             value=test.departure[name].to_numpy()[rows],
             se=test.departure_se[name].to_numpy()[rows],
         )
-        for name in results.model.ode.states
+        for name in fit.design.system.states
     }
-    return Diagnostics(_stacked(residuals), _stacked(departure), _path(results, ladder), test)
+    return Diagnostics(_stacked(residuals), _stacked(departure), _path(fit, ladder), test)
 
 
-def _path(results: "Estimates", ladder: Ladder) -> pd.DataFrame:
+def _path(fit: Fit, ladder: Ladder) -> pd.DataFrame:
     """The nonlinear fit at each γ of the test, with τ held. A row is NaN where it did not converge."""
-    origin = last = ladder.fit
+    origin = last = ladder.origin
     problem, precision = with_held_noise(origin), origin.weights.precision
     errors = np.where(origin.inverse.undetermined, np.nan, np.sqrt(origin.inverse.variances()))
     total, rows, failed = origin.step.point.column_ssr @ precision + 1e-300, [], 0
     for rung in ladder.rungs:
-        fit = try_refit(replace(last, weights=rung.step.weights), problem)
-        if fit is not None and fit.step.point.column_ssr @ precision > _RUNAWAY * total:
-            fit = None
+        relaxed = try_refit(replace(last, weights=rung.step.weights), problem)
+        if relaxed is not None and relaxed.step.point.column_ssr @ precision > _RUNAWAY * total:
+            relaxed = None
         found = [np.nan] * (len(errors) + 2)
-        if fit is not None:
+        if relaxed is not None:
             found = [
-                *(fit.theta - origin.theta) / errors,
-                fit.edf,
-                fit.step.point.column_ssr @ precision / total,
+                *(relaxed.theta - origin.theta) / errors,
+                relaxed.edf,
+                relaxed.step.point.column_ssr @ precision / total,
             ]
         rows.append([*rung.step.weights.compliance, *found])
-        last, failed = fit or last, failed + (fit is None)
+        last, failed = relaxed or last, failed + (relaxed is None)
     if failed:
         message = (
             f"{failed} of {len(rows)} fits along the compliance did not converge or ran off, and are blank."
         )
         warnings.warn(message, QLPSplineWarning, stacklevel=4)
-    parts = {"compliance": results.model.ode.states, "shift": results.model._labels, "fit": ("edf", "ssr")}
+    parts = {"compliance": fit.design.system.states, "shift": fit.design.labels, "fit": ("edf", "ssr")}
     columns = pd.MultiIndex.from_tuples([(part, name) for part, names in parts.items() for name in names])
     return pd.DataFrame(rows, columns=columns)

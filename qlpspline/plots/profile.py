@@ -1,16 +1,22 @@
 """A profile, with its interval."""
 
-import numpy as np
-from matplotlib.figure import Figure
+from __future__ import annotations
 
-from qlpspline.inference.profile import Profile
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from qlpspline.inference.profile import ProfileCurve
 from qlpspline.plots.canvas import label, panels
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-def plot_profile(profile: Profile) -> Figure:
+
+def plot_profile(profile: ProfileCurve) -> Figure:
     figure, (axes,) = panels(1, 1, 3.2)
     values, roots = profile.statistic.index.to_numpy(), profile.statistic.abs().to_numpy()
-    centre, error, top = profile._estimate, profile._error, 1.4 * profile.cutoff
+    centre, error, top = profile.estimate, profile.se, 1.4 * profile.cutoff
     axes.plot(values, roots, "o-", ms=3, label="profile")
     if np.isfinite(error):
         axes.plot(centre + top * error * np.array([-1, 0, 1]), [top, 0, top], "--", color="0.5", label="Wald")

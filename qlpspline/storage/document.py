@@ -2,16 +2,18 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
-from qlpspline import __version__
-from qlpspline._errors import InputError, InputTypeError
-from qlpspline.equations import ODE
-from qlpspline.model import QLPSpline
-from qlpspline.results import QLPSplineResults
-from qlpspline.storage import fit, functions, model
+from qlpspline._errors import InputError
+from qlpspline._version import __version__
+from qlpspline.equations.system import System
+from qlpspline.model.design import Design
+from qlpspline.model.fit import Fit
+from qlpspline.storage import functions, model
+from qlpspline.storage.fit import read_fit, write_fit
 from qlpspline.storage.values import Json
 
 FORMAT = "qlpspline fit"
@@ -25,49 +27,40 @@ def checksum(document: Json) -> str:
     return hashlib.sha256(parts.encode("ascii")).hexdigest()
 
 
-def to_text(results: QLPSplineResults) -> str:
+def to_text(fit: Fit) -> str:
     """Strict JSON, in ASCII."""
-    if not isinstance(results, QLPSplineResults):
-        raise InputTypeError(f"Only the results of a fit can be saved, not a {type(results).__name__}.")
     parts = {
-        "ode": functions.write_ode(results),
-        "options": model.write_options(results.model._spec),
-        "data": model.write_data(results._table),
-        "inputs": functions.write_inputs(results._table),
-        "fit": fit.write_fit(results),
+        "ode": functions.write_system(fit),
+        "options": model.write_options(fit.design.spec),
+        "data": model.write_data(fit.design.table),
+        "inputs": functions.write_inputs(fit.design.table),
+        "fit": write_fit(fit),
     }
     document = {"format": FORMAT, "version": VERSION, "written_by": __version__, "sha256": checksum(parts)}
     lines = (f'"{key}": {json.dumps(value, allow_nan=False)}' for key, value in (document | parts).items())
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
-def from_text(
-    text: str | bytes,
-    *,
-    ode: ODE | None = None,
-    inputs: Mapping[str, Any] | None = None,
-    source: str = "The text",
-) -> QLPSplineResults:
-    """The inverse of `to_text`. Errors call the text `source`."""
-    if not isinstance(text, str | bytes):
-        raise InputTypeError(f"A saved fit is text, not a {type(text).__name__}.")
+def from_text(text: str | bytes, system: System | None, inputs: Any, source: str) -> Fit:
+    """The inverse of `to_text`, given any functions that the text cannot hold. Errors call it `source`."""
     document = _open(text, source)
     with _damage(source):
-        saved_ode, samples = functions.read_ode(document["ode"])
+        unknown = model.unknown_options(document["options"])
+    if unknown:
+        raise InputError(
+            f"{source} uses the option {', '.join(map(repr, unknown))}, which qlpspline {__version__} does "
+            "not know. Upgrade qlpspline."
+        )
+    with _damage(source):
+        saved, samples = functions.read_system(document["ode"])
         table = model.read_data(document["data"], functions.read_inputs(document["inputs"], document["data"]))
-        spec = model.read_options(document["options"], saved_ode.states)
-        results = fit.read_fit(document["fit"], _model(saved_ode, table, spec), samples)
-    if ode is None and inputs is None:
-        return results
+        design = Design(saved, table, model.read_options(document["options"], saved, table))
+        fit = read_fit(document["fit"], design, samples)
+    if system is None and inputs is None:
+        return fit
     # Apart from the above, so that a fault in the caller's functions is never blamed on the file.
-    whole = _model(functions.given_ode(saved_ode, samples, ode), functions.given_inputs(table, inputs), spec)
-    return fit.read_fit(document["fit"], whole, samples)
-
-
-def _model(*parts: Any) -> QLPSpline:
-    built = QLPSpline.__new__(QLPSpline)
-    built._build(*parts)
-    return built
+    system, table = functions.given_system(saved, samples, system), functions.given_inputs(table, inputs)
+    return read_fit(document["fit"], replace(design, system=system, table=table), samples)
 
 
 def _refuse_constant(name: str) -> None:

@@ -1,5 +1,7 @@
 """The curves, the estimates and the history of a fit, to and from JSON."""
 
+from typing import Any
+
 import numpy as np
 
 from qlpspline._errors import ConvergenceWarning, QLPSplineWarning
@@ -8,60 +10,47 @@ from qlpspline.core.basis import Basis
 from qlpspline.core.function import Array
 from qlpspline.core.step import Weights
 from qlpspline.fitting.estimate import Compliance, Estimate, Record
-from qlpspline.model import QLPSpline
+from qlpspline.model.design import Design
+from qlpspline.model.fit import Fit, Note, Samples
 from qlpspline.model.specification import MAX_DEGREE
-from qlpspline.results import QLPSplineResults
-from qlpspline.storage.functions import Samples
 from qlpspline.storage.values import Json, floats, number, option, positions, texts, typed, write
 
 _WARNINGS = {"convergence": ConvergenceWarning, "other": QLPSplineWarning}
 _STATISTICS = ("df_resid", "ssr", "llf", "aic", "bic")
 
 
-def _reported(name: str) -> property:
-    return property(lambda self: self._statistics[name], doc=getattr(QLPSplineResults, name).__doc__)
-
-
-class LoadedResults(QLPSplineResults):
-    """A fit that was read back. It reports the saved numbers, whatever this release would compute."""
-
-    _statistics: dict[str, float]
-    _saved_samples: Samples
-
-    df_resid, ssr, llf, aic, bic = map(_reported, _STATISTICS)
-
-
-def write_fit(results: QLPSplineResults) -> Json:
-    estimate, choice, covariance = results._estimate, results._choice, results._covariance
+def write_fit(fit: Fit) -> Json:
+    estimate, choice, covariance = fit.estimate, fit.compliance_asked, fit.covariance
     records = estimate.records
     return {
-        "method": results.method,
-        "cov_type": results.cov_type,
+        "method": fit.method,
+        "cov_type": fit.cov_type,
         "compliance_asked": {"values": write(choice.values), "rule": choice.rule, "each": choice.each},
         "failure": estimate.failure or None,
         "knot_shift": write(estimate.shift),
         "notes": [
             {"kind": "convergence" if issubclass(kind, ConvergenceWarning) else "other", "text": text}
-            for kind, text in results._warnings
+            for kind, text in fit.notes
         ],
-        "names": list(results.model._labels),
-        "params": write(results.params),
-        "bse": write(results.bse),
+        "names": list(fit.design.labels),
+        "params": write(estimate.theta),
+        "bse": write(fit.errors),
         "covariance": {
             "within_group": write(covariance.own),
             "loading": write(covariance.loading),
             "shared": write(covariance.corner),
             "undetermined": covariance.undetermined.tolist(),
         },
-        "initial_bse": write(results._initial_errors),
-        "precision": write(results.precision),
-        "compliance": write(results.compliance),
+        "initial_bse": write(fit.initial_errors),
+        "precision": write(estimate.weights.precision),
+        "compliance": write(fit.compliance),
         "ode_holds": bool(estimate.weights.limit),
         "step_compliance": write(estimate.weights.compliance),
         "state_scale": write(estimate.weights.state_scale),
-        **{name: write(getattr(results, name)) for name in ("edf", *_STATISTICS)},
-        "fitted": write(results._fitted),
-        "splines": _write_splines(results),
+        "edf": write(estimate.edf),
+        **{name: write(getattr(fit, name)) for name in _STATISTICS},
+        "fitted": write(fit.fitted),
+        "splines": _write_splines(fit),
         "history": {
             "params": write([record.theta for record in records]),
             "compliance": write([record.compliance for record in records]),
@@ -72,28 +61,26 @@ def write_fit(results: QLPSplineResults) -> Json:
     }
 
 
-def _logged(model: QLPSpline) -> list[str]:
-    return [model.ode.states[state] for state in model._problem.process.logged]
+def _logged(design: Design) -> list[str]:
+    return [design.system.states[state] for state in design.problem.process.logged]
 
 
-def _write_splines(results: QLPSplineResults) -> Json:
-    basis = results._estimate.basis
-    cuts = basis.first[basis.group_starts[1:]]
-    knots = np.split(basis.knots, cuts + (basis.degree + 1) * np.arange(1, len(cuts) + 1))
-    pairs = zip(knots, np.split(results._estimate.coefs, cuts), strict=True)
+def _write_splines(fit: Fit) -> Json:
+    basis = fit.estimate.basis
+    pairs = basis.by_group(fit.estimate.coefs)
     return {
         "degree": int(basis.degree),
         "collocation": basis.jointed,
-        "logged": _logged(results.model),
+        "logged": _logged(fit.design),
         "groups": [{"knots": write(own), "coefficients": write(coefs)} for own, coefs in pairs],
     }
 
 
-def _read_splines(saved: Json, model: QLPSpline) -> tuple[Basis, Array]:
+def _read_splines(saved: Json, design: Design) -> tuple[Basis, Array]:
     degree, groups = typed(saved, "degree", int), typed(saved, "groups", list)
-    if not 1 <= degree <= MAX_DEGREE or len(groups) != len(model._table.domain):
+    if not 1 <= degree <= MAX_DEGREE or len(groups) != len(design.table.domain):
         raise ValueError("the splines do not suit the data")
-    if list(texts(saved, "logged")) != _logged(model):
+    if list(texts(saved, "logged")) != _logged(design):
         raise ValueError("the splines do not suit the options")
     knots = [floats(group, "knots", -1, finite=True) for group in groups]
     basis = Basis.from_knots(np.array([own[[0, -1]] for own in knots]), knots, degree)
@@ -102,7 +89,7 @@ def _read_splines(saved: Json, model: QLPSpline) -> tuple[Basis, Array]:
     if not np.array_equal(basis.knots, np.concatenate(knots)) or (basis.width <= 0).any():
         raise ValueError("the knots are not a clamped sequence")
     coefs = [
-        floats(group, "coefficients", len(own) - degree - 1, len(model.ode.states))
+        floats(group, "coefficients", len(own) - degree - 1, len(design.system.states))
         for group, own in zip(groups, knots, strict=True)
     ]
     return basis, np.concatenate(coefs)
@@ -135,12 +122,12 @@ def _read_history(saved: Json, size: int, last: Weights) -> list[Record]:
     ]
 
 
-def read_fit(saved: Json, model: QLPSpline, samples: Samples) -> QLPSplineResults:
-    problem = model._problem
+def read_fit(saved: Json, design: Design, samples: Samples) -> Fit:
+    problem = design.problem
     size, d, (n, columns) = problem.layout.size, problem.n_states, problem.values.shape
-    if list(texts(saved, "names")) != list(model._labels):
+    if list(texts(saved, "names")) != list(design.labels):
         raise ValueError("the estimates do not suit the model")
-    basis, coefs = _read_splines(saved["splines"], model)
+    basis, coefs = _read_splines(saved["splines"], design)
     weights = Weights(
         precision=floats(saved, "precision", columns),
         compliance=floats(saved, "step_compliance", d),
@@ -161,19 +148,22 @@ def read_fit(saved: Json, model: QLPSpline, samples: Samples) -> QLPSplineResult
     )
     asked = saved["compliance_asked"]
     choice = Compliance(floats(asked, "values", d), typed(asked, "rule", str), typed(asked, "each", bool))
-    results = LoadedResults(
-        model, estimate, typed(saved, "method", str), typed(saved, "cov_type", str), choice
+    statistics: dict[str, Any] = {name: number(saved, name) for name in _STATISTICS}
+    notes = typed(saved, "notes", list)
+    return Fit(
+        design=design,
+        estimate=estimate,
+        method=typed(saved, "method", str),
+        cov_type=typed(saved, "cov_type", str),
+        compliance_asked=choice,
+        covariance=_read_covariance(saved["covariance"], problem.layout),
+        errors=floats(saved, "bse", size),
+        initial_errors=floats(saved, "initial_bse", problem.n_groups, d),
+        compliance=floats(saved, "compliance", d),
+        fitted=floats(saved, "fitted", n, columns),
+        notes=tuple(
+            Note(_WARNINGS[option(note, "kind", _WARNINGS)], typed(note, "text", str)) for note in notes
+        ),
+        samples=samples,
+        **statistics,
     )
-    results._statistics = {name: number(saved, name) for name in _STATISTICS}
-    results._saved_samples = samples
-    # These are the lazy attributes that would otherwise evaluate the model.
-    results._covariance = _read_covariance(saved["covariance"], problem.layout)
-    results._errors = floats(saved, "bse", size)
-    results._initial_errors = floats(saved, "initial_bse", problem.n_groups, d)
-    results._compliance = floats(saved, "compliance", d)
-    results._fitted = floats(saved, "fitted", n, columns)
-    results._warnings = [
-        (_WARNINGS[option(note, "kind", _WARNINGS)], typed(note, "text", str))
-        for note in typed(saved, "notes", list)
-    ]
-    return results

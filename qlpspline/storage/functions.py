@@ -6,18 +6,18 @@ A Python function is not saved, but a few of its values are. They tell whether t
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
-from qlpspline._errors import InputError, InputTypeError
+import qlpspline._arguments as arguments
+from qlpspline._errors import InputError
 from qlpspline.core.function import Array
 from qlpspline.data import Table
 from qlpspline.data.groups import plain_label
-from qlpspline.equations import ODE, Input
-from qlpspline.equations.inputs import as_forcing
-from qlpspline.model import arguments
-from qlpspline.results import QLPSplineResults
+from qlpspline.equations.inputs import Input, as_forcing
+from qlpspline.equations.system import System, read_names, system_from_text
+from qlpspline.model.fit import Fit, Samples
 from qlpspline.storage.values import Json, floats, positions, texts, write
 
 # Irregular, so that the samples miss both the period of a forcing and the round times at which it jumps.
@@ -25,22 +25,10 @@ _SHARES = np.sort(np.arange(1, 9) * (np.sqrt(5) - 1) / 2 % 1)
 _TOLERANCE = 1e-6
 
 
-class Samples(NamedTuple):
-    """The right-hand side at points on the fitted curves, a row for each."""
-
-    times: Array
-    states: Array
-    params: Array
-    inputs: Array
-    derivatives: Array
-
-
 class AbsentFunction:
     """In place of a right-hand side that was a Python function."""
 
-    expressions = None
-    breaks: tuple[float, ...] = ()
-    uses_time = False
+    uses_time = may_switch = False
 
     def values(self, *arguments: Any) -> NoReturn:
         raise InputError(
@@ -61,10 +49,6 @@ class AbsentInput(Input):
         super().__init__(times, values)
         self.name = name
 
-    @property
-    def _breaks(self) -> Array:
-        return np.zeros(0)
-
     def __call__(self, t: Any) -> NoReturn:
         raise InputError(
             f"This needs the Python function of the input {self.name!r}, which a saved fit does not hold. "
@@ -75,13 +59,13 @@ class AbsentInput(Input):
         return AbsentInput, (self.times, self.values, self.name)
 
 
-def _derivatives(ode: ODE, times: Array, states: Array, params: Array, inputs: Array) -> Array:
+def _derivatives(system: System, times: Array, states: Array, params: Array, inputs: Array) -> Array:
     with np.errstate(all="ignore"):
-        return ode._function.values(times, states, list(params.T), list(inputs.T))
+        return system.function.values(times, states, list(params.T), list(inputs.T))
 
 
-def _sample(results: QLPSplineResults) -> Samples:
-    problem, estimate = results._problem, results._estimate
+def _sample(fit: Fit) -> Samples:
+    problem, estimate = fit.design.problem, fit.estimate
     group = (_SHARES * problem.n_groups).astype(int)
     start, end = problem.domain[group].T
     times = start + _SHARES * (end - start)
@@ -89,45 +73,43 @@ def _sample(results: QLPSplineResults) -> Samples:
     params = problem.process.arguments(list(estimate.theta[problem.layout.index[group]].T))
     inputs = [[each[g](t) for g, t in zip(group, times, strict=True)] for each in problem.forcings]
     p, u = (np.reshape([v + 0 * times for v in part], (len(part), len(times))).T for part in (params, inputs))
-    return Samples(times, states, p, u, _derivatives(results.model.ode, times, states, p, u))
+    return Samples(times, states, p, u, _derivatives(fit.design.system, times, states, p, u))
 
 
-def write_ode(results: QLPSplineResults) -> Json:
-    ode, samples = results.model.ode, getattr(results, "_saved_samples", None) or _sample(results)
+def write_system(fit: Fit) -> Json:
+    system, samples = fit.design.system, fit.samples or _sample(fit)
     return {
-        "states": list(ode.states),
-        "params": list(ode.params),
-        "inputs": list(ode.inputs),
-        "equations": ode.equations,
+        "states": list(system.states),
+        "params": list(system.params),
+        "inputs": list(system.inputs),
+        "equations": system.equations,
         "samples": {name: write(values) for name, values in samples._asdict().items()},
     }
 
 
-def read_ode(saved: Json) -> tuple[ODE, Samples]:
+def read_system(saved: Json) -> tuple[System, Samples]:
     states, params, inputs = (texts(saved, key) for key in ("states", "params", "inputs"))
     if saved["equations"] is None:
-        ode = ODE.__new__(ODE)
-        ode._set_names(states, params, inputs)
-        vars(ode).update(_equations=None, _function=AbsentFunction())
+        system = System(*read_names(states, params, inputs), None, AbsentFunction())
     else:
-        ode = ODE({state: saved["equations"][state] for state in states}, params=params, inputs=inputs)
+        system = system_from_text({state: saved["equations"][state] for state in states}, params, inputs)
     times = floats(saved["samples"], "times", -1)
     columns = zip(Samples._fields[1:], (states, params, inputs, states), strict=True)
-    return ode, Samples(times, *(floats(saved["samples"], k, len(times), len(names)) for k, names in columns))
+    return system, Samples(
+        times, *(floats(saved["samples"], k, len(times), len(names)) for k, names in columns)
+    )
 
 
-def given_ode(saved: ODE, samples: Samples, given: ODE | None) -> ODE:
+def given_system(saved: System, samples: Samples, given: System | None) -> System:
     if given is None:
         return saved
-    if not isinstance(given, ODE):
-        raise InputTypeError(f"ode must be an ODE, not a {type(given).__name__}. Use ODE.from_function.")
     for role in ("states", "params", "inputs"):
         if getattr(given, role) != getattr(saved, role):
             raise InputError(
                 f"ode has the {role} {list(getattr(given, role))}, but the saved fit has "
                 f"{list(getattr(saved, role))}. Pass the model that was fitted."
             )
-    if isinstance(given._function, AbsentFunction):
+    if isinstance(given.function, AbsentFunction):
         return saved
     # At an equilibrium the derivatives are only rounding error, so the states give a scale too.
     scale = 1e-3 * np.abs(samples.states).max(0) / np.abs(samples.times).max()

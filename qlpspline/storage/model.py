@@ -1,67 +1,43 @@
 """The options and the data of a model, to and from JSON."""
 
-from collections.abc import Sequence
+from dataclasses import asdict, is_dataclass
 from typing import Any
 
 import numpy as np
 
 from qlpspline.data import Table
 from qlpspline.data.axis import TimeAxis
-from qlpspline.model import Condition
-from qlpspline.model.specification import Specification
+from qlpspline.equations.system import System
+from qlpspline.model.specification import OPTIONS, Specification, specify
 from qlpspline.storage.labels import read_index, read_label, read_zone, write_index, write_label
-from qlpspline.storage.values import Json, floats, number, option, positions, texts, typed, write
+from qlpspline.storage.values import Json, floats, positions, texts, typed, write
 
 
 def write_options(spec: Specification) -> Json:
-    return {
-        "parameters": list(spec.parameters),
-        "initial": spec.initial,
-        "conditions": [
-            {"state": c.state, "time": c.time, "value": c.value, "deriv": c.deriv, "weight": c.weight}
-            for c in spec.conditions
-        ],
-        "bounds": {name: write(limits) for name, limits in spec.bounds.items()},
-        "fixed": spec.fixed,
-        "varying": list(spec.varying),
-        "noise": spec.noise,
-        "observe": spec.observe,
-        "transform": spec.transform,
-        "positive": list(spec.positive),
-        "knots": spec.knots,
-        "degree": spec.degree,
+    return _as_json({"parameters": spec.parameters, **spec.options})
+
+
+def _as_json(value: Any) -> Any:
+    if is_dataclass(value) and not isinstance(value, type):
+        value = asdict(value)
+    if isinstance(value, dict):
+        return {key: _as_json(item) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return [_as_json(item) for item in value]
+    return write(value) if isinstance(value, float) else value
+
+
+def unknown_options(saved: Json) -> list[str]:
+    return sorted(saved.keys() - {"parameters", *OPTIONS})
+
+
+def read_options(saved: Json, system: System, table: Table) -> Specification:
+    given = {
+        name: from_json(saved[name]) if (from_json := declared["from_json"]) else saved[name]
+        for name, declared in OPTIONS.items()
+        if name in saved
     }
-
-
-def read_options(saved: Json, states: Sequence[str]) -> Specification:
-    initial, bounds, transform = (typed(saved, key, dict) for key in ("initial", "bounds", "transform"))
-    noise, knots = saved["noise"], saved["knots"]
-    return Specification(
-        parameters=texts(saved, "parameters"),
-        initial={
-            state: initial[state] if isinstance(initial[state], str) else number(initial, state)
-            for state in sorted(initial, key=states.index)
-        },
-        conditions=tuple(
-            Condition(option(c, "state", states), number(c, "time"), c["value"], c["deriv"], c["weight"])
-            for c in typed(saved, "conditions", list)
-        ),
-        bounds={name: tuple(floats(bounds, name, 2).tolist()) for name in bounds},
-        fixed=_numbers(typed(saved, "fixed", dict)),
-        varying=texts(saved, "varying"),
-        noise=_numbers(noise) if isinstance(noise, dict) else option(saved, "noise", ("pooled", "separate")),
-        observe={column: typed(saved["observe"], column, str) for column in typed(saved, "observe", dict)},
-        transform={column: option(transform, column, ("log", "sqrt")) for column in transform},
-        positive=texts(saved, "positive"),
-        knots=knots
-        if knots is None or isinstance(knots, int)
-        else tuple(floats(saved, "knots", -1).tolist()),
-        degree=None if saved["degree"] is None else typed(saved, "degree", int),
-    )
-
-
-def _numbers(saved: Json) -> dict[str, float]:
-    return {name: number(saved, name) for name in saved}
+    return specify(system, table, texts(saved, "parameters"), given)
 
 
 def write_data(table: Table) -> Json:

@@ -11,6 +11,7 @@ from scipy import linalg, special
 from scipy.interpolate import BSpline
 
 import qlpspline as qp
+from qlpspline.api.facade import unwrap
 from qlpspline.core.basis import Basis
 from qlpspline.core.grid import Grid
 from qlpspline.core.linearisation import Point
@@ -120,10 +121,12 @@ class Dense:
             transform={"logged": "log"} if "logged" in case.columns else None,
             weights={column: self.row_weights[..., k].ravel() for k, column in enumerate(case.columns)},
         )
-        basis = Basis.from_knots(model._problem.domain, [np.array(case.knots)] * case.groups, case.degree)
+        basis = Basis.from_knots(
+            unwrap(model).problem.domain, [np.array(case.knots)] * case.groups, case.degree
+        )
         if self.limit:
             basis = Basis(basis.left, basis.right, basis.group, case.degree)
-        return Grid(model._problem, basis, collocating=self.limit)
+        return Grid(unwrap(model).problem, basis, collocating=self.limit)
 
     def step(self):
         return Step(self.point, self.weights, ridge=1e-18)
@@ -212,7 +215,7 @@ class Dense:
         slack = np.zeros((case.groups, len(self.conditions(self.theta)[0]) // case.groups))
         exact = [len(case.initial) + k for k, c in enumerate(case.conditions) if c.weight is None]
         if self.limit and exact:
-            slack[:, exact] = self.step()._exact.slack[..., 0]
+            slack[:, exact] = self.step().exact.slack[..., 0]
         return slack.ravel()
 
     def solve(self, theta, slackened=True):

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import qlpspline as qp
+from qlpspline.api.facade import unwrap
 from qlpspline.core.banded import to_band
 from qlpspline.core.grid import Grid
 from qlpspline.core.linearisation import Point
@@ -215,7 +216,7 @@ def test_states_held_as_logarithms_have_the_penalty_of_the_logged_ode():
         qp.QLPSpline(logged, data, domain=(0, 2), observe={"x": "exp(u)"}),
     )
     pooled = replace(dense.weights, precision=np.full(2, 3.0))
-    grids = (Grid(model._problem, dense.point.grid.basis) for model in models)
+    grids = (Grid(unwrap(model).problem, dense.point.grid.basis) for model in models)
     one, other = (Step(Point(g, dense.point.coefs.copy(), dense.theta), pooled) for g in grids)
     close(one.response, other.response)
     close(one.edf, other.edf)

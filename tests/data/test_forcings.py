@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -45,6 +47,26 @@ def test_a_dated_input_moves_onto_the_axis(zone):
     dates = pd.Timestamp("2024-01-01", tz=zone) + pd.to_timedelta(DATA["t"], unit="D")
     table = table_of({"u": Input(dates[:3], [0, 4, 8])}, t=dates, options={"time_unit": "D"})
     assert table.inputs["u"][0].times.tolist() == [0, 2, 4]
+
+
+@pytest.mark.parametrize(
+    ("of_data", "of_input", "first"),
+    [("Asia/Tokyo", None, 0), ("Asia/Tokyo", "UTC", 9), ("Asia/Tokyo", "Europe/Paris", 8), (None, "UTC", 0)],
+)
+def test_dates_without_a_zone_are_in_that_of_the_data(of_data, of_input, first):
+    clock = pd.Timestamp("2024-01-01") + pd.to_timedelta(DATA["t"], unit="h")
+    given = pickle.loads(pickle.dumps(Input(clock[:3].tz_localize(of_input), [0, 4, 8])))
+    table = table_of({"u": given}, t=clock.tz_localize(of_data), options={"time_unit": "h"})
+    assert table.inputs["u"][0].times.tolist() == [first, first + 2, first + 4]
+
+
+def test_an_input_whose_zone_cannot_be_matched_is_refused():
+    clock = pd.Timestamp("2024-01-01") + pd.to_timedelta(DATA["t"], unit="h")
+    given = Input(clock[:3].tz_localize("Asia/Tokyo"), [0, 4, 8])
+    with pytest.raises(InputError, match="input 'u': got a time zone, but the data's dates have none"):
+        table_of({"u": given}, t=clock, options={"time_unit": "h"})
+    with pytest.raises(InputTypeError, match="some dates have a time zone"):
+        Input([clock[0], clock[1].tz_localize("UTC")], [0, 1])
 
 
 def test_an_input_that_stops_short_is_noted():

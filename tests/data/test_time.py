@@ -39,7 +39,7 @@ def test_dates_and_durations_count_in_the_unit(times):
     table = table_of(times, time_unit="D")
     assert table.times.tolist() == DAYS
     assert_array_equal(table_of(times, time_unit="hours").times, np.multiply(DAYS, 24))
-    axis = TimeAxis.from_dict(json.loads(json.dumps(table.axis.to_dict())))
+    axis = TimeAxis(**json.loads(json.dumps(vars(table.axis))))
     assert axis == table.axis
     assert axis.to_numbers(times, "times").tolist() == DAYS
     assert axis.to_numbers(axis.to_index([-2.5, 400]), "times").tolist() == [-2.5, 400]

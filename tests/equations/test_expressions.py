@@ -5,7 +5,6 @@ import re
 
 import numpy as np
 import pytest
-import sympy
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
@@ -92,10 +91,6 @@ def test_each_function_and_its_slope(name):
 )
 def test_syntax(text, expected):
     assert jet(text, x=2, y=3)[-1] == pytest.approx(expected)
-    function = build(text)
-    assert float(function.expressions[0].subs(zip(function.symbols.x, [2, 3], strict=True))) == pytest.approx(
-        expected
-    )
 
 
 def test_names_come_in_order_of_appearance():
@@ -148,10 +143,8 @@ def test_shapes_with_array_parameters_and_without_states():
     assert_array_equal(function.jet(np.zeros(1), np.empty((1, 0)), [5], []), [[[2, 10], [2, 10], [0, 3]]])
 
 
-def test_expressions_symbols_cache_and_pickle():
+def test_cache_and_pickle():
     function = build("a*x^2 - exp(-0.5*t)*u/y")
-    t, (x, y), (a, _), (u,) = function.symbols
-    assert function.expressions == (a * x**2 - sympy.exp(-t / 2) * u / y,)
     assert build("a*x^2 - exp(-0.5*t)*u/y") is function
     point = (0.0, [2.0, 1.0], [3.0, 0.0], [1.0])
     assert function.pointwise(*point) == pickle.loads(pickle.dumps(function)).pointwise(*point) == [11.0]
@@ -169,7 +162,7 @@ def test_expressions_symbols_cache_and_pickle():
     ],
 )
 def test_breaks(text, expected):
-    assert build(text).breaks == pytest.approx(expected, rel=1e-14)
+    assert build(text).breaks_at([np.nan, np.nan]) == pytest.approx(expected, rel=1e-14)
 
 
 @pytest.mark.parametrize(
@@ -214,4 +207,4 @@ def test_errors_name_the_place_and_the_remedy(text, message):
 def test_large_expressions_within_the_limits_work():
     assert_allclose(jet("+".join(["x*y"] * 3000), x=1, y=2), [6000, 3000, 0, 0, 6000])
     assert jet("abs(" * 100 + "x" + ")" * 100, x=-2)[0] == -1
-    assert build("(2*x)^1000000000").expressions[0].free_symbols == {build("x").symbols.x[0]}
+    assert build("(2*x)^1000000000").pointwise(0.0, [0.5, 0.0], [0.0, 0.0], [0.0]) == [1]

@@ -6,8 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special
 
+from qlpspline import ODE
 from qlpspline._errors import InputError, InputTypeError
-from qlpspline.equations import ODE
+from qlpspline.api.facade import unwrap
 from qlpspline.equations.expressions import SymbolicFunction
 from qlpspline.equations.numeric import NumericFunction
 
@@ -16,11 +17,11 @@ BUFFER = np.zeros(2)
 
 
 def from_function(f, **options):
-    return ODE.from_function(f, states=["x", "y"], params=["a", "b"], **options)._function
+    return unwrap(ODE.from_function(f, states=["x", "y"], params=["a", "b"], **options)).function
 
 
 def from_text(first, second, **options):
-    return ODE({"x": first, "y": second}, params=["a", "b"], **options)._function
+    return unwrap(ODE({"x": first, "y": second}, params=["a", "b"], **options)).function
 
 
 def points(count=40):
@@ -99,7 +100,7 @@ def numbers_only(f):
 def test_traced_functions_have_exact_derivatives(f, first, second):
     function, exact = pickle.loads(pickle.dumps(from_function(f))), from_text(first, second)
     assert isinstance(function, SymbolicFunction)
-    assert function.breaks == exact.breaks
+    assert function.breaks_at([1, 2]) == exact.breaks_at([1, 2])
     assert_same(function, exact, *points(), [0.7, 1.3], rtol=1e-14)
 
 
@@ -118,8 +119,7 @@ def test_traced_functions_have_exact_derivatives(f, first, second):
 )
 def test_untraceable_functions_get_differences(f, first, second):
     function, exact = from_function(f), from_text(first, second)
-    assert function.expressions is None
-    assert function.breaks == ()
+    assert function.breaks_at([1, 2]) == ()
     for count in (2, 40):
         assert_same(function, exact, *points(count), [0.7, 1.3])
     point = (0.5, [1.5, 0.2], [0.7, 1.3], [])

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from qlpspline._errors import InputError, InputTypeError
-from qlpspline.equations.inputs import Input, as_forcing
+from qlpspline.equations.inputs import Input, as_forcing, known_breaks
 
 
 @pytest.mark.parametrize(
@@ -26,11 +26,11 @@ def test_values_on_arrays_and_floats(kind, expected):
 
 
 def test_breaks_are_only_real_jumps_and_bends():
-    assert_array_equal(Input([0, 1, 2, 3], [5, 5, 7, 7], "step")._breaks, [2])
-    assert_array_equal(Input([0, 1, 2, 3, 4], [0, 0, 1, 2, 2])._breaks, [1, 3])
+    assert_array_equal(known_breaks(Input([0, 1, 2, 3], [5, 5, 7, 7], "step")), [2])
+    assert_array_equal(known_breaks(Input([0, 1, 2, 3, 4], [0, 0, 1, 2, 2])), [1, 3])
     times = 1900 + np.arange(50) / 10
-    assert_array_equal(Input(times, 0.3 * np.arange(50))._breaks, times[[0, -1]])
-    assert Input([1], [2])._breaks.size == 0
+    assert_array_equal(known_breaks(Input(times, 0.3 * np.arange(50))), times[[0, -1]])
+    assert known_breaks(Input([1], [2])).size == 0
 
 
 def test_is_immutable_and_picklable():
@@ -99,7 +99,7 @@ def test_functions_of_time_work_on_any_shape(function):
     times = np.arange(24.0).reshape(4, 6) / 4
     assert_allclose(forcing(times), [[function(t) for t in row] for row in times])
     assert forcing(1.0) == function(1.0)
-    assert forcing._breaks.size == 0
+    assert known_breaks(forcing).size == 0
 
 
 def test_numbers_and_unusable_forcings():

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import qlpspline as qp
+from qlpspline.api.facade import unwrap
 from tests.fitting.systems import SYSTEMS
 
 LOTKA_VOLTERRA = {"hare": "hare*(beta - zeta*lynx)", "lynx": "-lynx*(delta - eta*hare)"}
@@ -76,7 +77,7 @@ def test_any_number_of_states(d):
     assert results.converged
     np.testing.assert_allclose(results.params, rates, rtol=1e-6)
     states = np.random.default_rng(0).random((40, d))
-    by_rates = ode._function.jet(np.zeros(40), states, list(rates), [])[..., d:-1]
+    by_rates = unwrap(ode).function.jet(np.zeros(40), states, list(rates), [])[..., d:-1]
     np.testing.assert_array_equal(np.einsum("ijj->ij", by_rates), 0 - states)
 
 

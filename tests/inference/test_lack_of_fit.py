@@ -4,6 +4,7 @@ from scipy import stats
 from scipy.integrate import odeint
 
 import qlpspline as qp
+from qlpspline.api.facade import unwrap
 from qlpspline.inference.lack_of_fit import Ladder
 
 
@@ -11,7 +12,7 @@ def test_gains_match_the_closed_form_for_brownian_departures():
     """With x′ = a + white noise, the data's covariance is I/τ + min(s, t)/γ."""
     times = np.linspace(0, 4, 9)
     values = 1 + 2 * times + 0.1 * np.random.default_rng(0).standard_normal(9)
-    ladder = Ladder(qp.QLPSpline(qp.ODE({"x": "a"}), {"time": times, "x": values}, noise=0.1).fit())
+    ladder = Ladder(unwrap(qp.QLPSpline(qp.ODE({"x": "a"}), {"time": times, "x": values}, noise=0.1).fit()))
 
     def least(compliance):
         root = np.linalg.cholesky(0.01 * np.eye(9) + np.minimum.outer(times, times) / compliance)

@@ -6,6 +6,7 @@ import pytest
 
 import qlpspline as qp
 from qlpspline import _demo
+from qlpspline.api.facade import unwrap
 from qlpspline.plots import numbers
 
 matplotlib.use("Agg")
@@ -89,7 +90,7 @@ def test_phase_pairs_states_that_were_measured_in_separate_rows():
 
 
 def test_diagnostics_follow_fits_at_each_compliance(lynx_hare):
-    found = numbers.diagnostics(lynx_hare)
+    found = numbers.diagnostics(unwrap(lynx_hare))
     np.testing.assert_allclose(found.residuals["value"], (lynx_hare.resid / lynx_hare.sigma).T.stack())
     row = found.path.iloc[len(found.path) // 2]
     model = qp.QLPSpline(ODE, qp.datasets.lynx_hare(), time="year", noise=lynx_hare.sigma["hare"])

@@ -8,6 +8,7 @@ from scipy.optimize import least_squares
 
 import qlpspline as qp
 import rbridge
+from qlpspline.api.facade import unwrap
 
 T = np.linspace(0, 8, 17)
 NOISE, OTHER = np.random.default_rng(0).normal(0, 0.05, (2, len(T)))
@@ -131,7 +132,7 @@ CASES = [
 
 def compared(case, compliance, **options):
     model, _, start = case()
-    options = {"start_params": start[: len(model._labels)], "knots": 31, "factors": ()} | options
+    options = {"start_params": start[: len(unwrap(model).labels)], "knots": 31, "factors": ()} | options
     found = rbridge.compare(model, compliance, **options)
     assert found.converged.all()
     return found
@@ -143,10 +144,12 @@ def test_a_stiff_penalty_gives_least_squares_on_the_closed_form(case):
     found = compared(case, 1e7, degree=5)
     exact, q = least_squares(lambda p: residuals(*p), start, xtol=1e-12, ftol=1e-12), len(found.params)
     np.testing.assert_allclose(found.params, np.tile(exact.x[:q, None], 2), rtol=1e-4)
-    of_data = exact.fun[: len(exact.fun) - sum(bool(c.weight) for c in model._spec.conditions)]
+    of_data = exact.fun[: len(exact.fun) - sum(bool(c.weight) for c in unwrap(model).spec.conditions)]
     np.testing.assert_allclose(found.ssr, of_data @ of_data, rtol=1e-3)
     variances = np.diag(np.linalg.inv(exact.jac.T @ exact.jac))[:q] * (of_data @ of_data)
-    np.testing.assert_allclose(found.bse["profiling"], np.sqrt(variances / (model._problem.nobs - q)), 1e-3)
+    np.testing.assert_allclose(
+        found.bse["profiling"], np.sqrt(variances / (unwrap(model).problem.nobs - q)), 1e-3
+    )
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -199,7 +202,7 @@ def test_what_collocinfer_is_not_given_is_refused(case, what):
 
 def test_conditions_beyond_the_splines_are_refused():
     model = qp.QLPSpline(DECAY, DATA, conditions=[qp.Condition("x", 2, 0.25, deriv=2)])
-    with pytest.raises(qp.InputError, match="above the splines' degree"):
+    with pytest.raises(qp.InputError, match="derivative 2 of 'x', but the splines have degree 1"):
         rbridge.compare(model, degree=1)
     conditions = [qp.Condition("x", t, decay(0.3, 5, t)) for t in (1, 2, 3)]
     with pytest.raises(qp.InputError, match="cannot meet each exact condition"):

@@ -129,3 +129,8 @@ def test_files_pass_both_ways(runs, tmp_path, monkeypatch):
     code = 'save_fit(qlpspline(x ~ -k * x, runs, group = "run"), "r.json"); load_fit("python.json")$initial'
     np.testing.assert_array_equal(rbridge.run_r(code), results.initial)
     pd.testing.assert_frame_equal(qp.load("r.json").predict(), results.predict())
+
+
+def test_every_argument_is_documented_in_r():
+    ours = [*inspect.signature(qp.QLPSpline).parameters, *inspect.signature(qp.QLPSpline.fit).parameters]
+    assert set(ours) - set(rbridge.run_r("names(formals(qlpspline::qlpspline))")) == {"ode", "self"}

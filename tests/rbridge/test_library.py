@@ -19,7 +19,7 @@ def source(tmp_path, monkeypatch):
 
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     monkeypatch.setattr(_library, "SOURCE", description.parent)
-    monkeypatch.setattr(_library, "_install_into", install)
+    monkeypatch.setattr(_library, "install_into", install)
     return description
 
 
@@ -35,8 +35,8 @@ def test_the_cache_follows_the_source_and_r(source):
 
 
 def test_simultaneous_builds_each_get_a_whole_library(source, monkeypatch):
-    install, together = _library._install_into, threading.Barrier(2, timeout=10)
-    monkeypatch.setattr(_library, "_install_into", lambda library: (install(library), together.wait()))
+    install, together = _library.install_into, threading.Barrier(2, timeout=10)
+    monkeypatch.setattr(_library, "install_into", lambda library: (install(library), together.wait()))
     with ThreadPoolExecutor(2) as pool:
         assert list(map(installed, pool.map(_library.cached, ["R", "R"]))) == ["one", "one"]
 

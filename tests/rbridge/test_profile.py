@@ -6,8 +6,9 @@ import pandas as pd
 import pytest
 
 import rbridge
+from qlpspline import ODE
 from qlpspline._errors import ConvergenceWarning, InputError
-from qlpspline.equations.ode import ODE
+from qlpspline.api.facade import unwrap
 
 TEXT = ODE({"hare": "hare*(beta - zeta*lynx)", "lynx": "-lynx*(delta - eta*hare)"})
 START = {"beta": 0.547, "zeta": 0.028, "delta": 0.843, "eta": 0.026}
@@ -98,7 +99,7 @@ def test_text_means_the_same_in_r(text):
         f"""model <- qlpspline:::new_model(c(x = "{text}"))
         model$values(c(0, 1, 2), cbind(c(0.3, 1.2, 1.9)), seq(0.7, 2, length.out = length(model$params)))"""
     )
-    np.testing.assert_allclose(in_r, ode._function.values(t, x, list(p), ()), rtol=1e-14)
+    np.testing.assert_allclose(in_r, unwrap(ode).function.values(t, x, list(p), ()), rtol=1e-14)
 
 
 def test_collocinfer_agrees_or_is_reported_missing(data, tmp_path, monkeypatch):

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 import qlpspline as qp
-from qlpspline.results.estimates import Estimates
+from qlpspline.api.estimates import Estimates
+from qlpspline.api.facade import unwrap
+from qlpspline.storage import document
 
 ATTRIBUTES = [
     n for n, v in vars(Estimates).items() if isinstance(v, property) and n[0] != "_" and n != "model"
@@ -101,6 +103,10 @@ def fitted(name):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", qp.QLPSplineWarning)
         return FITS[name]()
+
+
+def to_text(results):
+    return document.to_text(unwrap(results))
 
 
 def assert_same(found, expected):

@@ -8,9 +8,9 @@ import os
 import pytest
 
 import qlpspline as qp
-from qlpspline.storage import from_text, to_text
+from qlpspline.api.files import load_text
 from qlpspline.storage.document import checksum
-from tests.storage.fits import assert_same, fitted
+from tests.storage.fits import assert_same, fitted, to_text
 
 
 def saved(name="default"):
@@ -101,14 +101,14 @@ def test_a_malformed_field_is_refused_even_under_a_right_checksum():
             part = part[parent]
         part[key] = [[["?"]]]
         with pytest.raises(qp.InputError, match="is damaged"):
-            from_text(signed(spoilt))
+            load_text(signed(spoilt))
 
 
 def test_equations_in_a_file_are_parsed_and_never_run(tmp_path):
     document, witness = saved(), tmp_path / "witness"
     document["ode"]["equations"]["hare"] = f"open({str(witness)!r}, 'w')"
     with pytest.raises(qp.InputError, match="is damaged"):
-        from_text(signed(document))
+        load_text(signed(document))
     assert not witness.exists()
 
 
@@ -116,6 +116,19 @@ def test_reported_numbers_are_read_and_not_recomputed():
     document = saved()
     numbers = {"llf": -1.0, "aic": 2.0, "bic": 3.0, "ssr": 4.0, "df_resid": 5.0, "edf": 6.0}
     document["fit"] |= {**numbers, "bse": [1.0, 2.0, 3.0, 4.0]}
-    loaded = from_text(signed(document))
+    loaded = load_text(signed(document))
     assert {name: getattr(loaded, name) for name in numbers} == numbers
     assert list(loaded.bse) == [1, 2, 3, 4]
+
+
+def test_an_unknown_option_is_refused_by_name():
+    document = saved()
+    document["options"]["family"] = "poisson"
+    with pytest.raises(qp.InputError, match=r"option 'family'.*Upgrade"):
+        load_text(signed(document))
+
+
+def test_an_option_that_is_newer_than_the_file_takes_its_default():
+    document = saved()
+    del document["options"]["noise"], document["options"]["conditions"]
+    assert_same(load_text(signed(document)), fitted("default"))

@@ -10,8 +10,9 @@ import pytest
 from scipy.interpolate import BSpline
 
 import qlpspline as qp
-from qlpspline.storage import from_text, to_text
-from tests.storage.fits import DRIVEN, FITS, assert_same, driven, fitted, function_ode, wave
+from qlpspline.api.facade import unwrap
+from qlpspline.api.files import load_text
+from tests.storage.fits import DRIVEN, FITS, assert_same, driven, fitted, function_ode, to_text, wave
 
 every_fit = pytest.mark.parametrize("name", FITS)
 VERSION_1 = Path(__file__).parents[1] / "release" / "fits" / "trial.json"
@@ -24,8 +25,8 @@ def test_save_and_load(name, tmp_path):
     loaded = qp.load(str(path))
     assert isinstance(loaded, qp.QLPSplineResults)
     assert_same(loaded, fitted(name))
-    assert loaded._warnings == fitted(name)._warnings
-    assert loaded.model._spec == fitted(name).model._spec
+    assert unwrap(loaded).notes == unwrap(fitted(name)).notes
+    assert unwrap(loaded.model).spec == unwrap(fitted(name).model).spec
     assert to_text(loaded) == path.read_text()
     json.loads(path.read_text("ascii"), parse_constant=pytest.fail)
 
@@ -35,7 +36,7 @@ def test_pickle(name):
     results = fitted(name)
     results.summary()
     assert_same(pickle.loads(pickle.dumps(results)), results)
-    assert_same(pickle.loads(pickle.dumps(from_text(to_text(results)))), results)
+    assert_same(pickle.loads(pickle.dumps(load_text(to_text(results)))), results)
 
 
 @pytest.mark.parametrize("name", ["function", "traced function", "input function"])
@@ -52,7 +53,7 @@ def test_pickle_before_any_lazy_attribute_keeps_the_functions(name):
 )
 def test_a_loaded_fit_can_be_worked_on(name, given):
     results = fitted(name)
-    loaded = from_text(to_text(results), **given)
+    loaded = load_text(to_text(results), **given)
     assert_same(loaded, results)
     for work in (
         lambda fit: fit.model.fit(fit.params).params,
@@ -66,7 +67,7 @@ def test_a_loaded_fit_can_be_worked_on(name, given):
 @pytest.mark.filterwarnings("ignore:.*replications failed")
 @pytest.mark.parametrize(("name", "remedy"), [("function", "ode=ode"), ("input function", "inputs={'u'")])
 def test_without_its_function_the_rest_says_what_to_pass(name, remedy):
-    loaded = from_text(to_text(fitted(name)))
+    loaded = load_text(to_text(fitted(name)))
     assert loaded.t_test("k = 0.5").pvalue == fitted(name).t_test("k = 0.5").pvalue
     for work in (
         loaded.model.fit,
@@ -92,10 +93,10 @@ def test_without_its_function_the_rest_says_what_to_pass(name, remedy):
 )
 def test_another_function_is_refused(name, given, message):
     with pytest.raises(qp.InputError, match=message) as caught:
-        from_text(to_text(fitted(name)), **given)
+        load_text(to_text(fitted(name)), **given)
     assert "damaged" not in str(caught.value)
     with pytest.raises(qp.InputTypeError, match="ode must be an ODE"):
-        from_text(to_text(fitted(name)), ode=wave)
+        load_text(to_text(fitted(name)), ode=wave)
 
 
 def test_inputs_by_group_may_mix_functions_and_series():
@@ -104,10 +105,10 @@ def test_inputs_by_group_may_mix_functions_and_series():
     inputs = {"u": {1: wave, 2: qp.Input(t, np.sin(t))}}
     results = qp.QLPSpline(DRIVEN, frame, group="run", inputs=inputs).fit()
     for given in (inputs, {"u": {1: wave}}):
-        loaded = from_text(to_text(results), inputs=given)
+        loaded = load_text(to_text(results), inputs=given)
         pd.testing.assert_frame_equal(loaded.forecast([7.0]), results.forecast([7.0]))
     with pytest.raises(qp.InputError, match="no function for the group 1"):
-        from_text(to_text(results), inputs={"u": {2: wave}})
+        load_text(to_text(results), inputs={"u": {2: wave}})
 
 
 @pytest.mark.parametrize("name", ["default", "compliance by state"])

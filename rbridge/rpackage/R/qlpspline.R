@@ -76,7 +76,9 @@ qlpspline <- function(equations, data, time = "time", start_params = NULL, state
                       start_compliance = NULL, start_precision = NULL, start_states = NULL,
                       maxiter = NULL, tol = NULL, callback = NULL, disp = FALSE) {
   # Arguments after the dots must be spelt out, which leaves nls()'s `start =` to mean start_params.
-  if (...length()) check_known(c(...names(), "")[1], setdiff(names(formals()), "..."), "argument", "qlpspline")
+  if (...length() && !all(nzchar(c(...names(), "")[seq_len(...length())]))) {
+    input_error("qlpspline: there are too many arguments without names.")
+  }
   if (!is.null(group) && !(is.character(group) && length(group) == 1)) {
     input_error("group must be the name of a column, as in group = \"Subject\".")
   }
@@ -108,20 +110,17 @@ qlpspline <- function(equations, data, time = "time", start_params = NULL, state
     if (!all(names(weights) %in% names(table$data))) weights <- unname(weights)
   }
 
-  model <- given(list(
-    time = table$time, time_unit = time_unit, domain = as.list(unname(domain)),
-    initial = expressions(initial, "initial"), conditions = conditions, bounds = lapply(bounds, unname),
-    fixed = fixed, noise = noise, weights = weights, knots = unname(knots), degree = degree,
-    observe = expressions(observe, "observe"), transform = transform, positive = unname(positive),
-    inputs = tag_inputs(inputs), group = table$group, varying = unname(varying)
-  ))
-  options <- given(list(
-    start_params = start_params, method = method, compliance = compliance, cov_type = cov_type,
-    start_compliance = start_compliance, start_precision = start_precision, start_states = start_states,
-    maxiter = maxiter, tol = tol, callback = observer(callback, disp, time_labels(table))
-  ))
+  # Only the arguments that R spells differently are named here. Python checks them all.
+  arguments <- c(mget(setdiff(names(formals()), c("equations", "data", "states", "params", "disp", "..."))), list(...))
+  converted <- list(
+    time = table$time, group = table$group, domain = as.list(unname(domain)), bounds = lapply(bounds, unname),
+    initial = expressions(initial, "initial"), observe = expressions(observe, "observe"), knots = unname(knots),
+    positive = unname(positive), varying = unname(varying), inputs = tag_inputs(inputs),
+    callback = observer(callback, disp, time_labels(table))
+  )
+  arguments[names(converted)] <- converted
   ode <- ode_for_python(equations, states, params, names(inputs))
-  fit <- new_fit(py_call("rbridge._arguments.fit", ode, table$data, model, options), table$data)
+  fit <- new_fit(py_call("rbridge._arguments.fit", ode, table$data, given(arguments)), table$data)
   fit$call <- match.call()
   keep_functions(fit, equations, inputs)
 }

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,26 +10,24 @@ import pandas as pd
 from qlpspline._errors import InputTypeError
 from qlpspline.core.linearisation import Point
 from qlpspline.fitting.estimate import Record
-from qlpspline.results.curves import predict
-
-if TYPE_CHECKING:
-    from qlpspline.model import QLPSpline
+from qlpspline.model.curves import predict
+from qlpspline.model.design import Design
 
 
 class Iteration:
     """One iteration: its `number`, `params`, weighted `ssr`, `compliance`, `precision` and curves."""
 
-    def __init__(self, model: "QLPSpline", number: int, point: Point, record: Record) -> None:
-        self._model, self._basis, self._coefs = model, point.grid.basis, point.coefs.copy()
+    def __init__(self, design: Design, number: int, point: Point, record: Record) -> None:
+        self._design, self._basis, self._coefs = design, point.grid.basis, point.coefs.copy()
         self.number = number
-        self.params = pd.Series(record.theta, index=model._labels, copy=True)
+        self.params = pd.Series(record.theta, index=list(design.labels), copy=True)
         self.ssr = float(record.column_ssr.sum())
-        self.compliance = pd.Series(record.compliance, index=list(model.ode.states), copy=True)
-        self.precision = pd.Series(record.weights.precision, index=list(model._table.columns), copy=True)
+        self.compliance = pd.Series(record.compliance, index=list(design.system.states), copy=True)
+        self.precision = pd.Series(record.weights.precision, index=list(design.table.columns), copy=True)
 
     def predict(self, times: Any = None, deriv: int = 0, *, group: Any = None) -> pd.DataFrame:
         """The curves at this iteration, as `QLPSplineResults.predict` gives the final ones."""
-        return predict(self._model, self._basis, self._coefs, times, deriv, group)
+        return predict(self._design, self._basis, self._coefs, times, deriv, group)
 
     def __repr__(self) -> str:
         values = "  ".join(f"{name} {value:.6g}" for name, value in self.params.iloc[:8].items())
@@ -37,7 +35,7 @@ class Iteration:
 
 
 def make_observer(
-    model: "QLPSpline", callback: Callable[[Iteration], object] | None, disp: bool
+    design: Design, callback: Callable[[Iteration], object] | None, disp: bool
 ) -> Callable[[Point, Record], None] | None:
     if callback is not None and not callable(callback):
         raise InputTypeError(f"callback must be a function, not a {type(callback).__name__}.")
@@ -46,7 +44,7 @@ def make_observer(
     numbers = itertools.count(1)
 
     def observe(point: Point, record: Record) -> None:
-        iteration = Iteration(model, next(numbers), point, record)
+        iteration = Iteration(design, next(numbers), point, record)
         if disp:
             print(iteration)
         if callback is not None:

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
+import qlpspline._arguments as arguments
 from qlpspline._errors import InputError, InputTypeError, QLPSplineWarning, unknown_name
 from qlpspline.core.function import Array
-from qlpspline.model import arguments
+from qlpspline.model.fit import Fit
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults
 
-    from qlpspline.results.estimates import Estimates
 
 _NUMBER = re.compile(r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _NAME = re.compile(r"`[^`]*`|[\w.]+(\[[^\]]*\])?")
@@ -25,27 +25,27 @@ _DEEPEST = 50
 _ROUNDING = 1e-12
 
 
-def t_test(results: "Estimates", r_matrix: Any) -> "ContrastResults":
+def t_test(fit: Fit, r_matrix: Any) -> "ContrastResults":
     """Test each row on its own. One that involves an undetermined parameter has an infinite error."""
     from statsmodels.stats.contrast import ContrastResults
 
-    matrix, target = _read(results, r_matrix)
-    covariance = results._covariance
+    matrix, target = _read(fit, r_matrix)
+    covariance = fit.covariance
     errors = np.sqrt(np.abs([row @ covariance.times(row) for row in matrix]))
     errors[matrix[:, covariance.undetermined].any(1)] = np.inf
-    effect = matrix @ results.params.to_numpy()
+    effect = matrix @ fit.estimate.theta
     with np.errstate(divide="ignore", invalid="ignore"):
         t = (effect - target) / errors
-    return ContrastResults(effect=effect, t=t, sd=errors, df_denom=results._df_inference)
+    return ContrastResults(effect=effect, t=t, sd=errors, df_denom=fit.df_inference)
 
 
-def wald_test(results: "Estimates", r_matrix: Any) -> "ContrastResults":
+def wald_test(fit: Fit, r_matrix: Any) -> "ContrastResults":
     """Test all rows together by F, leaving out what repeats other rows or what the data cannot tell."""
     from statsmodels.stats.contrast import ContrastResults
 
-    matrix, target = _read(results, r_matrix)
-    covariance, errors = results._covariance, results.bse.to_numpy()
-    lost, theta = covariance.undetermined, results.params.to_numpy()
+    matrix, target = _read(fit, r_matrix)
+    covariance, errors = fit.covariance, fit.errors
+    lost, theta = covariance.undetermined, fit.estimate.theta
     # In units of the standard errors, so that ranks do not depend on the units of the parameters.
     unit = np.where(np.isfinite(errors) & (errors > 0), errors, np.where(theta != 0, np.abs(theta), 1.0))
     rows, gap = _independent(matrix * unit, matrix @ theta - target, target)
@@ -67,8 +67,8 @@ def wald_test(results: "Estimates", r_matrix: Any) -> "ContrastResults":
             stacklevel=3,
         )
     chi2, count = float(((gap @ vectors)[kept] ** 2 / values[kept]).sum()), rank or asked
-    test = ContrastResults(F=chi2 / count, df_num=count, df_denom=results._df_inference)
-    if np.isinf(results._df_inference):
+    test = ContrastResults(F=chi2 / count, df_num=count, df_denom=fit.df_inference)
+    if np.isinf(fit.df_inference):
         test.pvalue = np.asarray(special.chdtrc(count, chi2))  # SciPy's F has no infinite limit.
     return test
 
@@ -84,14 +84,14 @@ def _independent(matrix: Array, gap: Array, target: Array) -> tuple[Array, Array
     return rows[kept], (gap / size) @ left / values[kept]
 
 
-def _read(results: "Estimates", given: Any) -> tuple[Array, Array]:
+def _read(fit: Fit, given: Any) -> tuple[Array, Array]:
     """R and q."""
-    labels = results.model._labels
+    labels = list(fit.design.labels)
     if isinstance(given, str):
         given = [given]
     if isinstance(given, list | tuple) and given and all(isinstance(text, str) for text in given):
         with np.errstate(all="ignore"):
-            forms = np.array([form for text in given for form in _Parser(text, results).hypotheses()])
+            forms = np.array([form for text in given for form in _Parser(text, fit).hypotheses()])
         given = forms[:, :-1], -forms[:, -1]
     elif isinstance(given, Mapping):
         names = arguments.names(list(given), labels, "parameter", "r_matrix")
@@ -134,9 +134,9 @@ def _numbers(given: Any) -> Array:
 class _Parser:
     """Reads linear forms, each held as its coefficients followed by its constant."""
 
-    def __init__(self, text: str, results: "Estimates") -> None:
-        self.text, self.at, self.spec = text, 0, results.model._spec
-        self.position = {label: k for k, label in enumerate(results.model._labels)}
+    def __init__(self, text: str, fit: Fit) -> None:
+        self.text, self.at, self.spec = text, 0, fit.design.spec
+        self.position = {label: k for k, label in enumerate(fit.design.labels)}
         # A label may hold any sign, as in k[a, b], so labels are matched whole, the longest first.
         self.lengths = sorted({len(label) for label in self.position}, reverse=True)
 

@@ -2,19 +2,17 @@
 
 from dataclasses import dataclass
 from math import comb
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+import qlpspline._arguments as arguments
 from qlpspline._errors import InputError, unknown_name
 from qlpspline.core.basis import Basis
 from qlpspline.core.function import Array
 from qlpspline.data import Table
-from qlpspline.model import arguments
-
-if TYPE_CHECKING:
-    from qlpspline.model import QLPSpline
+from qlpspline.model.design import Design
 
 
 @dataclass(frozen=True)
@@ -66,9 +64,9 @@ def read_points(table: Table, times: Any, group: Any = None) -> Points:
     return label_points(table, numbers[position], codes[which], group is None)
 
 
-def states_at(model: "QLPSpline", basis: Basis, coefs: Array, points: Points, deriv: int = 0) -> Array:
+def states_at(design: Design, basis: Basis, coefs: Array, points: Points, deriv: int = 0) -> Array:
     """[point, d], on the user's scale."""
-    logged = model._problem.process.logged
+    logged = design.problem.process.logged
     states = basis.evaluate(coefs, points.times, points.group, deriv)
     if len(logged):
         # Leibniz's rule on x′ = z′x.
@@ -79,15 +77,13 @@ def states_at(model: "QLPSpline", basis: Basis, coefs: Array, points: Points, de
         for n in range(deriv):
             natural.append(np.sum([comb(n, k) * held[k + 1] * natural[n - k] for k in range(n + 1)], axis=0))
         states[:, logged] = natural[deriv]
-    if not deriv and model._spec.positive:
-        positive = np.isin(model.ode.states, model._spec.positive)
+    if not deriv and design.spec.positive:
+        positive = np.isin(design.system.states, design.spec.positive)
         states[:, positive] = np.maximum(states[:, positive], 0.0)
     return states
 
 
-def predict(
-    model: "QLPSpline", basis: Basis, coefs: Array, times: Any, deriv: int, group: Any
-) -> pd.DataFrame:
-    points = read_points(model._table, times, group)
-    states = states_at(model, basis, coefs, points, arguments.count(deriv, "deriv", 0, basis.degree))
-    return pd.DataFrame(states, index=points.index, columns=list(model.ode.states))
+def predict(design: Design, basis: Basis, coefs: Array, times: Any, deriv: int, group: Any) -> pd.DataFrame:
+    points = read_points(design.table, times, group)
+    states = states_at(design, basis, coefs, points, arguments.count(deriv, "deriv", 0, basis.degree))
+    return pd.DataFrame(states, index=points.index, columns=list(design.system.states))

@@ -1,5 +1,6 @@
 """Checks that several arguments share."""
 
+import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -7,10 +8,6 @@ from typing import Any
 import numpy as np
 
 from qlpspline._errors import InputError, InputTypeError, unknown_name
-from qlpspline.core.function import Array
-from qlpspline.equations.ode import _number as number
-
-__all__ = ["by_name", "choice", "count", "mapping", "names", "number", "positive_number", "spread"]
 
 
 def is_labelled(value: Any) -> bool:
@@ -53,11 +50,32 @@ def choice(given: Any, options: Sequence[str], where: str) -> str:
     return given
 
 
+def number(value: Any, where: str) -> float:
+    try:
+        number = None if np.ndim(value) or np.iscomplexobj(value) else float(value)
+    except (TypeError, ValueError):
+        number = None
+    if number is None:
+        raise InputTypeError(f"{where} is {value!r}. Give one real number.")
+    if not math.isfinite(number):
+        raise InputError(f"{where} is {number}. Give a finite number.")
+    return number
+
+
 def positive_number(value: Any, where: str) -> float:
     found = number(value, where)
     if found <= 0:
         raise InputError(f"{where} is {found:g}. Give a number above zero.")
     return found
+
+
+def read_alpha(alpha: Any) -> float:
+    alpha = number(alpha, "alpha")
+    if not 0 < alpha < 1:
+        raise InputError(
+            f"alpha is {alpha:g}. Give a number between 0 and 1, such as 0.05 for 95% intervals."
+        )
+    return alpha
 
 
 def count(value: Any, where: str, least: int = 0, most: float = np.inf) -> int:
@@ -70,9 +88,24 @@ def count(value: Any, where: str, least: int = 0, most: float = np.inf) -> int:
     return whole
 
 
-def spread(given: Any, known: Sequence[str], kind: str, where: str) -> Array:
+def spread(given: Any, known: Sequence[str], kind: str, where: str) -> np.ndarray:
     """A positive number for each name, from one for all or a mapping; NaN for names that it leaves out."""
     if not is_labelled(given):
         return np.full(len(known), positive_number(given, where))
     found = by_name(given, known, kind, where)
     return np.array([positive_number(found[n], f"{where}[{n!r}]") if n in found else np.nan for n in known])
+
+
+def spread_over_all(given: Any, known: Sequence[str], kind: str, where: str) -> np.ndarray:
+    """As `spread`, where no name may be left out."""
+    values = spread(given, known, kind, where)
+    require_all(given, known, where)
+    return values
+
+
+def require_all(given: Any, known: Sequence[str], where: str) -> None:
+    for name in known if is_labelled(given) else ():
+        if name not in given:
+            raise InputError(
+                f"{where} has no value for {name!r}. Give one for each of {', '.join(known[:20])}."
+            )

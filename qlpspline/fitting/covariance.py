@@ -10,8 +10,10 @@ from qlpspline.core.arrow import Inverse, Quadratic
 from qlpspline.core.function import Array
 from qlpspline.core.linearisation import Point
 from qlpspline.core.step import Step
-from qlpspline.fitting.estimate import Estimate, criterion
 
+from .estimate import Estimate, criterion
+
+COV_TYPES = ("hessian", "observed", "sandwich", "newey-west")
 _INCREMENT = 1e-2
 """In standard errors of one parameter with the others held."""
 _NULL_RIDGE = 1e-3
@@ -19,14 +21,14 @@ _NULL_RIDGE = 1e-3
 
 def covariance(estimate: Estimate, cov_type: str) -> Inverse:
     """Parameters that the Gauss-Newton Hessian leaves undetermined stay so."""
-    if not len(estimate.theta):
+    if cov_type == "hessian" or not len(estimate.theta):
         return estimate.inverse
     with np.errstate(all="ignore"):
         try:
             inverse = _observed(estimate)
         except np.linalg.LinAlgError as error:
             message = f'cov_type="{cov_type}" uses the Gauss-Newton Hessian for the full one, since {error}.'
-            warnings.warn(message, QLPSplineWarning, stacklevel=2)
+            warnings.warn(message, QLPSplineWarning, stacklevel=5)
             inverse = estimate.inverse
         if cov_type == "observed":
             return inverse
@@ -85,11 +87,6 @@ def _gradient(start: Step, theta: Array) -> Array:
     raise np.linalg.LinAlgError("the curves do not settle next to the estimates")
 
 
-def newey_west_lags(n_times: Array) -> Array:
-    """The usual rule of thumb, and statsmodels' default."""
-    return np.floor(4 * (n_times / 100) ** (2 / 9))
-
-
 def _meat(estimate: Estimate, serial: bool) -> Array:
     """[group, q, q]: the variance of the score."""
     step, problem = estimate.step, estimate.problem
@@ -100,7 +97,8 @@ def _meat(estimate: Estimate, serial: bool) -> Array:
         # Rows at one time have no order.
         firsts = np.flatnonzero(np.append(True, (np.diff(problem.times) != 0) | (np.diff(group) != 0)))
         scores, group = np.add.reduceat(scores, firsts), group[firsts]
-    lags = newey_west_lags(np.bincount(group))[group] * serial
+    # The usual rule of thumb, and statsmodels' default.
+    lags = np.floor(4 * (np.bincount(group) / 100) ** (2 / 9))[group] * serial
     smoothed = scores.copy()
     for lag in range(1, min(int(lags.max()), len(group) - 1) + 1):
         bartlett = (np.maximum(1 - lag / (lags[lag:] + 1), 0) * (group[lag:] == group[:-lag]))[:, None]

@@ -1,26 +1,22 @@
 """What the user must be told about a fit. Each note is also raised as a warning."""
 
 import re
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
 
 import numpy as np
 
-from qlpspline._errors import ConvergenceWarning, QLPSplineWarning
+from qlpspline._errors import ConvergenceWarning, QLPSplineWarning, listed
 from qlpspline.fitting.compliance import MOST_DIMENSION
 from qlpspline.fitting.noise import serial_correlation
-from qlpspline.model.assembly import free_parameters
-
-if TYPE_CHECKING:
-    from qlpspline.results.estimates import Estimates
+from qlpspline.model.fit import Fit, Note
 
 _POOR_FIT = 0.3
 _UNEVEN_NOISE = 5.0
 _UNEVEN_SPREAD = 30.0
 
 
-def collect(results: "Estimates") -> list[tuple[type[Warning], str]]:
-    found: list[tuple[type[Warning], str]] = [(ConvergenceWarning, note) for note in _convergence(results)]
+def collect_notes(fit: Fit) -> tuple[Note, ...]:
+    found = [Note(ConvergenceWarning, note) for note in _convergence(fit)]
     checks = (
         _names,
         _initial_against_data,
@@ -31,16 +27,12 @@ def collect(results: "Estimates") -> list[tuple[type[Warning], str]]:
         _positivity,
         _interpolation,
     )
-    others = [*results._table.notes, *(note for check in checks for note in check(results))]
-    return found + [(QLPSplineWarning, note) for note in others]
+    others = [*fit.design.table.notes, *(note for check in checks for note in check(fit))]
+    return (*found, *(Note(QLPSplineWarning, note) for note in others))
 
 
-def _listed(names: Sequence[str]) -> str:
-    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
-
-
-def _convergence(results: "Estimates") -> Iterator[str]:
-    failure, shift = results._estimate.failure, results._estimate.shift
+def _convergence(fit: Fit) -> Iterator[str]:
+    failure, shift = fit.estimate.failure, fit.estimate.shift
     moved = f"by about {shift:.2g} standard errors" if np.isfinite(shift) else "too far to measure"
     reasons = {
         "iteration": "the estimates were still moving when the search ended, and the curves may not solve "
@@ -60,46 +52,46 @@ def _convergence(results: "Estimates") -> Iterator[str]:
         yield f"The fit did not converge: {reasons[failure]}"
 
 
-def _identifiability(results: "Estimates") -> Iterator[str]:
-    labels, estimate = results.model._labels, results._estimate
+def _identifiability(fit: Fit) -> Iterator[str]:
+    labels, estimate = fit.design.labels, fit.estimate
     lost = [labels[k] for k in np.flatnonzero(estimate.inverse.undetermined)]
     # Curves that pass through every point determine nothing, and have their own note.
-    if lost and (estimate.weights.limit or results.df_resid > 0):
+    if lost and (estimate.weights.limit or fit.df_resid > 0):
         yield (
-            f"Not identifiable: {_listed(lost)}. Other values fit the data equally well, so the standard "
+            f"Not identifiable: {listed(lost)}. Other values fit the data equally well, so the standard "
             "errors are infinite. Fix a parameter, give an initial value, or observe another state."
         )
     if estimate.runaway is not None and estimate.runaway.any():
         lost = [labels[k] for k in np.flatnonzero(estimate.runaway)]
         yield (
-            f"Not identifiable: {_listed(lost)}. The estimate lies where it has little effect on the fit, so "
+            f"Not identifiable: {listed(lost)}. The estimate lies where it has little effect on the fit, so "
             "the data may set no limit. Simplify the equations, or fix or bound the parameter."
         )
     if estimate.twin is not None:
         apart = np.flatnonzero(np.abs(estimate.twin - estimate.theta) ** 2 > estimate.inverse.variances())
         values = [f"{labels[k]} = {estimate.twin[k]:.4g}" for k in apart]
         yield (
-            f"Other estimates fit the data equally well: {_listed(values)}. "
+            f"Other estimates fit the data equally well: {listed(values)}. "
             "Choose between them with start_params or bounds."
         )
     if estimate.problem.n_free_initial:
         unknown = np.isinf(estimate.initial_variance(estimate.inverse)).any(0)
-        states = [results.model.ode.states[j] for j in np.flatnonzero(unknown)]
+        states = [fit.design.system.states[j] for j in np.flatnonzero(unknown)]
         if states:
             yield (
-                f"The data do not determine the initial value of {_listed(states)}, so the level of that "
+                f"The data do not determine the initial value of {listed(states)}, so the level of that "
                 "curve is arbitrary. Give it in initial."
             )
 
 
-def _names(results: "Estimates") -> Iterator[str]:
+def _names(fit: Fit) -> Iterator[str]:
     """Any unknown name in an equation is a parameter, so a slip gives no error."""
-    table, ode = results._table, results.model.ode
+    table, system = fit.design.table, fit.design.system
     others = [(column, "a column of the data") for column in table.unused]
     others += [(table.axis.name, "the time column; write t for time")]
-    others += [(state, "a state") for state in ode.states]
-    texts = [*(ode.equations or {}).values(), *results.model._spec.observe.values()]
-    for name in free_parameters(results.model._spec):
+    others += [(state, "a state") for state in system.states]
+    texts = [*(system.equations or {}).values(), *fit.design.spec.observe.values()]
+    for name in fit.design.spec.free:
         for other, kind in others:
             if name == other or (len(name) > 2 and name.casefold() == other.strip().casefold()):
                 remedy = (
@@ -112,30 +104,30 @@ def _names(results: "Estimates") -> Iterator[str]:
             yield "e is estimated as a parameter. For the exponential function, write exp(...)."
 
 
-def _initial_against_data(results: "Estimates") -> Iterator[str]:
-    problem, table = results._problem, results._table
+def _initial_against_data(fit: Fit) -> Iterator[str]:
+    problem, table = fit.design.problem, fit.design.table
     if problem.initial is None:
         return
     at_start = problem.times == problem.domain[problem.group, 0]
     for column, state in enumerate(problem.observation.state):
         if state in problem.initial.states and problem.weights[at_start, column].any():
-            squares = problem.weights[:, column] * results._residuals[:, column] ** 2
+            squares = problem.weights[:, column] * fit.residuals[:, column] ** 2
             spread = problem.variation[column] / problem.counts[column]
             if squares[at_start].sum() > 0.4 * squares.sum() and squares[at_start].mean() > 0.25 * spread:
                 yield (
-                    f"The known initial value of {results.model.ode.states[state]} is far from what was "
+                    f"The known initial value of {fit.design.system.states[state]} is far from what was "
                     f"measured at the domain's start, {table.axis.describe(problem.domain[0, 0])}. If it "
                     "belongs to an earlier time, give that time in domain=(start, None)."
                 )
 
 
-def _poor_fit(results: "Estimates") -> Iterator[str]:
-    step = results._estimate.step
+def _poor_fit(fit: Fit) -> Iterator[str]:
+    step = fit.estimate.step
     missed = step.weights.precision @ step.point.column_ssr / step.information
     if (
-        results.converged
+        not fit.estimate.failure
         and missed > _POOR_FIT
-        and serial_correlation(step.point) > min(3, 0.3 * results.nobs**0.5)
+        and serial_correlation(step.point) > min(3, 0.3 * fit.design.problem.nobs**0.5)
     ):
         yield (
             f"The curves miss {min(missed, 1):.0%} of the variation in the data, and the residuals show a "
@@ -144,26 +136,26 @@ def _poor_fit(results: "Estimates") -> Iterator[str]:
         )
 
 
-def _bounds(results: "Estimates") -> Iterator[str]:
-    theta, problem = results._estimate.theta, results._problem
+def _bounds(fit: Fit) -> Iterator[str]:
+    theta, problem = fit.estimate.theta, fit.design.problem
     held = np.flatnonzero((theta <= problem.low) | (theta >= problem.high))
     if len(held):
-        names = [f"{results.model._labels[k]} = {theta[k]:g}" for k in held]
+        names = [f"{fit.design.labels[k]} = {theta[k]:g}" for k in held]
         yield (
-            f"On a bound: {_listed(names)}. Standard errors and Wald intervals ignore the bounds; "
+            f"On a bound: {listed(names)}. Standard errors and Wald intervals ignore the bounds; "
             'conf_int(method="profile") respects them.'
         )
 
 
-def _pooled_noise(results: "Estimates") -> Iterator[str]:
-    problem = results._problem
+def _pooled_noise(fit: Fit) -> Iterator[str]:
+    problem = fit.design.problem
     if not problem.pooled or len(problem.counts) < 2 or problem.counts.min() < 4:
         return
-    noise = np.sqrt(results._estimate.step.point.column_ssr / problem.counts)
+    noise = np.sqrt(fit.estimate.step.point.column_ssr / problem.counts)
     spread = np.sqrt(problem.variation / problem.counts)
     for kind, sizes, limit in (("residuals", noise, _UNEVEN_NOISE), ("values", spread, _UNEVEN_SPREAD)):
         if sizes.max() > limit * sizes.min() and noise.max() > 1e-5 * spread.min():
-            wide, narrow = (results._table.columns[k] for k in (sizes.argmax(), sizes.argmin()))
+            wide, narrow = (fit.design.table.columns[k] for k in (sizes.argmax(), sizes.argmin()))
             yield (
                 f"The noise is pooled, but the {kind} of {wide} spread over {sizes.max():.3g} and those of "
                 f"{narrow} over {sizes.min():.3g}, so {narrow} may count for too little. Consider "
@@ -172,11 +164,11 @@ def _pooled_noise(results: "Estimates") -> Iterator[str]:
             return
 
 
-def _positivity(results: "Estimates") -> Iterator[str]:
-    for name in results.model._spec.positive:
-        state = results.model.ode.states.index(name)
-        values = results._estimate.step.point.process.states[..., state]
-        if state not in results._problem.process.logged and values.min() < -1e-3 * np.abs(values).max():
+def _positivity(fit: Fit) -> Iterator[str]:
+    for name in fit.design.spec.positive:
+        state = fit.design.system.states.index(name)
+        values = fit.estimate.step.point.process.states[..., state]
+        if state not in fit.design.problem.process.logged and values.min() < -1e-3 * np.abs(values).max():
             yield (
                 f"{name} is in positive, but falls to {values.min():.3g}, and predict shows zero there. A "
                 "state that starts at zero, or has a soft or derivative condition, is kept positive only by "
@@ -184,11 +176,11 @@ def _positivity(results: "Estimates") -> Iterator[str]:
             )
 
 
-def _interpolation(results: "Estimates") -> Iterator[str]:
-    if results._estimate.weights.limit:
+def _interpolation(fit: Fit) -> Iterator[str]:
+    if fit.estimate.weights.limit:
         return
-    spare, choice = results.df_resid / results.nobs, results._choice
-    if np.isnan(results._problem.known_precision).any() and spare < min(1 / results.nobs, 0.1):
+    spare, choice = fit.df_resid / fit.design.problem.nobs, fit.compliance_asked
+    if np.isnan(fit.design.problem.known_precision).any() and spare < min(1 / fit.design.problem.nobs, 0.1):
         yield (
             "The curves pass through the data, which leaves nothing to estimate the noise from: sigma and "
             "the standard errors mean little. Raise the compliance, or give the noise."
@@ -196,7 +188,7 @@ def _interpolation(results: "Estimates") -> Iterator[str]:
     elif (
         choice.rule != "schall"
         and spare < 1.01 - MOST_DIMENSION
-        and results.edf > results._problem.n_free_initial + 1
+        and fit.estimate.edf > fit.design.problem.n_free_initial + 1
     ):
         yield (
             f"{choice.rule.upper()} keeps falling as the curves near the points, so the compliance is only "

@@ -1,0 +1,198 @@
+"""The numbers of a fit, labelled."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qlpspline.api.facade import Facade
+from qlpspline.core.function import Array
+from qlpspline.model import curves
+from qlpspline.model.fit import Fit
+
+
+@lru_cache(maxsize=32)
+def _as_index(labels: tuple[str, ...]) -> pd.Index:
+    """Building one takes as long as an iteration of a small fit."""
+    return pd.Index(list(labels))
+
+
+class Estimates(Facade[Fit]):
+    """Every labelled attribute is a new copy, so a caller cannot change the fit."""
+
+    @property
+    def method(self) -> str:
+        """Either "auto" or "paper"."""
+        return self._plain.method
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of covariance behind `bse`."""
+        return self._plain.cov_type
+
+    @property
+    def converged(self) -> bool:
+        """Whether the estimates have settled, with respect to both the iteration and the knots."""
+        return not self._plain.estimate.failure
+
+    @property
+    def n_iter(self) -> int:
+        """The number of iterations from the start that led to this fit."""
+        return len(self._plain.estimate.records)
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """A row per iteration. Columns are under "params", "compliance", "precision" and "fit"."""
+        records, states = self._plain.estimate.records, self._plain.design.system.states
+        rows = [
+            [*r.theta, *r.compliance, *r.weights.precision, r.column_ssr.sum(), r.n_intervals]
+            for r in records
+        ]
+        parts = {
+            "params": self._plain.design.labels,
+            "compliance": states,
+            "precision": self._plain.design.table.columns,
+            "fit": ("ssr", "intervals"),
+        }
+        columns = pd.MultiIndex.from_tuples([(part, name) for part, names in parts.items() for name in names])
+        return pd.DataFrame(rows, index=pd.RangeIndex(1, len(rows) + 1, name="iteration"), columns=columns)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the fit warned of. The summary lists them too."""
+        return tuple(note.text for note in self._plain.notes)
+
+    # Parameters
+
+    @property
+    def _index(self) -> pd.Index:
+        return _as_index(self._plain.design.labels)
+
+    def _by_parameter(self, values: Array) -> pd.Series:
+        return pd.Series(values, index=self._index.copy(), copy=True)
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates of the parameters that are not fixed."""
+        return self._by_parameter(self._plain.estimate.theta)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors; infinite for a parameter that the data do not determine."""
+        return self._by_parameter(self._plain.errors)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of `params`. An undetermined one has infinite variance, and NaN covariances."""
+        matrix, lost = self._plain.covariance.dense(), self._plain.covariance.undetermined
+        matrix = (matrix + matrix.T) / 2
+        matrix[lost], matrix[:, lost] = np.nan, np.nan
+        matrix[lost, lost] = np.inf
+        return pd.DataFrame(matrix, index=self._index.copy(), columns=self._index.copy())
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """`params` over `bse`."""
+        return self._by_parameter(self._plain.t_tests()[0])
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided, for each parameter being zero."""
+        return self._by_parameter(self._plain.t_tests()[1])
+
+    # The fit to the data
+
+    @property
+    def nobs(self) -> int:
+        """The number of measurements."""
+        return self._plain.design.problem.nobs
+
+    @property
+    def edf(self) -> float:
+        """The paper's ED: the dimension of the curves for given parameters."""
+        return self._plain.estimate.edf
+
+    @property
+    def df_resid(self) -> float:
+        """`nobs`, less `edf` and the number of parameters."""
+        return self._plain.df_resid
+
+    def _by_row(self, values: Array) -> pd.DataFrame:
+        table = self._plain.design.table
+        whole = np.full((len(table.index), len(table.columns)), np.nan)
+        whole[table.rows] = values
+        return pd.DataFrame(whole, index=table.index.copy(), columns=list(table.columns))
+
+    @property
+    def fittedvalues(self) -> pd.DataFrame:
+        """A column per observed quantity, on the data's scale and index; NaN in rows with no measurement."""
+        return self._by_row(self._plain.design.problem.observation.untransformed(self._plain.fitted))
+
+    @property
+    def resid(self) -> pd.DataFrame:
+        """Data less fit, after any `transform`, and unweighted; NaN where nothing was measured."""
+        return self._by_row(np.where(self._plain.design.problem.weights > 0, self._plain.residuals, np.nan))
+
+    @property
+    def ssr(self) -> float:
+        """The sum of squares of `resid`."""
+        return self._plain.ssr
+
+    @property
+    def llf(self) -> float:
+        """The Gaussian log-likelihood of the data as given, so that it compares fits across transforms."""
+        return self._plain.llf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting `edf` and the parameters but, as statsmodels does, not σ."""
+        return self._plain.aic
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with the same count as `aic`."""
+        return self._plain.bic
+
+    @property
+    def precision(self) -> pd.Series:
+        """τ = 1/σ² for each observed column."""
+        return pd.Series(
+            self._plain.estimate.weights.precision, index=list(self._plain.design.table.columns), copy=True
+        )
+
+    @property
+    def sigma(self) -> pd.Series:
+        """The standard deviation of the noise in each observed column, at weight 1."""
+        return self.precision**-0.5
+
+    @property
+    def compliance(self) -> pd.Series:
+        """γ for each state. Where the fit obeys the ODE, a value beyond which nothing changes."""
+        return pd.Series(self._plain.compliance, index=list(self._plain.design.system.states), copy=True)
+
+    # States
+
+    def _by_state(self, values: Array) -> Any:
+        table, states = self._plain.design.table, list(self._plain.design.system.states)
+        if table.group_labels is None:
+            return pd.Series(values[0], index=states, copy=True)
+        return pd.DataFrame(values, pd.Index(table.group_labels, name=table.group_name), states, copy=True)
+
+    @property
+    def initial(self) -> Any:
+        """The states at the domain's start: a Series, or with groups a DataFrame with a row for each."""
+        return self._by_state(self._plain.estimate.initial)
+
+    @property
+    def initial_bse(self) -> Any:
+        """The standard errors of `initial`: zero for known values, infinite for undetermined ones."""
+        return self._by_state(self._plain.initial_errors)
+
+    def predict(self, times: Any = None, deriv: int = 0, *, group: Any = None) -> pd.DataFrame:
+        """The fitted states, or a derivative of them, indexed by time with a column per state.
+
+        `times` must be within the domain, and are by default the observed ones. With groups the index is
+        (group, time), and each group has the times that lie in its own domain; `group` picks one.
+        """
+        estimate = self._plain.estimate
+        return curves.predict(self._plain.design, estimate.basis, estimate.coefs, times, deriv, group)

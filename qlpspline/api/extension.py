@@ -1,0 +1,21 @@
+"""All that a companion package, such as `rbridge`, may use beside the public names.
+
+`unwrap` gives the plain value inside a public object, and the rest are functions of such values. They change
+with the release, so users' programs must not rely on them.
+"""
+
+from qlpspline._arguments import names, positive_number, spread_over_all
+from qlpspline.api.facade import Facade, unwrap, wrap
+from qlpspline.api.files import load_text
+from qlpspline.api.ode import system_of
+from qlpspline.data import Table, read_table
+from qlpspline.equations.system import System
+from qlpspline.inference.prediction import quantities
+from qlpspline.inference.profile import profile
+from qlpspline.model.curves import Points, group_codes, label_points, states_at
+from qlpspline.model.design import Design
+from qlpspline.model.fit import Fit
+from qlpspline.plots import canvas, numbers
+from qlpspline.reports.summary import as_summary
+from qlpspline.storage.document import to_text
+from qlpspline.storage.functions import AbsentFunction, AbsentInput

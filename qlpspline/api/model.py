@@ -1,0 +1,296 @@
+"""The model and its results, which refer to each other."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+import qlpspline._arguments as arguments
+from qlpspline._arguments import read_alpha
+from qlpspline.api.estimates import Estimates
+from qlpspline.api.facade import Facade, wrap
+from qlpspline.api.iteration import Iteration, make_observer
+from qlpspline.api.ode import ODE, system_of
+from qlpspline.inference.bootstrap import Bootstrap, bootstrap
+from qlpspline.inference.forecast import forecast
+from qlpspline.inference.lack_of_fit import LackOfFit, lack_of_fit
+from qlpspline.inference.prediction import Prediction
+from qlpspline.inference.profile import ProfileCurve, profile
+from qlpspline.model.conditions import Condition
+from qlpspline.model.curves import read_points
+from qlpspline.model.design import Design, read_design
+from qlpspline.model.estimation import estimate
+from qlpspline.model.fit import Fit
+from qlpspline.plots import numbers
+from qlpspline.plots.curves import plot_curves, plot_phase
+from qlpspline.plots.diagnostics import plot_diagnostics
+from qlpspline.plots.profile import plot_profile
+from qlpspline.reports.hypotheses import t_test, wald_test
+from qlpspline.reports.notes import collect_notes
+from qlpspline.reports.summary import summarise
+from qlpspline.storage.files import save
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def _keywords(call: Mapping[str, Any], *others: str) -> dict[str, Any]:
+    """From a method's `locals()` at its first line, so that its signature alone lists its arguments."""
+    return {name: value for name, value in call.items() if name not in ("self", *others)}
+
+
+class QLPSpline(Facade[Design]):
+    """An ODE and the data to fit it to.
+
+    Parameters
+    ----------
+    ode : ODE
+    data : DataFrame or mapping of columns
+        A time column, and a column per observed quantity. NaN means not measured, and a state with no
+        column is unobserved.
+    time : str
+        The time column, or the index of that name.
+    time_unit : str, optional
+        For dates and durations, the unit that rates are per, such as "D".
+    domain : (start, end), optional
+        Either may be None, for the data's own limit.
+    initial : mapping, optional
+        The values known at the domain's start. The others are estimated. A value may be text: an
+        expression in parameters, and in columns that are constant within a group.
+    conditions : sequence of Condition
+    bounds : mapping, optional
+        `(low, high)` for a parameter, with None for no limit.
+    fixed : mapping, optional
+        The values of parameters that are not to be estimated.
+    noise : "pooled", "separate", float or mapping
+        One unknown standard deviation for all columns, one for each, or known ones. Columns that a
+        mapping leaves out have their own, estimated.
+    weights : column name, array or mapping, optional
+        An observation of weight w has variance σ²/w.
+    knots : int or sequence, optional
+        A count of equidistant interior knots, or their positions. By default the fit places them.
+    degree : int, optional
+        Of the splines: by default 3 with `knots` or `method="paper"`, and otherwise 5.
+    observe : mapping, optional
+        For a column that is measured indirectly, an expression in states, parameters and inputs.
+    transform : mapping, optional
+        "log" or "sqrt" for a column whose noise is additive after that transform.
+    positive : sequence of str
+        States that must stay above zero.
+    inputs : mapping, optional
+        An `Input` or a function of time for each of the ODE's inputs; by default the column of its name.
+    group : str, optional
+        The column that tells experiments apart. Each has its own initial values and inputs.
+    varying : sequence of str
+        The parameters that differ between groups. The others are shared.
+    """
+
+    def __init__(
+        self,
+        ode: ODE,
+        data: Any,
+        *,
+        time: str = "time",
+        time_unit: str | None = None,
+        domain: tuple[Any, Any] | None = None,
+        initial: Mapping[str, float | str] | None = None,
+        conditions: Iterable[Condition] = (),
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        fixed: Mapping[str, float] | None = None,
+        noise: str | float | Mapping[str, float] = "pooled",
+        weights: Any = None,
+        knots: Any = None,
+        degree: int | None = None,
+        observe: Mapping[str, str] | None = None,
+        transform: Mapping[str, str] | None = None,
+        positive: Iterable[str] = (),
+        inputs: Mapping[str, Any] | None = None,
+        group: str | None = None,
+        varying: Iterable[str] = (),
+    ) -> None:
+        self._plain = read_design(system_of(ode), data, _keywords(locals(), "ode", "data"))
+        self._ode = ode
+
+    @cached_property
+    def _ode(self) -> ODE:
+        """A model that was read from a file has been given none."""
+        return wrap(ODE, self._plain.system)
+
+    @property
+    def ode(self) -> ODE:
+        """The equations."""
+        return self._ode
+
+    def fit(
+        self,
+        start_params: Any = None,
+        *,
+        method: str = "auto",
+        compliance: Any = "schall",
+        cov_type: str = "hessian",
+        start_compliance: Any = None,
+        start_precision: Any = None,
+        start_states: Any = None,
+        maxiter: int | None = None,
+        tol: float | None = None,
+        callback: Callable[[Iteration], object] | None = None,
+        disp: bool = False,
+    ) -> "QLPSplineResults":
+        """Estimate the parameters and the states. The model itself is not changed.
+
+        Parameters
+        ----------
+        start_params : mapping or sequence, optional
+            Starting values for some or all parameters. The fit finds the others.
+        method : "auto" or "paper"
+            "auto" needs no tuning. "paper" is Algorithm 1 of Frasso, Jaeger and Lambert as printed.
+        compliance : "schall", "aic", "bic", "gcv", "cv", float or mapping
+            γ, the weight of ∫(x′ − f)²dt against Σ τ(y − x)², or the rule that selects it. A mapping gives
+            each state a number, or the name of a rule to select its own γ.
+        cov_type : "hessian", "observed", "sandwich" or "newey-west"
+            The Hessian of H in Gauss-Newton form or in full; or robust to uneven, or also correlated, noise.
+        start_compliance, start_precision : float or mapping, optional
+            The first γ and τ of `method="paper"`.
+        start_states : "smooth", "constant" or DataFrame, optional
+            The first curves of `method="paper"`; by default P-splines of the data.
+        maxiter : int, optional
+            The most iterations from any one start: by default 300, and 500 for `method="paper"`.
+        tol : float, optional
+            With the default compliance, the distance from the optimum in standard errors at which to stop
+            (0.002). At a finite compliance, the relative change in one iteration (0.0001).
+        callback : function, optional
+            Called after each iteration with an object that has `number`, `params`, `ssr`, `compliance`,
+            `precision` and `predict(times)`.
+        disp : bool
+            Whether to print each iteration.
+        """
+        given = _keywords(locals(), "callback", "disp")
+        with np.errstate(all="ignore"):
+            fit = estimate(self._plain, given, make_observer(self._plain, callback, disp))
+            fit = replace(fit, notes=collect_notes(fit))
+        for note in fit.notes:
+            warnings.warn(note.text, note.category, stacklevel=2)
+        return QLPSplineResults(self, fit)
+
+    def __repr__(self) -> str:
+        design = self._plain
+        observed, size = ", ".join(design.table.columns), len(design.labels)
+        return f"<QLPSpline: {design.problem.nobs} observations of {observed}; {size} parameters>"
+
+
+class Profile(ProfileCurve):
+    __doc__ = ProfileCurve.__doc__
+
+    def plot(self) -> "Figure":
+        """|statistic| against the parameter, with the interval, and the lines that Wald's assumes."""
+        return plot_profile(self)
+
+
+class QLPSplineResults(Estimates):
+    """What `QLPSpline.fit` returns: estimates, their uncertainty, and the fitted curves."""
+
+    def __init__(self, model: QLPSpline, fit: Fit) -> None:
+        self._model, self._plain = model, fit
+
+    @property
+    def model(self) -> QLPSpline:
+        """The model that was fitted."""
+        return self._model
+
+    def summary(self, alpha: float = 0.05) -> Any:
+        """A statsmodels `Summary`, with intervals at level 1 − `alpha`: text, HTML, LaTeX or CSV."""
+        return summarise(self._plain, alpha)
+
+    def t_test(self, r_matrix: Any) -> Any:
+        """Test linear hypotheses on `params` one by one, given as in statsmodels: "a = b", R or (R, q)."""
+        return t_test(self._plain, r_matrix)
+
+    def wald_test(self, r_matrix: Any) -> Any:
+        """Test linear hypotheses on `params` jointly, given as for `t_test`."""
+        return wald_test(self._plain, r_matrix)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit and its data as JSON, for `qlpspline.load`."""
+        save(self._plain, path)
+
+    def __repr__(self) -> str:
+        shown = [f"{name}={value:.4g}" for name, value in self.params.iloc[:6].items()]
+        values = ", ".join(shown + ["..."] * (len(self._index) > 6)) or "no parameters"
+        return f"<QLPSplineResults: {values}; {'converged' if self.converged else 'NOT converged'}>"
+
+    # Uncertainty
+
+    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+        """Intervals for `params`, with the lower limits in column 0 and the upper in column 1.
+
+        "wald" gives the estimate ± t standard errors. "profile" gives the limits that `profile` finds.
+        """
+        alpha = read_alpha(alpha)
+        if arguments.choice(method, ("wald", "profile"), "method") == "wald":
+            return pd.DataFrame(self._plain.wald_intervals(alpha), index=self._index.copy(), columns=[0, 1])
+        limits = [profile(self._plain, name, alpha, for_plot=False).interval for name in self._index]
+        return pd.DataFrame(limits, index=self._index.copy(), columns=[0, 1], dtype=float)
+
+    def profile(self, param: str, alpha: float = 0.05) -> Profile:
+        """The profile likelihood of one of `params`, with `statistic`, `params`, `interval` and `plot()`.
+
+        The interval is calibrated by F, as R's is for `nls`. It stops at a bound, and is infinite where
+        the data set no limit.
+        """
+        return Profile(**vars(profile(self._plain, param, read_alpha(alpha))))
+
+    def bootstrap(
+        self,
+        n: int = 1000,
+        *,
+        kind: str = "parametric",
+        seed: Any = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> Bootstrap:
+        """Refit `n` simulated data sets. The result has `params`, `bse`, `conf_int()` and `n_failed`.
+
+        `kind` is "parametric" for normal noise, or "residual" to resample the residuals. The other
+        arguments are those of `qlpspline.replicate`.
+        """
+        return bootstrap(self._plain, n, kind, seed=seed, n_jobs=n_jobs, progress=progress)
+
+    def lack_of_fit(self, n: int = 999, *, seed: Any = None) -> LackOfFit:
+        """Test the ODE against curves that may depart from it, with `n` simulations of the null.
+
+        The result has `statistic` and `pvalue`; its `departure`, x′ − f, shows which equation fails and when.
+        """
+        return lack_of_fit(self._plain, n, seed)[0]
+
+    # Curves
+
+    def get_prediction(self, times: Any = None, deriv: int = 0, group: Any = None) -> Prediction:
+        """The curves with their uncertainty: `summary_frame(alpha)`, `predicted_mean` and `se_mean`.
+
+        The arguments are those of `predict`. With `deriv=0`, indirectly observed columns follow the states.
+        """
+        deriv = arguments.count(deriv, "deriv", 0, self._plain.estimate.basis.degree)
+        return Prediction(self._plain, read_points(self._plain.design.table, times, group), deriv)
+
+    def forecast(self, times: Any, *, group: Any = None) -> pd.DataFrame:
+        """As `predict`, but past the domain's end the ODE is integrated on from the fitted states there."""
+        return forecast(self._plain, times, group)
+
+    # Figures
+
+    def plot(self, alpha: float = 0.05, *, group: Any = None) -> "Figure":
+        """Data, curves and confidence bands: a panel per state and per indirectly observed column."""
+        return plot_curves(self._plain.design.table, numbers.curves(self._plain, alpha, group))
+
+    def plot_phase(self, x: str | None = None, y: str | None = None, *, group: Any = None) -> "Figure":
+        """One state against another, by default the first two, with the data where both were measured."""
+        return plot_phase(self._plain.design.table, numbers.phase(self._plain, x, y, group))
+
+    def plot_diagnostics(self, *, seed: Any = 0, group: Any = None) -> "Figure":
+        """The residuals, x′ − f for each equation from `lack_of_fit`, and the fit along the compliance."""
+        return plot_diagnostics(self._plain.design.table, numbers.diagnostics(self._plain, seed, group))

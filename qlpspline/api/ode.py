@@ -1,0 +1,119 @@
+"""The equations."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
+
+from qlpspline._errors import InputTypeError
+from qlpspline.api.facade import Facade, unwrap, wrap
+from qlpspline.equations.simulation import simulate
+from qlpspline.equations.system import System, system_from_function, system_from_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class ODE(Facade[System]):
+    """A system of first-order ordinary differential equations, x′ = f(t, x, p, u).
+
+    Parameters
+    ----------
+    equations : mapping
+        The right-hand side of each state, as text. `t` is time. Every name that is not a state or an
+        input is a parameter.
+    params : sequence of str, optional
+        The parameters in order; any other name is then an error. By default, the order of first appearance.
+    inputs : sequence of str
+        The names of known functions of time.
+
+    Examples
+    --------
+    >>> ODE({"hare": "hare*(beta - zeta*lynx)", "lynx": "-lynx*(delta - eta*hare)"}).params
+    ('beta', 'zeta', 'delta', 'eta')
+    """
+
+    def __init__(
+        self, equations: Mapping[str, str], *, params: Iterable[str] | None = None, inputs: Iterable[str] = ()
+    ) -> None:
+        self._plain = system_from_text(equations, params, inputs)
+
+    @classmethod
+    def from_function(
+        cls,
+        f: Callable[..., Any],
+        *,
+        states: Iterable[str],
+        params: Iterable[str],
+        inputs: Iterable[str] = (),
+    ) -> "ODE":
+        """The system whose derivatives `f(t, x, p)` returns, or `f(t, x, p, u)` if it has inputs.
+
+        `x`, `p` and `u` are arrays in the order of `states`, `params` and `inputs`. `f` may work on single
+        numbers only, as for `solve_ivp`; derivatives are worked out automatically.
+
+        `f` must depend on its arguments alone. Any other value it reads may be taken once, now, or at
+        every call, so build a new ODE after changing one.
+        """
+        return wrap(cls, system_from_function(f, states, params, inputs))
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The names of the states, in order."""
+        return self._plain.states
+
+    @property
+    def params(self) -> tuple[str, ...]:
+        """The names of the parameters, in order."""
+        return self._plain.params
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The names of the inputs, in order."""
+        return self._plain.inputs
+
+    @property
+    def equations(self) -> dict[str, str] | None:
+        """The text of each right-hand side, or None for a model given as a function."""
+        return None if self._plain.equations is None else dict(self._plain.equations)
+
+    def simulate(
+        self, times: ArrayLike, initial: Any, params: Any, inputs: Mapping[str, Any] | None = None
+    ) -> "pd.DataFrame":
+        """Solve the system from `initial` at `times[0]`.
+
+        Parameters
+        ----------
+        times : array_like
+            Numbers in increasing order, or decreasing to solve backward. They may repeat.
+        initial, params : mapping, Series or sequence
+            A value for each state and parameter, by name or in order. Further names are ignored.
+        inputs : mapping, optional
+            An `Input`, a number or a function of time for each input.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by time, with a column per state.
+        """
+        import pandas as pd
+
+        grid, path = simulate(self._plain, times, initial, params, inputs)
+        return pd.DataFrame(path, index=pd.Index(grid, name="time"), columns=list(self.states))
+
+    def __repr__(self) -> str:
+        names = f"params={list(self.params)}" + (f", inputs={list(self.inputs)}" if self.inputs else "")
+        if self.equations is None:
+            return f"ODE.from_function(..., states={list(self.states)}, {names})"
+        if len(line := f"ODE({self.equations}, {names})") <= 88:
+            return line
+        rows = "".join(f"    {state!r}: {text!r},\n" for state, text in self.equations.items())
+        return f"ODE({{\n{rows}}}, {names})"
+
+
+def system_of(ode: Any) -> System:
+    if not isinstance(ode, ODE):
+        raise InputTypeError(
+            f"ode must be an ODE, not a {type(ode).__name__}. Use qlpspline.ODE or ODE.from_function."
+        )
+    return unwrap(ode)

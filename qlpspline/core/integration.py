@@ -1,0 +1,42 @@
+"""Initial value problems by LSODA, restarted wherever the right-hand side breaks."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy.integrate import odeint
+
+from .function import Array
+
+Slope = Callable[[Array, float], Sequence[float]]
+"""Of the states and the time since the piece began, so that an offset such as 1.7e9 costs no digits."""
+Piece = Callable[[float, float, Array, Array], Array | None]
+"""From its two ends, its first state and the elapsed times, to the states at those; None where it fails."""
+
+
+def lsoda(slope: Slope, state: Array, elapsed: Array, **settings: Any) -> Array | None:
+    """The states at the `elapsed` times, of which the first is zero. `settings` are those of `odeint`."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*Run with full_output")  # odeint's notice of a failure
+        path, report = odeint(slope, state, elapsed, tcrit=elapsed[-1:], full_output=True, **settings)
+    return path if report["message"] == "Integration successful." and np.isfinite(path).all() else None
+
+
+def piecewise(piece: Piece, start: float, state: Array, times: Array, breaks: Array) -> Array:
+    """The states at `times`, which run forward or backward from `start`; NaN from a piece that fails."""
+    end = float(times[-1])
+    sign = 1 if end >= start else -1
+    inside = breaks[(breaks > min(start, end)) & (breaks < max(start, end))]
+    path, ordered = np.tile(state, (len(times), 1)), sign * times
+    for begin, until in pairwise([start, *inside[::sign].tolist(), end] if end != start else []):
+        first, last = np.searchsorted(ordered, (sign * begin, sign * until), "right")
+        found = piece(
+            begin, until, state, np.abs(np.concatenate([[begin], times[first:last], [until]]) - begin)
+        )
+        if found is None:
+            path[first:] = np.nan
+            break
+        path[first:last], state = found[1:-1], found[-1]
+    return path

@@ -1,0 +1,132 @@
+"""From a design and the arguments of `fit`, through the fitting layer, to a `Fit`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import qlpspline._arguments as arguments
+from qlpspline._errors import InputError, InputTypeError
+from qlpspline.core.function import Array
+from qlpspline.data import read_table
+from qlpspline.fitting.auto import fit_auto
+from qlpspline.fitting.compliance import RULES
+from qlpspline.fitting.covariance import COV_TYPES
+from qlpspline.fitting.estimate import Compliance, FitError, Options
+from qlpspline.fitting.mesh import Curves
+from qlpspline.fitting.paper import PaperStart, fit_paper
+from qlpspline.fitting.starts import Starts
+from qlpspline.fitting.survey import Survey
+from qlpspline.model.design import Design
+from qlpspline.model.fit import Fit, make_fit
+from qlpspline.model.hints import check_estimable, make_hints, read_start
+
+
+def estimate(design: Design, given: Mapping[str, Any], observer: Any) -> Fit:
+    """`given` are the arguments of `QLPSpline.fit`. The fit has no notes yet."""
+    problem, spec = design.problem, design.spec
+    method = arguments.choice(given["method"], ("auto", "paper"), "method")
+    cov_type = arguments.choice(given["cov_type"], COV_TYPES, "cov_type")
+    for_paper = [given[f"start_{name}"] for name in ("compliance", "precision", "states")]
+    if method != "paper" and any(value is not None for value in for_paper):
+        raise InputError('start_compliance, start_precision and start_states need method="paper".')
+    check_estimable(problem, spec.free)
+    theta = read_start(given["start_params"], problem, spec.free, list(design.labels), list(spec.fixed))
+    starts = Starts(Survey(problem), make_hints(problem, theta))
+    options = Options(
+        compliance=read_compliance(given["compliance"], design.system.states),
+        basis=design.basis(paper_knots(starts.survey) if method == "paper" else None),
+        degree=spec.degree,
+        maxiter=None if given["maxiter"] is None else arguments.count(given["maxiter"], "maxiter", 1),
+        tol=None if given["tol"] is None else arguments.positive_number(given["tol"], "tol"),
+        observer=observer,
+    )
+    try:
+        if method == "paper":
+            found = fit_paper(starts, read_paper_start(design, *for_paper), options)
+        else:
+            found = fit_auto(starts, options)
+    except FitError:
+        raise InputError(
+            "The equations are undefined or overflow at every start that was tried. Look for a root "
+            "or logarithm of a negative number, or a division by zero. Give start_params or bounds, "
+            "and name in positive the states that must stay above zero."
+        ) from None
+    return make_fit(design, found, method, cov_type, options.compliance)
+
+
+def paper_knots(survey: Survey) -> int:
+    problem = survey.problem
+    return int(np.clip(15 * survey.rate * problem.duration, 50 if problem.n_groups < 20 else 15, 20_000))
+
+
+def read_compliance(given: Any, states: Sequence[str]) -> Compliance:
+    if isinstance(given, str):
+        return Compliance(np.full(len(states), np.nan), arguments.choice(given, RULES, "compliance"))
+    if not arguments.is_labelled(given):
+        return Compliance(arguments.spread(given, states, "state", "compliance"))
+    found = arguments.by_name(given, states, "state", "compliance")
+    rules = {arguments.choice(v, RULES, f"compliance[{s!r}]") for s, v in found.items() if isinstance(v, str)}
+    if len(rules) > 1:
+        raise InputError(
+            f"compliance names the rules {', '.join(sorted(rules))}. Use one rule for all states."
+        )
+    numbers = {state: value for state, value in found.items() if not isinstance(value, str)}
+    arguments.require_all(found, states, "compliance")
+    return Compliance(
+        arguments.spread(numbers, states, "state", "compliance"), min(rules, default="schall"), each=True
+    )
+
+
+def _for_all(given: Any, names: Sequence[str], kind: str, where: str) -> Array | None:
+    return None if given is None else arguments.spread_over_all(given, names, kind, where)
+
+
+def read_paper_start(design: Design, compliance: Any, precision: Any, states: Any) -> PaperStart:
+    if states is None or isinstance(states, str):
+        states = arguments.choice(states or "smooth", ("smooth", "constant"), "start_states")
+    else:
+        states = _curves(design, states)
+    return PaperStart(
+        _for_all(compliance, design.system.states, "state", "start_compliance"),
+        _for_all(precision, design.table.columns, "observed column", "start_precision"),
+        states,
+    )
+
+
+def _curves(design: Design, frame: Any) -> Curves:
+    """Straight lines through a frame such as `predict` or `simulate` returns."""
+    if not isinstance(frame, pd.DataFrame):
+        raise InputTypeError(
+            'start_states must be "smooth", "constant" or a DataFrame with a column per state.'
+        )
+    table, states = design.table, design.system.states
+    name = table.axis.name
+    times = frame[name] if name in frame.columns else frame.index.get_level_values(-1)
+    columns = {state: frame[state].to_numpy() for state in states if state in frame.columns}
+    if not columns:
+        raise InputError(f"start_states has no column for any of the states: {', '.join(states[:20])}.")
+    own = read_table(
+        {" time": table.axis.to_numbers(times, "start_states"), **columns}, time=" time", states=states
+    )
+    owner = np.full(len(own.rows), -1)
+    if table.group_name in (*frame.columns, *frame.index.names) and table.group_labels is not None:
+        labels = frame.reset_index(allow_duplicates=True)[table.group_name]
+        owner = pd.Index(table.group_labels).get_indexer(labels)[own.rows]
+
+    def curves(times: Array, group: Array) -> Array:
+        found = np.full((len(times), len(states)), np.nan)
+        for each in np.unique(group):
+            for column, values in zip(own.columns, own.values.T, strict=True):
+                rows = ~np.isnan(values) & ((owner == each) | (owner < 0).all())
+                if rows.any():
+                    wanted = group == each
+                    found[wanted, states.index(column)] = np.interp(
+                        times[wanted], own.times[rows], values[rows]
+                    )
+        logged = design.problem.process.logged
+        found[:, logged] = np.log(found[:, logged])
+        return found
+
+    return curves

@@ -1,0 +1,124 @@
+"""What a fit found. Every reported number is a field, so a saved fit keeps them whatever release reads it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from qlpspline._arguments import read_alpha
+from qlpspline.core.arrow import Inverse
+from qlpspline.core.function import Array
+from qlpspline.fitting.covariance import covariance
+from qlpspline.fitting.estimate import Compliance, Estimate
+from qlpspline.fitting.noise import deviance
+from qlpspline.model.design import Design
+
+
+class Note(NamedTuple):
+    category: type[Warning]
+    text: str
+
+
+class Samples(NamedTuple):
+    """The right-hand side at points on the fitted curves, a row for each."""
+
+    times: Array
+    states: Array
+    params: Array
+    inputs: Array
+    derivatives: Array
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fit:
+    design: Design
+    estimate: Estimate
+    method: str
+    cov_type: str
+    compliance_asked: Compliance
+    covariance: Inverse
+    errors: Array
+    """Of θ; infinite where it is undetermined."""
+    initial_errors: Array
+    """[group, d], on the user's scale."""
+    compliance: Array
+    fitted: Array
+    """[row, column] in the table's order, on the scale of the noise."""
+    df_resid: float
+    ssr: float
+    llf: float
+    aic: float
+    bic: float
+    notes: tuple[Note, ...] = ()
+    samples: Samples | None = None
+    """Those that a file held, since a fit that was read from one may lack its functions."""
+
+    @property
+    def residuals(self) -> Array:
+        """As `fitted`, with zero where nothing was measured."""
+        return _residuals(self.estimate, self.fitted)
+
+    @property
+    def df_inference(self) -> float:
+        """Of Student's t: infinite where the noise is known."""
+        return max(self.df_resid, 0.5) if np.isnan(self.design.problem.known_precision).any() else np.inf
+
+    def wald_intervals(self, alpha: float) -> Array:
+        half = t_quantile(self.df_inference, alpha) * self.errors
+        return np.column_stack([self.estimate.theta - half, self.estimate.theta + half])
+
+    def t_tests(self) -> tuple[Array, Array]:
+        """t and its two-sided p-value, for each parameter being zero."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            t = self.estimate.theta / self.errors
+        return t, 2 * special.stdtr(self.df_inference, -np.abs(t))
+
+
+def t_quantile(df: float, alpha: float) -> float:
+    return float(special.stdtrit(min(df, 1e12), 1 - read_alpha(alpha) / 2))
+
+
+def make_fit(design: Design, estimate: Estimate, method: str, cov_type: str, asked: Compliance) -> Fit:
+    problem, point, inverse = design.problem, estimate.step.point, covariance(estimate, cov_type)
+    sites, logged = point.grid.data, problem.process.logged
+    parameters = problem.parameters(point.theta, sites.group)
+    fitted = problem.observation.values(sites.times, sites.curves(point.coefs), parameters, sites.inputs)
+    fitted = point.grid.by_row(fitted)
+    squares = _residuals(estimate, fitted) ** 2
+    initial_errors = np.sqrt(estimate.initial_variance(inverse))
+    initial_errors[:, logged] *= np.maximum(estimate.initial[:, logged], 1e-300)
+    df_resid, llf = problem.nobs - estimate.edf - len(estimate.theta), _log_likelihood(design, squares)
+    return Fit(
+        design=design,
+        estimate=estimate,
+        method=method,
+        cov_type=cov_type,
+        compliance_asked=asked,
+        covariance=inverse,
+        errors=np.where(inverse.undetermined, np.inf, np.sqrt(np.abs(inverse.variances()))),
+        initial_errors=initial_errors,
+        compliance=estimate.compliance(),
+        fitted=fitted,
+        df_resid=df_resid,
+        ssr=float(squares.sum()),
+        llf=llf,
+        aic=-2 * llf + 2 * (problem.nobs - df_resid),
+        bic=float(-2 * llf + np.log(problem.nobs) * (problem.nobs - df_resid)),
+    )
+
+
+def _residuals(estimate: Estimate, fitted: Array) -> Array:
+    return np.where(estimate.problem.weights > 0, estimate.problem.values - fitted, 0.0)
+
+
+def _log_likelihood(design: Design, squares: Array) -> float:
+    """Of the data as given, so that it compares fits across transforms."""
+    problem, measured = design.problem, design.problem.weights > 0
+    total = -deviance(problem, (problem.weights * squares).sum(0)) - problem.nobs * np.log(2 * np.pi)
+    total += np.log(problem.weights[measured]).sum()
+    for column, transform in problem.observation.transforms.items():
+        # A zero under a root has no density on the data's scale.
+        values = design.table.values[measured[:, column], column]
+        total += 2 * np.log(transform(values[values > 0])[1]).sum()
+    return float(total / 2)
