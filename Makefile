@@ -1,5 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
+# The extra that holds rpy2: r46 for R 4.6 or later.
+R_EXTRA ?= r
 BIN := $(VENV)/bin
 # The matrices are small, so BLAS threads only compete with the test workers.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 VECLIB_MAXIMUM_THREADS=1
@@ -12,7 +14,7 @@ demo: $(VENV)/.installed
 	$(BIN)/python -m qlpspline._demo
 
 # ensure-r comes before the extra `r`, since rpy2 builds against R.
-test: ensure-r $(VENV)/.installed-test $(VENV)/.installed-r
+test: ensure-r $(VENV)/.installed-test $(VENV)/.installed-$(R_EXTRA)
 	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 $(PYTEST_ARGS)
 
 lint: $(VENV)/.installed-test
@@ -24,7 +26,7 @@ lint: $(VENV)/.installed-test
 bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/run.py
 
-vignettes: ensure-r $(VENV)/.installed-vignettes $(VENV)/.installed-r
+vignettes: ensure-r $(VENV)/.installed-vignettes $(VENV)/.installed-$(R_EXTRA)
 	$(ONE_THREAD) $(BIN)/python vignettes/build.py
 
 ensure-r: | $(BIN)/pip

@@ -1,14 +1,13 @@
 """Start rpy2's embedded R, with the R package on its library path."""
 
 import atexit
-import os
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from . import _library
+from . import _library, _releases
 from ._library import RUnavailableError
 
 lock = threading.RLock()
@@ -88,19 +87,14 @@ def _stack_checked() -> Iterator[None]:
 
 
 def _start() -> Any:
-    _library.r_command()
+    version = _releases.r_version()
+    _releases.require_suitable_rpy2(version)
     try:
-        if "rpy2.rinterface" not in sys.modules:
-            # The compiled mode is tied to the R that it was built for, and cannot be backported.
-            os.environ.setdefault("RPY2_CFFI_MODE", "ABI")
-            from ._backports import add_missing_functions
-
-            add_missing_functions()
         from rpy2 import rinterface
         from rpy2.rinterface_lib import callbacks, embedded
     except Exception as error:
         raise RUnavailableError(
-            f"rpy2 cannot be loaded ({error}). Install it with: pip install 'qlpspline[r]'. "
+            f"rpy2 cannot be loaded ({error}). {_releases.remedy(version)} "
             "R must have been built as a shared library, as the usual distributions are."
         ) from error
     if not embedded.isinitialized():

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import rbridge
+from rbridge import _releases
 
 
 def python(*args, **environment):
@@ -69,5 +70,5 @@ def test_a_script_gets_its_arguments_and_sets_the_exit_code(tmp_path):
 
 def test_missing_r_or_rpy2_is_explained(tmp_path):
     code = "import sys; sys.modules['rpy2'] = None; import qlpspline, rbridge; rbridge.run_r('1')"
-    assert "pip install 'qlpspline[r]'" in python("-c", code).stderr.splitlines()[-1]
+    assert _releases.remedy(_releases.r_version()) in python("-c", code).stderr.splitlines()[-1]
     assert "R was not found" in python("-c", code, PATH=str(tmp_path), R_HOME="").stderr.splitlines()[-1]
