@@ -12,13 +12,16 @@ import pandas as pd
 
 import qlpspline._arguments as arguments
 from qlpspline._arguments import read_alpha
+from qlpspline._errors import InputTypeError
 from qlpspline.api.estimates import Estimates
-from qlpspline.api.facade import Facade, wrap
+from qlpspline.api.facade import Facade, unwrap, wrap
 from qlpspline.api.iteration import Iteration, make_observer
 from qlpspline.api.ode import ODE, system_of
 from qlpspline.inference.bootstrap import Bootstrap, bootstrap
 from qlpspline.inference.forecast import forecast
 from qlpspline.inference.lack_of_fit import LackOfFit, lack_of_fit
+from qlpspline.inference.nested import NestedTest, f_test, lr_test
+from qlpspline.inference.new_data import simulate
 from qlpspline.inference.prediction import Prediction
 from qlpspline.inference.profile import ProfileCurve, profile
 from qlpspline.model.conditions import Condition
@@ -214,6 +217,14 @@ class QLPSplineResults(Estimates):
         """Test linear hypotheses on `params` jointly, given as for `t_test`."""
         return wald_test(self._plain, r_matrix)
 
+    def compare_lr_test(self, restricted: "QLPSplineResults") -> NestedTest:
+        """The likelihood-ratio test of a fit that is nested in this one: `(statistic, pvalue, df_diff)`."""
+        return lr_test(self._plain, _restricted_fit(restricted))
+
+    def compare_f_test(self, restricted: "QLPSplineResults") -> NestedTest:
+        """As `compare_lr_test`, by F, which is closer to its level in small samples."""
+        return f_test(self._plain, _restricted_fit(restricted))
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its data as JSON, for `qlpspline.load`."""
         save(self._plain, path)
@@ -260,6 +271,19 @@ class QLPSplineResults(Estimates):
         """
         return bootstrap(self._plain, n, kind, seed=seed, n_jobs=n_jobs, progress=progress)
 
+    def simulate(
+        self, repetitions: int | None = None, *, kind: str = "parametric", seed: Any = None
+    ) -> pd.DataFrame:
+        """New data: the fitted curves with new noise, laid out as `fittedvalues`, with the data's gaps.
+
+        With `repetitions` the columns are (column, repetition). `kind` and `seed` are those of `bootstrap`.
+        """
+        if repetitions is None:
+            return self._by_row(simulate(self._plain, 1, kind, seed)[0])
+        frames = dict(enumerate(map(self._by_row, simulate(self._plain, repetitions, kind, seed))))
+        columns = list(self._plain.design.table.columns)
+        return pd.concat(frames, axis=1, names=["repetition", None]).swaplevel(axis=1)[columns]
+
     def lack_of_fit(self, n: int = 999, *, seed: Any = None) -> LackOfFit:
         """Test the ODE against curves that may depart from it, with `n` simulations of the null.
 
@@ -294,3 +318,9 @@ class QLPSplineResults(Estimates):
     def plot_diagnostics(self, *, seed: Any = 0, group: Any = None) -> "Figure":
         """The residuals, x′ − f for each equation from `lack_of_fit`, and the fit along the compliance."""
         return plot_diagnostics(self._plain.design.table, numbers.diagnostics(self._plain, seed, group))
+
+
+def _restricted_fit(results: Any) -> Fit:
+    if not isinstance(results, QLPSplineResults):
+        raise InputTypeError(f"restricted must be what fit returns, not a {type(results).__name__}.")
+    return unwrap(results)

@@ -12,6 +12,7 @@ from qlpspline._arguments import read_alpha
 from qlpspline._errors import ConvergenceWarning
 from qlpspline.core.function import Array
 from qlpspline.fitting.estimate import Estimate
+from qlpspline.inference.new_data import Sampler, make_sampler
 from qlpspline.inference.refitting import require_converged, try_refit
 from qlpspline.inference.runner import replicate
 from qlpspline.model.fit import Fit
@@ -44,49 +45,25 @@ class Bootstrap:
 
 
 @dataclass(frozen=True)
-class _Resampler:
-    """Works on the scale of the noise, so after any transform."""
-
+class _Refitter:
     estimate: Estimate
-    fitted: Array
-    pools: list[Array] | None
-    """For each column, residuals of weight 1 to draw from; None to draw from the normal."""
+    draw: Sampler
     corrected: bool
 
     def __call__(self, rng: np.random.Generator) -> Array | None:
-        problem = self.estimate.problem
-        values = np.zeros_like(problem.values)
-        for column, sigma in enumerate(self.estimate.weights.precision**-0.5):
-            rows = np.flatnonzero(problem.weights[:, column])
-            if self.pools is None:
-                noise = sigma * rng.standard_normal(len(rows))
-            else:
-                noise = rng.choice(self.pools[column], len(rows))
-            values[rows, column] = self.fitted[rows, column] + noise / np.sqrt(problem.weights[rows, column])
-        again = try_refit(self.estimate, replace(problem, values=values), self.corrected)
+        problem = replace(self.estimate.problem, values=self.draw(rng))
+        again = try_refit(self.estimate, problem, self.corrected)
         if again is None:
             warnings.warn("The refit did not converge.", ConvergenceWarning, stacklevel=1)
         return None if again is None else again.theta
 
 
-def _pools(fit: Fit) -> list[Array]:
-    """Centred, and inflated for the degrees of freedom that the fit took."""
-    weights = fit.design.problem.weights
-    scaled = fit.residuals * np.sqrt(weights * fit.design.problem.nobs / max(fit.df_resid, 0.5))
-    pools = [column[weight > 0] for column, weight in zip(scaled.T, weights.T, strict=True)]
-    if fit.design.problem.pooled:
-        pools = [np.concatenate(pools)] * len(pools)
-    return [pool - pool.mean() for pool in pools]
-
-
 def bootstrap(fit: Fit, n: int, kind: str, **running: Any) -> Bootstrap:
-    resampled = arguments.choice(kind, ("parametric", "residual"), "kind") == "residual"
+    estimate, draw = fit.estimate, make_sampler(fit, kind)
     n = arguments.count(n, "n", 2)
     require_converged(fit, "The bootstrap")
-    estimate, pools = fit.estimate, _pools(fit) if resampled else None
     undetermined = estimate.inverse.undetermined
     # The records would only add to what each worker is sent.
-    draw = _Resampler(replace(estimate, records=[]), fit.fitted, pools, fit.method != "paper")
-    run = replicate(draw, n, **running)
+    run = replicate(_Refitter(replace(estimate, records=[]), draw, fit.method != "paper"), n, **running)
     params = run.table.reindex(columns=range(len(estimate.theta))).set_axis(list(fit.design.labels), axis=1)
     return Bootstrap(params, len(run.failures), undetermined)

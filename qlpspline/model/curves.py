@@ -12,6 +12,7 @@ from qlpspline._errors import InputError, unknown_name
 from qlpspline.core.basis import Basis
 from qlpspline.core.function import Array
 from qlpspline.data import Table
+from qlpspline.data.groups import plain_label
 from qlpspline.model.design import Design
 
 
@@ -30,10 +31,20 @@ def group_codes(table: Table, group: Any) -> Array:
         return np.arange(len(table.domain))
     if table.group_labels is None:
         raise InputError("group was given, but the model has no groups.")
-    for labels, wanted in ((table.group_labels, group), (tuple(map(str, table.group_labels)), str(group))):
-        if wanted in labels:
-            return np.array([labels.index(wanted)])
-    raise unknown_name(group, "group", map(str, table.group_labels), "group")
+    label = plain_label(group)
+    for key in (str, _value_of):
+        codes = [code for code, own in enumerate(table.group_labels) if key(own) == key(label)]
+        if len(codes) == 1 and label is not None:
+            return np.array(codes)
+    raise unknown_name(group if label is None else label, "group", map(str, table.group_labels), "group")
+
+
+def _value_of(label: Any) -> Any:
+    """The number or truth value that a label spells, so that 100000 finds R's level "1e+05"."""
+    try:
+        return float({"TRUE": True, "FALSE": False}.get(label, label))
+    except (TypeError, ValueError):
+        return label
 
 
 def label_points(table: Table, times: Array, codes: Array, by_group: bool) -> Points:

@@ -1,0 +1,104 @@
+"""Tests of a restricted fit against a fuller one of the same data.
+
+Both rest on LR = 2(llf − llf₀). With one unknown σ, LR = N log(SSR₀/SSR), so the usual
+
+    F = (SSR₀/SSR − 1) df_resid / df_diff = (exp(LR/N) − 1) df_resid / df_diff.
+
+The second form also serves where each column has its own σ. Where all are known, F = LR / df_diff.
+"""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from qlpspline._errors import InputError, QLPSplineWarning
+from qlpspline.core.function import Array
+from qlpspline.inference.refitting import require_converged
+from qlpspline.model.fit import Fit
+
+_LEAST_DF = 0.01
+"""`edf` is a trace, so counts that should be equal differ by its rounding and by the knots."""
+_LR_SLACK = 0.01
+"""Two fits that stop at the same optimum differ by less than this in LR."""
+
+
+class NestedTest(NamedTuple):
+    statistic: float
+    pvalue: float
+    df_diff: float
+
+
+def lr_test(full: Fit, restricted: Fit) -> NestedTest:
+    ratio, df = _compare(full, restricted)
+    return NestedTest(ratio, float(special.chdtrc(df, ratio)), df)
+
+
+def f_test(full: Fit, restricted: Fit) -> NestedTest:
+    _require_same_data(full, restricted)
+    if _noise(full) != _noise(restricted):
+        raise InputError("The fits differ in noise, which an F test cannot compare. Use compare_lr_test.")
+    ratio, df = _compare(full, restricted)
+    if np.isinf(full.df_inference):
+        return NestedTest(ratio / df, float(special.chdtrc(df, ratio)), df)
+    f = float(np.expm1(ratio / full.design.problem.nobs) * full.df_inference / df)
+    return NestedTest(f, float(special.fdtrc(df, full.df_inference, f)), df)
+
+
+def _compare(full: Fit, restricted: Fit) -> tuple[float, float]:
+    """LR and its degrees of freedom."""
+    _require_same_data(full, restricted)
+    for fit in (full, restricted):
+        require_converged(fit, "A comparison")
+    df = _unknowns(full) - _unknowns(restricted)
+    if df < _LEAST_DF:
+        raise InputError(
+            f"The restricted fit has {_unknowns(restricted):.4g} unknowns and the full one "
+            f"{_unknowns(full):.4g}, so it is not nested in it. Compare fits that are not nested by AIC."
+        )
+    ratio = 2 * (full.llf - restricted.llf)
+    if ratio < -_LR_SLACK:
+        message = (
+            "The restricted fit is the better one. Either it is not nested in the full fit, or that is at a "
+            "local optimum: fit it again with start_params from the restricted fit."
+        )
+        warnings.warn(message, QLPSplineWarning, stacklevel=4)
+    if full.cov_type in ("sandwich", "newey-west"):
+        message = f'This test assumes independent noise as stated, in spite of cov_type="{full.cov_type}".'
+        warnings.warn(message, QLPSplineWarning, stacklevel=4)
+    return max(ratio, 0.0), float(round(df) if abs(df - round(df)) < _LEAST_DF else df)
+
+
+def _unknowns(fit: Fit) -> float:
+    problem = fit.design.problem
+    deviations = 1 if problem.pooled else int(np.isnan(problem.known_precision).sum())
+    return problem.nobs - fit.df_resid + deviations
+
+
+def _noise(fit: Fit) -> tuple[bool, dict[str, float]]:
+    """Whether columns share an unknown σ, and the known ones."""
+    problem, noise = fit.design.problem, fit.design.spec.noise
+    return problem.pooled and len(fit.design.table.columns) > 1, noise if isinstance(noise, dict) else {}
+
+
+def _measurements(fit: Fit, column: str) -> Array:
+    """Values and weights, in an order that does not depend on the rows or on their groups."""
+    table = fit.design.table
+    position = table.columns.index(column)
+    pairs = np.column_stack([table.values[:, position], table.weights[:, position]])
+    pairs = pairs[pairs[:, 1] > 0]
+    return pairs[np.lexsort(pairs.T)]
+
+
+def _require_same_data(one: Fit, other: Fit) -> None:
+    columns = one.design.table.columns
+    if set(columns) != set(other.design.table.columns):
+        differs = "observe different columns"
+    elif one.design.spec.transform != other.design.spec.transform:
+        differs = "differ in transform"
+    elif not all(np.array_equal(_measurements(one, name), _measurements(other, name)) for name in columns):
+        differs = "differ in their measurements or weights"
+    else:
+        return
+    raise InputError(f"The fits {differs}, so neither is nested in the other. Fit both to the same data.")
