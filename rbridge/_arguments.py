@@ -10,16 +10,23 @@ import pandas as pd
 from qlpspline import ODE, Condition, Input, InputError, QLPSpline
 from qlpspline.api.extension import names, unwrap
 
+from . import _clock
 from ._describe import curves_for_r, describe
 
 _FOR_MODEL = list(inspect.signature(QLPSpline).parameters)[2:]
 _FOR_FIT = list(inspect.signature(QLPSpline.fit).parameters)[1:]
 
 
-def fit(equations: dict[str, Any], data: pd.DataFrame, given: dict[str, Any]) -> dict[str, Any]:
-    """Each argument goes to whichever of `QLPSpline` and its `fit` takes it."""
+def fit(equations: dict[str, Any], data: pd.DataFrame, given: dict[str, Any], clock: Any) -> dict[str, Any]:
+    """Each argument goes to whichever of `QLPSpline` and its `fit` takes it.
+
+    Where the times are instants, `clock` has their `column`, counted from one, and their `zone`.
+    """
     names(list(given), [*_FOR_MODEL, *_FOR_FIT, "states", "params"], "argument", "qlpspline")
     ode = read_ode(**equations)
+    data = _clock.in_zone(data, clock)
+    if clock is None:
+        given = {name: value if name == "inputs" else _clock.naive(value) for name, value in given.items()}
     # So that messages count rows as R does.
     for frame in (data, given.get("weights")):
         if isinstance(frame, pd.DataFrame):
@@ -58,21 +65,15 @@ def read_inputs(inputs: Mapping[str, Any]) -> dict[str, Any]:
 
     def read(entry: dict[str, Any]) -> Any:
         if "series" in entry:
-            return Input(**entry["series"] | {"times": zoned(entry["series"]["times"])})
+            return Input(**entry["series"])
         return read_inputs(entry["by_group"]) if "by_group" in entry else entry["plain"]
 
     return {name: read(entry) for name, entry in inputs.items()}
 
 
-def zoned(times: Any) -> Any:
-    """R's instants arrive as dates in UTC that no longer say so."""
-    is_dated = isinstance(times, np.ndarray) and times.dtype.kind == "M"
-    return pd.DatetimeIndex(times, tz="UTC") if is_dated else times
-
-
 def _single(value: Any) -> Any:
     """One date arrives as an array, and NA stands for None."""
-    if isinstance(value, np.ndarray) and value.size == 1:
+    if isinstance(value, np.ndarray | pd.Index) and value.size == 1:
         value = value[0]
     return None if np.ndim(value) == 0 and pd.isna(value) else value
 
@@ -97,7 +98,9 @@ def _conditions(frame: pd.DataFrame) -> list[Condition]:
 def _observer(callback: Callable[..., Any], model: QLPSpline) -> Callable[[Any], None]:
     def observe(iteration: Any) -> None:
         def predict(times: Any, deriv: int, group: Any) -> dict[str, Any]:
-            return curves_for_r(unwrap(model).table, iteration.predict(times, deriv, group=group), group)
+            table = unwrap(model).table
+            curves = iteration.predict(_clock.for_axis(times, table), deriv, group=group)
+            return curves_for_r(table, curves, group)
 
         shown = "number", "params", "ssr", "compliance", "precision"
         callback({name: getattr(iteration, name) for name in shown}, repr(iteration), predict)

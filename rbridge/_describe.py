@@ -8,6 +8,8 @@ import pandas as pd
 from qlpspline import Input, QLPSplineResults
 from qlpspline.api.extension import AbsentInput, Table, group_codes, to_text, unwrap
 
+from ._dialect import in_r_terms
+
 
 def describe(results: QLPSplineResults) -> dict[str, Any]:
     fit = unwrap(results)
@@ -35,7 +37,7 @@ def describe(results: QLPSplineResults) -> dict[str, Any]:
         "converged": results.converged,
         "n_iter": results.n_iter,
         "history": results.history.set_axis([".".join(pair) for pair in results.history], axis=1),
-        "notes": texts(results.notes),
+        "notes": texts(map(in_r_terms, results.notes)),
         "method": results.method,
         "cov_type": results.cov_type,
         "ode_holds": bool(fit.estimate.weights.limit),

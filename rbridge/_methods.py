@@ -1,26 +1,36 @@
 """What the methods of a fit in R ask of Python. `saved` is its JSON text, with any R functions."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import BSpline, make_interp_spline
 
 import qlpspline
-from qlpspline import InputError, QLPSplineResults
+from qlpspline import InputError, QLPSpline, QLPSplineResults
 from qlpspline.api import extension
-from qlpspline.api.extension import Table, group_codes, load_text, numbers, unwrap
+from qlpspline.api.extension import COV_TYPES, Fit, Table, choice, load_text, make_fit, numbers, unwrap, wrap
 
-from . import _compare
-from ._arguments import read_inputs, read_ode, zoned
+from . import _clock, _compare
+from ._arguments import read_inputs, read_ode
 from ._describe import curves_for_r, describe, group_factor, texts
+from ._dialect import in_r_terms
 from ._session import with_functions
+from ._splines import simple_spline
 
 Saved = dict[str, Any]
 
 
 def restore(saved: Saved) -> QLPSplineResults:
+    results = _load(saved)
+    return _results(_clock.with_zone(unwrap(results), saved["zone"])) if "zone" in saved else results
+
+
+def _results(fit: Fit) -> QLPSplineResults:
+    return QLPSplineResults(wrap(QLPSpline, fit.design), fit)
+
+
+def _load(saved: Saved) -> QLPSplineResults:
     if saved["json"] in with_functions:
         return with_functions[saved["json"]]
     if saved.get("absent"):
@@ -51,6 +61,38 @@ def load(path: str) -> dict[str, Any]:
     return describe(qlpspline.load(path))
 
 
+def with_covariance(saved: Saved, cov_type: str) -> dict[str, Any]:
+    """The parts of a fit in R that depend on `cov_type`."""
+    fit, cov_type = unwrap(restore(saved)), choice(cov_type, COV_TYPES, "cov_type")
+    with np.errstate(all="ignore"):
+        other = make_fit(fit.design, fit.estimate, fit.method, cov_type, fit.compliance_asked)
+    results = _results(replace(other, notes=fit.notes))
+    found = describe(results)
+    if saved["json"] in with_functions:
+        with_functions[found["json"]] = results
+    return {part: found[part] for part in ("se", "vcov", "initial_se", "cov_type", "json")}
+
+
+def weights(saved: Saved) -> np.ndarray:
+    """Laid out as the residuals."""
+    table = _table(restore(saved))
+    whole = np.zeros((len(table.index), len(table.columns)))
+    whole[table.rows] = table.weights
+    return whole
+
+
+def nested_test(full: Saved, restricted: Saved, by_f: bool) -> dict[str, float]:
+    results = restore(full)
+    return (results.compare_f_test if by_f else results.compare_lr_test)(restore(restricted))._asdict()
+
+
+def simulate(saved: Saved, n: int, kind: str, seed: int) -> np.ndarray:
+    """[row, column, repetition]."""
+    results = restore(saved)
+    drawn = results.simulate(n, kind=kind, seed=seed)
+    return np.stack([drawn[column].to_numpy() for column in _table(results).columns], axis=1)
+
+
 def predict(
     saved: Saved, requests: list[dict[str, Any]], deriv: int, alpha: float | None, forecast: bool
 ) -> list[dict[str, Any]]:
@@ -59,7 +101,7 @@ def predict(
     table = _table(results)
 
     def answer(times: Any, group: Any) -> dict[str, Any]:
-        times = times if table.axis.zone is None else zoned(times)
+        times = _clock.for_axis(times, table)
         if forecast:
             return curves_for_r(table, results.forecast(times, group=group), group)
         if alpha is None:
@@ -133,31 +175,9 @@ def plot_diagnostics(saved: Saved, seed: Any, group: Any) -> dict[str, Any]:
     }
 
 
-def spline(saved: Saved, group: Any) -> dict[str, Any]:
-    """One group's clamped knots, and the coefficients of its states."""
-    fit = unwrap(restore(saved))
-    basis, process = fit.estimate.basis, fit.design.problem.process
-    code, *others = group_codes(fit.design.table, group)
-    if others:
-        raise InputError("Each group has a basis of its own. Choose one with group.")
-    found = held = BSpline(*basis.by_group(fit.estimate.coefs)[code], basis.degree)
-    if len(process.logged):
-        found = _interpolant(lambda times: process.natural(held(times)), held.t, basis.degree)
+def spline(saved: Saved, group: Any, tolerance: float) -> dict[str, Any]:
+    found = simple_spline(unwrap(restore(saved)), group, tolerance)
     return {"knots": found.t, "coefs": found.c}
-
-
-def _interpolant(curves: Callable[[Any], Any], knots: Any, degree: int) -> Any:
-    """The exponential of a spline is no spline, so halve the intervals until one is as good."""
-    while True:
-        sites = np.lib.stride_tricks.sliding_window_view(knots[1:-1], degree).mean(1)
-        sites = np.clip(sites, knots[0], knots[-1])
-        found = make_interp_spline(sites, curves(sites), degree, knots)
-        between = (sites[1:] + sites[:-1]) / 2
-        exact = curves(between)
-        if (np.abs(found(between) - exact) <= 1e-8 * np.abs(exact).max(0)).all() or len(knots) > 100_000:
-            return found
-        breaks = np.unique(knots)
-        knots = np.sort(np.append(knots, (breaks[1:] + breaks[:-1]) / 2))
 
 
 def compare(saved: Saved | None, **options: Any) -> dict[str, Any]:
@@ -165,13 +185,15 @@ def compare(saved: Saved | None, **options: Any) -> dict[str, Any]:
     if saved is None:
         found = _compare.compare_lynx_hare(**options)
     else:
-        found = _compare.compare(restore(saved).model, **options)
+        results = restore(saved)
+        options = {name: _clock.for_axis(value, _table(results)) for name, value in options.items()}
+        found = _compare.compare(results.model, **options)
     shown = unwrap(found)
     return {
         **{name: getattr(found, name) for name in ("ssr", "seconds", "converged", "gap", "compliance")},
         "engine": found.engine,
         "settings": shown.settings,
-        "notes": texts(found.notes),
+        "notes": texts(map(in_r_terms, found.notes)),
         "names": texts(found.params.index),
         "params": found.params.to_numpy(),
         "se": found.bse.to_numpy(),

@@ -14,9 +14,10 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from qlpspline import ConvergenceWarning, InputError, QLPSplineWarning
+from qlpspline import ConvergenceWarning, InputError, InputTypeError, QLPSplineWarning
 
 from . import _embedded, _wire
+from ._dialect import in_r_terms
 
 Channel = Callable[[bytearray], Any]
 
@@ -100,7 +101,11 @@ def _decode(payload: Any) -> Any:
 
 def _describe(problem: object) -> dict[str, Any]:
     classes = [kind.__name__ for kind in type(problem).__mro__[:-2]] or [type(problem).__name__]
-    return {"message": str(problem) or classes[0], "classes": classes}
+    is_ours = isinstance(problem, InputError | InputTypeError | QLPSplineWarning)
+    return {
+        "message": (in_r_terms(str(problem)) if is_ours else str(problem)) or classes[0],
+        "classes": classes,
+    }
 
 
 def _exception(error: dict[str, Any]) -> BaseException:

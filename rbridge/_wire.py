@@ -12,7 +12,7 @@ rpy2 and reticulate each convert values in their own lossy way, but both pass by
     named vector, named list              dict (and Series -> named vector)
     unnamed list                          list (and a list of scalars of one kind -> vector)
     data.frame                            DataFrame (a named index becomes a column)
-    factor, Date, POSIXct, difftime       Categorical, datetime64 (UTC), timedelta64
+    factor, Date, POSIXct, difftime       Categorical, datetime64, DatetimeIndex in UTC, timedelta64
     function                              callable
 """
 
@@ -130,7 +130,8 @@ def _labelled(name: str, items: Any, attributes: dict[str, Any]) -> Any:
     # A double holds today's POSIXct to about 0.2 microseconds.
     microseconds = np.round(items * (86400e6 if name == "Date" else 1e6))
     counts = np.where(np.isfinite(microseconds), microseconds, -(2.0**63)).astype(np.int64)
-    return counts.view("m8[us]" if name == "difftime" else "M8[us]")
+    times = counts.view("m8[us]" if name == "difftime" else "M8[us]")
+    return pd.DatetimeIndex(times, tz="UTC") if name == "POSIXct" else times
 
 
 def _item(value: Any, handle: Callable[[Callable[..., Any]], int]) -> bytes:

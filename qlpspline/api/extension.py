@@ -4,17 +4,18 @@
 with the release, so users' programs must not rely on them.
 """
 
-from qlpspline._arguments import names, positive_number, spread_over_all
+from qlpspline._arguments import choice, names, positive_number, spread_over_all
 from qlpspline.api.facade import Facade, unwrap, wrap
 from qlpspline.api.files import load_text
 from qlpspline.api.ode import system_of
 from qlpspline.data import Table, read_table
 from qlpspline.equations.system import System
+from qlpspline.fitting.covariance import COV_TYPES
 from qlpspline.inference.prediction import quantities
 from qlpspline.inference.profile import profile
 from qlpspline.model.curves import Points, group_codes, label_points, states_at
 from qlpspline.model.design import Design
-from qlpspline.model.fit import Fit
+from qlpspline.model.fit import Fit, make_fit
 from qlpspline.plots import canvas, numbers
 from qlpspline.reports.summary import as_summary
 from qlpspline.storage.document import to_text

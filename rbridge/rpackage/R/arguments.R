@@ -14,7 +14,7 @@ as_text <- function(side) {
 
 # Named text or numbers, from those or from formulas.
 expressions <- function(values, where) {
-  values <- if (inherits(values, "formula")) list(values) else as.list(values)
+  values <- if (inherits(values, "formula")) list(values) else as.list(plain_numbers(values))
   labels <- if (is.null(names(values))) character(length(values)) else names(values)
   for (i in seq_along(values)) {
     value <- values[[i]]
@@ -35,7 +35,7 @@ ode_for_python <- function(equations, states, params, inputs) {
 
 # `f` on a matrix whose rows are (t, x, p, u), with a call for each run of the same parameters.
 on_rows <- function(f, states, params, inputs) {
-  values <- desolve_values(f, states, params, inputs)
+  values <- function_values(f, states, params, inputs)
   x <- 1 + seq_along(states)
   p <- max(x) + seq_along(params)
   at <- function(z) values(z[, 1], z[, x, drop = FALSE], z[1, p], if (length(inputs)) z[, -c(1, x, p), drop = FALSE])
@@ -49,26 +49,28 @@ on_rows <- function(f, states, params, inputs) {
 # One data frame, and the names of its time and group columns.
 as_table <- function(data, time, group, states) {
   named_time <- is.character(time) && length(time) == 1
+  if (is.array(data)) data <- plain_numbers(data)
   if (is.array(data) && length(dim(data)) == 3) {
     if (named_time || !is.null(group)) input_error("With an array of replicates, give the times and no group.")
     size <- dim(data)
     labels <- if (is.null(colnames(data))) seq_len(size[2]) else colnames(data)
     stacked <- matrix(data, ncol = size[3], dimnames = list(NULL, dimnames(data)[[3]]))
-    table <- as_table(stacked, rep(time, size[2]), "replicate", states)
+    table <- as_table(stacked, rep(plain_numbers(time), size[2]), "replicate", states)
     table$data$replicate <- factor(rep(labels, each = size[1]), labels)
     return(table)
   }
   if (is.matrix(data)) {
     data <- as.data.frame(unclass(with_state_names(data, states)))
   } else if (is.list(data) && !is.null(names(data)) && length(unique(lengths(data))) == 1) {
-    data <- as.data.frame(data, optional = TRUE)
+    data <- as.data.frame(plain_columns(data, group), optional = TRUE)
   }
   if (!is.data.frame(data)) input_error("data must be a data frame or a matrix.")
+  data <- plain_columns(data, group)
   if (!named_time) {
     if (length(time) != nrow(data)) {
       input_error("There are ", length(time), " times and ", nrow(data), " rows of data. Give a time for each.")
     }
-    data$time <- if (stats::is.ts(time) || is.matrix(time)) as.vector(time) else time
+    data$time <- if (stats::is.ts(time) || is.matrix(time)) as.vector(time) else plain_numbers(time)
     time <- "time"
   }
   list(data = data, time = time, group = group)
@@ -101,7 +103,7 @@ tag_input <- function(input, name) {
   }
   if (is.matrix(input) || is.data.frame(input)) {
     if (ncol(input) != 2) input_error("The input ", quoted(name), " must have two columns: times and values.")
-    input <- stats::setNames(as.list(as.data.frame(input)), c("times", "values"))
+    input <- stats::setNames(as.list(as.data.frame(plain_numbers(input))), c("times", "values"))
   }
   if (is.function(input)) return(list(plain = function(t) unname(c(input(t)))))
   if (is.null(names(input))) return(list(plain = input))
@@ -111,7 +113,10 @@ tag_input <- function(input, name) {
 
 group_label <- function(group) {
   if (length(group) > 1) input_error("group must be one label, or NULL for all.")
-  if (is.numeric(group)) unname(group) else if (length(group)) as.character(group)
+  group <- unname(plain_labels(group))
+  # Python has the data's instants in UTC.
+  if (inherits(group, "POSIXt")) return(sub(" 00:00:00", "", format(as.POSIXct(group), "%F %T", tz = "UTC")))
+  if (is.numeric(group) || is.logical(group)) group else if (length(group)) as.character(group)
 }
 
 alpha_of <- function(level) {

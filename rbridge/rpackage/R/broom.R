@@ -5,26 +5,39 @@
 #' @param x A fit from [qlpspline()].
 #' @param conf.int,conf.level,conf.method Whether to add intervals, and their `level` and `method` for
 #'   [confint.qlpspline()].
+#' @param exponentiate Whether to give the exponentials of the estimates and of their limits, for parameters
+#'   that are logarithms. As in broom, the other columns stay as they are.
+#' @param cov_type As for [qlpspline()]. By default, the fit's own.
 #' @param data The data that were fitted, with any further columns.
-#' @param newdata Other times, as for [predict.qlpspline()].
-#' @param ... With `newdata`, passed to [predict.qlpspline()]. Otherwise not used.
+#' @param newdata Other times in place of `data`, as for [predict.qlpspline()].
+#' @param interval,se_fit Whether to add the limits `.lower` and `.upper` of [predict.qlpspline()], at
+#'   `conf.level`, and the standard errors `.se.fit`.
+#' @param ... For `augment()` with `newdata`, the `deriv`, `forecast` or `group` of [predict.qlpspline()].
+#'   Otherwise must be empty.
 #' @return A data frame. `tidy()` has a row for each parameter, and `glance()` one row. `augment()` adds
 #'   `.fitted` and `.resid` to the data, or with several observed columns `.fitted_hare`, `.resid_hare`
 #'   and so on. To `newdata` it adds the fitted states, named in the same way.
 #' @exportS3Method generics::tidy
-tidy.qlpspline <- function(x, conf.int = FALSE, conf.level = 0.95, conf.method = "wald", ...) {
-  table <- summary(x)$coefficients
+tidy.qlpspline <- function(x, conf.int = FALSE, conf.level = 0.95, conf.method = "wald", exponentiate = FALSE,
+                           cov_type = NULL, ...) {
+  check_dots("tidy")
+  x <- with_covariance(x, cov_type)
+  limits <- if (check_flag(conf.int, "conf.int")) confint(x, level = conf.level, method = conf.method)
+  tidy_table(summary(x), limits, exponentiate)
+}
+
+tidy_table <- function(summary, limits, exponentiate) {
+  table <- summary$coefficients
   colnames(table) <- c("estimate", "std.error", "statistic", "p.value")
-  if (conf.int) {
-    limits <- confint(x, level = conf.level, method = conf.method)
-    table <- cbind(table, conf.low = limits[, 1], conf.high = limits[, 2])
-  }
+  if (!is.null(limits)) table <- cbind(table, conf.low = limits[, 1], conf.high = limits[, 2])
+  if (check_flag(exponentiate, "exponentiate")) table[, -(2:4)] <- exp(table[, -(2:4)])
   data.frame(term = as.character(rownames(table)), table, row.names = NULL)
 }
 
 #' @rdname tidy.qlpspline
 #' @exportS3Method generics::glance
 glance.qlpspline <- function(x, ...) {
+  check_dots("glance")
   list2DF(c(
     suffixed("sigma", rbind(sigma(x))),
     list(
@@ -36,16 +49,36 @@ glance.qlpspline <- function(x, ...) {
 
 #' @rdname tidy.qlpspline
 #' @exportS3Method generics::augment
-augment.qlpspline <- function(x, data = x$data, newdata = NULL, ...) {
+augment.qlpspline <- function(x, data = x$data, newdata = NULL, interval = c("none", "confidence", "prediction"),
+                              se_fit = FALSE, conf.level = 0.95, cov_type = NULL, ...) {
+  check_dots("augment", if (!is.null(newdata)) c("deriv", "forecast", "group"))
+  interval <- one_of(interval, c("none", "confidence", "prediction"), "interval")
+  wanted <- c(if (interval != "none") c(.lower = "lwr", .upper = "upr"), if (check_flag(se_fit, "se_fit")) c(.se.fit = "se"))
+  x <- with_covariance(x, cov_type)
   if (is.null(newdata)) {
     if (NROW(data) != nrow(fitted(x))) input_error("data must have the ", nrow(fitted(x)), " rows that were fitted.")
     added <- c(suffixed(".fitted", fitted(x)), suffixed(".resid", residuals(x)))
+    shown <- colnames(fitted(x))
+    rows <- which(rowSums(!is.na(fitted(x))) > 0)
+    at <- x$data[rows, , drop = FALSE]
   } else {
-    if ("interval" %in% ...names()) input_error("augment() adds no intervals. Use predict().")
-    data <- newdata
+    data <- at <- as.data.frame(newdata, optional = TRUE)
     added <- suffixed(".fitted", predict(x, newdata = newdata, ...)[x$states])
+    shown <- x$states
+    rows <- seq_len(nrow(at))
   }
   data <- as.data.frame(data)
+  if (length(wanted)) {
+    long <- predict(x, newdata = at, interval = sub("none", "confidence", interval), level = conf.level, ...)
+    # predict()'s name for a column that is named after a state, and measures something else.
+    indirect <- paste(shown, "(observed)")
+    variables <- ifelse(is.null(newdata) & indirect %in% long[[1]], indirect, shown)
+    for (prefix in names(wanted)) {
+      values <- matrix(NA_real_, nrow(data), length(shown), dimnames = list(NULL, shown))
+      values[rows, ] <- unlist(split(long[[wanted[[prefix]]]], long[[1]])[variables])
+      added <- c(added, suffixed(prefix, values))
+    }
+  }
   data[names(added)] <- added
   data
 }

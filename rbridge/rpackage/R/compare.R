@@ -16,7 +16,9 @@
 #' @param factors The multiples of \eqn{\lambda} at which both are fitted again, for `path`.
 #' @param x A comparison.
 #' @param digits The number of significant digits.
-#' @param ... For `compare_lynx_hare()`, the other arguments of `compare_profiling()`.
+#' @param ... For `compare_lynx_hare()`, the other arguments of `compare_profiling()`. For `plot()`, as for
+#'   [plot.qlpspline()], with a `col` and `lty` for each method; limits and labels are for the panels of the
+#'   curves. For printing, passed to [print.default()].
 #' @return A list with `params` and `se` (a column for each method); `ssr`, `seconds` and `converged` by
 #'   method; `gap`, the largest distance between the curves, by state and indirect column; `path`,
 #'   each method's estimates with a row for each of `lambda`; `engine` and `notes`.
@@ -30,13 +32,13 @@ compare_profiling <- function(fit, compliance = NULL, start_params = NULL, knots
   options <- list(
     compliance = compliance, start_params = start_params, knots = unname(knots), degree = degree, engine = engine
   )
-  new_comparison(saved(fit), c(given(options), list(factors = I(as.double(factors)))), fit$labels)
+  refitting(fit, new_comparison(saved(fit), c(given(options), list(factors = I(as.double(factors)))), fit$labels))
 }
 
 #' @rdname compare_profiling
 #' @export
 compare_lynx_hare <- function(compliance = 100, ...) {
-  check_known(...names(), names(formals(compare_profiling))[-1], "argument", "compare_lynx_hare")
+  check_dots("compare_lynx_hare", names(formals(compare_profiling))[-(1:2)])
   new_comparison(NULL, given(list(compliance = compliance, ...)), list(time = "year"))
 }
 
@@ -53,10 +55,11 @@ new_comparison <- function(saved, options, labels) {
 #' @rdname compare_profiling
 #' @export
 print.qlpspline_comparison <- function(x, digits = max(3, getOption("digits") - 2), ...) {
+  check_dots("print", print_arguments())
   cat("Quasilinearisation and generalised profiling at one lambda\n\n")
   table <- cbind(x$params, x$se)[, c(1, 3, 2, 4), drop = FALSE]
   colnames(table)[c(2, 4)] <- "Std. Error"
-  print(table, digits = digits)
+  print(table, digits = digits, ...)
   cat("\n")
   totals <- rbind(
     SSR = format(x$ssr, digits = digits + 1), Seconds = sprintf("%.3f", x$seconds),
@@ -71,19 +74,23 @@ print.qlpspline_comparison <- function(x, digits = max(3, getOption("digits") - 
 #' @rdname compare_profiling
 #' @export
 plot.qlpspline_comparison <- function(x, ...) {
+  look <- read_look(check_dots("plot", plot_arguments()))
   states <- names(x$gap)
-  legend <- list(legend = c("qlpspline", paste0("profiling (engine ", x$engine, ")")), col = colours(2), lty = 1:2)
+  legend <- list(
+    legend = c("qlpspline", paste0("profiling (engine ", x$engine, ")")),
+    col = rep_len(if (is.null(look$col)) colours(2) else look$col, 2), lty = rep_len(if (is.null(look$lty)) 1:2 else look$lty, 2)
+  )
   in_panels(length(states) + nrow(x$params), 2, legend = legend, {
     times <- plot_time(x$curves[[1]][[x$labels$time]], x$labels)
     groups <- split(seq_along(times), if (is.null(x$labels$group)) 1 else x$curves[[1]][[x$labels$group]])
     for (state in states) {
       curves <- vapply(x$curves, `[[`, numeric(length(times)), state)
-      open_panel(times, c(curves, x$data[[state]]), time_title(x$labels), state)
+      open_panel(times, c(curves, x$data[[state]]), time_title(x$labels), state, "", look$axes)
       for (rows in groups) {
-        graphics::matlines(as.double(times)[rows], curves[rows, ], col = legend$col, lty = legend$lty, lwd = 1.5)
+        for (i in 1:2) look$lines(times[rows], curves[rows, i], legend$col[i], legend$lty[i])
       }
       if (state %in% names(x$data)) {
-        graphics::points(plot_time(x$data[[x$labels$time]], x$labels), x$data[[state]], pch = 20)
+        look$points(plot_time(x$data[[x$labels$time]], x$labels), x$data[[state]], "black")
       }
       panel_title(sprintf("largest gap %.2g", x$gap[[state]]))
     }
@@ -92,7 +99,10 @@ plot.qlpspline_comparison <- function(x, ...) {
       estimates <- do.call(cbind, lapply(x$path, function(path) path[, name]))
       open_panel(x$lambda, c(estimates, x$params[name, ]), xlab, name, "x")
       graphics::abline(v = x$compliance[1], lty = 3, col = "grey40")
-      graphics::matlines(x$lambda, estimates, type = "o", pch = c(20, 1), col = legend$col, lty = legend$lty)
+      for (i in 1:2) {
+        look$lines(x$lambda, estimates[, i], legend$col[i], legend$lty[i])
+        look$points(x$lambda, estimates[, i], legend$col[i], c(20, 1)[i])
+      }
     }
   })
   invisible(x)

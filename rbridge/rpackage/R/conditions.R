@@ -11,6 +11,22 @@ input_error <- function(...) stop(new_condition(paste0(...), "InputError", "erro
 
 quoted <- function(names) paste0("'", names, "'", collapse = ", ")
 
+check_flag <- function(value, where) {
+  if (!isTRUE(value) && !isFALSE(value)) input_error(where, " must be TRUE or FALSE.")
+  value
+}
+
+# Refuses the arguments in the caller's dots, other than those `allowed`, which it returns.
+check_dots <- function(where, allowed = character()) {
+  frame <- parent.frame()
+  given <- c(eval(quote(...names()), frame), character(eval(quote(...length()), frame)))
+  given <- given[seq_len(eval(quote(...length()), frame))]
+  if (anyNA(given) || !all(nzchar(given))) input_error(where, ": there are too many arguments without names.")
+  own <- setdiff(names(formals(sys.function(sys.parent()))), "...")
+  check_known(given, c(own, allowed), "argument", where)
+  eval(quote(list(...)), frame)
+}
+
 check_known <- function(names, known, kind, where) {
   unknown <- setdiff(names, known)
   if (length(unknown)) {

@@ -5,16 +5,11 @@ format_version <- 1L
 
 # From the list that rbridge/_describe.py makes. `data` is the user's own, where R has it.
 new_fit <- function(fit, data = NULL) {
-  labels <- names(fit$coefficients)
-  dimnames(fit$vcov) <- list(labels, labels)
   for (part in c("fitted", "residuals")) {
     dimnames(fit[[part]]) <- list(NULL, names(fit$sigma))
     fit[[part]][is.nan(fit[[part]])] <- NA
   }
-  for (part in c("initial", "initial_se")) {
-    dimnames(fit[[part]]) <- list(fit[["groups"]], fit$states)
-    if (is.null(fit[["groups"]])) fit[[part]] <- fit[[part]][1, ]
-  }
+  fit <- with_labels(fit, c("initial", "initial_se"))
   if (is.null(data)) {
     data <- fit$data
     data[[1]] <- as_saved_time(data[[1]], fit$time_zone)
@@ -24,6 +19,26 @@ new_fit <- function(fit, data = NULL) {
   fit[c("time", "time_zone", "group")] <- NULL
   structure(c(list(format_version = format_version), fit), class = "qlpspline")
 }
+
+with_labels <- function(fit, by_state) {
+  dimnames(fit$vcov) <- rep(list(names(fit$coefficients)), 2)
+  for (part in by_state) {
+    dimnames(fit[[part]]) <- list(fit[["groups"]], fit$states)
+    if (is.null(fit[["groups"]])) fit[[part]] <- fit[[part]][1, ]
+  }
+  fit
+}
+
+# The fit as it would be with another `cov_type`. NULL keeps its own.
+with_covariance <- function(fit, cov_type) {
+  check_fit(fit)
+  if (is.null(cov_type) || identical(cov_type, fit$cov_type)) return(fit)
+  found <- py_method("with_covariance", saved(fit), cov_type)
+  fit[names(found)] <- found
+  with_labels(fit, "initial_se")
+}
+
+fit_weights <- function(fit) py_method("weights", saved(fit, FALSE))
 
 # For rbridge.to_r().
 receive_fit <- function(fit, name) {
@@ -57,18 +72,19 @@ keep_functions <- function(fit, equations, inputs) {
 # What Python needs to rebuild the fit: with its functions only if the task evaluates the model.
 saved <- function(fit, evaluates = TRUE) {
   check_fit(fit)
-  if (!evaluates) return(list(json = fit$json))
+  stored <- given(list(json = fit$json, zone = zone_of(fit$labels$like)))
+  if (!evaluates) return(stored)
   functions <- fit[["functions"]]
   absent <- c(
     if (is.null(fit[["equations"]]) && is.null(functions$equations)) "equations",
     if (!all(fit$function_inputs %in% names(functions$inputs))) "inputs"
   )
-  given(list(
-    json = fit$json, absent = absent[1], inputs = tag_inputs(functions$inputs),
+  c(stored, given(list(
+    absent = absent[1], inputs = tag_inputs(functions$inputs),
     equations = if (!is.null(functions$equations)) {
       ode_for_python(functions$equations, fit$states, fit$params, fit$inputs)
     }
-  ))
+  )))
 }
 
 py_method <- function(.name, ...) py_call(paste0("rbridge._methods.", .name), ...)
@@ -80,7 +96,7 @@ py_method <- function(.name, ...) py_call(paste0("rbridge._methods.", .name), ..
 #'
 #' @param fit A fit from [qlpspline()].
 #' @param path The name of the file.
-#' @param equations,inputs As for [qlpspline()], where they were functions, which a file cannot
+#' @param equations,inputs,more As for [qlpspline()], where they were functions, which a file cannot
 #'   hold. Without them the fit still prints, and predicts within its domain.
 #' @return `save_fit()` gives `path`, invisibly, and `load_fit()` the fit.
 #' @examples
@@ -89,20 +105,31 @@ py_method <- function(.name, ...) py_call(paste0("rbridge._methods.", .name), ..
 #' coef(load_fit(path))
 #' @export
 save_fit <- function(fit, path) {
-  py_method("save", saved(fit, FALSE), path)
+  py_method("save", saved(fit, FALSE)["json"], path)
   invisible(path)
 }
 
 #' @rdname save_fit
 #' @export
-load_fit <- function(path, equations = NULL, inputs = NULL) {
+load_fit <- function(path, equations = NULL, inputs = NULL, more = NULL) {
+  equations <- own_function(equations)
   if (!is.null(equations) && !is.function(equations)) {
     input_error("equations is for a function. The file holds formulas and strings.")
   }
+  if (is.null(equations)) refuse_for_text(NULL, more)
   fit <- new_fit(py_method("load", path))
   inputs <- named_inputs(inputs)
   check_known(names(inputs), fit$inputs, "input", "inputs")
+  if (!is.null(equations)) {
+    # A function that was turned into formulas reads its tables itself.
+    own <- if (is.null(fit[["equations"]])) fit$inputs
+    equations <- read_function(equations, more, fit$states, fit$params, own, fit$data[[1]])$f
+  }
   fit <- keep_functions(fit, equations, inputs)
   if (length(fit$functions)) py_method("check", saved(fit))
+  if (!is.null(equations) && !is.null(fit[["equations"]])) {
+    ode <- ode_for_python(equations, fit$states, fit$params, fit$inputs)
+    py_method("check", c(saved(fit, FALSE), list(equations = ode)))
+  }
   fit
 }

@@ -16,7 +16,9 @@
 #' @param progress Whether to show a progress bar once the run has taken a second.
 #' @param x A profile or a bootstrap.
 #' @param digits The number of significant digits.
-#' @param ... Not used.
+#' @param cov_type For Wald intervals, as for [qlpspline()]. By default, the fit's own.
+#' @param ... For `plot()`, as for [plot.qlpspline()]. For printing, passed to [print.default()]. Otherwise must
+#'   be empty.
 #' @return `confint()` gives a matrix of lower and upper limits. `profile()` gives a list with, for
 #'   each parameter, `tau` (the signed root of F), `params` (a row for each refit), `interval` and
 #'   `cutoff`. `bootstrap_fit()` gives a list of `params` (a row for each refit, `NA` where it failed),
@@ -29,13 +31,15 @@
 #' confint(bootstrap_fit(fit, 20, seed = 1), level = 0.8)
 #' @importFrom stats confint profile
 #' @export
-confint.qlpspline <- function(object, parm, level = 0.95, method = c("wald", "profile"), ...) {
-  chkDots(...)
+confint.qlpspline <- function(object, parm, level = 0.95, method = c("wald", "profile"), cov_type = NULL, ...) {
+  check_dots("confint")
   parm <- chosen(if (!missing(parm)) parm, names(check_fit(object)$coefficients), "parm")
   alpha <- alpha_of(level)
   if (one_of(method, c("wald", "profile"), "method") == "profile") {
-    return(profile_intervals(py_method("profile", saved(object), I(parm), alpha, FALSE), level))
+    if (!is.null(cov_type)) input_error("cov_type is for method = \"wald\". A profile uses no covariance.")
+    return(profile_intervals(refitting(object, py_method("profile", saved(object), I(parm), alpha, FALSE)), level))
   }
+  object <- with_covariance(object, cov_type)
   half <- stats::qt(1 - alpha / 2, object$df_t) * object$se[parm]
   interval_table(object$coefficients[parm] - half, object$coefficients[parm] + half, parm, level)
 }
@@ -62,9 +66,10 @@ profile_intervals <- function(profiles, level) {
 #' @rdname confint.qlpspline
 #' @export
 profile.qlpspline <- function(fitted, which = NULL, level = 0.95, ...) {
-  chkDots(...)
+  check_dots("profile")
   labels <- names(check_fit(fitted)$coefficients)
-  profiles <- py_method("profile", saved(fitted), I(chosen(which, labels, "which")), alpha_of(level), TRUE)
+  which <- I(chosen(which, labels, "which"))
+  profiles <- refitting(fitted, py_method("profile", saved(fitted), which, alpha_of(level), TRUE))
   for (name in names(profiles)) colnames(profiles[[name]]$params) <- labels
   structure(profiles, level = level, class = "qlpspline_profile")
 }
@@ -72,17 +77,22 @@ profile.qlpspline <- function(fitted, which = NULL, level = 0.95, ...) {
 #' @rdname confint.qlpspline
 #' @export
 print.qlpspline_profile <- function(x, digits = max(3, getOption("digits") - 3), ...) {
+  check_dots("print", print_arguments())
   cat("Profile-likelihood intervals\n")
-  print(profile_intervals(x, attr(x, "level")), digits = digits)
+  print(profile_intervals(x, attr(x, "level")), digits = digits, ...)
   invisible(x)
 }
 
 #' @rdname confint.qlpspline
 #' @export
 plot.qlpspline_profile <- function(x, ...) {
+  look <- read_look(check_dots("plot", plot_arguments()))
+  colour <- if (is.null(look$col)) "black" else look$col[1]
   in_panels(length(x), if (length(x) > 1) 2 else 1, for (name in names(x)) {
     own <- x[[name]]
-    graphics::plot(own$params[, name], abs(own$tau), type = "o", pch = 20, xlab = name, ylab = "root of F")
+    open_panel(own$params[, name], abs(own$tau), name, "root of F", "", look$axes)
+    look$lines(own$params[, name], abs(own$tau), colour)
+    look$points(own$params[, name], abs(own$tau), colour)
     graphics::abline(h = own$cutoff, v = own$interval[is.finite(own$interval)], lty = 3, col = "grey40")
     panel_title(sprintf("%g%%: %.4g to %.4g", 100 * attr(x, "level"), own$interval[1], own$interval[2]))
   })
@@ -97,6 +107,7 @@ bootstrap_fit <- function(fit, n = 1000, kind = c("parametric", "residual"), see
   if (length(check_fit(fit)[["functions"]]) && !isTRUE(n_jobs == 1)) {
     input_error("An R function cannot run in other processes. Use n_jobs = 1, or write it as a formula.")
   }
+  check_flag(progress, "progress")
   run <- py_method("bootstrap", saved(fit), n, kind = kind, seed = seed_of(seed), n_jobs = n_jobs, progress = progress)
   colnames(run$params) <- names(fit$coefficients)
   run$params[is.nan(run$params)] <- NA
@@ -106,7 +117,7 @@ bootstrap_fit <- function(fit, n = 1000, kind = c("parametric", "residual"), see
 #' @rdname confint.qlpspline
 #' @export
 confint.qlpspline_bootstrap <- function(object, parm, level = 0.95, ...) {
-  chkDots(...)
+  check_dots("confint")
   parm <- chosen(if (!missing(parm)) parm, colnames(object$params), "parm")
   tail <- alpha_of(level) / 2
   limits <- vapply(parm, function(name) {
@@ -120,8 +131,9 @@ confint.qlpspline_bootstrap <- function(object, parm, level = 0.95, ...) {
 #' @rdname confint.qlpspline
 #' @export
 print.qlpspline_bootstrap <- function(x, digits = max(3, getOption("digits") - 3), ...) {
+  check_dots("print", print_arguments())
   cat(sprintf("Bootstrap (%s): %d refits, of which %d failed\n", x$kind, nrow(x$params), x$n_failed))
-  print(cbind(Estimate = x$estimate, `Std. Error` = x$se, confint(x)), digits = digits)
+  print(cbind(Estimate = x$estimate, `Std. Error` = x$se, confint(x)), digits = digits, ...)
   invisible(x)
 }
 

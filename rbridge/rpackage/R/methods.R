@@ -1,11 +1,18 @@
 #' Summaries of a fit
 #'
-#' These use only what the fit holds, and need no Python. [coef()], [df.residual()], [AIC()], [BIC()]
-#' and [update()] work too.
+#' These use only what the fit holds, and need no Python, except for another `cov_type` and for Pearson
+#' residuals. [AIC()] and [BIC()] work too.
 #'
 #' @param object,x A fit from [qlpspline()], or its summary.
+#' @param cov_type As for [qlpspline()]. By default, the fit's own.
+#' @param correlation Whether to include the correlations of the estimates.
 #' @param digits The number of significant digits.
-#' @param ... For printing a summary, passed to [printCoefmat()]. Otherwise not used.
+#' @param type `"response"`, or `"pearson"` for residuals over their standard deviations.
+#' @param complete,use.fallback As for other models. No estimate is aliased, and the count of observations is
+#'   known, so either value gives the same.
+#' @param REML Must be `FALSE`.
+#' @param ... For printing, passed to [print.default()], or for a summary to [printCoefmat()]. Otherwise must be
+#'   empty.
 #' @return `fitted()` and `residuals()` give a matrix with a row for each row of the data and a column
 #'   for each observed quantity. Residuals are unweighted and follow any `transform`, and `deviance()`
 #'   is the sum of their squares. `sigma()` gives one number if the noise is pooled, and otherwise one
@@ -13,10 +20,29 @@
 #'   [nls()], each estimated standard deviation. `summary()` has the table of estimates as a matrix
 #'   in `coefficients`.
 #' @export
-summary.qlpspline <- function(object, ...) {
-  object$coefficients <- coefficient_table(check_fit(object)$coefficients, object$se, object$df_t)
+summary.qlpspline <- function(object, cov_type = NULL, correlation = FALSE, ...) {
+  check_dots("summary")
+  object <- summarised(with_covariance(object, cov_type), object$df_t, correlation)
   object[c("json", "data", "functions")] <- NULL
   structure(object, class = "summary.qlpspline")
+}
+
+summarised <- function(fit, df, correlation) {
+  if (check_flag(correlation, "correlation")) fit$correlation <- fit$vcov / outer(fit$se, fit$se)
+  fit$coefficients <- coefficient_table(fit$coefficients, fit$se, df)
+  fit
+}
+
+print_arguments <- function() setdiff(names(formals(print.default)), c("x", "..."))
+
+table_arguments <- function() setdiff(c(names(formals(stats::printCoefmat)), print_arguments()), c("x", "..."))
+
+print_coefficients <- function(x, options) {
+  if (!nrow(x$coefficients)) return()
+  do.call(stats::printCoefmat, c(list(x$coefficients), options))
+  if (is.null(x[["correlation"]])) return()
+  cat("\nCorrelation of the estimates:\n")
+  print(round(x$correlation, 2))
 }
 
 coefficient_table <- function(estimates, se, df) {
@@ -30,9 +56,10 @@ coefficient_table <- function(estimates, se, df) {
 #' @rdname summary.qlpspline
 #' @export
 print.qlpspline <- function(x, digits = max(3, getOption("digits") - 3), ...) {
+  check_dots("print", print_arguments())
   check_fit(x)
   print_model(x, digits)
-  if (length(x$coefficients)) print(x$coefficients, digits = digits)
+  if (length(x$coefficients)) print(x$coefficients, digits = digits, ...)
   print_outcome(x, digits)
   invisible(x)
 }
@@ -40,8 +67,9 @@ print.qlpspline <- function(x, digits = max(3, getOption("digits") - 3), ...) {
 #' @rdname summary.qlpspline
 #' @export
 print.summary.qlpspline <- function(x, digits = max(3, getOption("digits") - 3), ...) {
+  options <- check_dots("print", table_arguments())
   print_model(x, digits)
-  if (nrow(x$coefficients)) stats::printCoefmat(x$coefficients, digits = digits, ...)
+  print_coefficients(x, c(options, digits = digits))
   cat("\nInitial values:\n")
   if (is.null(x[["groups"]])) {
     print(cbind(Estimate = x$initial, `Std. Error` = x$initial_se), digits = digits)
@@ -88,36 +116,68 @@ print_outcome <- function(x, digits) {
 }
 
 #' @rdname summary.qlpspline
+#' @importFrom stats coef deviance df.residual logLik
 #' @export
-vcov.qlpspline <- function(object, ...) check_fit(object)$vcov
-
-#' @rdname summary.qlpspline
-#' @export
-fitted.qlpspline <- function(object, ...) check_fit(object)$fitted
-
-#' @rdname summary.qlpspline
-#' @export
-residuals.qlpspline <- function(object, ...) {
-  chkDots(...)
-  check_fit(object)$residuals
+coef.qlpspline <- function(object, complete = TRUE, ...) {
+  check_dots("coef")
+  check_fit(object)$coefficients
 }
 
 #' @rdname summary.qlpspline
 #' @export
-nobs.qlpspline <- function(object, ...) check_fit(object)$nobs
+vcov.qlpspline <- function(object, cov_type = NULL, complete = TRUE, ...) {
+  check_dots("vcov")
+  with_covariance(object, cov_type)$vcov
+}
 
 #' @rdname summary.qlpspline
 #' @export
-sigma.qlpspline <- function(object, ...) if (check_fit(object)$pooled) object$sigma[[1]] else object$sigma
-
-#' @rdname summary.qlpspline
-#' @importFrom stats deviance logLik
-#' @export
-deviance.qlpspline <- function(object, ...) check_fit(object)$ssr
+fitted.qlpspline <- function(object, ...) {
+  check_dots("fitted")
+  check_fit(object)$fitted
+}
 
 #' @rdname summary.qlpspline
 #' @export
-logLik.qlpspline <- function(object, ...) {
+residuals.qlpspline <- function(object, type = c("response", "pearson"), ...) {
+  check_dots("residuals")
+  if (one_of(type, c("response", "pearson"), "type") == "response") return(check_fit(object)$residuals)
+  sweep(sqrt(fit_weights(object)) * object$residuals, 2, object$sigma, "/")
+}
+
+#' @rdname summary.qlpspline
+#' @export
+nobs.qlpspline <- function(object, use.fallback = FALSE, ...) {
+  check_dots("nobs")
+  check_fit(object)$nobs
+}
+
+#' @rdname summary.qlpspline
+#' @export
+df.residual.qlpspline <- function(object, ...) {
+  check_dots("df.residual")
+  check_fit(object)$df.residual
+}
+
+#' @rdname summary.qlpspline
+#' @export
+sigma.qlpspline <- function(object, use.fallback = FALSE, ...) {
+  check_dots("sigma")
+  if (check_fit(object)$pooled) object$sigma[[1]] else object$sigma
+}
+
+#' @rdname summary.qlpspline
+#' @export
+deviance.qlpspline <- function(object, ...) {
+  check_dots("deviance")
+  check_fit(object)$ssr
+}
+
+#' @rdname summary.qlpspline
+#' @export
+logLik.qlpspline <- function(object, REML = FALSE, ...) {
+  check_dots("logLik")
+  if (check_flag(REML, "REML")) input_error("The fit has no REML log-likelihood.")
   df <- nobs(object) - object$df.residual + object$n_sigma
   structure(object$loglik, df = df, nobs = object$nobs, class = "logLik")
 }

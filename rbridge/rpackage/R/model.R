@@ -4,11 +4,7 @@
 
 new_model <- function(equations, states, params, inputs = NULL) {
   if (is.function(equations)) {
-    if (!is.character(states) || !length(states) || anyDuplicated(states)) {
-      input_error("With a function, give `states`: the distinct names of the states, in order.")
-    }
-    # rbridge.profile() passes a function that takes all the points at once.
-    values <- if (inherits(equations, "on_matrices")) equations else desolve_values(equations, states, params)
+    values <- function_values(equations, states, params)
     return(list(states = states, params = params, values = values, jet = difference_jet(values)))
   }
   model <- read_equations(equations, attr(equations, "params"), inputs)
@@ -88,52 +84,4 @@ difference_jet <- function(values) {
     second[!is.finite(second)] <- 0
     list(first = first, second = second)
   }
-}
-
-# Most deSolve functions also work, far faster, when each state is a vector. That is used only
-# while it agrees with point-by-point calls: at every point at first, then at a few on each call.
-# The `inputs`, a column of `u` each, follow the parameters in `parms`.
-desolve_values <- function(f, states, params, inputs = NULL) {
-  force(f)
-  d <- length(states)
-  derivatives <- function(out) unlist(if (is.list(out)) out[[1]] else out, use.names = FALSE)
-  at_each <- function(t, x, p, u, as_parms) {
-    out <- vapply(seq_along(t), function(i) {
-      dx <- derivatives(f(t[i], x[i, ], as_parms(c(p, u[i, ]))))
-      if (!is.numeric(dx) || length(dx) != d) {
-        input_error("equations returned ", length(dx), " values for the ", d, " states ", toString(states), ".")
-      }
-      dx
-    }, numeric(d))
-    matrix(out, ncol = d, byrow = TRUE)
-  }
-  # deSolve hands on whatever `parms` it is given, so the function may expect a list.
-  as_parms <- identity
-  one_by_one <- function(...) {
-    tryCatch(at_each(..., as_parms), error = function(problem) {
-      out <- tryCatch(at_each(..., as.list), error = function(again) stop(problem))
-      as_parms <<- as.list
-      out
-    })
-  }
-  vectorised <- NA
-  columns <- function(z) lapply(stats::setNames(nm = colnames(z)), function(name) z[, name])
-  function(t, x, p, u = NULL) suppressWarnings({
-    dimnames(x) <- list(NULL, states)
-    if (!is.null(u)) dimnames(u) <- list(NULL, inputs)
-    names(p) <- params
-    if (!isFALSE(vectorised) && length(t) > 1) {
-      parms <- if (is.null(u)) as_parms(p) else c(p, columns(u))
-      out <- tryCatch(derivatives(f(t, columns(x), parms)), error = function(problem) NULL)
-      rows <- if (is.na(vectorised)) seq_along(t) else c(1, max.col(rbind(t(x), -t(x)), "first"))
-      rows <- rows[!is.na(rows)]
-      vectorised <<- length(out) == length(x) &&
-        identical(
-          matrix(out, ncol = d)[rows, , drop = FALSE],
-          one_by_one(t[rows], x[rows, , drop = FALSE], p, u[rows, , drop = FALSE])
-        )
-      if (vectorised) return(matrix(out, ncol = d))
-    }
-    one_by_one(t, x, p, u)
-  })
 }

@@ -35,18 +35,44 @@ open_panel <- function(x, y, xlab, ylab, log = "", theirs = list()) {
   do.call(graphics::plot, utils::modifyList(ours, theirs), quote = TRUE)
 }
 
+plot_arguments <- function() {
+  of_axes <- c(
+    "adj", "bty", "family", "fg", "font", "lab", "las", "mgp", "tck", "tcl", "xaxp", "xaxs", "xaxt", "xpd", "yaxp",
+    "yaxs", "yaxt", outer(c("cex", "col", "font"), c("axis", "lab", "main", "sub"), paste, sep = ".")
+  )
+  c("col", "lty", "lwd", "pch", "cex", "bg", of_axes, setdiff(names(formals(graphics::plot.default)), c("x", "y", "...")))
+}
+
+# The user's graphical arguments: `col`, the functions that draw `lines` and `points`, and the rest for the `axes`.
+read_look <- function(arguments) {
+  marks <- list(type = "b", lty = 1, lwd = 1.5, pch = NULL, cex = 1, bg = NA)
+  marks <- utils::modifyList(marks, arguments[names(arguments) %in% names(marks)])
+  type <- one_of(marks$type, c("b", "o", "l", "p", "n"), "type")
+  list(
+    col = arguments[["col"]], lty = arguments[["lty"]], axes = arguments[!names(arguments) %in% c("col", names(marks))],
+    lines = function(x, y, colour, lty = marks$lty) {
+      if (!type %in% c("p", "n")) graphics::lines(x, y, col = colour, lty = lty, lwd = marks$lwd)
+    },
+    points = function(x, y, colour, pch = 20) {
+      if (!is.null(marks[["pch"]])) pch <- marks$pch
+      if (!type %in% c("l", "n")) graphics::points(x, y, col = colour, pch = pch, cex = marks$cex, bg = marks$bg)
+    }
+  )
+}
+
 colours <- function(count) {
   if (count <= 6) return(c("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")[seq_len(count)])
   grDevices::hcl.colors(count, "Dark 3")
 }
 
 # How the groups in `groups`, a factor or all NA, are told apart.
-group_style <- function(groups, title) {
+group_style <- function(groups, title, look) {
   labels <- if (is.factor(groups)) levels(droplevels(groups))
   crowded <- length(labels) > most_colours
   palette <- if (crowded) rep(faint(colours(1), 0.3), length(labels)) else colours(max(length(labels), 1))
+  if (!is.null(look$col)) palette <- rep_len(look$col, length(palette))
   list(
-    crowded = crowded,
+    crowded = crowded, look = look,
     legend = if (length(labels) > 1 && !crowded) list(legend = labels, col = palette, title = title),
     # Calls draw(rows, colour) for each group's rows of `frame`.
     each = function(frame, draw) {
@@ -59,7 +85,7 @@ group_style <- function(groups, title) {
 faint <- function(colour, opacity) grDevices::adjustcolor(colour, opacity)
 
 band <- function(x, lower, upper, colour) {
-  limits <- graphics::grconvertY(c(-0.1, 1.1), "npc")
+  limits <- sort(graphics::grconvertY(c(-0.1, 1.1), "npc"))
   y <- pmin(pmax(c(lower, rev(upper)), limits[1]), limits[2])
   graphics::polygon(as.double(c(x, rev(x))), y, col = colour, border = NA)
 }

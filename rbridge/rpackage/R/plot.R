@@ -9,7 +9,9 @@
 #' @param states For `"fit"`, the panels to show. For `"phase"`, the two states; by default the first two.
 #' @param group The label of one group. By default, all.
 #' @param seed For the [lack_of_fit()] test behind `"diagnostics"`.
-#' @param ... Passed to [plot.default()] for each panel of `"fit"` and `"phase"`.
+#' @param ... `col`, with a colour for each group; `lty` and `lwd` for the curves; `pch`, `cex` and `bg` for the
+#'   data; and `type = "l"` or `"p"` for only one of the two. Other arguments of [plot.default()], such as
+#'   `xlim` and `log`, apply to each panel, apart from the last two of `"diagnostics"`.
 #' @return The numbers that were drawn, invisibly.
 #' @examples
 #' fit <- qlpspline(list(hare ~ hare * (beta - zeta * lynx), lynx ~ -lynx * (delta - eta * hare)),
@@ -19,6 +21,14 @@
 plot.qlpspline <- function(x, which = c("fit", "phase", "diagnostics"), level = 0.95, states = NULL,
                            group = NULL, seed = 0, ...) {
   which <- one_of(which, c("fit", "phase", "diagnostics"), "which")
+  look <- read_look(check_dots("plot", plot_arguments()))
+  idle <- c(
+    level = !missing(level) && which != "fit", states = !is.null(states) && which == "diagnostics",
+    seed = !missing(seed) && which != "diagnostics"
+  )
+  for (name in names(idle)[idle]) {
+    warning(new_condition(paste0(name, " has no effect on the plot \"", which, "\"."), "QLPSplineWarning", "warning"))
+  }
   group <- group_label(group)
   if (which == "phase" && length(states) > 2) input_error("A phase plot shows two states. Name only two.")
   numbers <- switch(which,
@@ -29,33 +39,33 @@ plot.qlpspline <- function(x, which = c("fit", "phase", "diagnostics"), level = 
   for (part in names(Filter(is.data.frame, numbers))) {
     numbers[[part]]$time <- plot_time(numbers[[part]]$time, x$labels)
   }
-  style <- group_style(numbers[[1 + (which == "phase")]]$group, x$labels$group)
+  style <- group_style(numbers[[1 + (which == "phase")]]$group, x$labels$group, look)
   switch(which,
-    fit = draw_curves(numbers, style, time_title(x$labels), states, list(...)),
-    phase = draw_phase(numbers, style, list(...)),
+    fit = draw_curves(numbers, style, time_title(x$labels), states),
+    phase = draw_phase(numbers, style),
     diagnostics = draw_diagnostics(numbers, style, x)
   )
   invisible(numbers)
 }
 
-draw_curves <- function(numbers, style, time, shown, theirs) {
+draw_curves <- function(numbers, style, time, shown) {
   if (is.null(shown)) shown <- names(numbers$logarithmic)
   check_known(shown, names(numbers$logarithmic), "panel", "states")
   columns <- if (length(shown) <= 3) 1 else if (length(shown) <= 10) 2 else 3
   in_panels(length(shown), columns, legend = style$legend, for (name in shown) {
     curves <- numbers$curves[numbers$curves$variable == name, ]
     data <- numbers$data[numbers$data$variable == name, ]
-    logarithmic <- numbers$logarithmic[[name]]
+    log <- c(style$look$axes[["log"]], if (numbers$logarithmic[[name]]) "y" else "")[1]
     limits <- if (!style$crowded) c(curves$mean_ci_lower, curves$mean_ci_upper)
-    span <- vertical_range(curves$mean, data$value, limits, logarithmic)
-    open_panel(curves$time, span, time, name, if (logarithmic) "y" else "", theirs)
-    if (!style$crowded) {
+    span <- vertical_range(curves$mean, data$value, limits, grepl("y", log))
+    open_panel(curves$time, span, time, name, log, style$look$axes)
+    if (length(limits)) {
       style$each(curves, function(rows, colour) {
         band(rows$time, rows$mean_ci_lower, rows$mean_ci_upper, faint(colour, 0.22))
       })
     }
-    style$each(curves, function(rows, colour) graphics::lines(rows$time, rows$mean, col = colour, lwd = 1.5))
-    style$each(data, function(rows, colour) graphics::points(rows$time, rows$value, col = colour, pch = 20))
+    style$each(curves, function(rows, colour) style$look$lines(rows$time, rows$mean, colour))
+    style$each(data, function(rows, colour) style$look$points(rows$time, rows$value, colour))
     if (any(is.infinite(curves$mean_se))) panel_title("not determined by the data")
   })
 }
@@ -64,7 +74,7 @@ draw_curves <- function(numbers, style, time, shown, theirs) {
 vertical_range <- function(curve, measured, limits, logarithmic) {
   if (logarithmic) {
     # A curve that starts from zero would take up any number of decades.
-    lowest <- if (length(measured)) min(measured) / 10 else min(curve[curve > 0])
+    lowest <- if (any(measured > 0)) min(measured[measured > 0]) / 10 else min(curve[curve > 0])
     decades <- function(values) log10(pmax(as.double(values), lowest))
     return(10^vertical_range(decades(curve), decades(measured), decades(limits), FALSE))
   }
@@ -72,17 +82,17 @@ vertical_range <- function(curve, measured, limits, logarithmic) {
   range(core, pmin(pmax(as.double(limits), core[1] - diff(core)), core[2] + diff(core)), na.rm = TRUE)
 }
 
-draw_phase <- function(numbers, style, theirs) {
+draw_phase <- function(numbers, style) {
   both <- rbind(numbers$curves[c("x", "y")], numbers$data[c("x", "y")])
   log <- paste(c("x", "y")[numbers$logarithmic], collapse = "")
   both <- both[(!numbers$logarithmic[1] | both$x > 0) & (!numbers$logarithmic[2] | both$y > 0), ]
   in_panels(1, 1, legend = style$legend, {
-    open_panel(both$x, both$y, numbers$names[1], numbers$names[2], log, theirs)
+    open_panel(both$x, both$y, numbers$names[1], numbers$names[2], log, style$look$axes)
     style$each(numbers$curves, function(rows, colour) {
-      graphics::lines(rows$x, rows$y, col = colour, lwd = 1.5)
+      style$look$lines(rows$x, rows$y, colour)
       if (!style$crowded) graphics::points(rows$x[1], rows$y[1], pch = 22, col = colour, bg = "white", cex = 1.4)
     })
-    style$each(numbers$data, function(rows, colour) graphics::points(rows$x, rows$y, col = colour, pch = 20))
+    style$each(numbers$data, function(rows, colour) style$look$points(rows$x, rows$y, colour))
     if (!style$crowded) panel_title("a square marks the start")
   })
 }
@@ -94,18 +104,19 @@ draw_diagnostics <- function(numbers, style, fit) {
   in_time <- function(frame, name, ylab, title, draw) {
     if (is.na(name)) return(graphics::plot.new())
     rows <- frame[frame$variable == name, ]
-    open_panel(rows$time, c(0, rows$value, outer(c(-2, 2), as.double(rows$se))), time_title(fit$labels), ylab)
+    span <- c(0, rows$value, outer(c(-2, 2), as.double(rows$se)))
+    open_panel(rows$time, span, time_title(fit$labels), ylab, "", style$look$axes)
     graphics::abline(h = 0, col = "grey50")
     draw(rows)
     panel_title(paste(title, name))
   }
   residuals <- function(frame) {
-    style$each(frame, function(rows, colour) graphics::points(rows$time, rows$value, col = colour, pch = 20))
+    style$each(frame, function(rows, colour) style$look$points(rows$time, rows$value, colour))
   }
   departure <- function(frame) {
     shade <- faint("grey50", 0.35 / length(unique(frame$group)))
     if (!style$crowded) style$each(frame, function(rows, colour) band(rows$time, -2 * rows$se, 2 * rows$se, shade))
-    style$each(frame, function(rows, colour) graphics::lines(rows$time, rows$value, col = colour, lwd = 1.5))
+    style$each(frame, function(rows, colour) style$look$lines(rows$time, rows$value, colour))
   }
   in_panels(2 * depth + 2, 2, legend = style$legend, {
     for (i in seq_len(depth)) {

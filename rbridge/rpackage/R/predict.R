@@ -1,7 +1,8 @@
 #' The fitted curves, their derivatives and intervals, and forecasts
 #'
 #' @param object A fit from [qlpspline()].
-#' @param times Times like those of the data, and by default the observed ones. Each group gets those
+#' @param times Times like those of the data, and by default the observed ones. Text and dates are read in
+#'   the data's time zone. Each group gets those
 #'   that are in its own domain.
 #' @param newdata In place of `times`, a data frame with the time column and any group column. The
 #'   result follows its rows.
@@ -12,7 +13,9 @@
 #' @param forecast Whether to integrate the ODE on past the end of the domain. A forecast has no
 #'   intervals or derivatives.
 #' @param group The label of one group. By default, all.
-#' @param ... Not used.
+#' @param cov_type For the intervals, as for [qlpspline()]. By default, the fit's own.
+#' @param type,se.fit For callers that pass them: only `"response"` and `FALSE`. Intervals come with standard errors.
+#' @param ... Must be empty.
 #' @return A data frame with any group, the time and a column for each state. With `interval` it is
 #'   long, with the columns `variable`, any group, the time, `fit`, `se`, `lwr` and `upr`, and it
 #'   includes the columns that are observed indirectly.
@@ -23,9 +26,13 @@
 #' @export
 predict.qlpspline <- function(object, times = NULL, newdata = NULL, deriv = 0,
                               interval = c("none", "confidence", "prediction"), level = 0.95,
-                              forecast = FALSE, group = NULL, ...) {
-  chkDots(...)
-  labels <- check_fit(object)$labels
+                              forecast = FALSE, group = NULL, cov_type = NULL, type = "response",
+                              se.fit = FALSE, ...) {
+  check_dots("predict")
+  one_of(type, "response", "type")
+  if (check_flag(se.fit, "se.fit")) input_error("For standard errors, use interval = \"confidence\".")
+  object <- with_covariance(object, cov_type)
+  labels <- object$labels
   interval <- one_of(interval, c("none", "confidence", "prediction"), "interval")
   if (is.list(times) && !inherits(times, "POSIXlt") && is.null(newdata)) {
     newdata <- times
@@ -35,15 +42,15 @@ predict.qlpspline <- function(object, times = NULL, newdata = NULL, deriv = 0,
     if (!is.null(times)) input_error("Give times or newdata, not both.")
     times <- newdata[[required_column(labels$time, newdata)]]
   }
+  times <- plain_numbers(times)
   if (anyNA(times)) input_error("Time ", which(is.na(times))[1], " is missing. Give it, or leave it out.")
-  if (!isTRUE(forecast) && !isFALSE(forecast)) input_error("forecast must be TRUE or FALSE.")
-  if (forecast && (is.null(times) || interval != "none" || !isTRUE(deriv == 0))) {
+  if (check_flag(forecast, "forecast") && (is.null(times) || interval != "none" || !isTRUE(deriv == 0))) {
     input_error("A forecast needs times, and has no intervals or derivatives.")
   }
   requests <- list(list(times = unname(times), group = group_label(group)))
   by_row <- !is.null(newdata) && !is.null(labels$group) && is.null(group)
   if (by_row) {
-    groups <- newdata[[required_column(labels$group, newdata)]]
+    groups <- plain_labels(newdata[[required_column(labels$group, newdata)]])
     if (anyNA(groups)) input_error("Row ", which(is.na(groups))[1], " of newdata has no group. Give it one.")
     rows <- unname(split(seq_along(groups), groups, drop = TRUE))
     requests <- lapply(rows, function(own) list(times = times[own], group = group_label(groups[own[1]])))
@@ -71,38 +78,4 @@ required_column <- function(name, data) {
 limits <- function(values, kind) {
   columns <- c(fit = "mean", se = "mean_se", lwr = paste0(kind, "_ci_lower"), upr = paste0(kind, "_ci_upper"))
   lapply(columns, function(name) replace(values[[name]], is.nan(values[[name]]), NA))
-}
-
-#' The fitted curves as an fda object
-#'
-#' The package fda is needed to use the result, and not to make it.
-#'
-#' @param fit A fit from [qlpspline()] or [profile_ode()].
-#' @param group For a fit with groups, the label of one.
-#' @return An `fd` object with a curve for each state, on the fit's own B-spline basis. Dates and
-#'   durations become numbers in `time_unit`, and dates count from the start of the domain. With
-#'   `positive` states, which the fit holds as logarithms, the basis is refined until the curves
-#'   agree to `1e-8` of their size.
-#' @examples
-#' curves <- as_fd(qlpspline(demand ~ k * (top - demand), BOD, time = "Time"))
-#' curves$basis$nbasis
-#' @export
-as_fd <- function(fit, group = NULL) {
-  if (inherits(fit, "ode_profile")) return(new_fd(knot_vector(fit$breaks, fit$degree), fit$spline_coefs, "time"))
-  spline <- py_method("spline", saved(fit, FALSE), group_label(group))
-  colnames(spline$coefs) <- fit$states
-  new_fd(spline$knots, spline$coefs, fit$labels$time)
-}
-
-new_fd <- function(knots, coefs, time) {
-  size <- nrow(coefs)
-  order <- length(knots) - size
-  rownames(coefs) <- paste0("bspl", order, ".", seq_len(size))
-  basis <- structure(class = "basisfd", list(
-    call = quote(as_fd()), type = "bspline", rangeval = range(knots), nbasis = as.double(size),
-    params = knots[order + seq_len(size - order)], dropind = NULL, quadvals = NULL, values = list(),
-    basisvalues = list(), names = rownames(coefs)
-  ))
-  fdnames <- stats::setNames(list(time, colnames(coefs), "value"), c(time, "reps", "values"))
-  structure(list(coefs = coefs, basis = basis, fdnames = fdnames), class = "fd")
 }

@@ -14,6 +14,7 @@ one_of <- function(value, choices, where) {
 # A named vector of finite numbers, from a vector or a list.
 named_numbers <- function(values, where, known = names(values), kind = "parameter") {
   if (!length(values)) return(numeric())
+  values <- lapply(plain_numbers(values), plain_numbers)
   named <- !is.null(names(values)) && all(nzchar(names(values))) && !anyDuplicated(names(values))
   if (!named) input_error(where, " must name each ", kind, " once, as in c(name = 1).")
   check_known(names(values), known, kind, where)
@@ -31,6 +32,7 @@ find_column <- function(name, columns, exact_only = character()) {
 }
 
 numeric_column <- function(values, name) {
+  values <- plain_numbers(values)
   if (!is.numeric(values) && !all(is.na(values))) {
     input_error("The column ", quoted(name), " is of class ", class(values)[1], ". Convert it to numbers.")
   }
@@ -50,7 +52,7 @@ with_state_names <- function(data, states) {
 
 # The data as columns, and the times apart from them.
 split_data <- function(data, time, states) {
-  if (is.matrix(data)) data <- as.data.frame(with_state_names(data, states))
+  if (is.matrix(data)) data <- as.data.frame(with_state_names(plain_numbers(data), states))
   if (!is.list(data) || is.null(names(data))) input_error("data must be a data frame or a matrix.")
   columns <- as.list(data)
   if (is.character(time) && length(time) == 1) {
@@ -85,6 +87,8 @@ read_observations <- function(table, states) {
 
 read_breaks <- function(knots, domain, times) {
   limits <- range(times)
+  domain <- plain_numbers(domain)
+  knots <- plain_numbers(knots)
   if (!is.null(domain)) {
     if (length(domain) != 2 || !(is.numeric(domain) || all(is.na(domain))) || any(is.infinite(domain))) {
       input_error("domain must be c(start, end), with NA for the data's own limit.")

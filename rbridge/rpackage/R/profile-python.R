@@ -4,9 +4,11 @@
 profile_for_python <- function(equations, params, knots, knot_positions, warm_start, ...) {
   if (!is.null(warm_start)) warm_start <- unserialize(as.raw(warm_start))
   fit <- profile_ode(
-    python_equations(equations, params), ...,
+    python_equations(equations, params), ..., params = params,
     knots = if (knot_positions) I(as.double(knots)) else knots, warm_start = warm_start
   )
+  # These may hold Python's function, which lasts only for this call.
+  fit[c("call", "equations")] <- NULL
   c(unclass(fit), list(serialised = as.integer(serialize(fit, NULL))))
 }
 

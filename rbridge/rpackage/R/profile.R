@@ -7,7 +7,7 @@
 #' inputs, groups and the other options of [qlpspline()], use [compare_profiling()].
 #'
 #' @param equations The right-hand sides: a list of formulas such as `x ~ -k * x`, named strings
-#'   such as `c(x = "-k * x")`, or a `function(t, state, parms)` as for deSolve. In formulas and
+#'   such as `c(x = "-k * x")`, or a function as for [qlpspline()]: deSolve's or CollocInfer's. In formulas and
 #'   strings `t` is time, `pi` is the constant, and every other name that is not a state is a
 #'   parameter. Arithmetic, comparisons, `ifelse`, `min`, `max` and elementary functions are allowed.
 #' @param data A data frame or matrix, with a column for each observed state. `NA` means not
@@ -31,6 +31,9 @@
 #' @param warm_start An earlier fit of the model, whose curves and parameters are the start.
 #' @param maxiter The most outer iterations at each compliance. Without `warm_start` or starting
 #'   curves, the engine `"qlpspline"` raises the compliance in stages.
+#' @param params The names of the parameters in order. For a function, by default those of `warm_start`, or
+#'   those in `start_params` and then those in `fixed`.
+#' @param more The fourth argument of a `function(times, x, p, more)`.
 #' @return An `ode_profile`: a list of plain data with `coefficients`, their standard errors `se`
 #'   and `vcov` (as from [nls()]), `ssr`, `sigma`, `nobs`, `df.residual`, `initial`, `converged`,
 #'   `n_iter`, `seconds`, `engine`, `notes`, the settings, and the spline as `breaks`, `degree` and
@@ -48,7 +51,7 @@ profile_ode <- function(equations, data, time = "time", start_params = NULL, com
                         degree = 3, quadrature = c("gauss", "midpoint"),
                         engine = c("qlpspline", "CollocInfer"), fixed = NULL, initial = NULL,
                         domain = NULL, states = NULL, start_states = NULL, warm_start = NULL,
-                        maxiter = 200) {
+                        maxiter = 200, params = NULL, more = NULL) {
   quadrature <- one_of(quadrature, c("gauss", "midpoint"), "quadrature")
   engine <- one_of(engine, c("qlpspline", "CollocInfer"), "engine")
   if (missing(compliance)) input_error("Give a compliance: the weight of the equations against the data.")
@@ -61,19 +64,14 @@ profile_ode <- function(equations, data, time = "time", start_params = NULL, com
   loadNamespace("Matrix")
   began <- proc.time()[["elapsed"]]
 
-  if (is.function(equations) && is.null(states)) {
-    states <- colnames(warm_start$spline_coefs)
-    if (is.null(states)) states <- names(split_data(data, time, NULL)$columns)
-  }
-  params <- attr(equations, "params")
-  if (is.null(params)) params <- unique(c(names(warm_start$coefficients), names(start_params), names(fixed)))
-  model <- new_model(equations, states, params)
+  read <- profile_model(own_function(equations), more, states, params, data, time, start_params, fixed, warm_start)
+  model <- read$model
   if (!is.null(warm_start)) check_known(model$states, colnames(warm_start$spline_coefs), "state", "warm_start")
   fixed <- named_numbers(fixed, "fixed", model$params)
   p <- read_parameters(start_params, fixed, model$params, warm_start)
   estimated <- which(!model$params %in% names(fixed))
   compliance <- read_compliance(compliance, model$states)
-  observations <- read_observations(split_data(data, time, model$states), model$states)
+  observations <- read_observations(split_data(data, time, if (is.null(states)) model$states else states), model$states)
   breaks <- read_breaks(knots, domain, observations$times)
   initial <- named_numbers(initial, "initial", model$states, "state")
   exact <- list(
@@ -82,10 +80,37 @@ profile_ode <- function(equations, data, time = "time", start_params = NULL, com
   )
   problem <- new_problem(model, observations, breaks, degree, quadrature, exact)
   start <- new_start(problem, p[estimated], initial, start_states, warm_start, time)
-  fit <- new_profile(problem, run_engine(engine, new_study(list(problem), p, estimated), start, compliance, maxiter))
-  fit[c("compliance", "quadrature", "fixed")] <- list(compliance, quadrature, fixed)
+  study <- new_study(list(problem), p, estimated)
+  fit <- new_profile(problem, with_progress(read$notice, run_engine(engine, study, start, compliance, maxiter)))
+  fit[c("compliance", "quadrature", "fixed", "params")] <- list(compliance, quadrature, fixed, model$params)
+  fit[c("call", "equations", "time")] <- list(match.call(), read$equations, if (is.character(time)) time else "time")
+  fit$notes <- c(read$notes, fit$notes)
   fit$seconds <- proc.time()[["elapsed"]] - began
   fit
+}
+
+# The `model`, the `equations` as the fit keeps them, and any `notes`, and `notice` that it will be slow.
+profile_model <- function(equations, more, states, params, data, time, start_params, fixed, warm_start) {
+  if (!is.function(equations)) {
+    refuse_for_text(NULL, more)
+    model <- new_model(structure(equations, params = params))
+    if (!is.null(states) && !setequal(states, model$states)) refuse_for_text(states, NULL)
+    return(list(model = model, equations = lapply(right_sides(equations), as_text)))
+  }
+  if (is.null(states)) states <- colnames(warm_start$spline_coefs)
+  if (is.null(params) && !is.null(warm_start)) {
+    earlier <- c(warm_start[["params"]], names(warm_start$coefficients), names(warm_start$fixed))
+    params <- unique(c(earlier, names(start_params), names(fixed)))
+  }
+  table <- split_data(data, time, states)
+  read <- read_function(equations, more, states, params, NULL, table$times, names(table$columns), start_params, fixed)
+  trace <- if (!inherits(equations, "on_matrices")) trace_function(read$f, read$states, read$params, NULL)
+  list(
+    model = if (is.null(trace$text)) new_model(read$f, read$states, read$params) else traced_model(trace, read$params),
+    equations = read$f, notes = read$notes,
+    # CollocInfer's functions take all the points at once, and profiling needs no integrator.
+    notice = if (!is.null(trace$obstacle) && !is_collocinfer(read$f)) slow_notice(read$f, trace$obstacle)
+  )
 }
 
 # The estimates, their covariance and each experiment's `coefs`. Its warnings are kept in `notes`.

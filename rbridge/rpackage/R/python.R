@@ -6,34 +6,33 @@ connect_embedded <- function(send) {
   answer
 }
 
-connect_reticulate <- function() {
-  if (!requireNamespace("reticulate", quietly = TRUE)) {
-    python_error('qlpspline reaches Python through reticulate. Run install.packages("reticulate").')
-  }
-  modules <- tryCatch(
-    {
-      if (!reticulate::py_available()) start_python()
-      import_modules()
-    },
-    error = function(problem) {
-      python_error(
-        "The Python package qlpspline cannot be loaded: ", trimws(conditionMessage(problem)), "\n",
-        "Run `python -m rbridge --install` with the Python that has it, unset RETICULATE_PYTHON if it ",
-        "names another, and restart R."
-      )
-    }
-  )
+connect_reticulate <- function(python = chosen_python()) {
+  force(python)
+  require_reticulate()
+  if (!reticulate::py_available()) start_python(python)
+  modules <- tryCatch(import_modules(), error = function(problem) {
+    python_error(
+      "The Python package qlpspline cannot be loaded in ", reticulate::py_config()$python, ": ",
+      trimws(conditionMessage(problem)), "\nRun qlpspline::setup_python(), and restart R."
+    )
+  })
   theirs <- reticulate::py_to_r(reticulate::py_get_attr(modules[[1]], "__version__"))
   ours <- unname(getNamespaceVersion("qlpspline"))
   if (theirs != ours) {
     python_error(
       "qlpspline is version ", ours, " in R and ", theirs, " in Python. ",
-      "Run `python -m rbridge --install`, and restart R."
+      "Run qlpspline::setup_python(), or `python -m rbridge --install` to update R's, and restart R."
     )
   }
   serve <- modules[[2]]$serve
   channel <- reticulate::r_to_py(answer, convert = TRUE)
   function(request) reticulate::py_to_r(serve(request, channel))
+}
+
+require_reticulate <- function() {
+  if (!requireNamespace("reticulate", quietly = TRUE)) {
+    python_error('qlpspline reaches Python through reticulate. Run install.packages("reticulate").')
+  }
 }
 
 import_modules <- function() {
@@ -43,33 +42,21 @@ import_modules <- function() {
     before <- setwd(R.home())
     on.exit(setwd(before))
   }
-  lapply(c("qlpspline", "rbridge._transport"), reticulate::import, convert = FALSE)
+  lapply(c("qlpspline", "rbridge._reticulate"), reticulate::import, convert = FALSE)
 }
 
-# The chosen interpreter and the folder of its libpython, or NULL to leave the choice to reticulate.
-chosen_python <- function() {
-  python <- Sys.getenv("RETICULATE_PYTHON")
-  if (nzchar(python)) {
-    return(c(python, file.path(dirname(dirname(normalizePath(python, mustWork = FALSE))), "lib")))
+start_python <- function(python) {
+  if (!is.null(python)) check_python(python[1])
+  # reticulate asks the interpreter where its libraries are. R puts the system's folder first on
+  # LD_LIBRARY_PATH, so the interpreter would run on the system's libpython, and answer for that.
+  settings <- if (!is.null(python)) c(RETICULATE_PYTHON = python[1], LD_LIBRARY_PATH = library_path(python[2]))
+  if (is.null(python) && utils::packageVersion("reticulate") < max(numeric_version(least_reticulate))) {
+    found <- attempt(reticulate::py_discover_config()$python)
+    if (!is.null(found)) check_python(found)
   }
-  record <- system.file("python.txt", package = "qlpspline")
-  if (nzchar(record)) readLines(record, encoding = "UTF-8")
-}
-
-start_python <- function() {
-  python <- chosen_python()
-  if (!is.null(python)) {
-    before <- Sys.getenv(c("RETICULATE_PYTHON", "LD_LIBRARY_PATH"), unset = NA)
-    on.exit({
-      Sys.unsetenv(names(before))
-      if (!all(is.na(before))) do.call(Sys.setenv, as.list(before[!is.na(before)]))
-    })
-    # reticulate asks the interpreter where its libraries are. R puts the system's folder first on
-    # LD_LIBRARY_PATH, so the interpreter would run on the system's libpython, and answer for that.
-    folders <- setdiff(c(python[2], before[["LD_LIBRARY_PATH"]]), c("", NA))
-    Sys.setenv(RETICULATE_PYTHON = python[1], LD_LIBRARY_PATH = paste(folders, collapse = ":"))
-  }
-  reticulate::py_config()
+  tryCatch(with_variables(settings, reticulate::py_config()), error = function(problem) {
+    python_error("Python cannot be started: ", trimws(conditionMessage(problem)), "\nRun qlpspline::setup_python().")
+  })
 }
 
 python_error <- function(...) stop(new_condition(paste0(...), NULL, "error"))

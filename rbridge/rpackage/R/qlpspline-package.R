@@ -5,9 +5,10 @@
 #' by generalised profiling, in R alone, and [compare_profiling()] sets the two side by side.
 #'
 #' @section Python:
-#' Install this package with `python -m rbridge --install`, which records the Python to use through
-#' reticulate. The environment variable `RETICULATE_PYTHON` overrides that choice. Python's errors
-#' and warnings arrive as R conditions of class `qlpspline_error` and `qlpspline_warning`.
+#' [setup_python()] installs the Python side, and so does `python -m rbridge --install` from Python. Each
+#' records the Python to use through reticulate. `reticulate::use_virtualenv()` and the environment variable
+#' `RETICULATE_PYTHON` override that choice. Python's errors and warnings arrive as R conditions of class
+#' `qlpspline_error` and `qlpspline_warning`.
 #'
 #' @name qlpspline-package
 #' @keywords internal

@@ -4,11 +4,10 @@
 #' quasilinearised ODE-P-splines. It needs no starting values, knots or derivatives.
 #'
 #' @param equations The right-hand sides: a list of formulas such as `x ~ -k * x`, named strings
-#'   such as `c(x = "-k * x")`, or a `function(t, state, parms)` as for deSolve. In formulas and
-#'   strings `t` is time, and every name that is not a state or an input is a parameter. They are
-#'   parsed as mathematics, and never run as R code. A function finds any inputs in `parms`.
-#'   One that only does arithmetic is turned into formulas. One with `if` on a state, a parameter or the
-#'   time is called as it is, which is far slower: use `ifelse()` where you can.
+#'   such as `c(x = "-k * x")`, a `function(t, state, parms)` as for deSolve, or a
+#'   `function(times, x, p, more)` as for CollocInfer. In formulas and strings `t` is time, and every name
+#'   that is not a state or an input is a parameter. They are parsed as mathematics, and never run as R code.
+#'   See the section on functions.
 #' @param data A data frame or matrix with a column for each observed quantity, or CollocInfer's
 #'   array of times by replicates by states. `NA` means not measured, and a state without a column
 #'   is hidden.
@@ -19,7 +18,7 @@
 #' @param states For a function, the names of the states in order. By default, the columns of `data`
 #'   other than the time, the group and the inputs.
 #' @param params The names of the parameters in order. For a function, by default those in
-#'   `start_params` and `fixed`.
+#'   `start_params` and then those in `fixed`.
 #' @param time_unit For dates and durations, the unit that rates are per, such as `"day"`.
 #' @param domain `c(start, end)`, with `NA` for the data's own limit.
 #' @param initial The states known at the start of the domain, as in `c(x = 1)`. A value may be an
@@ -49,16 +48,27 @@
 #'   `"schall"`, `"aic"`, `"bic"`, `"gcv"` or `"cv"`, or a list of those named by state.
 #' @param cov_type `"hessian"`, `"observed"`, `"sandwich"` or `"newey-west"`.
 #' @param ... Must be empty.
+#' @param more The fourth argument of a `function(times, x, p, more)`.
 #' @param start_compliance,start_precision,start_states Where `method = "paper"` starts.
 #'   `start_states` is `"smooth"`, `"constant"` or a data frame such as `predict()` gives.
 #' @param maxiter,tol The most iterations from any one start, and the tolerance at which they stop.
 #' @param callback A function that is called after each iteration, with a list of `number`, `params`,
 #'   `ssr`, `compliance`, `precision` and a function `predict(times, deriv, group)`.
 #' @param disp Whether to print each iteration.
+#' @section Functions:
+#' A function is turned into formulas where it does arithmetic, elementary functions, `ifelse()`, `pmin()`,
+#' `pmax()`, `y[y < 0] <- 0`, `%*%` and tables by [approxfun()], [approx()] or [stepfun()]. The fit prints
+#' those formulas. Any other, such as one with `if` on a state, a parameter or the time, is called as it is,
+#' which is far slower. A message then says why, and the progress is shown; [suppressMessages()] hides both.
+#'
+#' Derivatives that are returned with the states' names, or as variables such as `dx`, are matched to the
+#' states by name. Without `states` and `params`, those names and lines such as `k <- parms[2]` also give the
+#' order in which the function gets its arguments. A deSolve function finds any inputs in `parms`.
 #' @return A `qlpspline` fit: a list of plain data, which [saveRDS()] keeps. Beside what the methods
 #'   give, it has `se`, `initial` and `initial_se` (with groups, a row for each), `compliance`, `edf`,
 #'   `converged`, `n_iter`, `history`, `notes` and `format_version`.
 #' @seealso [summary.qlpspline()], [predict.qlpspline()], [plot.qlpspline()], [confint.qlpspline()],
+#'   [anova.qlpspline()], [simulate.qlpspline()], [update.qlpspline()], [solve_ode()],
 #'   [lack_of_fit()], [tidy.qlpspline()], [as_fd()], [save_fit()], [compare_profiling()].
 #' @examples
 #' fit <- qlpspline(list(hare ~ hare * (beta - zeta * lynx), lynx ~ -lynx * (delta - eta * hare)),
@@ -73,7 +83,7 @@ qlpspline <- function(equations, data, time = "time", start_params = NULL, state
                       fixed = NULL, noise = "pooled", weights = NULL, knots = NULL, degree = NULL,
                       observe = NULL, transform = NULL, positive = NULL, inputs = NULL, group = NULL,
                       varying = NULL, method = "auto", compliance = "schall", cov_type = "hessian", ...,
-                      start_compliance = NULL, start_precision = NULL, start_states = NULL,
+                      more = NULL, start_compliance = NULL, start_precision = NULL, start_states = NULL,
                       maxiter = NULL, tol = NULL, callback = NULL, disp = FALSE) {
   # Arguments after the dots must be spelt out, which leaves nls()'s `start =` to mean start_params.
   if (...length() && !all(nzchar(c(...names(), "")[seq_len(...length())]))) {
@@ -82,21 +92,29 @@ qlpspline <- function(equations, data, time = "time", start_params = NULL, state
   if (!is.null(group) && !(is.character(group) && length(group) == 1)) {
     input_error("group must be the name of a column, as in group = \"Subject\".")
   }
+  check_flag(disp, "disp")
+  equations <- own_function(equations)
   if (!is.function(equations)) {
     equations <- lapply(right_sides(equations), as_text)
-    if (!is.null(states)) input_error("states is for a function. Formulas and strings name their own.")
+    refuse_for_text(states, more)
   }
   table <- as_table(data, time, group, if (is.function(equations)) states else names(equations))
   if (any(all.vars(substitute(weights)) %in% names(table$data))) {
     weights <- eval(substitute(weights), table$data, parent.frame())
   }
   inputs <- named_inputs(inputs)
+  read <- trace <- NULL
   if (is.function(equations)) {
-    if (is.null(states)) states <- setdiff(names(table$data), c(table$time, table$group, names(inputs)))
-    if (is.null(params)) params <- unique(c(sub("\\[.*\\]$", "", names(start_params)), names(fixed)))
-    if (!length(params)) input_error("With a function, name its parameters in params or start_params.")
-    text <- trace_function(equations, unname(states), unname(params), names(inputs))
-    if (!is.null(text)) equations <- text
+    read <- read_function(
+      equations, more, states, params, names(inputs), as.list(table$data)[time_column(table)][[1]],
+      columns = setdiff(names(table$data), c(names(table$data)[time_column(table)], table$group, names(inputs))),
+      start_params, fixed
+    )
+    states <- read$states
+    params <- read$params
+    trace <- trace_function(read$f, states, params, names(inputs))
+    equations <- if (is.null(trace$text)) read$f else trace$text
+    inputs <- c(inputs, trace$tables)
   }
   if (!is.null(conditions) && !is.data.frame(conditions)) {
     input_error("conditions must be a data frame with the columns state, time and value.")
@@ -111,17 +129,21 @@ qlpspline <- function(equations, data, time = "time", start_params = NULL, state
   }
 
   # Only the arguments that R spells differently are named here. Python checks them all.
-  arguments <- c(mget(setdiff(names(formals()), c("equations", "data", "states", "params", "disp", "..."))), list(...))
+  arguments <- c(mget(setdiff(names(formals()), c("equations", "data", "states", "params", "more", "disp", "..."))), list(...))
   converted <- list(
-    time = table$time, group = table$group, domain = as.list(unname(domain)), bounds = lapply(bounds, unname),
+    time = table$time, group = table$group, domain = as.list(unname(plain_numbers(domain))), bounds = lapply(bounds, unname),
     initial = expressions(initial, "initial"), observe = expressions(observe, "observe"), knots = unname(knots),
     positive = unname(positive), varying = unname(varying), inputs = tag_inputs(inputs),
     callback = observer(callback, disp, time_labels(table))
   )
   arguments[names(converted)] <- converted
   ode <- ode_for_python(equations, states, params, names(inputs))
-  fit <- new_fit(py_call("rbridge._arguments.fit", ode, table$data, given(arguments)), table$data)
+  notice <- if (is.function(equations)) slow_notice(equations, trace$obstacle)
+  found <- with_progress(notice, py_call("rbridge._arguments.fit", ode, table$data, given(arguments), clock_of(table)))
+  fit <- new_fit(found, table$data)
   fit$call <- match.call()
+  fit$notes <- c(read$notes, fit$notes)
+  if (length(trace$tables)) fit$tables <- trace$tables
   keep_functions(fit, equations, inputs)
 }
 

@@ -2,10 +2,31 @@
 
 # The names of the time and group columns, and an empty vector like the times.
 time_labels <- function(table) {
+  position <- time_column(table)
+  list(time = table$time, group = table$group, like = if (!is.na(position)) table$data[[position]][0])
+}
+
+# Its position, or NA.
+time_column <- function(table) {
   columns <- names(table$data)
   position <- c(match(table$time, columns), match(tolower(table$time), tolower(trimws(columns))))
-  position <- position[!is.na(position)][1]
-  list(time = table$time, group = table$group, like = if (!is.na(position)) table$data[[position]][0])
+  position[!is.na(position)][1]
+}
+
+# The zone in which R shows times such as `like`, and so that of times given as text or dates.
+# NULL unless they are instants.
+zone_of <- function(like) {
+  if (!inherits(like, "POSIXt")) return(NULL)
+  zone <- c(attr(like, "tzone"), "")[1]
+  name <- if (nzchar(zone)) zone else Sys.getenv("TZ")
+  if (!nzchar(name)) name <- suppressWarnings(Sys.timezone())
+  # Python knows a zone by its name, or else by its offset.
+  list(name = name, offset = sub("(..)$", ":\\1", format(Sys.time(), "%z", tz = zone)))
+}
+
+clock_of <- function(table) {
+  zone <- zone_of(time_labels(table)$like)
+  if (!is.null(zone)) list(column = time_column(table), zone = zone)
 }
 
 as_time <- function(times, like) {

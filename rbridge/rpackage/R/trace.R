@@ -1,56 +1,84 @@
-# A deSolve function as text, by calling it on objects that record arithmetic. Text has exact
-# derivatives, needs no calls back into R, and can be saved.
+# A function as text, by calling it on objects that record arithmetic. Text has exact derivatives,
+# needs no calls back into R, and can be saved.
 #
-# A traced vector is a list of environments, each with a `call`. R can do nothing with an environment
-# that has lost the class, so whatever is not recorded here, such as `if`, is an error and not a guess.
+# A traced vector or matrix is a list of environments, each with a `call`. R can do nothing with an
+# environment that has lost the class, so whatever is not recorded, such as `if`, is an error and not a guess.
 
 max_trace_size <- 5000
 
-# Text for each state, or NULL unless that reproduces the function.
+# The `text` for each state, and the `tables` of time that it reads as further inputs. Or else, unless
+# those reproduce the function, the `obstacle`.
 trace_function <- function(f, states, params, inputs) {
   known <- c(states, params, inputs)
-  if (is.primitive(f) || !is.character(known) || !identical(make.names(c("t", known), TRUE), c("t", known))) {
-    return(NULL)
+  if (is.primitive(f) || !identical(make.names(c("t", known), TRUE), c("t", known))) {
+    return(list(obstacle = "the names of its states and parameters are not distinct, plain names"))
   }
   variables <- function(names) traced(lapply(stats::setNames(nm = names), function(name) node(as.name(name))))
-  recording <- f
-  scope <- environment(f)
-  is_base <- function(name) identical(get(name, scope, mode = "function"), get(name, baseenv()))
-  environment(recording) <- list2env(traced_functions[Filter(is_base, names(traced_functions))], parent = scope)
+  tape <- list2env(list(taken = c(known, "t", "pi"), tables = list(), span = c(-Inf, Inf)))
   tryCatch(
     suppressWarnings({
-      out <- recording(variables("t")[[1]], variables(states), variables(c(params, inputs)))
+      more <- recordable(attr(f, "more"), "more", tape)
+      out <- call_once(recording(f, tape), variables("t")[[1]], variables(states), variables(c(params, inputs)), more)
       if (is.list(out) && !is_traced(out)) out <- out[[1]]
-      text <- lapply(nodes(out), function(each) as_text(each$call))
-      stopifnot(length(text) == length(states))
-      names(text) <- states
-      if (reproduces(text, f, c(params, inputs))) text
+      calls <- lapply(nodes(out), `[[`, "call")
+      if (is_collocinfer(f)) calls <- calls[c(TRUE, FALSE)]
+      if (!is.null(attr(f, "order"))) calls <- calls[attr(f, "order")]
+      if (length(calls) != length(states)) give_up("it does not return one number for each state")
+      used <- unique(unlist(lapply(calls, all.names)))
+      unknown <- setdiff(used, c(tape$taken, names(operators), names(vocabulary)))
+      if (length(unknown)) give_up("it uses ", quoted(unknown[1]))
+      found <- list(
+        text = stats::setNames(lapply(calls, as_text), states), tables = tape$tables[names(tape$tables) %in% used]
+      )
+      if (!reproduces(found, f, params, inputs, tape$span)) give_up("its arithmetic alone gives other values")
+      found
     }),
     # A real fault is raised again by the calls on numbers.
-    error = function(problem) NULL
+    error = function(problem) {
+      call <- strtrim(deparse(conditionCall(problem), nlines = 1), 40)
+      list(obstacle = if (is.null(conditionCall(problem))) conditionMessage(problem) else paste("of", quoted(call)))
+    }
   )
 }
 
-reproduces <- function(text, f, params) {
-  model <- new_model(structure(text, params = params))
-  values <- desolve_values(f, names(text), params)
-  d <- length(text)
+give_up <- function(...) stop(paste0(...), call. = FALSE)
+
+# A trace as a model of its own, which looks up its tables. See new_model().
+traced_model <- function(trace, params) {
+  model <- new_model(structure(trace$text, params = params), inputs = names(trace$tables))
+  tables <- lapply(trace$tables, input_function)
+  at <- function(t) if (length(tables)) matrix(vapply(tables, function(table) table(t), as.double(t)), length(t))
+  model[c("values", "jet")] <- lapply(model[c("values", "jet")], function(part) {
+    function(t, x, p, u = NULL) part(t, x, p, at(t))
+  })
+  model
+}
+
+# `span` is the stretch of time that the function's tables cover.
+reproduces <- function(trace, f, params, inputs, span) {
+  params <- c(params, inputs)
+  model <- traced_model(trace, params)
+  values <- function_values(f, names(trace$text), params)
+  d <- length(trace$text)
   # Irregular points of many sizes. Random ones would disturb the user's generator.
   ranges <- rbind(c(0.1, 1), c(0.1, 1), c(0.5, 3), c(1, 50), c(0, 0.01), c(-2, 2), c(-20, 20), c(100, 1e4))
   confirmed <- logical(d)
   for (i in seq_len(nrow(ranges))) {
-    z <- ranges[i, 1] + diff(ranges[i, ]) * ((i + seq_len(1 + d + length(params)))^2 * sqrt(2)) %% 1
-    point <- list(z[1], rbind(z[1 + seq_len(d)]), z[-seq_len(1 + d)])
-    expected <- do.call(values, point)
-    defined <- is.finite(expected)
-    if (!isTRUE(all((abs(do.call(model$values, point) - expected) <= 1e-9 * abs(expected))[defined]))) return(FALSE)
-    confirmed <- confirmed | defined
+    shares <- ((i + seq_len(1 + d + length(params)))^2 * sqrt(2)) %% 1
+    z <- ranges[i, 1] + diff(ranges[i, ]) * shares
+    for (t in c(z[1], if (all(is.finite(span))) span[1] + diff(span) * shares[1])) {
+      point <- list(t, rbind(z[1 + seq_len(d)]), z[-seq_len(1 + d)])
+      expected <- do.call(values, point)
+      defined <- is.finite(expected)
+      if (!isTRUE(all((abs(do.call(model$values, point) - expected) <= 1e-9 * abs(expected))[defined]))) return(FALSE)
+      confirmed <- confirmed | defined
+    }
   }
   all(confirmed)
 }
 
 node <- function(call, size = 1) {
-  if (size > max_trace_size) stop("The trace is too long.")
+  if (size > max_trace_size) give_up("they would be too long")
   list2env(list(call = call, size = size), parent = emptyenv())
 }
 
@@ -58,17 +86,40 @@ traced <- function(nodes) structure(nodes, class = "qlpspline_traced")
 
 is_traced <- function(x) is.list(x) && any(vapply(unclass(x), is.environment, NA))
 
+# A node for each element of `x`, in its shape.
 nodes <- function(x) {
-  lapply(unlist(unclass(x)), function(item) if (is.environment(item)) item else node(as.double(item)))
+  x <- if (isS4(x)) as.matrix(x) else unclass(x)
+  if (is.list(x) && is.null(dim(x))) x <- unlist(x)
+  shaped_like(lapply(x, function(item) if (is.environment(item)) item else node(as.double(item))), x)
 }
 
-# The function `name` of each element, as R would recycle them.
+shaped_like <- function(x, model) {
+  attributes(x) <- attributes(model)[intersect(c("dim", "dimnames", "names"), names(attributes(model)))]
+  x
+}
+
+# The function `name` of each element, as R would recycle and label them.
 record <- function(name, ...) {
   apply_to <- function(...) {
     parts <- list(...)
-    node(as.call(c(as.name(name), lapply(parts, `[[`, "call"))), 1 + sum(vapply(parts, `[[`, 0, "size")))
+    node(simplified(name, lapply(parts, `[[`, "call")), 1 + sum(vapply(parts, `[[`, 0, "size")))
   }
-  traced(do.call(Map, c(apply_to, unname(lapply(list(...), nodes)))))
+  operands <- unname(lapply(list(...), nodes))
+  out <- do.call(Map, c(apply_to, operands))
+  labelled <- Filter(function(operand) length(operand) == length(out) && length(attributes(operand)), operands)
+  traced(shaped_like(out, if (length(labelled)) labelled[[1]]))
+}
+
+# A floor or a ceiling that is written as a choice is only a kink, which a fit follows better than a jump.
+simplified <- function(name, arguments) {
+  test <- arguments[[1]]
+  if (name == "ifelse" && is.call(test) && as.character(test[[1]]) %in% c("<", "<=", ">", ">=")) {
+    sides <- as.list(test)[-1]
+    extremes <- if (startsWith(as.character(test[[1]]), "<")) c("min", "max") else c("max", "min")
+    extreme <- extremes[c(identical(arguments[-1], sides), identical(arguments[-1], rev(sides)))]
+    if (length(extreme)) return(as.call(c(as.name(extreme[1]), sides)))
+  }
+  as.call(c(as.name(name), arguments))
 }
 
 #' @export
@@ -83,6 +134,21 @@ Math.qlpspline_traced <- function(x, ...) record(get(".Generic"), x, ...)
 `[.qlpspline_traced` <- function(x, ...) traced(unclass(x)[...])
 
 #' @export
+`[<-.qlpspline_traced` <- function(x, ..., value) {
+  x <- nodes(x)
+  if (!is_traced_index(...)) {
+    x[...] <- nodes(value)
+    return(traced(nodes(x)))
+  }
+  tests <- c("<", "<=", ">", ">=", "==", "!=", "&", "|", "!")
+  is_test <- function(each) is.call(each$call) && as.character(each$call[[1]]) %in% tests
+  if (length(value) != 1 || !all(vapply(nodes(..1), is_test, NA))) give_up("an index depends on its arguments")
+  traced(shaped_like(unclass(record("ifelse", ..1, value, x)), x))
+}
+
+is_traced_index <- function(...) ...length() == 1 && !missing(..1) && is_traced(..1)
+
+#' @export
 `[[.qlpspline_traced` <- function(x, ...) traced(list(unclass(x)[[...]]))
 
 #' @export
@@ -90,22 +156,3 @@ Math.qlpspline_traced <- function(x, ...) record(get(".Generic"), x, ...)
 
 #' @export
 as.list.qlpspline_traced <- function(x, ...) lapply(unclass(x), function(item) traced(list(item)))
-
-# Stand-ins for functions that do not dispatch, or only on their first argument.
-traced_functions <- local({
-  instead <- function(name, recorded) {
-    function(...) if (any(vapply(list(...), is_traced, NA))) recorded(...) else get(name, baseenv())(...)
-  }
-  elementwise <- function(name) instead(name, function(...) record(name, ...))
-  folded <- function(name, operator) {
-    instead(name, function(...) Reduce(function(a, b) record(operator, a, b), as.list(traced(nodes(list(...))))))
-  }
-  # These would answer FALSE for any traced value.
-  refused <- c("isTRUE", "isFALSE", "identical", "is.finite", "is.infinite", "is.numeric")
-  c(
-    Map(elementwise, c("ifelse", "pmin", "pmax")),
-    Map(folded, c("sum", "prod", "min", "max"), c("+", "*", "min", "max")),
-    Map(instead, refused, list(function(...) stop("A traced number has no value."))),
-    c = instead("c", function(...) traced(nodes(list(...))))
-  )
-})

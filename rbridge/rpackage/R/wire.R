@@ -15,6 +15,7 @@ to_wire <- function(x) {
   if (inherits(x, "Date")) return(structure(as.double(x), class = "Date"))
   if (inherits(x, "POSIXt")) return(structure(as.double(as.POSIXct(x)), class = "POSIXct"))
   if (inherits(x, "difftime")) return(structure(as.double(x, units = "secs"), class = "difftime"))
+  x <- plain_numbers(x)
   if (!typeof(x) %in% c("logical", "integer", "double", "character", "list")) {
     input_error("An object of class ", quoted(class(x)[1]), " cannot be passed to Python.")
   }
@@ -39,7 +40,7 @@ to_wire <- function(x) {
 column_to_wire <- function(column) {
   if (NCOL(column) != 1) input_error("A column of a data frame holds a matrix. Split it into columns.")
   if (is.matrix(column)) dim(column) <- NULL
-  to_wire(I(unname(column)))
+  to_wire(I(unname(plain_numbers(column))))
 }
 
 from_wire <- function(x) {

@@ -39,7 +39,9 @@ from the equations only over about the length of the domain.}
 
 \item{factors}{The multiples of \eqn{\lambda} at which both are fitted again, for \code{path}.}
 
-\item{...}{For \code{compare_lynx_hare()}, the other arguments of \code{compare_profiling()}.}
+\item{...}{For \code{compare_lynx_hare()}, the other arguments of \code{compare_profiling()}. For \code{plot()}, as for
+\code{\link[=plot.qlpspline]{plot.qlpspline()}}, with a \code{col} and \code{lty} for each method; limits and labels are for the panels of the
+curves. For printing, passed to \code{\link[=print.default]{print.default()}}.}
 
 \item{x}{A comparison.}
 

@@ -10,7 +10,14 @@
 \alias{print.qlpspline_bootstrap}
 \title{Confidence intervals, profiles and the bootstrap}
 \usage{
-\method{confint}{qlpspline}(object, parm, level = 0.95, method = c("wald", "profile"), ...)
+\method{confint}{qlpspline}(
+  object,
+  parm,
+  level = 0.95,
+  method = c("wald", "profile"),
+  cov_type = NULL,
+  ...
+)
 
 \method{profile}{qlpspline}(fitted, which = NULL, level = 0.95, ...)
 
@@ -40,7 +47,10 @@ bootstrap_fit(
 
 \item{method}{\code{"wald"} for the estimate plus or minus t standard errors, or \code{"profile"}.}
 
-\item{...}{Not used.}
+\item{cov_type}{For Wald intervals, as for \code{\link[=qlpspline]{qlpspline()}}. By default, the fit's own.}
+
+\item{...}{For \code{plot()}, as for \code{\link[=plot.qlpspline]{plot.qlpspline()}}. For printing, passed to \code{\link[=print.default]{print.default()}}. Otherwise must
+be empty.}
 
 \item{x}{A profile or a bootstrap.}
 

@@ -30,7 +30,9 @@ standard deviations, and the fit as the ODE is relaxed.}
 
 \item{seed}{For the \code{\link[=lack_of_fit]{lack_of_fit()}} test behind \code{"diagnostics"}.}
 
-\item{...}{Passed to \code{\link[=plot.default]{plot.default()}} for each panel of \code{"fit"} and \code{"phase"}.}
+\item{...}{\code{col}, with a colour for each group; \code{lty} and \code{lwd} for the curves; \code{pch}, \code{cex} and \code{bg} for the
+data; and \code{type = "l"} or \code{"p"} for only one of the two. Other arguments of \code{\link[=plot.default]{plot.default()}}, such as
+\code{xlim} and \code{log}, apply to each panel, apart from the last two of \code{"diagnostics"}.}
 }
 \value{
 The numbers that were drawn, invisibly.

@@ -4,27 +4,58 @@
 \alias{predict.ode_profile}
 \alias{fitted.ode_profile}
 \alias{residuals.ode_profile}
+\alias{coef.ode_profile}
 \alias{vcov.ode_profile}
+\alias{confint.ode_profile}
 \alias{nobs.ode_profile}
+\alias{df.residual.ode_profile}
 \alias{sigma.ode_profile}
+\alias{deviance.ode_profile}
 \alias{summary.ode_profile}
+\alias{tidy.ode_profile}
+\alias{plot.ode_profile}
 \alias{print.ode_profile}
 \alias{print.summary.ode_profile}
 \title{Methods for a profiling fit}
 \usage{
-\method{predict}{ode_profile}(object, times = object$times, deriv = 0, ...)
+\method{predict}{ode_profile}(
+  object,
+  times = object$times,
+  deriv = 0,
+  newdata = NULL,
+  type = "response",
+  ...
+)
 
 \method{fitted}{ode_profile}(object, ...)
 
-\method{residuals}{ode_profile}(object, ...)
+\method{residuals}{ode_profile}(object, type = c("response", "pearson"), ...)
 
-\method{vcov}{ode_profile}(object, ...)
+\method{coef}{ode_profile}(object, complete = TRUE, ...)
 
-\method{nobs}{ode_profile}(object, ...)
+\method{vcov}{ode_profile}(object, complete = TRUE, ...)
 
-\method{sigma}{ode_profile}(object, ...)
+\method{confint}{ode_profile}(object, parm, level = 0.95, ...)
 
-\method{summary}{ode_profile}(object, ...)
+\method{nobs}{ode_profile}(object, use.fallback = FALSE, ...)
+
+\method{df.residual}{ode_profile}(object, ...)
+
+\method{sigma}{ode_profile}(object, use.fallback = FALSE, ...)
+
+\method{deviance}{ode_profile}(object, ...)
+
+\method{summary}{ode_profile}(object, correlation = FALSE, ...)
+
+tidy.ode_profile(
+  x,
+  conf.int = FALSE,
+  conf.level = 0.95,
+  exponentiate = FALSE,
+  ...
+)
+
+\method{plot}{ode_profile}(x, which = c("fit", "phase"), states = NULL, ...)
 
 \method{print}{ode_profile}(x, digits = 4, ...)
 
@@ -37,7 +68,24 @@
 
 \item{deriv}{The order of the derivative.}
 
-\item{...}{Not used.}
+\item{newdata}{In place of \code{times}, a data frame with the time column.}
+
+\item{type}{For \code{residuals()}, \code{"response"}, or \code{"pearson"} to divide them by \code{sigma}. For \code{predict()},
+only \code{"response"}.}
+
+\item{...}{For \code{plot()}, as for \code{\link[=plot.qlpspline]{plot.qlpspline()}}. For printing, passed to \code{\link[=printCoefmat]{printCoefmat()}}. Otherwise must
+be empty.}
+
+\item{complete, use.fallback}{As for other models. No estimate is aliased, and the count of observations is
+known, so either value gives the same.}
+
+\item{parm, level}{The parameters, by default all, and the level of their intervals, which are normal ones.}
+
+\item{correlation}{Whether to include the correlations of the estimates.}
+
+\item{conf.int, conf.level, exponentiate}{As for \code{\link[=tidy.qlpspline]{tidy.qlpspline()}}.}
+
+\item{which, states}{As for \code{\link[=plot.qlpspline]{plot.qlpspline()}}.}
 
 \item{digits}{The number of significant digits.}
 }
@@ -46,5 +94,5 @@
 column for each state. \code{summary()} gives the table of estimates, as a matrix in \code{coefficients}.
 }
 \description{
-\code{\link[=coef]{coef()}}, \code{\link[=confint]{confint()}} and \code{\link[=df.residual]{df.residual()}} work too.
+See also \code{\link[=update.ode_profile]{update.ode_profile()}}, \code{\link[=solve_ode]{solve_ode()}} and \code{\link[=as_fd]{as_fd()}}.
 }

@@ -13,13 +13,17 @@
   level = 0.95,
   forecast = FALSE,
   group = NULL,
+  cov_type = NULL,
+  type = "response",
+  se.fit = FALSE,
   ...
 )
 }
 \arguments{
 \item{object}{A fit from \code{\link[=qlpspline]{qlpspline()}}.}
 
-\item{times}{Times like those of the data, and by default the observed ones. Each group gets those
+\item{times}{Times like those of the data, and by default the observed ones. Text and dates are read in
+the data's time zone. Each group gets those
 that are in its own domain.}
 
 \item{newdata}{In place of \code{times}, a data frame with the time column and any group column. The
@@ -37,7 +41,11 @@ intervals or derivatives.}
 
 \item{group}{The label of one group. By default, all.}
 
-\item{...}{Not used.}
+\item{cov_type}{For the intervals, as for \code{\link[=qlpspline]{qlpspline()}}. By default, the fit's own.}
+
+\item{type, se.fit}{For callers that pass them: only \code{"response"} and \code{FALSE}. Intervals come with standard errors.}
+
+\item{...}{Must be empty.}
 }
 \value{
 A data frame with any group, the time and a column for each state. With \code{interval} it is

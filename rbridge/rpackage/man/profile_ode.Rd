@@ -20,12 +20,14 @@ profile_ode(
   states = NULL,
   start_states = NULL,
   warm_start = NULL,
-  maxiter = 200
+  maxiter = 200,
+  params = NULL,
+  more = NULL
 )
 }
 \arguments{
 \item{equations}{The right-hand sides: a list of formulas such as \code{x ~ -k * x}, named strings
-such as \code{c(x = "-k * x")}, or a \verb{function(t, state, parms)} as for deSolve. In formulas and
+such as \code{c(x = "-k * x")}, or a function as for \code{\link[=qlpspline]{qlpspline()}}: deSolve's or CollocInfer's. In formulas and
 strings \code{t} is time, \code{pi} is the constant, and every other name that is not a state is a
 parameter. Arithmetic, comparisons, \code{ifelse}, \code{min}, \code{max} and elementary functions are allowed.}
 
@@ -64,6 +66,11 @@ curves laid out like \code{data}.}
 
 \item{maxiter}{The most outer iterations at each compliance. Without \code{warm_start} or starting
 curves, the engine \code{"qlpspline"} raises the compliance in stages.}
+
+\item{params}{The names of the parameters in order. For a function, by default those of \code{warm_start}, or
+those in \code{start_params} and then those in \code{fixed}.}
+
+\item{more}{The fourth argument of a \verb{function(times, x, p, more)}.}
 }
 \value{
 An \code{ode_profile}: a list of plain data with \code{coefficients}, their standard errors \code{se}

@@ -10,9 +10,10 @@ by generalised profiling, in R alone, and \code{\link[=compare_profiling]{compar
 }
 \section{Python}{
 
-Install this package with \verb{python -m rbridge --install}, which records the Python to use through
-reticulate. The environment variable \code{RETICULATE_PYTHON} overrides that choice. Python's errors
-and warnings arrive as R conditions of class \code{qlpspline_error} and \code{qlpspline_warning}.
+\code{\link[=setup_python]{setup_python()}} installs the Python side, and so does \verb{python -m rbridge --install} from Python. Each
+records the Python to use through reticulate. \code{reticulate::use_virtualenv()} and the environment variable
+\code{RETICULATE_PYTHON} override that choice. Python's errors and warnings arrive as R conditions of class
+\code{qlpspline_error} and \code{qlpspline_warning}.
 }
 
 \keyword{internal}

@@ -31,6 +31,7 @@ qlpspline(
   compliance = "schall",
   cov_type = "hessian",
   ...,
+  more = NULL,
   start_compliance = NULL,
   start_precision = NULL,
   start_states = NULL,
@@ -42,11 +43,10 @@ qlpspline(
 }
 \arguments{
 \item{equations}{The right-hand sides: a list of formulas such as \code{x ~ -k * x}, named strings
-such as \code{c(x = "-k * x")}, or a \verb{function(t, state, parms)} as for deSolve. In formulas and
-strings \code{t} is time, and every name that is not a state or an input is a parameter. They are
-parsed as mathematics, and never run as R code. A function finds any inputs in \code{parms}.
-One that only does arithmetic is turned into formulas. One with \code{if} on a state, a parameter or the
-time is called as it is, which is far slower: use \code{ifelse()} where you can.}
+such as \code{c(x = "-k * x")}, a \verb{function(t, state, parms)} as for deSolve, or a
+\verb{function(times, x, p, more)} as for CollocInfer. In formulas and strings \code{t} is time, and every name
+that is not a state or an input is a parameter. They are parsed as mathematics, and never run as R code.
+See the section on functions.}
 
 \item{data}{A data frame or matrix with a column for each observed quantity, or CollocInfer's
 array of times by replicates by states. \code{NA} means not measured, and a state without a column
@@ -62,7 +62,7 @@ for \code{\link[=nls]{nls()}}.}
 other than the time, the group and the inputs.}
 
 \item{params}{The names of the parameters in order. For a function, by default those in
-\code{start_params} and \code{fixed}.}
+\code{start_params} and then those in \code{fixed}.}
 
 \item{time_unit}{For dates and durations, the unit that rates are per, such as \code{"day"}.}
 
@@ -113,6 +113,8 @@ list of those, named by group.}
 
 \item{...}{Must be empty.}
 
+\item{more}{The fourth argument of a \verb{function(times, x, p, more)}.}
+
 \item{start_compliance, start_precision, start_states}{Where \code{method = "paper"} starts.
 \code{start_states} is \code{"smooth"}, \code{"constant"} or a data frame such as \code{predict()} gives.}
 
@@ -132,6 +134,18 @@ give, it has \code{se}, \code{initial} and \code{initial_se} (with groups, a row
 Estimates the parameters and the states of a system of ordinary differential equations by
 quasilinearised ODE-P-splines. It needs no starting values, knots or derivatives.
 }
+\section{Functions}{
+
+A function is turned into formulas where it does arithmetic, elementary functions, \code{ifelse()}, \code{pmin()},
+\code{pmax()}, \code{y[y < 0] <- 0}, \code{\%*\%} and tables by \code{\link[=approxfun]{approxfun()}}, \code{\link[=approx]{approx()}} or \code{\link[=stepfun]{stepfun()}}. The fit prints
+those formulas. Any other, such as one with \code{if} on a state, a parameter or the time, is called as it is,
+which is far slower. A message then says why, and the progress is shown; \code{\link[=suppressMessages]{suppressMessages()}} hides both.
+
+Derivatives that are returned with the states' names, or as variables such as \code{dx}, are matched to the
+states by name. Without \code{states} and \code{params}, those names and lines such as \code{k <- parms[2]} also give the
+order in which the function gets its arguments. A deSolve function finds any inputs in \code{parms}.
+}
+
 \examples{
 fit <- qlpspline(list(hare ~ hare * (beta - zeta * lynx), lynx ~ -lynx * (delta - eta * hare)),
                  data = lynx_hare, time = "year")
@@ -142,5 +156,6 @@ plot(fit)
 }
 \seealso{
 \code{\link[=summary.qlpspline]{summary.qlpspline()}}, \code{\link[=predict.qlpspline]{predict.qlpspline()}}, \code{\link[=plot.qlpspline]{plot.qlpspline()}}, \code{\link[=confint.qlpspline]{confint.qlpspline()}},
+\code{\link[=anova.qlpspline]{anova.qlpspline()}}, \code{\link[=simulate.qlpspline]{simulate.qlpspline()}}, \code{\link[=update.qlpspline]{update.qlpspline()}}, \code{\link[=solve_ode]{solve_ode()}},
 \code{\link[=lack_of_fit]{lack_of_fit()}}, \code{\link[=tidy.qlpspline]{tidy.qlpspline()}}, \code{\link[=as_fd]{as_fd()}}, \code{\link[=save_fit]{save_fit()}}, \code{\link[=compare_profiling]{compare_profiling()}}.
 }

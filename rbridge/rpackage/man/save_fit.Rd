@@ -7,14 +7,14 @@
 \usage{
 save_fit(fit, path)
 
-load_fit(path, equations = NULL, inputs = NULL)
+load_fit(path, equations = NULL, inputs = NULL, more = NULL)
 }
 \arguments{
 \item{fit}{A fit from \code{\link[=qlpspline]{qlpspline()}}.}
 
 \item{path}{The name of the file.}
 
-\item{equations, inputs}{As for \code{\link[=qlpspline]{qlpspline()}}, where they were functions, which a file cannot
+\item{equations, inputs, more}{As for \code{\link[=qlpspline]{qlpspline()}}, where they were functions, which a file cannot
 hold. Without them the fit still prints, and predicts within its domain.}
 }
 \value{

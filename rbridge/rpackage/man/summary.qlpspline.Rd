@@ -4,41 +4,59 @@
 \alias{summary.qlpspline}
 \alias{print.qlpspline}
 \alias{print.summary.qlpspline}
+\alias{coef.qlpspline}
 \alias{vcov.qlpspline}
 \alias{fitted.qlpspline}
 \alias{residuals.qlpspline}
 \alias{nobs.qlpspline}
+\alias{df.residual.qlpspline}
 \alias{sigma.qlpspline}
 \alias{deviance.qlpspline}
 \alias{logLik.qlpspline}
 \title{Summaries of a fit}
 \usage{
-\method{summary}{qlpspline}(object, ...)
+\method{summary}{qlpspline}(object, cov_type = NULL, correlation = FALSE, ...)
 
 \method{print}{qlpspline}(x, digits = max(3, getOption("digits") - 3), ...)
 
 \method{print}{summary.qlpspline}(x, digits = max(3, getOption("digits") - 3), ...)
 
-\method{vcov}{qlpspline}(object, ...)
+\method{coef}{qlpspline}(object, complete = TRUE, ...)
+
+\method{vcov}{qlpspline}(object, cov_type = NULL, complete = TRUE, ...)
 
 \method{fitted}{qlpspline}(object, ...)
 
-\method{residuals}{qlpspline}(object, ...)
+\method{residuals}{qlpspline}(object, type = c("response", "pearson"), ...)
 
-\method{nobs}{qlpspline}(object, ...)
+\method{nobs}{qlpspline}(object, use.fallback = FALSE, ...)
 
-\method{sigma}{qlpspline}(object, ...)
+\method{df.residual}{qlpspline}(object, ...)
+
+\method{sigma}{qlpspline}(object, use.fallback = FALSE, ...)
 
 \method{deviance}{qlpspline}(object, ...)
 
-\method{logLik}{qlpspline}(object, ...)
+\method{logLik}{qlpspline}(object, REML = FALSE, ...)
 }
 \arguments{
 \item{object, x}{A fit from \code{\link[=qlpspline]{qlpspline()}}, or its summary.}
 
-\item{...}{For printing a summary, passed to \code{\link[=printCoefmat]{printCoefmat()}}. Otherwise not used.}
+\item{cov_type}{As for \code{\link[=qlpspline]{qlpspline()}}. By default, the fit's own.}
+
+\item{correlation}{Whether to include the correlations of the estimates.}
+
+\item{...}{For printing, passed to \code{\link[=print.default]{print.default()}}, or for a summary to \code{\link[=printCoefmat]{printCoefmat()}}. Otherwise must be
+empty.}
 
 \item{digits}{The number of significant digits.}
+
+\item{complete, use.fallback}{As for other models. No estimate is aliased, and the count of observations is
+known, so either value gives the same.}
+
+\item{type}{\code{"response"}, or \code{"pearson"} for residuals over their standard deviations.}
+
+\item{REML}{Must be \code{FALSE}.}
 }
 \value{
 \code{fitted()} and \code{residuals()} give a matrix with a row for each row of the data and a column
@@ -49,6 +67,6 @@ for each column. \code{logLik()} counts the parameters, the dimension \code{edf}
 in \code{coefficients}.
 }
 \description{
-These use only what the fit holds, and need no Python. \code{\link[=coef]{coef()}}, \code{\link[=df.residual]{df.residual()}}, \code{\link[=AIC]{AIC()}}, \code{\link[=BIC]{BIC()}}
-and \code{\link[=update]{update()}} work too.
+These use only what the fit holds, and need no Python, except for another \code{cov_type} and for Pearson
+residuals. \code{\link[=AIC]{AIC()}} and \code{\link[=BIC]{BIC()}} work too.
 }

@@ -11,12 +11,23 @@ tidy.qlpspline(
   conf.int = FALSE,
   conf.level = 0.95,
   conf.method = "wald",
+  exponentiate = FALSE,
+  cov_type = NULL,
   ...
 )
 
 glance.qlpspline(x, ...)
 
-augment.qlpspline(x, data = x$data, newdata = NULL, ...)
+augment.qlpspline(
+  x,
+  data = x$data,
+  newdata = NULL,
+  interval = c("none", "confidence", "prediction"),
+  se_fit = FALSE,
+  conf.level = 0.95,
+  cov_type = NULL,
+  ...
+)
 }
 \arguments{
 \item{x}{A fit from \code{\link[=qlpspline]{qlpspline()}}.}
@@ -24,11 +35,20 @@ augment.qlpspline(x, data = x$data, newdata = NULL, ...)
 \item{conf.int, conf.level, conf.method}{Whether to add intervals, and their \code{level} and \code{method} for
 \code{\link[=confint.qlpspline]{confint.qlpspline()}}.}
 
-\item{...}{With \code{newdata}, passed to \code{\link[=predict.qlpspline]{predict.qlpspline()}}. Otherwise not used.}
+\item{exponentiate}{Whether to give the exponentials of the estimates and of their limits, for parameters
+that are logarithms. As in broom, the other columns stay as they are.}
+
+\item{cov_type}{As for \code{\link[=qlpspline]{qlpspline()}}. By default, the fit's own.}
+
+\item{...}{For \code{augment()} with \code{newdata}, the \code{deriv}, \code{forecast} or \code{group} of \code{\link[=predict.qlpspline]{predict.qlpspline()}}.
+Otherwise must be empty.}
 
 \item{data}{The data that were fitted, with any further columns.}
 
-\item{newdata}{Other times, as for \code{\link[=predict.qlpspline]{predict.qlpspline()}}.}
+\item{newdata}{Other times in place of \code{data}, as for \code{\link[=predict.qlpspline]{predict.qlpspline()}}.}
+
+\item{interval, se_fit}{Whether to add the limits \code{.lower} and \code{.upper} of \code{\link[=predict.qlpspline]{predict.qlpspline()}}, at
+\code{conf.level}, and the standard errors \code{.se.fit}.}
 }
 \value{
 A data frame. \code{tidy()} has a row for each parameter, and \code{glance()} one row. \code{augment()} adds

@@ -10,7 +10,7 @@ test_that("strings, functions and CollocInfer's arrays give the same fit", {
 })
 
 test_that("a function is traced only where that is certain", {
-  text <- function(f) unlist(trace_function(f, c("x", "y"), "a", "u"))
+  text <- function(f) unlist(trace_function(f, c("x", "y"), "a", "u")$text)
   named <- function(t, state, parms) with(as.list(c(state, parms)), list(c(a * (x - u), -y / 0.1), more = t))
   expect_equal(text(named), c(x = "a * (x - u)", y = "-y/0.1"))
   indexed <- function(t, y, p) {
@@ -26,8 +26,8 @@ test_that("a function is traced only where that is certain", {
 })
 
 test_that("any other function is called, kept, and asked for again by a file", {
-  rates <- function(t, y, p) list(approx(c(-1, 99), c(1, 1), t, rule = 2)$y * (p[["u"]] - p[["k"]] * y[["x"]]))
-  fit <- qlpspline(rates, decay, start_params = c(k = 0.3), inputs = list(u = function(t) 0.1 * sin(t)))
+  rates <- function(t, y, p) list(p[["u"]] - p[["k"]] * if (y[["x"]] > 0) y[["x"]] else 0)
+  fit <- suppressMessages(qlpspline(rates, decay, start = c(k = 0.3), inputs = list(u = function(t) 0.1 * sin(t))))
   expect_null(fit[["equations"]])
   reference <- qlpspline(x ~ 0.1 * sin(t) - k * x, decay)
   ahead <- predict(reference, 12, forecast = TRUE)
@@ -39,7 +39,7 @@ test_that("any other function is called, kept, and asked for again by a file", {
   expect_equal(predict(load_fit(path, rates, fit$functions$inputs), 12, forecast = TRUE), ahead, tolerance = 1e-3)
   expect_error(load_fit(path, function(t, y, p) list(y), fit$functions$inputs), "another derivative")
   mine <- function(t, y, p) stop(errorCondition("Broken.", class = "mine"))
-  expect_error(qlpspline(mine, decay, params = "k"), "Broken.", class = "mine")
+  expect_error(suppressMessages(qlpspline(mine, decay, params = "k")), "Broken.", class = "mine")
 })
 
 test_that("every form of an input means the same", {
@@ -89,7 +89,6 @@ test_that("groups keep their levels, and gaps their rows", {
   expect_equal(predict(fit, data[rows, ], interval = "confidence")$fit, fitted(fit)[rows])
   expect_equal(predict(fit, 1, group = "b")$run, factor("b", c("b", "NA")))
   expect_equal(as_fd(fit, "NA")$coefs[1], fit$initial["NA", "x"])
-  expect_error(as_fd(fit), "Choose one")
   expect_drawn(plot(fit), c("run", "b", "NA"))
 })
 

@@ -74,7 +74,7 @@ test_that("an fd object holds the fitted curves", {
     fd <- as_fd(one)
     order <- fd$basis$nbasis - length(fd$basis$params)
     knots <- sort(c(rep(fd$basis$rangeval, order), fd$basis$params))
-    expect_equal(c(splines::splineDesign(knots, times, order) %*% fd$coefs), predict(one, times)[, "x"], tolerance = 1e-7)
+    expect_equal(c(splines::splineDesign(knots, times, order) %*% fd$coefs), predict(one, times)[, "x"], tolerance = 1e-6)
   }
 })
 

@@ -1,0 +1,100 @@
+#' Simulate new data from a fit
+#'
+#' Adds new noise to the fitted curves, at the data's times and with its gaps. The noise follows the fit's
+#' standard deviations, weights and transforms. To solve the equations anew, use [solve_ode()].
+#'
+#' @param object A fit from [qlpspline()].
+#' @param nsim The number of data sets.
+#' @param seed As for [simulate()]: it is passed to [set.seed()], and R's generator is then left as it was.
+#' @param kind `"parametric"` for normal noise, or `"residual"` to resample the residuals.
+#' @param ... Must be empty.
+#' @return A data frame with the data's rows, and the columns `sim_1`, `sim_2` and so on. With several
+#'   observed quantities, each of those is a matrix like `fitted(object)`.
+#' @examples
+#' fit <- qlpspline(demand ~ k * (top - demand), BOD, time = "Time")
+#' simulate(fit, 3, seed = 1)
+#' @importFrom stats simulate
+#' @export
+simulate.qlpspline <- function(object, nsim = 1, seed = NULL, kind = c("parametric", "residual"), ...) {
+  check_dots("simulate")
+  kind <- one_of(kind, c("parametric", "residual"), "kind")
+  if (!is.null(seed) && !(is_count(seed, -.Machine$integer.max) && seed <= .Machine$integer.max)) {
+    input_error("seed must be one whole number, or NULL.")
+  }
+  if (!exists(".Random.seed", globalenv(), inherits = FALSE)) stats::runif(1)
+  state <- before <- get(".Random.seed", globalenv())
+  if (!is.null(seed)) {
+    on.exit(list2env(list(.Random.seed = before), globalenv()))
+    set.seed(seed)
+    state <- structure(seed, kind = as.list(RNGkind()))
+  }
+  drawn <- py_method("simulate", saved(object, FALSE), nsim, kind, seed_of(NULL))
+  drawn[is.nan(drawn)] <- NA
+  sets <- lapply(seq_len(nsim), function(i) {
+    if (ncol(drawn) == 1) drawn[, 1, i] else matrix(drawn[, , i], nrow(drawn), dimnames = dimnames(object$fitted))
+  })
+  structure(
+    sets, names = paste0("sim_", seq_len(nsim)), row.names = attr(object$data, "row.names"), class = "data.frame",
+    seed = state
+  )
+}
+
+#' Solve an ODE from any state
+#'
+#' Integrates equations, or those of a fit, from `initial` at the first of `times`.
+#'
+#' @param equations As for [qlpspline()], or a fit from that or from [profile_ode()]. A fit supplies whatever
+#'   is left out below: its estimates, its inputs, and its states at the first time.
+#' @param times Increasing times, or decreasing ones to solve backward. For a fit, times like its data's.
+#' @param initial,params Named values of the states at the first time, and of the parameters. A function gets
+#'   them in the order given.
+#' @param inputs A named list of numbers, functions of time, or tables of times and values, as for [qlpspline()].
+#' @param more The fourth argument of a `function(times, x, p, more)`.
+#' @param group For a fit with groups, the label of one.
+#' @return A data frame with the time, and a column for each state.
+#' @examples
+#' solve_ode(x ~ -k * x, 0:3, c(x = 5), c(k = 0.3))
+#' fit <- qlpspline(demand ~ k * (top - demand), BOD, time = "Time")
+#' solve_ode(fit, 0:3, initial = c(demand = 30))
+#' @export
+solve_ode <- function(equations, times, initial = NULL, params = NULL, inputs = NULL, more = NULL, group = NULL) {
+  is_fit <- inherits(equations, c("qlpspline", "ode_profile"))
+  initial <- named_numbers(initial, "initial", if (is_fit) colnames(rbind(equations$initial)) else names(initial), "state")
+  params <- named_numbers(params, "params")
+  inputs <- named_inputs(inputs)
+  times <- unname(plain_numbers(times))
+  if (!length(times)) input_error("times is empty. Give the start, and the times after it.")
+  if (is_fit && !is.null(more)) input_error("A fit has its own more. Leave it out.")
+  if (inherits(equations, "qlpspline")) {
+    fit <- equations
+    curves <- py_call("rbridge._solve.solve_fit", saved(fit), times, initial, params, tag_inputs(inputs), group_label(group))
+    return(curves_frame(curves, fit$labels))
+  }
+  if (!is.null(group)) input_error("group is for a fit from qlpspline() that has groups.")
+  time <- "time"
+  if (is_fit) {
+    fit <- equations
+    equations <- kept_equations(fit)
+    time <- fit$time
+    start <- if (length(initial) < length(fit$initial)) predict(fit, times[1])[1, ] else fit$initial
+    initial <- replace(start, names(initial), initial)
+    params <- replace(c(fit$coefficients, fit$fixed)[fit$params], names(params), params)
+  }
+  ode <- ode_to_solve(own_function(equations), more, initial, params, inputs, times)
+  values <- py_call("rbridge._solve.solve", ode$ode, times, initial, params, tag_inputs(ode$inputs))
+  list2DF(c(stats::setNames(list(times), time), values))
+}
+
+ode_to_solve <- function(equations, more, initial, params, inputs, times) {
+  if (!is.function(equations)) {
+    refuse_for_text(NULL, more)
+    return(list(ode = ode_for_python(lapply(right_sides(equations), as_text), NULL, NULL, names(inputs)), inputs = inputs))
+  }
+  if (!length(initial)) input_error("Give initial: a named value for each state, in the function's order.")
+  labels <- as.character(names(params))
+  f <- read_function(equations, more, names(initial), labels, names(inputs), times)$f
+  trace <- trace_function(f, names(initial), labels, names(inputs))
+  inputs <- c(inputs, trace$tables)
+  rates <- if (is.null(trace$text)) f else trace$text
+  list(ode = ode_for_python(rates, names(initial), I(labels), names(inputs)), inputs = inputs)
+}
