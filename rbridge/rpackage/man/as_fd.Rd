@@ -4,21 +4,22 @@
 \alias{as_fd}
 \title{The fitted curves as an fda object}
 \usage{
-as_fd(fit, group = NULL, tolerance = 1e-06)
+as_fd(fit, group = NULL, tolerance = 1e-04)
 }
 \arguments{
 \item{fit}{A fit from \code{\link[=qlpspline]{qlpspline()}} or \code{\link[=profile_ode]{profile_ode()}}.}
 
 \item{group}{For a fit with groups, the label of one. By default all, which must then share one domain.}
 
-\item{tolerance}{How far each curve may be from the fit, as a share of its largest value. A warning says
-if that would take more knots than fda can work with.}
+\item{tolerance}{How far each curve may be from the fit, as a share of its largest value. The default is
+the accuracy of fda's own \code{inprod()}. A smaller one takes more knots, and a warning says if about 2,000
+do not reach it.}
 }
 \value{
 An \code{fd} object with a curve for each state, on a B-spline basis with simple knots. With several
-groups, those are its replicates and the states its variables.
-A fit that is such a spline already, as that of \code{\link[=profile_ode]{profile_ode()}} is, keeps its own
-basis. Dates and durations become numbers in \code{time_unit}, and dates count from the start of the domain.
+groups, those are its replicates and the states its variables. A fit from \code{\link[=profile_ode]{profile_ode()}} keeps its own
+basis, and is exact. Dates and durations become numbers in \code{time_unit}, and dates count from the start
+of the domain.
 }
 \description{
 The package fda is needed to use the result, and not to make it.
