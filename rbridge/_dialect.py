@@ -53,6 +53,7 @@ _PHRASES = {
     "a column or an index level": "a column",
     "is a boolean": "is TRUE or FALSE",
     "the key ": "the state ",
+    "Each key of": "Each name in",
     # Functions.
     " For a model written as a Python function, use ODE.from_function.": "",
     "use ODE.from_function": "use a function",
@@ -111,7 +112,7 @@ _RULES: list[tuple[str, _Replacement]] = [
     (r"np\.\w+\(([^()]*)\)", r"\1"),
     (r"\{([^{}]*)\}", lambda found: "list(" + re.sub(rf"({_Q}): ", r"\1 = ", found[1]) + ")"),
     (r"(?<![\w\]])\[([^\[\]]*)\]", r"c(\1)"),
-    (r"(?<=[ (-])(\d+)\.0?(?=[,)]|\. )", r"\1"),
+    (r"(?<=[ (-])(\d+)\.0?(?=[,)]|\.(?: |$))", r"\1"),
     (r"\bis \((?=[-\di])", "is c("),
     (r"\b(?:None|NaN|NaT)\b(?!\[)|(?<=[ (])nan\b", "NA"),
     (r"(?<=[ (-])inf\b", "Inf"),

@@ -23,7 +23,7 @@ check_dots <- function(where, allowed = character()) {
   given <- given[seq_len(eval(quote(...length()), frame))]
   if (anyNA(given) || !all(nzchar(given))) input_error(where, ": there are too many arguments without names.")
   own <- setdiff(names(formals(sys.function(sys.parent()))), "...")
-  check_known(given, c(own, allowed), "argument", where)
+  check_known(given, union(own, allowed), "argument", where)
   eval(quote(list(...)), frame)
 }
 

@@ -117,6 +117,9 @@ load_fit <- function(path, equations = NULL, inputs = NULL, more = NULL) {
     input_error("equations is for a function. The file holds formulas and strings.")
   }
   if (is.null(equations)) refuse_for_text(NULL, more)
+  if (is.character(path) && length(path) == 1 && !utils::file_test("-f", path)) {
+    stop(new_condition(paste0("path: there is no file ", quoted(path), "."), "FileNotFoundError", "error"))
+  }
   fit <- new_fit(py_method("load", path))
   inputs <- named_inputs(inputs)
   check_known(names(inputs), fit$inputs, "input", "inputs")

@@ -138,7 +138,7 @@ qlpspline <- function(equations, data, time = "time", start_params = NULL, state
   )
   arguments[names(converted)] <- converted
   ode <- ode_for_python(equations, states, params, names(inputs))
-  notice <- if (is.function(equations)) slow_notice(equations, trace$obstacle)
+  notice <- if (!is.null(trace$obstacle)) slow_notice(equations, trace$obstacle)
   found <- with_progress(notice, py_call("rbridge._arguments.fit", ode, table$data, given(arguments), clock_of(table)))
   fit <- new_fit(found, table$data)
   fit$call <- match.call()

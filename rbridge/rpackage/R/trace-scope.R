@@ -85,7 +85,8 @@ traced_functions <- local({
   flat <- function(x) traced(unname(c(nodes(x))))
   # The first would answer FALSE for any traced value, and compiled code would take one for numbers.
   refused <- c(
-    "isTRUE", "isFALSE", "identical", "is.finite", "is.infinite", "is.numeric", ".C", ".Fortran", ".Call", ".External"
+    "isTRUE", "isFALSE", "identical", "is.finite", "is.infinite", "is.numeric", "any", "all",
+    ".C", ".Fortran", ".Call", ".External"
   )
   others <- list(
     as.numeric = flat, as.double = flat, as.vector = flat, "%*%" = matrix_product,
@@ -111,6 +112,12 @@ traced_functions <- local({
     Map(function(name) instead(name, function(...) give_up("it uses ", quoted(name))), refused),
     Map(instead, names(others), others),
     "[<-" = function(x, ..., value) {
+      # which() of a traced test has no length, so it is recorded only here, where it changes nothing.
+      index <- if (...length() == 1) substitute(list(...))[[2]]
+      if (!missing(index) && is.call(index) && identical(index[[1]], quote(which)) && length(index) == 2) {
+        test <- eval(index[[2]], parent.frame())
+        return(sys.function()(x, if (is_traced(test)) test else which(test), value = value))
+      }
       if (is.atomic(x) && (is_traced(value) || is_traced_index(...))) x <- traced(nodes(x))
       x[...] <- value
       x

@@ -4,41 +4,64 @@
 # A traced vector or matrix is a list of environments, each with a `call`. R can do nothing with an
 # environment that has lost the class, so whatever is not recorded, such as `if`, is an error and not a guess.
 
+# Nodes in one formula. Text repeats whatever is shared, so a loop can make it grow without bound.
 max_trace_size <- 5000
+# Enough of a call to find it in the function.
+quoted_width <- 40
 
 # The `text` for each state, and the `tables` of time that it reads as further inputs. Or else, unless
-# those reproduce the function, the `obstacle`.
+# those reproduce the function, the `obstacle`. A faulty function has neither, and the fit raises its error.
 trace_function <- function(f, states, params, inputs) {
   known <- c(states, params, inputs)
   if (is.primitive(f) || !identical(make.names(c("t", known), TRUE), c("t", known))) {
     return(list(obstacle = "the names of its states and parameters are not distinct, plain names"))
   }
-  variables <- function(names) traced(lapply(stats::setNames(nm = names), function(name) node(as.name(name))))
-  tape <- list2env(list(taken = c(known, "t", "pi"), tables = list(), span = c(-Inf, Inf)))
+  stack <- NULL
+  depth <- sys.nframe()
   tryCatch(
-    suppressWarnings({
-      more <- recordable(attr(f, "more"), "more", tape)
-      out <- call_once(recording(f, tape), variables("t")[[1]], variables(states), variables(c(params, inputs)), more)
-      if (is.list(out) && !is_traced(out)) out <- out[[1]]
-      calls <- lapply(nodes(out), `[[`, "call")
-      if (is_collocinfer(f)) calls <- calls[c(TRUE, FALSE)]
-      if (!is.null(attr(f, "order"))) calls <- calls[attr(f, "order")]
-      if (length(calls) != length(states)) give_up("it does not return one number for each state")
-      used <- unique(unlist(lapply(calls, all.names)))
-      unknown <- setdiff(used, c(tape$taken, names(operators), names(vocabulary)))
-      if (length(unknown)) give_up("it uses ", quoted(unknown[1]))
-      found <- list(
-        text = stats::setNames(lapply(calls, as_text), states), tables = tape$tables[names(tape$tables) %in% used]
-      )
-      if (!reproduces(found, f, params, inputs, tape$span)) give_up("its arithmetic alone gives other values")
-      found
-    }),
-    # A real fault is raised again by the calls on numbers.
+    withCallingHandlers(
+      suppressWarnings(checked_trace(f, states, params, inputs)),
+      error = function(problem) stack <<- sys.calls()[-seq_len(depth)]
+    ),
     error = function(problem) {
-      call <- strtrim(deparse(conditionCall(problem), nlines = 1), 40)
-      list(obstacle = if (is.null(conditionCall(problem))) conditionMessage(problem) else paste("of", quoted(call)))
+      if (!is_faulty(f, states, c(params, inputs), problem)) list(obstacle = obstacle(f, problem, stack))
     }
   )
+}
+
+checked_trace <- function(f, states, params, inputs) {
+  variables <- function(names) traced(lapply(stats::setNames(nm = names), function(name) node(as.name(name))))
+  tape <- list2env(list(taken = c(states, params, inputs, "t", "pi"), tables = list(), span = c(-Inf, Inf)))
+  more <- recordable(attr(f, "more"), "more", tape)
+  out <- call_once(recording(f, tape), variables("t")[[1]], variables(states), variables(c(params, inputs)), more)
+  if (is.list(out) && !is_traced(out)) out <- out[[1]]
+  calls <- lapply(nodes(out), `[[`, "call")
+  if (is_collocinfer(f)) calls <- calls[c(TRUE, FALSE)]
+  if (!is.null(attr(f, "order"))) calls <- calls[attr(f, "order")]
+  if (length(calls) != length(states)) give_up("it does not return one number for each state")
+  used <- unique(unlist(lapply(calls, all.names)))
+  unknown <- setdiff(used, c(tape$taken, names(operators), names(vocabulary)))
+  if (length(unknown)) give_up("it uses ", quoted(unknown[1]))
+  found <- list(text = stats::setNames(lapply(calls, as_text), states), tables = tape$tables[names(tape$tables) %in% used])
+  if (!reproduces(found, f, params, inputs, tape$span)) give_up("its arithmetic alone gives other values")
+  found
+}
+
+# Whether numbers meet the same `problem` as the trace did, or give a result of the wrong shape.
+is_faulty <- function(f, states, params, problem) {
+  probe <- probe_point(states, params, NULL)
+  out <- tryCatch(function_values(f, states, params)(probe$t, rbind(probe$y), probe$p), error = identity)
+  inherits(out, "InputError") || (inherits(out, "error") && conditionMessage(out) == conditionMessage(problem))
+}
+
+# The innermost call of the `stack` that the user wrote in `f`, since R's own error tells of internals.
+obstacle <- function(f, problem, stack) {
+  if (is.null(conditionCall(problem))) return(conditionMessage(problem))
+  spell <- function(call) gsub(" +", " ", deparse1(call))
+  calls <- vapply(c(as.list(stack), conditionCall(problem)), spell, "")
+  written <- calls[vapply(calls, grepl, NA, spell(body(f)), fixed = TRUE) & !startsWith(calls, "with(")]
+  if (!length(written)) return("it does more than arithmetic with its arguments")
+  paste("of", quoted(strtrim(utils::tail(written, 1), quoted_width)))
 }
 
 give_up <- function(...) stop(paste0(...), call. = FALSE)
