@@ -1,6 +1,9 @@
 """Where R is the host. It never shuts Python down, so nothing that Python does at exit is done."""
 
 import multiprocessing
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from joblib.externals.loky import get_reusable_executor
@@ -15,7 +18,22 @@ def serve(request: Any, channel: _transport.Channel) -> bytearray:
     """
     before = set(multiprocessing.active_children())
     try:
-        return _transport.serve(request, channel)
+        with _quiet_tracker():
+            return _transport.serve(request, channel)
     finally:
         if set(multiprocessing.active_children()) - before:
             get_reusable_executor(reuse=True).shutdown(wait=True)
+
+
+@contextmanager
+def _quiet_tracker() -> Iterator[None]:
+    """joblib's tracker process tidies up after R has gone, and would report that as a leak."""
+    before = os.environ.get("PYTHONWARNINGS")
+    os.environ["PYTHONWARNINGS"] = ",".join(filter(None, [before, "ignore:resource_tracker"]))
+    try:
+        yield
+    finally:
+        if before is None:
+            del os.environ["PYTHONWARNINGS"]
+        else:
+            os.environ["PYTHONWARNINGS"] = before

@@ -31,11 +31,17 @@ def test_transport_under_rpy2():
 
 
 @pytest.fixture(scope="module")
-def rscript(tmp_path_factory):
-    """Runs a script in an ordinary R, after the one command that installs the package."""
+def library(tmp_path_factory):
+    """After the one command that installs the package."""
     home = tmp_path_factory.mktemp("r")
     run(sys.executable, "-m", "rbridge", "--install", "--library", "my library", cwd=home)
-    return lambda script, cwd: run(r_command("Rscript"), script, cwd=cwd, R_LIBS=home / "my library")
+    return home / "my library"
+
+
+@pytest.fixture
+def rscript(library):
+    """Runs a script in an ordinary R."""
+    return lambda script, cwd: run(r_command("Rscript"), script, cwd=cwd, R_LIBS=library)
 
 
 def test_transport_under_rscript_after_install(rscript, tmp_path):
@@ -53,6 +59,18 @@ def test_the_example_under_rscript_and_its_fit_in_another_r(rscript, tmp_path, m
     )
     expected = example.fit().predict([1901.5, 1907]).reset_index()
     np.testing.assert_allclose(rbridge.run_r(code), expected, rtol=1e-10)
+
+
+def test_the_bootstraps_workers_end_with_it(library, tmp_path):
+    (tmp_path / "script.R").write_text("""
+        fit <- qlpspline::qlpspline(x ~ -k * x, data.frame(time = 0:5, x = c(8, 4.1, 2, 0.9, 0.5, 0.3)))
+        run <- qlpspline::bootstrap_fit(fit, 4, seed = 1, n_jobs = 2)
+        stopifnot(all.equal(run, qlpspline::bootstrap_fit(fit, 4, seed = 1)))
+        cat(length(reticulate::import("multiprocessing")$active_children()))
+    """)
+    # With the errors too, since joblib may complain there after R has gone.
+    command = '"$0" script.R 2>&1'
+    assert run("sh", "-c", command, r_command("Rscript"), cwd=tmp_path, R_LIBS=library) == "0"
 
 
 def test_the_example_under_rpy2(tmp_path, monkeypatch, capsys):

@@ -116,7 +116,8 @@ for_equations <- function(call, equations, fit, frame) {
   start <- eval(call[["start_params"]], frame)
   if (is.null(names(start)) && length(start) == length(fit$coefficients)) names(start) <- names(fit$coefficients)
   if (length(start)) call$start_params <- start[sub("\\[.*\\]$", "", names(start)) %in% used]
-  tables <- fit[["tables"]][names(fit[["tables"]]) %in% used]
+  listed <- names(named_inputs(eval(call[["inputs"]], frame)))
+  tables <- fit[["tables"]][names(fit[["tables"]]) %in% setdiff(used, listed)]
   if (length(tables)) call$inputs <- call("c", call[["inputs"]], tables)
   call[!names(call) %in% c("states", "params", "more")]
 }

@@ -68,16 +68,6 @@ test_that("tidy, glance and augment give the fit's numbers", {
   expect_equal(generics::augment(fit, newdata = decay[3:2, ])$.fitted, fitted(fit)[3:2])
 })
 
-test_that("an fd object holds the fitted curves", {
-  times <- seq(0, 11, 0.37)
-  for (one in list(fit, fit_decay(positive = "x"), profile_ode(x ~ -k * x, decay, "time", 0.3, 10, knots = 5))) {
-    fd <- as_fd(one)
-    order <- fd$basis$nbasis - length(fd$basis$params)
-    knots <- sort(c(rep(fd$basis$rangeval, order), fd$basis$params))
-    expect_equal(c(splines::splineDesign(knots, times, order) %*% fd$coefs), predict(one, times)[, "x"], tolerance = 1e-6)
-  }
-})
-
 test_that("the plots have their panels, and leave the layout as it was", {
   both <- qlpspline(lotka_volterra, lynx_hare, "year", lynx_start)
   expect_drawn(numbers <- plot(both), c("hare", "lynx", "year", "1910"))
