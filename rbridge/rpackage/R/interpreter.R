@@ -22,6 +22,12 @@ users_python <- function() {
   if (isTRUE(grepl("^use_|^RETICULATE_PYTHON_ENV", found$forced))) found$python
 }
 
+# Left to choose, a recent reticulate downloads a Python, which has qlpspline only if py_require() asked for it.
+wants_managed_python <- function() {
+  required <- get0("py_require", asNamespace("reticulate"), inherits = FALSE)
+  nzchar(Sys.getenv("RETICULATE_USE_MANAGED_VENV")) || (!is.null(required) && any(grepl("qlpspline", required()$packages)))
+}
+
 with_libpython <- function(python) {
   python <- path.expand(python)
   c(python, file.path(dirname(dirname(normalizePath(python, mustWork = FALSE))), "lib"))

@@ -50,6 +50,7 @@ start_python <- function(python) {
   # reticulate asks the interpreter where its libraries are. R puts the system's folder first on
   # LD_LIBRARY_PATH, so the interpreter would run on the system's libpython, and answer for that.
   settings <- if (!is.null(python)) c(RETICULATE_PYTHON = python[1], LD_LIBRARY_PATH = library_path(python[2]))
+  if (is.null(python) && !wants_managed_python()) settings <- c(RETICULATE_USE_MANAGED_VENV = "no")
   if (is.null(python) && utils::packageVersion("reticulate") < max(numeric_version(least_reticulate))) {
     found <- attempt(reticulate::py_discover_config()$python)
     if (!is.null(found)) check_python(found)

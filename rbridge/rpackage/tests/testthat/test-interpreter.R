@@ -7,6 +7,11 @@ test_that("a Python that will not do gets the remedy for its fault", {
   expect_error(check_python(tempfile()), "There is no Python at")
 })
 
+test_that("reticulate downloads a Python only for those who ask", {
+  asked <- function(value) with_variables(c(RETICULATE_USE_MANAGED_VENV = value), wants_managed_python())
+  expect_equal(c(asked(""), asked("yes")), c(FALSE, TRUE))
+})
+
 test_that("setup_python refuses bad arguments before it installs anything", {
   expect_error(setup_python(tempdir()), "is not a clone of qlpspline")
   expect_error(setup_python(1), "one path or URL")
