@@ -27,6 +27,12 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     assert "beta" in capsys.readouterr().out
 
 
+def test_the_advice_for_collocinfers_users_gives_its_estimates():
+    example = blocks("r.md", "r").partition("\nfn <- ")[2]
+    gap = rbridge.run_r(f"library(qlpspline)\nfn <- {example}\nmax(abs(coef(relaxed) - coef(profiled)))")
+    assert gap < 0.01
+
+
 def test_every_export_is_documented():
     exports = rbridge.run_r("getNamespaceExports('qlpspline')") + rbridge.__all__
     text = (DOCS / "r.md").read_text() + (DOCS / "profiling.md").read_text()
