@@ -7,7 +7,9 @@ if __name__ == "__main__":
     for library in ("OMP", "OPENBLAS", "MKL"):
         os.environ[f"{library}_NUM_THREADS"] = "1"
     import scaling
+    import sloppy
     import speed
 
     speed.main()
+    sloppy.main()
     scaling.main()

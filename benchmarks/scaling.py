@@ -1,10 +1,11 @@
-"""Time and memory against the length of the record, the number of observations and the number of groups."""
+"""Time and memory against the length of the record and the numbers of observations, groups and states."""
 
 import os
 import subprocess
 import sys
 import time
 import tracemalloc
+from itertools import product
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -50,12 +51,11 @@ def short_series(count: int) -> dict:
     return cost(qp.ODE({"x": "r*x*(1 - x/K)"}), data, {}, 3, group="plot", domain=(0, None))
 
 
-def in_new_process(code: str, threads: bool = False) -> float:
+def in_new_process(code: str, threads: bool = False) -> list[float]:
     environment = {k: v for k, v in os.environ.items() if not (threads and k.endswith("_THREADS"))}
     command = [sys.executable, "-c", code]
-    return float(
-        subprocess.run(command, env=environment, cwd=HERE, stdout=subprocess.PIPE, check=True).stdout
-    )
+    printed = subprocess.run(command, env=environment, cwd=HERE, stdout=subprocess.PIPE, check=True).stdout
+    return [float(word) for word in printed.split()]
 
 
 MILLION = """
@@ -63,6 +63,14 @@ import resource, problems, qlpspline as qp
 problem = problems.van_der_pol(1_000_000)
 assert qp.QLPSpline(problem.ode(), problem.data).fit(problem.start).converged
 print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)
+"""
+CHAIN = """
+import resource, time, networks
+networks.chain(2, True)[0].fit()
+model = networks.chain({}, {})[0]
+began = time.perf_counter()
+assert model.fit(dict(k=0.5, d=0.3)).converged
+print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)
 """
 SMALL_FIT = """
 import timeit, problems, qlpspline as qp
@@ -75,7 +83,10 @@ print(1e3 * min(timeit.repeat(fit, number=1, repeat=50)))
 
 def main() -> None:
     # First, since a new process starts with its parent's peak.
-    print(f"\nA million observations: the whole process peaks at {in_new_process(MILLION):.0f} MB")
+    print(f"\nA million observations: the whole process peaks at {in_new_process(MILLION)[0]:.0f} MB")
+    for known, length in product((True, False), (20, 200)):
+        seconds, peak = in_new_process(CHAIN.format(length, known))
+        print(f"A chain of {length}, initial values known {known}: {seconds:.2f} s, {peak:.0f} MB in all")
     tables = {
         "observations, 50 to the unit of time": {n: record(n, n / 50) for n in (500, 5_000, 50_000, 500_000)},
         "observations of a short record": {n: record(n, 10, 3) for n in (1_000, 10_000, 100_000, 1_000_000)},
@@ -91,5 +102,5 @@ def main() -> None:
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, fontsize=8)
     figure.savefig(FIGURE, dpi=100)
     for name in ("lynx_hare", "heartbeat", "ten_species"):
-        one, default = (in_new_process(SMALL_FIT.format(name), threads) for threads in (False, True))
+        one, default = (in_new_process(SMALL_FIT.format(name), threads)[0] for threads in (False, True))
         print(f"{name}: {one:.1f} ms on one BLAS thread, {default:.1f} ms on the default number")

@@ -25,7 +25,7 @@ def seconds(action: Callable[[], object]) -> float:
     return time.perf_counter() - began
 
 
-def own_fitter(problem: Problem) -> Fitter:
+def own_fitter(problem: Problem, n_starts: int | None = None) -> Fitter:
     _compile.cache_clear()
     ode = problem.ode()
     # Code is generated on first use, which belongs to building.
@@ -35,7 +35,7 @@ def own_fitter(problem: Problem) -> Fitter:
     def fit(start: dict[str, float]) -> Outcome:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", qp.QLPSplineWarning)
-            results = qp.QLPSpline(ode, problem.data).fit(start)
+            results = qp.QLPSpline(ode, problem.data).fit(start, n_starts=n_starts)
         ssr = results.ssr if results.converged else np.inf
         return Outcome(results.params.to_numpy(), results.bse.to_numpy(), ssr)
 
@@ -84,6 +84,7 @@ def measure(problem: Problem, scatter: bool) -> pd.DataFrame:
     building = seconds(lambda: own_fitter(problem))
     print(f"Timing {problem.name}", flush=True)
     fitters = {"qlpspline": (own_fitter(problem), building, "defaults")}
+    fitters["one start"] = own_fitter(problem, 1), building, "n_starts=1"
     optimum = fitters["qlpspline"][0](problem.start)
     fitters |= {name: fastest_peer(name, problem, optimum) for name in PEERS}
     # In turn, so that a busy moment slows all alike.

@@ -109,3 +109,10 @@ def require_all(given: Any, known: Sequence[str], where: str) -> None:
             raise InputError(
                 f"{where} has no value for {name!r}. Give one for each of {', '.join(known[:20])}."
             )
+
+
+def n_jobs(given: Any) -> int | None:
+    """As joblib takes it: a negative number counts back from the number of cores."""
+    if given is not None and (given := count(given, "n_jobs", -1024)) == 0:
+        raise InputError("n_jobs is 0. Give a number of processes, or -1 for one per core.")
+    return given

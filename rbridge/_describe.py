@@ -37,6 +37,7 @@ def describe(results: QLPSplineResults) -> dict[str, Any]:
         "converged": results.converged,
         "n_iter": results.n_iter,
         "history": results.history.set_axis([".".join(pair) for pair in results.history], axis=1),
+        "starts": results.starts.reset_index(allow_duplicates=True),
         "notes": texts(map(in_r_terms, results.notes)),
         "method": results.method,
         "cov_type": results.cov_type,

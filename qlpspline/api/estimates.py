@@ -33,7 +33,7 @@ class Estimates(Facade[Fit]):
 
     @property
     def converged(self) -> bool:
-        """Whether the estimates have settled, with respect to both the iteration and the knots."""
+        """Whether the estimates have settled, on curves that have passed the check against an integrator."""
         return not self._plain.estimate.failure
 
     @property
@@ -59,8 +59,20 @@ class Estimates(Facade[Fit]):
         return pd.DataFrame(rows, index=pd.RangeIndex(1, len(rows) + 1, name="iteration"), columns=columns)
 
     @property
+    def starts(self) -> pd.DataFrame:
+        """A row per start, best first, with its "llf", whether it "converged", and its estimates.
+
+        The index is the start's number, and 0 is `start_params`. The llf is that of the ODE's solution, also
+        in a fit that went on to a finite compliance, and −∞ where the start led to none.
+        """
+        numbers, deviances, converged, thetas = zip(*self._plain.outcomes, strict=True)
+        index = pd.Index(numbers, name="start")
+        ends = pd.DataFrame({"llf": self._plain.llf_at(np.array(deviances)), "converged": converged}, index)
+        return pd.concat([ends, pd.DataFrame(np.array(thetas), index, self._index.copy())], axis=1)
+
+    @property
     def notes(self) -> tuple[str, ...]:
-        """What the fit warned of. The summary lists them too."""
+        """What the fit warned of, or remarked on. The summary lists them too."""
         return tuple(note.text for note in self._plain.notes)
 
     # Parameters

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from qlpspline._errors import InputTypeError
-from qlpspline.core.linearisation import Point
-from qlpspline.fitting.estimate import Record
+from qlpspline.core.basis import Basis
+from qlpspline.core.function import Array
+from qlpspline.fitting.estimate import Observer, Record
 from qlpspline.model.curves import predict
 from qlpspline.model.design import Design
 
@@ -17,8 +18,8 @@ from qlpspline.model.design import Design
 class Iteration:
     """One iteration: its `number`, `params`, weighted `ssr`, `compliance`, `precision` and curves."""
 
-    def __init__(self, design: Design, number: int, point: Point, record: Record) -> None:
-        self._design, self._basis, self._coefs = design, point.grid.basis, point.coefs.copy()
+    def __init__(self, design: Design, number: int, basis: Basis, coefs: Array, record: Record) -> None:
+        self._design, self._basis, self._coefs = design, basis, coefs.copy()
         self.number = number
         self.params = pd.Series(record.theta, index=list(design.labels), copy=True)
         self.ssr = float(record.column_ssr.sum())
@@ -36,15 +37,15 @@ class Iteration:
 
 def make_observer(
     design: Design, callback: Callable[[Iteration], object] | None, disp: bool
-) -> Callable[[Point, Record], None] | None:
+) -> Observer | None:
     if callback is not None and not callable(callback):
         raise InputTypeError(f"callback must be a function, not a {type(callback).__name__}.")
     if callback is None and not disp:
         return None
     numbers = itertools.count(1)
 
-    def observe(point: Point, record: Record) -> None:
-        iteration = Iteration(design, next(numbers), point, record)
+    def observe(basis: Basis, coefs: Array, record: Record) -> None:
+        iteration = Iteration(design, next(numbers), basis, coefs, record)
         if disp:
             print(iteration)
         if callback is not None:

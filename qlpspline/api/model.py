@@ -143,6 +143,8 @@ class QLPSpline(Facade[Design]):
         tol: float | None = None,
         callback: Callable[[Iteration], object] | None = None,
         disp: bool = False,
+        n_starts: int | None = None,
+        n_jobs: int | None = None,
     ) -> "QLPSplineResults":
         """Estimate the parameters and the states. The model itself is not changed.
 
@@ -171,13 +173,18 @@ class QLPSpline(Facade[Design]):
             `precision` and `predict(times)`.
         disp : bool
             Whether to print each iteration.
+        n_starts : int, optional
+            How many starts to follow, `start_params` first. By default as many as the problem needs.
+        n_jobs : int, optional
+            The number of processes that follow them, as for `qlpspline.replicate`. The answer is the same.
         """
         given = _keywords(locals(), "callback", "disp")
         with np.errstate(all="ignore"):
             fit = estimate(self._plain, given, make_observer(self._plain, callback, disp))
             fit = replace(fit, notes=collect_notes(fit))
         for note in fit.notes:
-            warnings.warn(note.text, note.category, stacklevel=2)
+            if note.category:
+                warnings.warn(note.text, note.category, stacklevel=2)
         return QLPSplineResults(self, fit)
 
     def __repr__(self) -> str:

@@ -79,24 +79,28 @@ class Quadratic:
         change[own_index] = solved[..., -1] - solved[..., :-1] @ change[shared_index]
         return change
 
-    def minimise(self, ridge: Array, low: Array, high: Array) -> Array:
-        """The δ in [low, high] that minimises the function plus Σ ridge δ², by an active set."""
+    def minimise(self, ridge: Array, low: Array, high: Array, gradient: Array | None = None) -> Array:
+        """The δ in [low, high] that minimises the function plus Σ ridge δ², by an active set.
+
+        A `gradient` replaces the function's own linear term.
+        """
+        gradient = self.gradient if gradient is None else gradient
         if not self.layout.size:
             return np.zeros(0)
         ridge = ridge + 1e-14 * self.diagonal + 1e-250
-        free = self.solve(ridge, -self.gradient)
+        free = self.solve(ridge, -gradient)
         if not ((free < low) | (free > high)).any():
             return free
         pin = _PIN * (self.diagonal + ridge)
         change = np.zeros_like(free)
-        held = ((low >= 0) & (self.gradient > 0)) | ((high <= 0) & (self.gradient < 0)) | (low == high)
+        held = ((low >= 0) & (gradient > 0)) | ((high <= 0) & (gradient < 0)) | (low == high)
         for _ in range(8 + 3 * len(self.layout.varying)):
-            goal = np.where(held, change, self.solve(ridge + pin * held, pin * held * change - self.gradient))
+            goal = np.where(held, change, self.solve(ridge + pin * held, pin * held * change - gradient))
             clipped = np.clip(goal, low, high)
             blocked = clipped != goal
             if not blocked.any():
                 change = goal
-                slope = self.gradient + self.times(change) + ridge * change
+                slope = gradient + self.times(change) + ridge * change
                 released = held & (low < high) & np.where(change <= low, slope < 0, slope > 0)
                 if not released.any():
                     break

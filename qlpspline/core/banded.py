@@ -48,8 +48,8 @@ class BandedSystem:
                 raise np.linalg.LinAlgError("G + R is not positive definite")
             band[:, 0] *= 1 + lift
 
-    def solve(self, force: Array, pinned_to: Array | None = None) -> Array:
-        """δ as [size, d, r], from forces [interval, w, r]."""
+    def solve(self, force: Array, pinned_to: Array | None = None, driven: bool = False) -> Array:
+        """δ as [size, d, r], from forces [interval, w, r]. At a finite γ the ODE is among them."""
         r = force.shape[-1]
         target = -self.basis.assemble(force).reshape(-1, r)
         if pinned_to is not None:

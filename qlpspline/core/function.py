@@ -26,6 +26,10 @@ class VectorFunction(Protocol):
     def uses_time(self) -> bool:
         """Whether an output may depend on t."""
 
+    @property
+    def n_couplings(self) -> int:
+        """How many of the derivatives by x may differ from zero."""
+
     def breaks_at(self, p: Sequence[float]) -> tuple[float, ...]:
         """The times at which an output is known to jump or bend, in increasing order."""
 

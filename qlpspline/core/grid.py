@@ -131,6 +131,12 @@ class Grid:
         )
 
     @cached_property
+    def shares(self) -> Array:
+        """[interval, B-spline]: weights that sum to one, and give a curve's mean from its coefficients."""
+        order, width = self.basis.degree + 1, self.basis.width
+        return np.repeat(width[:, None] / (order * width.sum()), order, axis=1)
+
+    @cached_property
     def direct_gram(self) -> Array:
         """[interval, column, degree + 1, degree + 1]: Bᵀ diag(weights) B for each column."""
         data = self.data

@@ -16,11 +16,20 @@ Piece = Callable[[float, float, Array, Array], Array | None]
 """From its two ends, its first state and the elapsed times, to the states at those; None where it fails."""
 
 
-def lsoda(slope: Slope, state: Array, elapsed: Array, **settings: Any) -> Array | None:
-    """The states at the `elapsed` times, of which the first is zero. `settings` are those of `odeint`."""
+def lsoda(
+    slope: Slope, state: Array, elapsed: Array, count: Callable[[int], None] | None = None, **settings: Any
+) -> Array | None:
+    """The states at the `elapsed` times, of which the first is zero. `settings` are those of `odeint`.
+
+    `count` is told how often the slope was called.
+    """
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*Run with full_output")  # odeint's notice of a failure
         path, report = odeint(slope, state, elapsed, tcrit=elapsed[-1:], full_output=True, **settings)
+    if count:
+        # After a failure, the later entries of the report are not filled in.
+        reached = np.append(report["tcur"] >= elapsed[1:] * (1 - 1e-12), False)
+        count(int(report["nfe"][min(reached.argmin(), len(elapsed) - 2)]))
     return path if report["message"] == "Integration successful." and np.isfinite(path).all() else None
 
 

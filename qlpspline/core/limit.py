@@ -6,20 +6,20 @@ With multipliers ν for continuity, the minimum of ½ δᵀGδ + forceᵀδ solv
 
     u_i − Φ_{i−1} u_{i−1} = c_{i−1},        NᵀGN u_i + ν_i − Φ_iᵀ ν_{i+1} = −Nᵀ(G P + force),
 
-a band of half-width 3d − 1. Its pivoted LU is stable for stiff and for unstable systems alike.
+a band of half-width 3d − 1. Its pivoted LU is stable for stiff and for unstable systems alike. Where every
+initial value is known, the first equation alone gives δ, and neither G nor the force plays a part.
 """
 
 from functools import cache
 
 import numpy as np
-from scipy.linalg.lapack import dgbtrf, dgbtrs, dgetrf, dgetrs
+from scipy.linalg.lapack import dgbtrf, dgbtrs, dtbtrs
 
 from .basis import Basis
 from .function import Array
 
-# Small, so that pivots come from the ODE: tiny states then keep their relative precision.
-_DATA_ROW_SCALE = 1e-4
-_WORTH_KEEPING = 24
+DATA_ROW_SCALE = 1e-4
+"""Small, so that pivots come from the ODE: tiny states then keep their relative precision."""
 
 
 @cache
@@ -33,56 +33,64 @@ def _band_positions(d: int) -> Array:
     return columns * (3 * half + 1) + 2 * half + rows - columns
 
 
-class _Squares:
-    """A stack of square systems. NumPy solves small ones soonest; large ones are worth keeping factored."""
+class _Condensed:
+    """N and P on each interval, from the ODE's rows A δ + T = 0."""
 
-    def __init__(self, matrices: Array) -> None:
-        self.matrices = matrices
-        self.factors = (
-            [dgetrf(matrix)[:2] for matrix in matrices] if matrices.shape[1] >= _WORTH_KEEPING else []
-        )
-
-    def solve(self, sides: Array) -> Array:
-        if not self.factors:
-            return np.linalg.solve(self.matrices, sides)
-        return np.array([dgetrs(*factor, side)[0] for factor, side in zip(self.factors, sides, strict=True)])
-
-    def solve_transposed(self, sides: Array) -> Array:
-        if not self.factors:
-            return np.linalg.solve(self.matrices.swapaxes(1, 2), sides)
-        return np.array(
-            [dgetrs(*factor, side, 1)[0] for factor, side in zip(self.factors, sides, strict=True)]
-        )
-
-
-class LimitSystem:
-    """Minimises ½ δᵀGδ + forceᵀδ subject to A δ + T = 0, with the `known` initial values given."""
-
-    def __init__(
-        self, basis: Basis, gram: Array, matrix: Array, columns: Array, known: Array, scale: Array
-    ) -> None:
-        self.basis, self.gram, self.known, self.scale = basis, gram, known, scale
-        count, d = basis.n_intervals, len(scale)
-        self._row_scale = (np.ones((basis.degree, 1)) / scale).reshape(-1, 1)
-        matrix = matrix * self._row_scale
-        self._squares = _Squares(matrix[:, :, d:])
-        solved = np.zeros((count, gram.shape[1], d + columns.shape[-1]))
-        sides = np.concatenate([matrix[:, :, :d], columns * self._row_scale], axis=2)
-        solved[:, d:] = -self._squares.solve(sides)
+    def __init__(self, basis: Basis, matrix: Array, columns: Array, scale: Array) -> None:
+        self.basis, self.scale, d = basis, scale, len(scale)
+        row_scale = (np.ones((basis.degree, 1)) / scale).reshape(-1, 1)
+        sides = np.concatenate([matrix[:, :, :d], columns], axis=2)
+        sides *= -row_scale
+        solved = np.zeros((basis.n_intervals, matrix.shape[2], sides.shape[2]))
+        solved[:, d:] = np.linalg.solve(matrix[:, :, d:] * row_scale, sides)
         solved[:, :d, :d] = np.eye(d)
         self._null, self._particular = solved[..., :d], solved[..., d:]
         self._links = ~basis.opens_group[1:, None, None]
-        self._factor()
+        self._transitions = self._null[:-1, -d:] * (scale / scale[:, None]) * self._links
 
-    def _factor(self) -> None:
-        count, d, scale = self.basis.n_intervals, len(self.scale), self.scale
-        null = self._null * scale
-        curvature = null.swapaxes(1, 2) @ self.gram @ null
-        self._unit = _DATA_ROW_SCALE / (np.abs(curvature).max() + 1e-300)
-        transition = (null[:-1, -d:] / scale[:, None] * self._links).reshape(count - 1, d * d)
+    def _joined(self, change: Array) -> Array:
+        """[interval, w, r] as [size, d, r]."""
+        basis = self.basis
+        local = change.reshape(basis.n_intervals, basis.degree + 1, len(self.scale), -1)
+        whole = np.empty((basis.size, *local.shape[2:]))
+        whole[basis.index[:, -1]] = local[:, -1]
+        whole[basis.index[:, :-1]] = local[:, :-1]
+        return whole
+
+
+class MarchingSystem(_Condensed):
+    """Solves A δ + T = 0 from given initial values, by forward substitution."""
+
+    def solve(self, force: Array, pinned_to: Array | None = None, driven: bool = False) -> Array:
+        """As `LimitSystem.solve`. No force can move a solution."""
+        count, d, scale = self.basis.n_intervals, len(self.scale), self.scale[:, None]
+        if not driven or pinned_to is None:
+            return np.zeros((self.basis.size, d, force.shape[-1]))
+        row, column = np.divmod(np.arange(d * d), d)
+        band = np.zeros((count, d, 2 * d))
+        band[:-1, column, d + row - column] = -self._transitions.reshape(count - 1, d * d)
+        target = np.empty((count, d, pinned_to.shape[-1]))
+        target[1:] = self._particular[:-1, -d:] / scale
+        target[self.basis.group_starts] = pinned_to / scale
+        starts = dtbtrs(band.reshape(-1, 2 * d).T, target.reshape(count * d, -1), uplo="L", diag="U")[0]
+        return self._joined(self._null @ (starts.reshape(target.shape) * scale) + self._particular)
+
+
+class LimitSystem(_Condensed):
+    """Minimises ½ δᵀGδ + forceᵀδ subject to A δ + T = 0, with the `known` initial values given."""
+
+    def __init__(
+        self, basis: Basis, matrix: Array, columns: Array, scale: Array, gram: Array, known: Array
+    ) -> None:
+        super().__init__(basis, matrix, columns, scale)
+        self.known, count, d = known, basis.n_intervals, len(scale)
+        self._pull = self._null.swapaxes(1, 2) @ gram
+        curvature = self._pull @ self._null * (scale * scale[:, None])
+        self._unit = DATA_ROW_SCALE / (np.abs(curvature).max() + 1e-300)
         entries = np.zeros((count, 3 * d * d + 2 * d))
         entries[:, : d * d] = curvature.reshape(count, -1) * self._unit
-        entries[:-1, d * d : 2 * d * d] = entries[1:, 2 * d * d : 3 * d * d] = -transition
+        transitions = self._transitions.reshape(count - 1, d * d)
+        entries[:-1, d * d : 2 * d * d] = entries[1:, 2 * d * d : 3 * d * d] = -transitions
         entries[:, 3 * d * d :] = 1.0
         # A free initial value has no continuity equation; its row says instead that its ν is zero.
         free = np.ones(d)
@@ -97,48 +105,19 @@ class LimitSystem:
         if failed:
             raise np.linalg.LinAlgError("the collocation system is singular")
 
-    def solve(
-        self, force: Array, pinned_to: Array | None = None, driven: bool = False
-    ) -> tuple[Array, Array]:
-        """δ on each interval and the force that is left there, both [interval, w, r].
-
-        T counts only if `driven`.
-        """
+    def solve(self, force: Array, pinned_to: Array | None = None, driven: bool = False) -> Array:
+        """δ as [size, d, r], from forces [interval, w, r]. T counts only if `driven`."""
         count, d, scale = self.basis.n_intervals, len(self.scale), self.scale[:, None]
         target = np.zeros((count, 2, d, force.shape[-1]))
-        total = force
+        total = self._null.swapaxes(1, 2) @ force
         if driven:
-            total = force + self.gram @ self._particular
+            total += self._pull @ self._particular
             target[1:, 0] = self._particular[:-1, -d:] / scale * self._links
-        target[:, 1] = self._null.swapaxes(1, 2) @ total * (-self._unit * scale)
+        target[:, 1] = total * (-self._unit * scale)
         if pinned_to is not None:
             target[self.basis.group_starts[:, None], 0, self.known] = pinned_to / scale[self.known]
         solved = dgbtrs(self._lu, self._half, self._half, target.reshape(2 * d * count, -1), self._pivots)[0]
-        solved = solved.reshape(target.shape)
-        change = self._null @ (solved[:, 1] * scale)
+        change = self._null @ (solved.reshape(target.shape)[:, 1] * scale)
         if driven:
             change += self._particular
-        left_over = force + self.gram @ change
-        left_over[:-1, -d:] -= solved[1:, 0] / (self._unit * scale) * self._links
-        return change, left_over
-
-    def transitions(self) -> Array:
-        """Φ for each interval, in scaled states."""
-        return self._null[:, -len(self.scale) :] * (self.scale / self.scale[:, None])
-
-    def joined(self, change: Array) -> Array:
-        """[interval, w, r] as [size, d, r]."""
-        basis = self.basis
-        local = change.reshape(basis.n_intervals, basis.degree + 1, len(self.scale), -1)
-        whole = np.empty((basis.size, *local.shape[2:]))
-        whole[basis.index[:, -1]] = local[:, -1]
-        whole[basis.index[:, :-1]] = local[:, :-1]
-        return whole
-
-    def multipliers(self, left_over: Array) -> Array:
-        """The limit of Γ × residual, as [interval, node × equation, r]."""
-        return -self._squares.solve_transposed(left_over[:, len(self.scale) :]) * self._row_scale
-
-    def work(self, left_over: Array) -> float:
-        """The product of the multipliers for one force with the point's own residuals, without a solve."""
-        return float(np.vdot(left_over, self._particular[..., -1]))
+        return self._joined(change)

@@ -13,6 +13,7 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from .function import Array
 from .grid import Grid, Sites
@@ -39,6 +40,9 @@ class Rows(Protocol):
     def apply(self, change: Array) -> Array:
         """A applied to [size, d, r]."""
 
+    def sparse(self) -> csr_array:
+        """The whole of A, with its rows and columns flattened."""
+
 
 def project_states(sites: Sites, by_state: Array) -> Array:
     """Bᵀ applied to [chunk, point, d, r], as [interval, w, r]."""
@@ -50,6 +54,31 @@ def state_changes(sites: Sites, change: Array) -> Array:
     """B applied to [size, d, r], as [chunk, point, d, r]."""
     curves = sites.curves(change.reshape(len(change), -1))
     return curves.reshape(*curves.shape[:2], *change.shape[1:])
+
+
+def soft_cost(sites: Sites, residual: Array) -> float:
+    """The weighted sum of squares of the residuals whose weight is finite."""
+    return float(np.vdot(np.where(np.isinf(sites.weight), 0.0, sites.weight) * residual, residual))
+
+
+def _sparse(sites: Sites, entries: Array, output: Array, state: Array, shape: tuple[int, int]) -> csr_array:
+    """From entries [chunk, point, pair, B-spline], for each pair of an `output` and a `state`."""
+    (n_outputs, d), points = shape, np.arange(sites.times.size).reshape(sites.times.shape)
+    rows = (points[..., None] * n_outputs + output)[..., None]
+    columns = sites.index[:, None, None, :] * d + state[:, None]
+    entries, rows, columns = (part.ravel() for part in np.broadcast_arrays(entries, rows, columns))
+    return csr_array((entries, (rows, columns)), shape=(points.size * n_outputs, sites.basis.size * d))
+
+
+def _sparse_rows(sites: Sites, by_state: Array) -> csr_array:
+    output, state = np.nonzero(by_state.any(axis=(0, 1)))
+    entries = by_state[:, :, output, state, None] * sites.values[:, :, None]
+    return _sparse(sites, entries, output, state, by_state.shape[2:])
+
+
+def _sparse_picks(sites: Sites, values: Array, state: Array, d: int) -> csr_array:
+    """Rows that each take one state."""
+    return _sparse(sites, values[:, :, None], np.arange(len(state)), state, (len(state), d))
 
 
 class FunctionRows:
@@ -76,6 +105,9 @@ class FunctionRows:
 
     def apply(self, change: Array) -> Array:
         return self.by_state @ state_changes(self.sites, change)
+
+    def sparse(self) -> csr_array:
+        return _sparse_rows(self.sites, self.by_state)
 
 
 class DirectRows:
@@ -111,6 +143,11 @@ class DirectRows:
 
     def apply(self, change: Array) -> Array:
         return state_changes(self.sites, change[:, self._state])
+
+    def sparse(self) -> csr_array:
+        return _sparse_picks(
+            self.sites, self.sites.values, self.grid.problem.observation.state, self._n_states
+        )
 
 
 class ProcessRows:
@@ -148,12 +185,21 @@ class ProcessRows:
         return matrix.swapaxes(1, 2) @ (matrix * (self.sites.weight * factor).reshape(len(matrix), -1, 1))
 
     def project(self, weighted: Array) -> Array:
-        return self.matrix.swapaxes(1, 2) @ weighted.reshape(len(weighted), -1, weighted.shape[-1])
+        by_slope = self.grid.slopes.swapaxes(1, 2) @ weighted.reshape(*weighted.shape[:2], -1)
+        by_state = project_states(self.sites, self.by_state.swapaxes(2, 3) @ weighted)
+        return by_state - by_slope.reshape(by_state.shape)
 
     def apply(self, change: Array) -> Array:
-        matrix, r = self.matrix, change.shape[-1]
-        return (matrix @ change[self.sites.index].reshape(len(matrix), -1, r)).reshape(
-            *self.residual.shape, r
+        local = change.reshape(len(change), -1)[self.sites.index]
+        shape = *self.residual.shape, change.shape[-1]
+        return self.by_state @ (self.sites.values @ local).reshape(shape) - (
+            self.grid.slopes @ local
+        ).reshape(shape)
+
+    def sparse(self) -> csr_array:
+        each = np.arange(self.residual.shape[-1])
+        return _sparse_rows(self.sites, self.by_state) - _sparse_picks(
+            self.sites, self.grid.slopes, each, len(each)
         )
 
 
@@ -201,6 +247,11 @@ class Point:
         jet[each, 0, 0, state] = 1.0
         jet[:, 0, 0, -1] = sites.curves(self.coefs)[each, 0, state] - value
         return FunctionRows(sites, jet, problem.n_states)
+
+    @property
+    def soft_cost(self) -> float:
+        """Σ κ (Sα − s)², over the conditions that are not exact."""
+        return 0.0 if self.conditions is None else soft_cost(self.conditions.sites, self.conditions.residual)
 
     def penalties(self) -> Array:
         """PEN_j = ∫ (x_j′ − f_j)² dt for each state."""

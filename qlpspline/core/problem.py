@@ -13,6 +13,11 @@ from .process import InitialValues, Observation, Process
 
 Forcing = Callable[[Any], Any]
 
+_MOST_BANDED_STATES = 24
+"""About where the two kinds of factorisation take the same time on a chain."""
+_DENSE_SHARE = 0.25
+"""With more of ∂f/∂x in use, a sparse factor fills in, and is slower than a dense one."""
+
 
 @dataclass(frozen=True)
 class Conditions:
@@ -60,6 +65,18 @@ class Problem:
     @property
     def n_states(self) -> int:
         return self.process.n_states
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether there are so many states, so loosely coupled, that a sparse LU beats a band."""
+        d = self.n_states
+        return d > _MOST_BANDED_STATES and self.process.function.n_couplings < _DENSE_SHARE * d * d
+
+    @cached_property
+    def is_sparse_in_limit(self) -> bool:
+        """Only a band has the digits to tell whether the data see the initial value of a hidden state."""
+        held = [*self.observation.state, *(() if self.initial is None else self.initial.states)]
+        return self.is_sparse and bool(np.isin(np.arange(self.n_states), held).all())
 
     @property
     def n_groups(self) -> int:

@@ -6,25 +6,28 @@ residuals leaves two quadratics in δθ: `joint` for J, and `fit` for H, which c
 are formed as sums of squares, since the Schur complement itself cancels badly at large γ.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from .arrow import Inverse, Quadratic
 from .banded import BandedSystem
 from .function import Array
-from .limit import LimitSystem
-from .linearisation import FunctionRows, Point, Rows, project_states, state_changes
+from .limit import LimitSystem, MarchingSystem
+from .linearisation import FunctionRows, Point, Rows, project_states, soft_cost, state_changes
+from .sparse import SparseSystem
 
 LEAST_RIDGE = 1e-13
+_LEAST_SEED = 1e-15
+"""The share of its scale below which an initial value is zero but for rounding."""
 _NO_STATES = np.zeros(0, dtype=int)
 
 
 @dataclass(frozen=True)
 class Weights:
-    """τ for each column and γ for each state. With `limit`, γ is infinite and only judges trial steps."""
+    """τ for each column and γ for each state. With `limit`, γ is infinite, and `compliance` is not used."""
 
     precision: Array
     compliance: Array
@@ -36,72 +39,118 @@ class Weights:
 
 
 class Step:
-    """`ridge` holds back the free initial values, so that those the data do not see stay where they are."""
+    """The problem linearised at a point.
 
-    def __init__(self, point: Point, weights: Weights, ridge: Array | float = LEAST_RIDGE) -> None:
+    `ridge` holds back the free initial values, so that those the data do not see stay where they are.
+    `damping` is the cost of changing a whole curve by its scale, and in the limit an initial value by its
+    size. It shortens δα, and is not part of `joint`.
+    """
+
+    def __init__(
+        self, point: Point, weights: Weights, ridge: Array | float = LEAST_RIDGE, damping: float = 0.0
+    ) -> None:
         self.point, self.weights = point, weights
         grid, problem = point.grid, point.grid.problem
         self.layout = problem.layout
+        self.rigid = weights.limit and not problem.n_free_initial
+        """Whether θ alone determines the curves."""
+        self.damping = 0.0 if self.rigid else damping
         self.information = float(weights.precision @ problem.variation)
         """The weighted sum of squares of the signal: the curvature of a relative change of order one."""
         self.ridge = ridge * self.information / problem.n_groups / weights.state_scale**2
         self.terms: list[tuple[Rows, Array]] = [(point.data, grid.data.weight * weights.precision)]
-        blocks = point.data.gram(weights.precision)
+        """Each kind of residual with its weights: the data, any conditions, and at a finite γ the ODE."""
         if point.conditions is not None:
-            blocks += self._add_conditions(point.conditions)
-        each = np.arange(problem.n_states)
-        blocks[grid.basis.group_starts[:, None], each, each] += self.ridge
-        known = _NO_STATES if problem.initial is None else problem.initial.states
-        self.system: BandedSystem | LimitSystem
-        if weights.limit:
-            matrix = point.process.matrix
-            columns = point.process.columns.reshape(*matrix.shape[:2], -1)
-            self.system = LimitSystem(grid.basis, blocks, matrix, columns, known, weights.state_scale)
-        else:
+            self.terms.append((point.conditions, self._condition_weights(point.conditions)))
+        if not weights.limit:
             self.terms.append((point.process, grid.nodes.weight * weights.compliance))
-            blocks += point.process.gram(weights.compliance)
-            pinned = (grid.starts[:, None] * problem.n_states + known).ravel() if len(known) else None
-            self.system = BandedSystem(grid.basis, blocks, pinned)
+        is_sparse = problem.is_sparse_in_limit if weights.limit else problem.is_sparse
+        self.system = self._sparse_system() if is_sparse else self._banded_system()
         self.exact = _ExactConditions(self) if problem.conditions and len(problem.conditions.exact) else None
         self._respond([rows.columns for rows, _ in self.terms])
 
-    def _add_conditions(self, rows: FunctionRows) -> Array:
+    @property
+    def _known(self) -> Array:
+        initial = self.point.grid.problem.initial
+        return _NO_STATES if initial is None else initial.states
+
+    @property
+    def _pinned(self) -> Array:
+        return (self.point.grid.starts[:, None] * len(self.ridge) + self._known).ravel()
+
+    def _diagonal(self) -> Array:
+        """[interval, B-spline, d]: what the ridge and the damping add to G."""
+        grid = self.point.grid
+        diagonal = grid.shares[..., None] * (self.damping / self.weights.state_scale**2)
+        diagonal[grid.basis.group_starts, 0] += self.ridge
+        if self.damping and self.weights.limit:
+            diagonal[grid.basis.group_starts, 0] += self.damping / self.start_sizes**2
+        return diagonal
+
+    @cached_property
+    def start_sizes(self) -> Array:
+        """[group, d]: a large change in each initial value, which for a seed is far less than its scale."""
+        grid, scale = self.point.grid, self.weights.state_scale
+        sizes = np.abs(self.point.coefs[grid.basis.index[grid.basis.group_starts]]).max(1)
+        sizes[:, grid.problem.process.logged] = np.inf
+        return np.where(sizes > _LEAST_SEED * scale, np.minimum(sizes, scale), scale)
+
+    def _banded_system(self) -> BandedSystem | LimitSystem | MarchingSystem:
+        point, weights, basis = self.point, self.weights, self.point.grid.basis
+        process, scale = point.process, weights.state_scale
+        if weights.limit:
+            columns = process.columns.reshape(*process.matrix.shape[:2], -1)
+            if self.rigid:
+                return MarchingSystem(basis, process.matrix, columns, scale)
+        blocks = point.data.gram(weights.precision)
+        if (rows := point.conditions) is not None:
+            local = (rows.sites.values[:, 0, :, None] * rows.by_state[:, 0]).reshape(
+                len(rows.residual), 1, -1
+            )
+            blocks += rows.sites.by_interval(local.swapaxes(1, 2) @ (local * self.terms[1][1]))
+        blocks.reshape(len(blocks), -1)[:, :: blocks.shape[1] + 1] += self._diagonal().reshape(
+            len(blocks), -1
+        )
+        if weights.limit:
+            return LimitSystem(basis, process.matrix, columns, scale, blocks, self._known)
+        blocks += process.gram(weights.compliance)
+        return BandedSystem(basis, blocks, self._pinned if len(self._known) else None)
+
+    def _sparse_system(self) -> SparseSystem:
+        basis, process, matrix = self.point.grid.basis, self.point.process, None
+        if not self.rigid:
+            matrix = sparse.diags_array(basis.assemble(self._diagonal()).ravel(), format="csr")
+            for rows, weight in self.terms:
+                own = rows.sparse()
+                matrix += (
+                    own.T @ sparse.diags_array(np.broadcast_to(weight, rows.residual.shape).ravel()) @ own
+                )
+        imposed = (process.sparse(), process.columns) if self.weights.limit else ()
+        return SparseSystem(basis, matrix, self._pinned, self.weights.state_scale, *imposed)
+
+    def _condition_weights(self, rows: FunctionRows) -> Array:
         """Exact conditions get a moderate weight too: it changes nothing, but keeps G + R definite."""
         problem = self.point.grid.problem
         assert problem.conditions is not None
         state = np.tile(problem.conditions.state, problem.n_groups)
         size = np.abs(rows.sites.values).sum(2) * self.weights.state_scale[state, None]
         moderate = (self.information / problem.n_groups / size**2)[..., None]
-        weight = np.where(np.isinf(rows.sites.weight), moderate, rows.sites.weight)
-        self.terms.append((rows, weight))
-        local = (rows.sites.values[:, 0, :, None] * rows.by_state[:, 0]).reshape(len(state), 1, -1)
-        return rows.sites.by_interval(local.swapaxes(1, 2) @ (local * weight))
-
-    def unconditioned(self, force: Array, driven: bool = False) -> tuple[Array, Array]:
-        """The minimiser and the force left over, before the exact conditions are imposed."""
-        pinned_to = self.point.initial if driven else None
-        if isinstance(self.system, BandedSystem):
-            return self.system.solve(force, pinned_to), force
-        change, left_over = self.system.solve(force, pinned_to, driven)
-        return self.system.joined(change), left_over
+        return np.where(np.isinf(rows.sites.weight), moderate, rows.sites.weight)
 
     def solve(self, force: Array) -> Array:
         """−M⁻¹ force as [size, d, r], with M = G + R restricted to changes that keep the conditions."""
-        change, left_over = self.unconditioned(force)
-        return self.exact.impose(change, left_over, 0.0)[0] if self.exact else change
+        change = self.system.solve(force)
+        return self.exact.impose(change, 0.0)[0] if self.exact else change
 
     def _respond(self, columns: list[Array], force: Array | float = 0.0) -> None:
-        for (rows, weight), own in zip(self.terms, columns, strict=True):
+        for (rows, weight), own in zip(() if self.rigid else self.terms, columns, strict=False):
             force = force + rows.project(own * weight[..., None])
-        assert isinstance(force, np.ndarray)
-        self.response, self._left_over = self.unconditioned(force, driven=True)
+        self.response = self.system.solve(np.asarray(force), self.point.initial, driven=True)
         """Z, as [size, d, q + 1]."""
         gram: Array | float = 0.0
         if self.exact:
-            self.response, self._left_over, self._omega = self.exact.impose(
-                self.response, self._left_over, self.exact.select(columns[1])
-            )
-            gram = self._omega.swapaxes(1, 2) @ (self._omega * self.exact.slack)
+            self.response, omega = self.exact.impose(self.response, self.exact.select(columns[1]))
+            gram = omega.swapaxes(1, 2) @ (omega * self.exact.slack)
         self.residuals = [
             own + rows.apply(self.response) for (rows, _), own in zip(self.terms, columns, strict=True)
         ]
@@ -167,42 +216,47 @@ class Step:
         """δα for a change δθ."""
         return self.combine(self.response, self.point.grid.basis.coefficient_group, change)
 
-    def merit(self, change: Array) -> Callable[[Point], float]:
-        """A function that falls along the step: −2J, with multipliers for whatever must hold exactly."""
-        point, weights = self.point, self.weights
-        nodes = point.grid.nodes
-        penalty = nodes.weight * weights.compliance
-        limit = self.system if isinstance(self.system, LimitSystem) else None
-        left_over = (
-            self.combine(self._left_over, nodes.group, change)[..., None] if limit else self._left_over
-        )
-        pulls: list[Array] = []
-        omega = self.combine(self._omega, np.arange(len(self._omega)), change) if self.exact else None
+    def towards(self, aims: list[Array]) -> tuple[Array, Array]:
+        """The last column of Z and the gradient of `joint`, if the residuals aim at `aims`, not zero."""
+        pulls = [(aim * weight)[..., None] for aim, (_, weight) in zip(aims, self.terms, strict=True)]
+        gradient, change = self.joint.gradient, self.response[..., -1]
+        if not self.rigid:
+            forces = [rows.project(pull) for (rows, _), pull in zip(self.terms, pulls, strict=True)]
+            undone = self.solve(sum(forces[1:], forces[0]))
+            change = change - undone[..., 0]
+            # Without damping, the residuals' slopes are orthogonal to any change that the curves make alone.
+            if self.damping:
+                pairs = zip(self.terms, pulls, strict=True)
+                pulls = [pull + rows.apply(undone) * weight[..., None] for (rows, weight), pull in pairs]
+        for (rows, _), linear, pull in zip(self.terms, self.residuals, pulls, strict=True):
+            gradient = gradient - self.layout.total(rows.sites.products(linear, pull)[:, :-1])
+        return change, gradient
 
-        def merit(trial: Point) -> float:
-            residual = trial.process.residual
-            total = trial.column_ssr @ weights.precision + np.vdot(penalty * residual, residual)
-            if limit and trial is point:
-                total += 2 * limit.work(left_over)
-            elif limit:
-                if not pulls:
-                    pulls.append(limit.multipliers(left_over))
-                total += 2 * np.vdot(pulls[0], residual)
-            if trial.conditions is not None:
-                missed = trial.conditions.residual
-                total += np.vdot(self.terms[1][1] * missed, missed)
-                if self.exact:
-                    total += 2 * np.vdot(omega, self.exact.select(missed[..., None]))
-            return float(total) if trial.defined else np.inf
+    def residuals_at(self, change: Array) -> list[Array]:
+        """Each term's residuals to first order, after a change δθ and the δα that goes with it."""
+        pairs = zip(self.residuals, self.terms, strict=True)
+        return [self.combine(linear, rows.sites.group, change) for linear, (rows, _) in pairs]
 
-        return merit
+    def residuals_after(self, coefs: Array, change: Array) -> list[Array]:
+        """Each term's residuals to first order, after the changes δα and δθ."""
+        return [
+            self.combine(rows.columns, rows.sites.group, change) + rows.apply(coefs[..., None])[..., 0]
+            for rows, _ in self.terms
+        ]
+
+    def condition_cost(self, residuals: list[Array]) -> float:
+        """Σ κ (Sα − s)² over the soft conditions, from the residuals of all `terms`."""
+        rows = self.point.conditions
+        return 0.0 if rows is None else soft_cost(rows.sites, residuals[1])
 
     @cached_property
     def coefficient_covariance(self) -> Array:
         """The blocks [interval, w, w] of M⁻¹: the covariance of α for given θ."""
         basis = self.point.grid.basis
-        if isinstance(self.system, BandedSystem):
-            blocks = self.system.inverse_blocks()
+        if not self.weights.limit:
+            system = self.system if isinstance(self.system, BandedSystem) else self._banded_system()
+            assert isinstance(system, BandedSystem)
+            blocks = system.inverse_blocks()
             return blocks - self.exact.variance_removed() if self.exact else blocks
         factor = self._covariance_factor[basis.index].reshape(
             basis.n_intervals, -1, self._covariance_factor.shape[-1]
@@ -248,6 +302,8 @@ class Step:
     def start_variance(self) -> Array:
         """[group, d]: the variance of the initial values for given θ."""
         basis, d = self.point.grid.basis, len(self.ridge)
+        if self.rigid:
+            return np.zeros((len(basis.group_starts), d))
         force = np.zeros((basis.n_intervals, (basis.degree + 1) * d, d))
         force[basis.group_starts, :d] = -np.eye(d)
         return np.maximum(np.einsum("gkk->gk", self.solve(force)[self.point.grid.starts]), 0.0)
@@ -265,7 +321,7 @@ class _ExactConditions:
         self.rows, weight = step.terms[1]
         self.exact, self.n_groups = problem.conditions.exact, problem.n_groups
         unit = np.tile(np.eye(len(problem.conditions.time))[:, self.exact], (self.n_groups, 1))
-        self.response, self.left_over = step.unconditioned(self.rows.project(unit[:, None, None, :]))
+        self.response = step.system.solve(self.rows.project(unit[:, None, None, :]))
         # In the limit, more conditions than states constrain θ. A little slack passes them on to it.
         self.slack = (1e-9 if step.weights.limit else 1e-20) / self.select(weight[..., None])
         schur = -self.select(self.rows.apply(self.response))
@@ -275,13 +331,10 @@ class _ExactConditions:
         """[group, exact condition, r] from [chunk, 1, 1, r]."""
         return by_condition.reshape(self.n_groups, -1, by_condition.shape[-1])[:, self.exact]
 
-    def impose(self, change: Array, left_over: Array, violation: Array | float) -> tuple[Array, Array, Array]:
+    def impose(self, change: Array, violation: Array | float) -> tuple[Array, Array]:
+        """δα with the conditions met, and ω."""
         omega = self.inverse @ (self.select(self.rows.apply(change)) + violation)
-        return (
-            change + self.response @ omega[self.basis.coefficient_group],
-            left_over + self.left_over @ omega[self.basis.group],
-            omega,
-        )
+        return change + self.response @ omega[self.basis.coefficient_group], omega
 
     def variance_removed(self) -> Array:
         local = self.response[self.basis.index].reshape(self.basis.n_intervals, -1, len(self.exact))

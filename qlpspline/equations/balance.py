@@ -27,12 +27,14 @@ class Balance:
     """Each row should give zero."""
     outputs: Array
     """Each row gives the logarithm of an output's size; NaN for an output that is zero."""
-    delicate: frozenset[int]
+    nonlinear: frozenset[int]
     """The parameters in a denominator, a power or a function, where zero or a change of sign may hurt."""
     switching: frozenset[int]
     """The parameters that occur in comparisons."""
     smooth: frozenset[int]
     """The parameters by which an output has a derivative."""
+    frequencies: Array
+    """Each row gives the logarithm of the angular frequency of a sine or cosine of time."""
 
 
 @lru_cache(maxsize=128)
@@ -42,8 +44,10 @@ def balance(function: SymbolicFunction) -> Balance:
     offsets = {"x": 0, "p": d, "u": d + q, "t": d + q + m}
     size: dict[int, Array | None] = {}
     uses: dict[int, frozenset[int]] = {}
+    pace: dict[int, Array] = {}
     equations: list[Array] = []
-    delicate: set[int] = set()
+    frequencies: list[Array] = []
+    nonlinear: set[int] = set()
     switching: set[int] = set()
 
     def unit(position: int, value: float = 1.0) -> Array:
@@ -58,7 +62,7 @@ def balance(function: SymbolicFunction) -> Balance:
             switching |= uses[node]
             uses[node] = frozenset()
         if op not in _POLYNOMIAL and op != "where":
-            delicate |= uses[args[1]] if op == "div" else uses[node] if args else set()
+            nonlinear |= uses[args[1]] if op == "div" else uses[node] if args else set()
         sizes = [row for arg in args[op == "where" :] if (row := size[arg]) is not None]
         result: Array | None = np.zeros(width)
         if op in offsets:
@@ -84,7 +88,28 @@ def balance(function: SymbolicFunction) -> Balance:
         else:
             equations.append(sizes[0] * (0.3 if op.startswith("log") else 1.0))
         size[node] = result
+        if (own := np.zeros(width) if op == "t" else _pace(op, args, pace, size)) is not None:
+            pace[node] = own
+        if op in ("sin", "cos") and args[0] in pace:
+            frequencies.append(pace[args[0]])
     outputs = [np.full(width, np.nan) if (row := size[node]) is None else row for node in function.outputs]
     smooth = frozenset().union(*(uses[node] for node in function.outputs))
-    rows = np.array(equations).reshape(-1, width)
-    return Balance(rows, np.array(outputs), frozenset(delicate | switching), frozenset(switching), smooth)
+    rows, periodic = (np.array(found).reshape(-1, width) for found in (equations, frequencies))
+    return Balance(
+        rows, np.array(outputs), frozenset(nonlinear | switching), frozenset(switching), smooth, periodic
+    )
+
+
+def _pace(
+    op: str, args: tuple[int, ...], pace: dict[int, Array], size: dict[int, Array | None]
+) -> Array | None:
+    """The logarithm of the size of a node's slope in time; None unless the node is linear in time."""
+    timed = [arg for arg in args if arg in pace]
+    if len(timed) != 1:
+        return None
+    if op in ("add", "sub", "neg"):
+        return pace[timed[0]]
+    if op == "mul" or (op == "div" and timed[0] == args[0]):
+        factor = size[args[timed[0] == args[0]]]
+        return None if factor is None else pace[timed[0]] + (factor if op == "mul" else -factor)
+    return None

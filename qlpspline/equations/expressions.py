@@ -43,6 +43,11 @@ class SymbolicFunction:
         tests = [v for v in reachable(self.outputs) if nodes[v].op in ("lt", "le", "sign")]
         return any(nodes[v].op in ("x", "p") for v in reachable(tests))
 
+    @cached_property
+    def n_couplings(self) -> int:
+        d = self.sizes[0]
+        return sum(column < d for row in gradients(self.graph.copy(), self.outputs, d) for column in row)
+
     def values(self, t: Array, x: Array, p: Scalars, u: Scalars) -> Array:
         t, x, shape = as_points(t, x)
         out = np.empty((*shape, len(self.outputs)))

@@ -33,6 +33,7 @@ class NumericFunction:
 
     def __init__(self, f: Callable[..., Any], d: int, q: int, m: int) -> None:
         self._f, self._d, self._q, self._m = f, d, q, m
+        self.n_couplings = d * d
         self._mode = _EVERYTHING
         self._trusted = False
 

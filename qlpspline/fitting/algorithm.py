@@ -8,8 +8,7 @@ from qlpspline.core.function import Array
 from qlpspline.core.linearisation import Point
 from qlpspline.core.step import Step, Weights
 
-from .compliance import select
-from .descent import Descent
+from .compliance import Selector
 from .estimate import Compliance, Trace
 from .noise import estimate_precision
 
@@ -25,23 +24,36 @@ class Scheme:
     corrected: bool = False
 
 
+@dataclass(frozen=True)
+class Descent:
+    """Where the iteration ended. `step` is the linearisation there, if it has converged."""
+
+    point: Point
+    weights: Weights
+    step: Step | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self.step is not None
+
+
 def iterate(point: Point, weights: Weights, scheme: Scheme, trace: Trace) -> Descent:
     """Algorithm 1."""
     problem = point.grid.problem
     in_tau, in_gamma = (problem.layout.size, problem.n_exact) if scheme.corrected else (0, 0)
-    pace, first, adrift = _Pace(), True, 0
+    selector, pace, change, adrift = Selector(scheme.compliance, in_gamma), _Pace(), np.inf, 0
     while not trace.spent:
         try:
             step = Step(point, weights)  # (a) linearise the penalty
             coefs = point.coefs + step.response[..., -1]  # (b) update α
             precision = estimate_precision(problem, _new_ssr(step), step.edf + in_tau)  # (c) update τ
-            compliance = select(step, scheme.compliance, in_gamma, first)  # (d) update γ
+            compliance = selector.select(step, precision, change, scheme.tol)  # (d) update γ
             updated = replace(weights, precision=precision, compliance=compliance)
             theta = _maximise_h(point, updated)  # (e) update θ
             change = _relative_change(step, coefs, theta, updated)  # (f) judge convergence
-            if change < scheme.tol:
+            if change < scheme.tol and selector.is_fresh:
                 trace.add(point, weights)
-                return Descent(point, weights, True, step.profile())
+                return Descent(point, weights, step.profile())
         except np.linalg.LinAlgError:
             break
         following = pace.advance(point, coefs, theta, change)
@@ -49,7 +61,7 @@ def iterate(point: Point, weights: Weights, scheme: Scheme, trace: Trace) -> Des
         adrift += step.edf > problem.nobs - 0.01
         if following is None or adrift > 20:
             break
-        point, weights, first = following, updated, False
+        point, weights = following, updated
         trace.add(point, weights)
     return Descent(point, weights)
 

@@ -1,7 +1,5 @@
 """method="auto", and the same fit again from a finished one."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from qlpspline.core.function import Array
@@ -10,27 +8,34 @@ from qlpspline.core.linearisation import Point
 from qlpspline.core.problem import Problem
 
 from .algorithm import Scheme, iterate
-from .descent import Descent, comply, relax
+from .coordinates import Coordinates
 from .estimate import Compliance, Estimate, FitError, Options, Trace
-from .finish import any_step, finish, with_runaways
 from .finite import fit_finite
+from .path import descend, finished, unfinished
+from .routes import solution_near
 from .scales import ceiling, saturation
-from .search import TOL, best_path
-from .stages import settle
+from .search import search
+from .size import require_room
+from .solutions import Solutions
 from .starts import Starts
+
+_MOST_REFIT_ITERATIONS = 200
 
 
 def fit_auto(starts: Starts, options: Options) -> Estimate:
-    path = best_path(starts, options)
-    in_limit = options.basis is None and _is_unlimited(options.compliance, path.end)
-    return with_runaways(finish(path) if in_limit else fit_finite(path, options), starts)
+    if options.basis is not None:
+        require_room(starts.problem, options.basis, banded=True)
+    found = search(starts, options)
+    if options.basis is None and _is_unlimited(options.compliance, found):
+        return found
+    return fit_finite(found, starts, options).amended(outcomes=found.outcomes, doubt=found.doubt)
 
 
-def _is_unlimited(choice: Compliance, end: Descent) -> bool:
+def _is_unlimited(choice: Compliance, found: Estimate) -> bool:
     """Once the knots are fine enough, Schall's rule raises γ without limit; and a vast γ is as good."""
     if choice.is_default:
         return True
-    highest = np.minimum(ceiling(end.point, end.weights), saturation(end.point.grid.problem, end.weights))
+    highest = np.minimum(ceiling(found.step.point, found.weights), saturation(found.problem, found.weights))
     return bool(((choice.values >= highest) | (choice.selected & (choice.rule == "schall"))).all())
 
 
@@ -40,23 +45,23 @@ def refit(
     """The fit of a problem with other values or bounds, from an estimate and at its compliance.
 
     The knots are refined as needed, but the result is not checked against an integrator.
-    Raises FitError where the model is undefined at the start.
+    Raises FitError where it finds nothing to show.
     """
     theta = np.clip(estimate.theta if theta is None else theta, problem.low, problem.high)
-    basis, weights, trace = estimate.basis, estimate.weights, Trace(200)
+    basis, weights, trace = estimate.basis, estimate.weights, Trace(_MOST_REFIT_ITERATIONS)
     point = Point(Grid(problem, basis, basis.jointed), estimate.coefs.copy(), theta)
     if not point.defined:
         raise FitError
-    if not weights.limit:
-        descent = iterate(point, weights, Scheme(Compliance(weights.compliance), corrected=corrected), trace)
+    if weights.limit:
+        coordinates = Coordinates.by_factors(np.where(theta != 0, np.abs(theta), 1.0))
+        solutions = Solutions(problem, coordinates, trace, estimate.edf + len(theta))
+        current = solution_near(solutions, point, weights.state_scale)
+        found = finished(solutions, *descend(solutions, current)) if current else None
     else:
-        descent = comply(point, weights, trace, 20, TOL)
-        if not descent.settled:
-            for factor in (0.03, 1.0, 30.0):
-                eased = replace(weights, limit=False, compliance=factor * weights.compliance)
-                point = relax(point, eased, trace, lambda _: (problem.low, problem.high), 10, 0.01).point
-            descent = comply(point, weights, trace, 60, TOL)
-        if descent.settled:
-            descent = settle(descent, trace, TOL)
-    failure = "" if descent.settled else "iteration"
-    return Estimate.at(descent.step or any_step(descent), failure=failure, records=trace.records)
+        end = iterate(point, weights, Scheme(Compliance(weights.compliance), corrected=corrected), trace)
+        found = (
+            Estimate.at(end.step, records=trace.records) if end.step else unfinished(point, weights, trace)
+        )
+    if found is None:
+        raise FitError
+    return found

@@ -16,6 +16,18 @@ from .scales import ceiling
 RULES = ("schall", "aic", "bic", "gcv", "cv")
 MOST_DIMENSION = 0.75
 """As a share of N. Beyond it a criterion rewards a curve for passing through every point."""
+_SETTLED = 0.3
+"""A criterion is minimised again once the fit changes by less than this share of the last move in log γ."""
+_MOST_WAIT = 10
+"""Or after this many iterations, which together cost what one minimisation does."""
+_DECADES, _SPACING = 14.0, 0.5
+"""The first grid for γ reaches from rounding level to interpolation. Later ones are a spacing either way."""
+_BELOW_CEILING = 2
+"""Decades. A criterion needs more digits than a step does."""
+_SINGULAR, _INTERPOLATING = 1e300, 1e200
+"""Scores that no fit has."""
+_LEVEL = 1e-6
+"""Scores that differ by less are equal."""
 
 
 def linearised_penalties(step: Step) -> Array:
@@ -24,20 +36,43 @@ def linearised_penalties(step: Step) -> Array:
     return np.einsum("ipj,ipj->j", residual * step.point.grid.nodes.weight, residual)
 
 
-def select(step: Step, choice: Compliance, extra_dimension: float, first: bool) -> Array:
-    """The next γ. Schall's rule adds `extra_dimension` to ED; a criterion looks widely the `first` time."""
-    compliance, selected = step.weights.compliance, choice.selected
-    if not selected.any():
-        return compliance
-    blocks = np.eye(len(selected), dtype=bool)[selected] if choice.each else selected[None]
-    highest = ceiling(step.point, step.weights)
-    if choice.rule == "schall":
-        return _schall(step, blocks, extra_dimension, highest)
-    for block in blocks:
-        compliance = _minimise(
-            step.point, replace(step.weights, compliance=compliance), block, choice.rule, first
-        )
-    return compliance
+class Selector:
+    """Gives each iteration its γ. Schall's rule adds `extra_dimension` to ED.
+
+    The curves depend on γ/τ alone, so a criterion chooses that ratio, and γ follows τ until it is asked
+    again.
+    """
+
+    def __init__(self, choice: Compliance, extra_dimension: float) -> None:
+        self.choice, self.extra_dimension = choice, extra_dimension
+        selected = choice.selected
+        self._blocks = np.eye(len(selected), dtype=bool)[selected] if choice.each else selected[None]
+        self._last_move, self._waited = np.inf, 0
+
+    @property
+    def is_fresh(self) -> bool:
+        """Whether the last γ was chosen anew."""
+        return not self._waited
+
+    def select(self, step: Step, precision: Array, last_change: float, tol: float) -> Array:
+        """For the new τ, given how much the last iteration changed the fit."""
+        weights, selected = step.weights, self.choice.selected
+        if not selected.any():
+            return weights.compliance
+        if self.choice.rule == "schall":
+            return _schall(step, self._blocks, self.extra_dimension, ceiling(step.point, weights))
+        growth = np.exp(np.log(precision / weights.precision).mean())
+        carried = np.where(selected, growth, 1.0) * weights.compliance
+        self._waited += 1
+        if last_change > max(_SETTLED * self._last_move, tol) and self._waited < _MOST_WAIT:
+            return carried
+        weights, first = replace(weights, precision=precision, compliance=carried), np.isinf(self._last_move)
+        for block in self._blocks:
+            weights = replace(
+                weights, compliance=_minimise(step.point, weights, block, self.choice.rule, first)
+            )
+        self._last_move, self._waited = float(np.abs(np.log(weights.compliance / carried)).max()), 0
+        return weights.compliance
 
 
 def _schall(step: Step, blocks: Array, extra_dimension: float, highest: Array) -> Array:
@@ -71,21 +106,21 @@ def _minimise(point: Point, weights: Weights, block: Array, rule: str, first: bo
         try:
             return score(Step(point, replace(weights, compliance=scaled(decades))), rule)
         except np.linalg.LinAlgError:
-            return 1e300
+            return _SINGULAR
 
-    top = float(np.log10((ceiling(point, weights) / weights.compliance)[block].min())) - 2
-    grid = top - np.arange(0.0, 14.0, 0.5) if first else np.minimum([0.5, 0.0, -0.5], top)
+    top = float(np.log10((ceiling(point, weights) / weights.compliance)[block].min())) - _BELOW_CEILING
+    grid = top - np.arange(0.0, _DECADES, _SPACING) if first else np.minimum([_SPACING, 0.0, -_SPACING], top)
     values = np.array([value(decades) for decades in grid])
     if first:
         # A fall that lasts until the curves near the points themselves counts only if there is no other.
-        allowed = np.flatnonzero(values < 1e200)
+        allowed = np.flatnonzero(values < _INTERPOLATING)
         rises = allowed[1:][np.diff(values[allowed]) > 1e-9]
         values = values[: rises[-1] + 1] if len(rises) else values
     # Where the criterion is flat, the largest γ keeps the ODE.
-    best = int(np.argmax(values <= values.min() + 1e-6))
-    if grid[best] >= top or np.ptp(values) < 1e-6:
+    best = int(np.argmax(values <= values.min() + _LEVEL))
+    if grid[best] >= top or np.ptp(values) < _LEVEL:
         return scaled(min(grid[best], top) if first or grid[best] >= top else 0.0)
-    bounds = grid[best] - 0.5, min(grid[best] + 0.5, top)
+    bounds = grid[best] - _SPACING, min(grid[best] + _SPACING, top)
     return scaled(minimize_scalar(value, bounds=bounds, method="bounded", options={"xatol": 1e-5}).x)
 
 
@@ -99,7 +134,7 @@ def score(step: Step, rule: str) -> float:
     residual = step.combine(step.residuals[0], sites.group, change)
     dimension = step.edf + problem.layout.size
     if not dimension < max(MOST_DIMENSION * n, problem.n_free_initial + problem.layout.size + 0.5):
-        return 1e200 * (1 + np.nan_to_num(dimension))
+        return _INTERPOLATING * (1 + np.nan_to_num(dimension))
     if rule == "cv":
         residual = residual / np.maximum(1 - leverages(step), 1e-6)
     elif rule == "gcv":

@@ -1,7 +1,8 @@
 """What a fit is asked for, and what it gives back, in arrays."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from qlpspline.core.problem import Problem
 from qlpspline.core.step import Step, Weights
 
 from .scales import saturation
+from .size import step_work
 
 
 class FitError(Exception):
@@ -52,6 +54,10 @@ class Record(NamedTuple):
         return self.weights.compliance + (np.inf if self.weights.limit else 0.0)
 
 
+Observer = Callable[[Basis, Array, Record], None]
+"""Is shown each iteration, with the coefficients of its curves."""
+
+
 @dataclass(frozen=True)
 class Options:
     compliance: Compliance
@@ -60,25 +66,56 @@ class Options:
     degree: int | None = None
     maxiter: int | None = None
     tol: float | None = None
-    observer: Callable[[Point, Record], None] | None = None
+    observer: Observer | None = None
+    n_starts: int | None = None
+    n_jobs: int | None = None
 
 
 class Trace:
-    """The iterations on one path from a start, which may take `budget` of them."""
+    """The iterations from one start, which may take `budget` of them, and an `allowance` of work."""
 
-    def __init__(self, budget: int, options: Options | None = None) -> None:
+    def __init__(self, budget: int, observer: Observer | None = None, allowance: float = np.inf) -> None:
         self.records: list[Record] = []
-        self.observer = options.observer if options else None
-        self.budget = options.maxiter if options and options.maxiter else budget
+        self.budget, self.observer, self.allowance = budget, observer, allowance
+        self.work = 0.0
 
     @property
     def spent(self) -> bool:
-        return len(self.records) >= self.budget
+        return len(self.records) >= self.budget or self.work >= self.allowance
+
+    def charge(self, point: Point, weights: Weights) -> None:
+        """Count a linearisation."""
+        self.work += step_work(point.grid.problem, point.grid.basis, relaxed=not weights.limit)
+
+    @contextmanager
+    def at_most(self, count: int) -> Iterator[None]:
+        """Allow no more than `count` further iterations, for the time being."""
+        budget, self.budget = self.budget, min(self.budget, len(self.records) + count)
+        try:
+            yield
+        finally:
+            self.budget = budget
 
     def add(self, point: Point, weights: Weights) -> None:
         self.records.append(Record(point.theta, point.column_ssr, weights, point.grid.basis.n_intervals))
         if self.observer:
-            self.observer(point, self.records[-1])
+            self.observer(point.grid.basis, point.coefs, self.records[-1])
+
+
+class Outcome(NamedTuple):
+    """Where one start ended. The `deviance` is infinite where it found no solution."""
+
+    number: int
+    deviance: float
+    converged: bool
+    theta: Array
+
+
+class Rival(NamedTuple):
+    """Another optimum, whose deviance is higher by `gap`: zero where it fits as well."""
+
+    theta: Array
+    gap: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,10 +134,15 @@ class Estimate:
     shift: float = 0.0
     """How far the check on the knots moved an estimate, in standard errors."""
     records: list[Record] = field(default_factory=list)
-    twin: Array | None = None
-    """Another θ that was found to fit as well."""
+    rival: Rival | None = None
     runaway: Array | None = None
     """Which parameters seem to be on their way to infinity."""
+    pieces: int = 0
+    """Into how many the check cut the record, where a single integration would have been meaningless."""
+    outcomes: tuple[Outcome, ...] = ()
+    """Of each start of the search, the chosen one first and then the best."""
+    doubt: str = ""
+    """Why there may be a better optimum: this one was found "once", or few data had to give a "frequency"."""
 
     @classmethod
     def at(cls, step: Step, **fields: Any) -> "Estimate":
@@ -110,6 +152,12 @@ class Estimate:
         )
         vars(estimate)["step"] = step
         return estimate
+
+    def amended(self, **fields: Any) -> "Estimate":
+        """The same fit with other remarks on it, without linearising it again."""
+        other = replace(self, **fields)
+        vars(other)["step"] = self.step
+        return other
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "step"}

@@ -1,4 +1,8 @@
-"""Fits at a finite compliance: the check on their knots, and the default method's way to them."""
+"""Fits at a finite compliance: the default method's way to them, and their checks.
+
+The curves then solve x′ = f + d for a departure d, which is only seen at the quadrature's nodes. So twice the
+knots must leave the fit where it is, and an integrator that is given d must follow the curves.
+"""
 
 from dataclasses import replace
 
@@ -8,25 +12,44 @@ from qlpspline.core.function import Array
 from qlpspline.core.linearisation import Point
 from qlpspline.core.step import Weights
 
-from .algorithm import TOL, Scheme, iterate
-from .descent import Descent, relax
-from .estimate import Compliance, Estimate, Options, Trace, shift_in_errors
-from .finish import any_step, meets_conditions
+from .algorithm import TOL, Descent, Scheme, iterate
+from .estimate import Compliance, Estimate, FitError, Options, Trace, shift_in_errors
 from .mesh import from_edges, moved
+from .noise import POOR, unexplained
+from .path import unfinished
 from .scales import ceiling, compliance_at
-from .stages import MOST_COEFFICIENTS, Path
+from .search import MOST_ITERATIONS
+from .size import fits, require_room
+from .stages import Stages, relax_curves
+from .starts import Starts
+from .switches import meets_moving_jump
+from .verification import follows_departure, meets_conditions
 
-_ALLOWED_SHIFT = 0.1
+_ALLOWED_SHIFT, _AIMED_SHIFT = 0.1, 0.03
+"""Of an estimate on twice the knots, in standard errors."""
 _MOST_DATA_KNOTS = 5_000
+"""With more observations than this, the kinks at single ones are too slight to need a knot."""
+_MOST_HALVINGS = 4
+"""Each cuts the error by 2 to the power of the degree. If four do not help, the curves are not smooth."""
+_CHECK_TOL, _CHECK_ITERATIONS = 1e-3, 30
+"""For the fit on twice the knots, which starts next to its optimum and need only show a shift."""
+_ROUGH_SHARE, _ROUGH_MOVES = 1e-3, 20
+"""The curves are first brought to their new knots and γ with θ held, since Algorithm 1 has no safeguard."""
+_APART = 0.2
+"""A knot of the search is kept if it is this share of its interval away from those at the observations."""
+_NEARLY_HELD = 10.0
+"""The span, in lengths of the domain, at which a γ that is to be selected starts."""
 
 
 def _on_halved_knots(descent: Descent, scheme: Scheme) -> tuple[Descent, float]:
     """The fit at the same γ with twice the knots, and how far that moves θ in standard errors."""
     assert descent.step is not None
     point = moved(descent.point, descent.point.grid.basis.halved())
-    held = replace(scheme, compliance=Compliance(descent.weights.compliance), tol=max(scheme.tol, 1e-3))
+    held = replace(scheme, compliance=Compliance(descent.weights.compliance), tol=max(scheme.tol, _CHECK_TOL))
     finer = (
-        iterate(point, descent.weights, held, Trace(30)) if point.defined else Descent(point, descent.weights)
+        iterate(point, descent.weights, held, Trace(_CHECK_ITERATIONS))
+        if point.defined
+        else Descent(point, descent.weights)
     )
     if finer.step is None:
         return finer, np.inf
@@ -43,34 +66,48 @@ def _distance(descent: Descent, better: Descent) -> float:
 
 
 def _estimate(descent: Descent, trace: Trace, failure: str, shift: float) -> Estimate:
-    step = descent.step or any_step(descent)
-    if not descent.settled:
-        failure = "iteration"
-    elif not meets_conditions(step):
-        failure = "conditions"
-    return Estimate.at(step, failure=failure, shift=shift, records=trace.records)
+    if descent.step is None:
+        if (estimate := unfinished(descent.point, descent.weights, trace)) is None:
+            raise FitError
+        return estimate
+    failure = failure if meets_conditions(descent.step) else "conditions"
+    return Estimate.at(descent.step, failure=failure, shift=shift, records=trace.records)
 
 
 def checked(descent: Descent, trace: Trace, scheme: Scheme, allowed_shift: float) -> Estimate:
     """The estimate on the user's knots, which are too coarse if more of them would move it."""
-    shift = _on_halved_knots(descent, scheme)[1] if descent.settled else 0.0
+    shift = _on_halved_knots(descent, scheme)[1] if descent.converged else 0.0
     return _estimate(descent, trace, "coarse" if shift > allowed_shift else "", shift)
 
 
-def fit_finite(path: Path, options: Options) -> Estimate:
-    """Go on from the fit that obeys the ODE; if that does not work, from the path's first stage."""
+def fit_finite(found: Estimate, starts: Starts, options: Options) -> Estimate:
+    """Go on from what the search `found`; if that does not work, from curves that follow the data."""
     scheme = Scheme(options.compliance, options.tol or TOL, corrected=True)
-    trace = path.trace
-    for origin in (path.end, path.early) if path.end.settled else (path.early, path.end):
-        trace.budget = len(trace.records) + (options.maxiter or 300)
-        descent = _from(origin, path.end if path.end.settled else origin, scheme, options, trace)
-        if descent.settled:
+    solved = found.weights.limit and found.failure != "iteration"
+    end = Descent(found.step.point, found.weights, found.step if solved else None)
+    trace = Trace(0, options.observer)
+    trace.records += found.records
+
+    def first_stage() -> Descent:
+        stage = next(iter(Stages(starts, starts.first, found.basis, Trace(MOST_ITERATIONS))), None)
+        return end if stage is None else Descent(stage.point, stage.weights)
+
+    # Where no solution comes near the data, the best of them says little about where a looser curve belongs.
+    loose = not options.compliance.is_default and unexplained(found.step) > POOR
+    for source in (lambda: end, first_stage)[:: 1 if solved and not loose else -1]:
+        origin, trace.budget = source(), len(trace.records) + (options.maxiter or MOST_ITERATIONS)
+        descent = _from(origin, end if solved else origin, scheme, options, trace)
+        if descent.converged:
             break
     if options.basis is None:
-        return _refined(descent, trace, scheme)
-    if not (options.compliance.is_default and path.end.settled and descent.settled):
+        estimate = _refined(descent, trace, scheme)
+        # A solution that has passed its check has shown any jump to be harmless.
+        if found.failure and not estimate.failure and meets_moving_jump(estimate.step):
+            return estimate.amended(failure="switch")
+        return estimate
+    if not (options.compliance.is_default and solved and descent.converged):
         return checked(descent, trace, scheme, _ALLOWED_SHIFT)
-    shift = _distance(descent, path.end)
+    shift = _distance(descent, end)
     return _estimate(descent, trace, "coarse" if shift > _ALLOWED_SHIFT else "", shift)
 
 
@@ -81,15 +118,16 @@ def _from(origin: Descent, finest: Descent, scheme: Scheme, options: Options, tr
         old, stride = finest.point.grid.basis, len(problem.times) // _MOST_DATA_KNOTS + 1
         basis = from_edges(problem, problem.times[::stride], problem.group[::stride], old.degree)
         holder = basis.locate(old.left, old.group)
-        apart = np.minimum(old.left - basis.left[holder], basis.right[holder] - old.left) > 0.2 * old.width
+        apart = np.minimum(old.left - basis.left[holder], basis.right[holder] - old.left) > _APART * old.width
         times, group = np.append(basis.left, old.left[apart]), np.append(basis.group, old.group[apart])
         basis = from_edges(problem, times, group, old.degree)
+    require_room(problem, basis, banded=True)
     point = moved(origin.point, basis)
     weights = replace(origin.weights, limit=False, conditions_as_data=True)
     weights = replace(weights, compliance=_first_compliance(point, weights, options.compliance))
     if not point.defined:
         return Descent(origin.point, origin.weights)
-    point = relax(point, weights, trace, lambda theta: (theta, theta), 20, 1e-3).point
+    point = relax_curves(point, weights, trace, _ROUGH_SHARE, _ROUGH_MOVES)
     if scheme.compliance.is_default:
         scheme = replace(scheme, compliance=Compliance(weights.compliance))
     return iterate(point, weights, scheme, trace)
@@ -102,7 +140,7 @@ def _first_compliance(point: Point, weights: Weights, choice: Compliance) -> Arr
     Their geometric mean is clear of both.
     """
     problem = point.grid.problem
-    loose = compliance_at(problem, 10 * problem.duration, weights.precision, weights.state_scale)
+    loose = compliance_at(problem, _NEARLY_HELD * problem.duration, weights.precision, weights.state_scale)
     if choice.is_default:
         schall = (problem.n_free_initial + problem.n_exact) / (loose @ point.penalties() + 1e-300)
         loose = loose * min(schall, np.sqrt(schall))
@@ -110,12 +148,14 @@ def _first_compliance(point: Point, weights: Weights, choice: Compliance) -> Arr
 
 
 def _refined(descent: Descent, trace: Trace, scheme: Scheme) -> Estimate:
-    shift = 0.0
-    for _ in range(4):
-        if not descent.settled or 2 * descent.point.coefs.size > MOST_COEFFICIENTS:
+    failure, shift = "", 0.0
+    for _ in range(_MOST_HALVINGS):
+        if descent.step is None or not fits(descent.point.grid.problem, descent.point.grid.basis):
             break
         finer, shift = _on_halved_knots(descent, scheme)
-        if shift < _ALLOWED_SHIFT / 3 or not finer.settled:
+        followed = follows_departure(descent.step)
+        failure = "knots" if shift > _ALLOWED_SHIFT else "" if followed else "integration"
+        if (followed and shift < _AIMED_SHIFT) or not finer.converged:
             break
         descent = iterate(finer.point, finer.weights, scheme, trace)
-    return _estimate(descent, trace, "knots" if shift > _ALLOWED_SHIFT else "", shift)
+    return _estimate(descent, trace, failure, shift)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from qlpspline.core.function import Array
-from qlpspline.core.integration import lsoda, piecewise
+from qlpspline.core.integration import Slope, lsoda, piecewise
 from qlpspline.core.problem import Problem
 
 
@@ -17,15 +17,24 @@ class Integrator:
     def __init__(self, problem: Problem, theta: Array, rtol: float, atol: Array, most_steps: int) -> None:
         self.problem, self.theta, self.rtol, self.atol = problem, theta, rtol, atol
         self.most_steps = most_steps
+        self.n_calls = 0
+        """Of the right-hand side, so far."""
 
-    def solve(self, group: int, start: float, held: Array, times: Array) -> Array:
-        """The states at increasing `times`, from `held` at `start`."""
-        process, piece = self.problem.process, partial(self._piece, group)
+    def solve(
+        self, group: int, start: float, held: Array, times: Array, departure: Slope | None = None
+    ) -> Array:
+        """The states at increasing `times`, from `held` at `start`. A `departure` is added to f."""
+        process, piece = self.problem.process, partial(self._piece, group, departure)
         path = piecewise(piece, start, process.natural(held), times, self.problem.bends[group])
         path[:, process.logged] = np.log(np.maximum(path[:, process.logged], 1e-300))
         return path
 
-    def _piece(self, group: int, begin: float, end: float, state: Array, elapsed: Array) -> Array | None:
+    def _count(self, calls: int) -> None:
+        self.n_calls += calls
+
+    def _piece(
+        self, group: int, departure: Slope | None, begin: float, end: float, state: Array, elapsed: Array
+    ) -> Array | None:
         problem = self.problem
         f = problem.process.function.pointwise
         p = problem.process.arguments(self.theta[problem.layout.index[group]].tolist())
@@ -44,7 +53,14 @@ class Integrator:
             return slope if math.isfinite(sum(slope)) else f(t, np.maximum(x, 0).tolist(), p, u)
 
         for slope in (careful,) if forcings or len(problem.bend_groups) else (plain, careful):
-            piece = lsoda(slope, state, elapsed, rtol=self.rtol, atol=self.atol, mxstep=self.most_steps)
+            whole = partial(_summed, slope, departure) if departure else slope
+            piece = lsoda(
+                whole, state, elapsed, self._count, rtol=self.rtol, atol=self.atol, mxstep=self.most_steps
+            )
             if piece is not None:
                 return piece
         return None
+
+
+def _summed(one: Slope, other: Slope, x: Array, elapsed: float) -> Sequence[float]:
+    return [a + b for a, b in zip(one(x, elapsed), other(x, elapsed), strict=True)]

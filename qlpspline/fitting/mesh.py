@@ -1,4 +1,10 @@
-"""Placing the knots: first from the data, then where the spline fails to solve the ODE."""
+"""Placing the knots: first from the data, then where the spline fails to solve the ODE.
+
+On an interval of width h, a collocation spline of degree p has an error of about C h^(p+1). So an interval
+whose estimated error is e needs (e/tolerance)^(1/(p+1)) pieces, and new knots divide the running total of
+those pieces evenly. That is de Boor's equidistribution. Knots where the right-hand side bends or jumps always
+stay.
+"""
 
 from collections.abc import Callable
 
@@ -16,22 +22,40 @@ Curves = Callable[[Array, Array], Array]
 """From flat times and their groups to the states there, [point, d]."""
 
 _MOST_PIECES = 6.0
+"""Into which one refinement cuts an interval. The error's estimate cannot foretell more."""
 _MOST_GROWTH = 2.5
 """E-foldings in one interval. Collocation damps faster growth, and would hide it."""
 _MOST_QUANTILES = 2_000
+"""Of a group's times, enough to show where they are dense."""
+_COINCIDENT = 1e-9
+"""Knots that are nearer than this share of the domain would differ by little more than rounding."""
+_FEWEST, _FEWEST_OF_MANY, _MANY_GROUPS = 8, 4, 20
+"""First intervals in a group. Among many groups each has few data, and the knots cost more."""
+_SMALL_PROBLEM, _GENEROSITY = 80, 1.6
+"""Below this many intervals × states², a step costs no more on extra knots, which may save a refinement."""
+_FILTER = 0.15
+"""Of the order of RADAU5's γ₀."""
+_ERROR_CONSTANT = 0.75
+"""Over degree², it turns the miss in slope at the left end into the largest error inside the interval."""
+_OUTLIER, _FEW = 4.0, 0.05
+"""One interval may be this many times over the tolerance, and this share of them may be over it at all."""
+_MARGIN = 0.3
+"""New knots aim at this share of the tolerance, since the estimate is rough and the curves still change."""
+_LAYER, _LAYER_RATIO, _MOST_LEVELS = 20.0, 3.0, 25
+"""With width × |∂f/∂x| above the first, a transient gets intervals in this ratio, down to rounding level."""
 
 
 def from_edges(problem: Problem, times: Array, group: Array, degree: int) -> Basis:
     """The jointed basis with knots at the given times, and wherever the right-hand side bends."""
     every = np.arange(problem.n_groups)
     start, end = problem.domain.T
-    gap = 1e-9 * (end - start)[group]
+    gap = _COINCIDENT * (end - start)[group]
     inside = (times > start[group] + gap) & (times < end[group] - gap)
     times = np.concatenate([times[inside], start, *problem.bends])
     group = np.concatenate([group[inside], every, problem.bend_groups])
     order = np.lexsort((times, group))
     times, group, optional = times[order], group[order], order < inside.sum()
-    close = (np.diff(times) <= 1e-9 * (end - start)[group[1:]]) & (group[1:] == group[:-1])
+    close = (np.diff(times) <= _COINCIDENT * (end - start)[group[1:]]) & (group[1:] == group[:-1])
     doubled = optional & (np.append(False, close) | np.append(close & ~optional[1:], False))
     return _joined(problem, times[~doubled], group[~doubled], degree)
 
@@ -49,9 +73,11 @@ def first_basis(problem: Problem, rate: float, degree: int) -> Basis:
     fine = from_edges(problem, problem.times[::stride], problem.group[::stride], degree)
     lengths = problem.domain[:, 1] - problem.domain[:, 0]
     held = np.bincount(fine.group)
-    wanted = np.maximum(np.minimum(rate * lengths, 2 * stride * held), 8 if problem.n_groups < 20 else 4)
-    # In a small problem a step costs the same on more knots, which may save a refinement.
-    wanted *= 5 / degree * (1.6 if wanted.sum() * problem.n_states**2 < 80 else 1.0)
+    wanted = np.maximum(
+        np.minimum(rate * lengths, 2 * stride * held),
+        _FEWEST if problem.n_groups < _MANY_GROUPS else _FEWEST_OF_MANY,
+    )
+    wanted *= 5 / degree * (_GENEROSITY if wanted.sum() * problem.n_states**2 < _SMALL_PROBLEM else 1.0)
     share = (fine.width / lengths[fine.group] + 1 / held[fine.group]) / 2
     return _equidistributed(problem, fine.left, fine.width, fine.group, wanted[fine.group] * share, degree)
 
@@ -108,22 +134,22 @@ class Defects:
         if len(stiff):
             self._growth[stiff] = np.linalg.eigvals(self._jacobian[stiff]).real.max(1)
             stiff = stiff[self._growth[stiff] < _MOST_GROWTH]
-            filters = np.eye(d) - 0.15 * self._jacobian[stiff]
+            filters = np.eye(d) - _FILTER * self._jacobian[stiff]
             error[stiff] = np.linalg.solve(filters, error[stiff, :, None])[..., 0]
         local = np.abs(process.states).max(1) / state_scale + problem.resolution
         local[:, problem.process.logged] = 1 / state_scale[problem.process.logged]
-        self.errors = (np.abs(error) / np.minimum(local, 1)).max(1) * (0.75 / basis.degree**2)
+        self.errors = (np.abs(error) / np.minimum(local, 1)).max(1) * (_ERROR_CONSTANT / basis.degree**2)
 
     def exceed(self, tolerance: float) -> bool:
         """Among many intervals, a few may be a little over."""
         worst = self.errors.max()
-        over = worst > 4 * tolerance or (worst > tolerance and (self.errors > tolerance).mean() > 0.05)
+        over = worst > _OUTLIER * tolerance or (worst > tolerance and (self.errors > tolerance).mean() > _FEW)
         return bool(over or self._growth.max() > 1.5 * _MOST_GROWTH)
 
     def refined(self, tolerance: float, fewest: float) -> Basis:
         """A basis on which the errors should be within `tolerance`, keeping `fewest` of each interval."""
         basis = self.basis
-        pieces = (self.errors / (0.3 * tolerance)) ** (1 / (basis.degree + 1))
+        pieces = (self.errors / (_MARGIN * tolerance)) ** (1 / (basis.degree + 1))
         pieces = np.clip(np.maximum(pieces, self._growth / _MOST_GROWTH), fewest, _MOST_PIECES)
         # An error passes through zero between two large ones.
         pieces[1:-1] = np.maximum(pieces[1:-1], 0.9 * np.minimum(pieces[2:], pieces[:-2]))
@@ -131,15 +157,20 @@ class Defects:
             # Whole numbers of pieces leave the good knots where they are.
             pieces = np.where(pieces > 1.15, np.ceil(pieces), 1.0)
         left, width, group = basis.left, basis.width, basis.group
-        layer = (pieces > 2) & (self._norm > 20)
+        layer = (pieces > 2) & (self._norm > _LAYER)
         if layer.any():
             # A fast transient after a start or a jump gets intervals in geometric progression.
             layer &= _opens_stretch(self.problem, left, group)
-            levels = np.where(layer, np.clip(np.log(self._norm + 1) / np.log(3), 1, 25), 0).astype(int) + 1
+            levels = (
+                np.where(
+                    layer, np.clip(np.log(self._norm + 1) / np.log(_LAYER_RATIO), 1, _MOST_LEVELS), 0
+                ).astype(int)
+                + 1
+            )
             old = np.repeat(np.arange(len(left)), levels)
             above = np.cumsum(levels)[old] - 1 - np.arange(len(old))
-            end = width[old] * 3.0**-above
-            begin = np.where(above == levels[old] - 1, 0.0, end / 3)
+            end = width[old] * _LAYER_RATIO**-above
+            begin = np.where(above == levels[old] - 1, 0.0, end / _LAYER_RATIO)
             left, width, group = left[old] + begin, end - begin, group[old]
             pieces = np.where(layer, 2.0, pieces)[old]
         return _equidistributed(self.problem, left, width, group, pieces, basis.degree)

@@ -1,13 +1,23 @@
 """The precisions τ, and the likelihood by which fits are compared."""
 
 import numpy as np
+from scipy import special
 
 from qlpspline.core.function import Array
 from qlpspline.core.linearisation import Point
 from qlpspline.core.problem import Problem
+from qlpspline.core.step import Step
 
 _LEAST_NOISE = 1e-6
 """As a share of a column's spread. Data with less are fitted as if they had this much."""
+POOR = 0.2
+"""Curves that leave more than this share of the variation unexplained may well be in the wrong basin."""
+_FEW, _PER_PARAMETER = 30, 3
+"""With fewer observations than these allow, the residuals cannot show a pattern."""
+_FEW_COLUMNS = 3
+"""The thresholds on serial correlation allow for the largest of this many scores."""
+WHITE = 2.5
+"""The z-score of serial correlation that noise exceeds once in 160 times."""
 
 
 def mean_squares(problem: Problem, column_ssr: Array) -> Array:
@@ -37,13 +47,25 @@ def deviance(problem: Problem, column_ssr: Array) -> float:
     )
 
 
+def restricted_deviance(problem: Problem, column_ssr: Array, dimension: float) -> float:
+    """What a fit minimises, where τ is estimated with `dimension` degrees of freedom spent."""
+    kept, known = max(problem.nobs - dimension, 0.5) / problem.nobs, problem.known_precision
+    estimated = kept * problem.counts * np.log(mean_squares(problem, column_ssr))
+    return float(np.where(np.isnan(known), estimated, known * column_ssr).sum())
+
+
 def misfit(point: Point) -> float:
     """The deviance, and the cost of the soft conditions."""
-    total = deviance(point.grid.problem, point.column_ssr)
-    if point.conditions is not None:
-        weight = point.conditions.sites.weight
-        total += float((np.where(np.isinf(weight), 0.0, weight) * point.conditions.residual**2).sum())
-    return total
+    return deviance(point.grid.problem, point.column_ssr) + point.soft_cost
+
+
+def is_plentiful(problem: Problem) -> bool:
+    return problem.nobs >= _FEW + _PER_PARAMETER * problem.layout.size
+
+
+def unexplained(step: Step) -> float:
+    """The share of the data's variation that the curves miss."""
+    return float(step.weights.precision @ step.point.column_ssr / step.information)
 
 
 def serial_correlation(point: Point) -> float:
@@ -59,4 +81,6 @@ def serial_correlation(point: Point) -> float:
     for column, present in zip(residuals.T, measured.T, strict=True):
         values = column[present]
         scores.append(np.sqrt(len(values)) * (values[1:] @ values[:-1]) / (values @ values + 1e-300))
-    return float(max(*scores, sum(scores) / np.sqrt(len(scores))))
+    # Šidák's correction: the largest of many scores is high by chance.
+    largest = special.ndtri_exp(special.log_ndtr(max(scores)) * max(len(scores) / _FEW_COLUMNS, 1.0))
+    return float(max(largest, sum(scores) / np.sqrt(len(scores))))

@@ -12,14 +12,18 @@ from qlpspline.core.linearisation import Point
 from qlpspline.core.step import Weights
 
 from .algorithm import TOL, Scheme, iterate
-from .descent import relax
 from .estimate import Estimate, FitError, Options, Trace
-from .finish import with_runaways
 from .finite import checked
 from .mesh import Curves, coefficients
 from .noise import estimate_precision
 from .scales import compliance_at, state_scales
+from .size import require_room
+from .stages import FIRST_SPAN, HIDDEN_WEIGHT, relax_curves
 from .starts import Starts
+
+_MOST_ITERATIONS = 500
+_ALLOWED_SHIFT = 0.5
+"""In standard errors, on twice the knots. The paper's own settings leave shifts of a few tenths."""
 
 
 @dataclass(frozen=True)
@@ -31,8 +35,9 @@ class PaperStart:
 
 
 def fit_paper(starts: Starts, given: PaperStart, options: Options) -> Estimate:
-    problem, start, basis = starts.problem, starts.first(), options.basis
+    problem, start, basis = starts.problem, starts.first, options.basis
     assert basis is not None
+    require_room(problem, basis, banded=True)
     grid, rough = Grid(problem, basis), coefficients(basis, starts.curves(start))
     coefs, placed = rough.copy(), starts.measured.copy()
     if callable(given.states):
@@ -53,8 +58,8 @@ def fit_paper(starts: Starts, given: PaperStart, options: Options) -> Estimate:
     point = Point(grid, coefs, np.where(starts.hints.theta == 0, 0.0, start.theta), as_given=True)
     if not point.defined and not (point := Point(grid, coefs, start.theta, as_given=True)).defined:
         raise FitError
-    scale = state_scales(Point(grid, rough, start.theta), np.abs(start.sizes))
-    scale = np.where(starts.measured, scale, np.maximum(scale, np.abs(start.sizes)))
+    scale = state_scales(Point(grid, rough, start.theta), np.abs(start.levels))
+    scale = np.where(starts.measured, scale, np.maximum(scale, np.abs(start.levels)))
     precision = estimate_precision(problem, np.maximum(point.column_ssr, 1e-4 * problem.variation), 0)
     if given.precision is not None:
         precision = np.where(np.isnan(problem.known_precision), given.precision, precision)
@@ -65,19 +70,23 @@ def fit_paper(starts: Starts, given: PaperStart, options: Options) -> Estimate:
         compliance = np.full(len(scale), compliance_at(problem, 3 * problem.duration, precision, scale).min())
     choice = options.compliance
     weights = Weights(precision, np.where(choice.selected, compliance, choice.values), scale)
-    trace, scheme = Trace(500, options), Scheme(choice, options.tol or TOL)
+    trace, scheme = (
+        Trace(options.maxiter or _MOST_ITERATIONS, options.observer),
+        Scheme(choice, options.tol or TOL),
+    )
     descent = iterate(point, weights, scheme, trace)
-    return with_runaways(checked(descent, trace, scheme, allowed_shift=0.5), starts)
+    return checked(descent, trace, scheme, _ALLOWED_SHIFT)
 
 
 def _deduce_hidden(point: Point, starts: Starts, weights: Weights) -> Point:
     """Curves for the hidden states from the ODE at the starting θ, leaving the others near the data."""
     problem = starts.problem
-    compliance = compliance_at(problem, 0.3 / starts.survey.rate, weights.precision, weights.state_scale)
-    weights = replace(weights, compliance=compliance * np.where(starts.measured, 1.0, 100.0))
-    unseen = Trace(10)
+    compliance = compliance_at(
+        problem, FIRST_SPAN / starts.survey.rate, weights.precision, weights.state_scale
+    )
+    weights = replace(weights, compliance=compliance * np.where(starts.measured, 1.0, HIDDEN_WEIGHT))
     point = Point(point.grid, point.coefs.copy(), point.theta)
-    return relax(point, weights, unseen, lambda theta: (theta, theta), 10, 0.01).point
+    return relax_curves(point, weights, Trace(10), 0.01, 10)
 
 
 def p_spline(grid: Grid, column: int) -> Array:

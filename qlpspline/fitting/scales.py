@@ -11,18 +11,28 @@ from qlpspline.core.step import Weights
 
 from .noise import mean_squares
 
-LONG_RECORD = 55
-"""Intervals in one group."""
+_ERROR_SHARE, _FEWEST = 0.1, 100
+"""The knots' error is this share of the curves' s.e., as if from at least this many observations."""
+_FINEST, _COARSEST = 1e-8, 1e-3
+"""From what rounding allows to what a plot would show."""
+_PER_DERIVATIVE = 0.03
+"""A spline's slope has about this many times the accuracy of its values."""
+_LEAST_VARIATION, _VANISHED = 1e-3, 1e-9
+"""Shares of a state's level, and of its former scale, below which its own variation is no measure."""
+_LOG_SCALES = 0.1, 3.0
+"""For a state held as a logarithm, 10% is always a small change and a factor of 20 a large one."""
+_ROUNDING_SPAN, _SATURATED_SPAN = 3e5, 1e3
+"""In knot intervals, and in lengths of the domain. γ grows as the square of a span."""
 
 
 def state_scales(point: Point, fallback: Array) -> Array:
     """How much each state varies, or a share of its level where it hardly does."""
     states = point.process.states.reshape(-1, len(fallback))
     high, low = states.max(0), states.min(0)
-    scale = np.maximum((high - low) / 3, 1e-3 * np.maximum(high, -low))
+    scale = np.maximum((high - low) / 3, _LEAST_VARIATION * np.maximum(high, -low))
     if len(logged := point.grid.problem.process.logged):
-        scale[logged] = np.clip(scale[logged], 0.1, 3.0)
-    return np.where(scale > 1e-9 * fallback, scale, fallback)
+        scale[logged] = np.clip(scale[logged], *_LOG_SCALES)
+    return np.where(scale > _VANISHED * fallback, scale, fallback)
 
 
 def rescaled(weights: Weights, scale: Array) -> Weights:
@@ -44,17 +54,16 @@ def mesh_tolerance(point: Point) -> float:
     relative_noise = np.sqrt(mean_squares(problem, point.column_ssr) * problem.counts / problem.variation)
     # Derivatives are less accurate than values, and no integrator checks a condition.
     order = 0 if problem.conditions is None else 0.5 + min(problem.conditions.deriv.max(), 2)
-    # Over many periods errors in phase add up, while standard errors shrink.
-    order += point.grid.basis.n_intervals > LONG_RECORD * problem.n_groups
-    return float(np.clip(1e-2 * relative_noise.min(), 1e-8, 1e-3) * 0.03**order)
+    error = relative_noise.min() / np.sqrt(max(problem.nobs, _FEWEST))
+    return float(np.clip(_ERROR_SHARE * error, _FINEST, _COARSEST) * _PER_DERIVATIVE**order)
 
 
 def ceiling(point: Point, weights: Weights) -> Array:
     """The γ beyond which G is lost in the rounding of R."""
-    span = 3e5 * float(np.median(point.grid.basis.width))
+    span = _ROUNDING_SPAN * float(np.median(point.grid.basis.width))
     return compliance_at(point.grid.problem, span, weights.precision, weights.state_scale)
 
 
 def saturation(problem: Problem, weights: Weights) -> Array:
     """The γ beyond which a fit is taken to be its limit."""
-    return compliance_at(problem, 1e3 * problem.duration, weights.precision, weights.state_scale)
+    return compliance_at(problem, _SATURATED_SPAN * problem.duration, weights.precision, weights.state_scale)

@@ -1,202 +1,125 @@
-"""The least-squares fit of the ODE's solution: the best of as many starts as the problem calls for."""
+"""The least-squares fit of the ODE's solution: the best of as many starts as the problem calls for.
 
+Starts are followed in rounds of 1, 1, 2, 4, 8, ... Those of one round know only what earlier rounds found,
+and are counted in the order of their numbers, so the answer is the same however many processes share them.
+
+Each path has an allowance of work, lest one that crawls along a valley use up the search. If such a path is
+ahead of all others in the end, it is followed again without one.
+"""
+
+import sys
 from collections.abc import Iterator
-from dataclasses import replace
-from itertools import islice
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from itertools import count
 
 import numpy as np
 
-from qlpspline.core.step import Step
+from qlpspline.core.basis import Basis
+from qlpspline.core.function import Array
 
-from .descent import Descent
-from .estimate import FitError, Options, inverse_hessian, shift_in_errors
+from .estimate import Estimate, FitError, Observer, Options, Record, Trace
 from .mesh import first_basis
-from .noise import misfit, serial_correlation
-from .stages import Path, settle
+from .noise import POOR, unexplained
+from .path import Goal, Path, follow
+from .progress import Progress
+from .ranking import Ranking
+from .size import require_room, step_work
+from .solutions import TOL
 from .starts import Start, Starts
+from .stopping import MOST_STARTS, is_enough
 
 DEGREE = 5
-TOL = 2e-3
-_MOST_PATHS = 24
-_MOST_STARTS = 200
-_SAME_MISFIT = 0.01
-_PROMISING = 0.15
+"""Collocation of order 9 at the knots: a few intervals to a cycle give four digits."""
+MOST_ITERATIONS = 300
+"""From one start. Published models of twenty parameters take up to two thirds of this."""
+_LEAST_ALLOWANCE, _STEPS_ALLOWED = 2.0, 150
+"""The work of one path: two seconds, or this many steps on the first knots. The first has twice that."""
+_FOR_GIVEN_KNOTS = 0.01
+"""The user's knots are judged against the search's solution, which must then have two more digits."""
+_PATIENCE, _LEAST_PATIENCE = 8.0, 0.25
+"""With a good fit in hand, a path may take this many times the work of that fit's own, or this much."""
+_PATHS_ALLOWED, _BLIND_PATHS_ALLOWED = 6, 14
+"""The work of a whole search, in allowances; and where the user gave no start."""
 
 
-def best_path(starts: Starts, options: Options) -> Path:
-    """Follow paths until the best is beyond doubt, or enough others have ended at the same fit."""
-    search = _Search(starts, options.tol or TOL)
-    degree = DEGREE if options.basis else options.degree or DEGREE
-    basis = first_basis(starts.problem, starts.survey.rate, degree)
-    for number, start in enumerate(islice(search.starts_in_turn(), _MOST_STARTS)):
-        path = Path(starts, start, options)
-        if (path.shoot if start.shots else path.begin)(basis.halved() if number % 3 == 2 else basis):
-            search.weigh(search.follow(path))
-            if search.done:
+@dataclass(frozen=True)
+class _Task:
+    """All that another process needs to follow a start."""
+
+    starts: Starts
+    start: Start
+    basis: Basis
+    maxiter: int
+    goal: Goal
+    allowance: float
+
+    def run(self, observer: Observer | None) -> Path:
+        with np.errstate(all="ignore"):
+            trace = Trace(self.maxiter, observer, self.allowance)
+            return follow(self.starts, self.start, self.basis, trace, self.goal)
+
+    def run_elsewhere(self, observed: bool) -> tuple[Path, list[tuple[Basis, Array, Record]]]:
+        """With its iterations, for an observer that has stayed behind."""
+        seen: list[tuple[Basis, Array, Record]] = []
+        return self.run((lambda *iteration: seen.append(iteration)) if observed else None), seen
+
+
+def search(starts: Starts, options: Options) -> Estimate:
+    problem, wanted = starts.problem, options.n_starts
+    basis = first_basis(problem, starts.survey.rate, DEGREE if options.basis else options.degree or DEGREE)
+    require_room(problem, basis)
+    allowance = np.inf if wanted == 1 else max(_LEAST_ALLOWANCE, _STEPS_ALLOWED * step_work(problem, basis))
+    budget = allowance * (_PATHS_ALLOWED if starts.is_given else _BLIND_PATHS_ALLOWED)
+    maxiter, tol = options.maxiter or MOST_ITERATIONS, options.tol or TOL
+    strictness = 1.0 if options.basis is None else _FOR_GIVEN_KNOTS
+    ranking, tasks = Ranking(starts), []
+
+    def task(number: int, best: Path | None) -> _Task:
+        start, rival = starts.draw(number, best.estimate if best else None), best.value if best else np.inf
+        own = allowance if number else 2 * allowance
+        if best and best.estimate and unexplained(best.estimate.step) < POOR:
+            own = min(own, max(_PATIENCE * best.work, _LEAST_PATIENCE))
+        tasks.append(_Task(starts, start, basis, maxiter, Goal(tol, strictness, rival), own))
+        return tasks[-1]
+
+    def paths(progress: Progress) -> Iterator[Path]:
+        for numbers in _rounds(wanted or MOST_STARTS):
+            best = ranking.best
+            yield from _run((task(number, best) for number in numbers), len(numbers), options, progress)
+
+    with Progress(wanted, options.observer) as progress:
+        for path in paths(progress):
+            ranking.paths.append(path)
+            progress.advance()
+            if wanted is None and (ranking.work > budget or is_enough(starts, ranking)):
                 break
-    if search.best is None:
+        if ranking.paths[leader := ranking.leader].interrupted:
+            ranking.paths[leader] = replace(tasks[leader], allowance=np.inf).run(progress.observe)
+    if (estimate := ranking.result()) is None:
         raise FitError
-    if search.best.verdict is None and search.best.misfit < np.inf:
-        search.best.confirm(search.tol)
-    witness = search.witness
-    if witness and misfit(witness.staged.point) < search.best.misfit - 1:
-        # A solution fits better than the best optimum, which is therefore not the answer.
-        witness.end = Descent(witness.staged.point, replace(witness.staged.weights, limit=True))
-        return witness
-    return search.best
+    return estimate
 
 
-class _Effort(NamedTuple):
-    """A fit is taken for the best after `least` paths if enough are `agreeing`, and after `most` anyway."""
-
-    agreeing: int
-    least: int
-    most: int = _MOST_PATHS
-
-
-class _Search:
-    def __init__(self, starts: Starts, tol: float) -> None:
-        self.starts, self.tol = starts, tol
-        self.best: Path | None = None
-        self.waiting: list[Path] = []
-        """Paths that looked too poor to finish at once."""
-        self.witness: Path | None = None
-        """Of the paths that shot and did not converge, the one whose solution is nearest to the data."""
-        self.reflection: Start | None = None
-        self.followed = self.agreeing = self.refutations = 0
-        self.effort = _Effort(_MOST_PATHS, _MOST_PATHS)
-
-    @property
-    def done(self) -> bool:
-        agreeing, least, most = self.effort
-        return self.followed >= (least if self.agreeing >= agreeing else most) or self.refutations > 3
-
-    def starts_in_turn(self) -> Iterator[Start]:
-        yield self.starts.first()
-        for start in self.starts.others():
-            if reflection := self.reflection:
-                self.reflection = None
-                yield reflection
-            yield start
-
-    def follow(self, path: Path) -> Path:
-        """Take a path as far as it deserves; if it comes to nothing, now and then take a waiting one."""
-        self.followed += 1
-        to_beat = self.best.misfit if self.best else np.inf
-        if path.start.shots and misfit(path.end.point) < to_beat + 10:
-            path.leap()
-            # Shooting does not impose exact conditions.
-            if path.misfit == np.inf and path.problem.conditions is None:
-                self.witness = min(self.witness or path, path, key=lambda other: misfit(other.staged.point))
-        # A curve that may still depart from the ODE fits better than the solution that it leads to.
-        elif not path.start.shots and (misfit(path.climb().point) < to_beat + 3 or self.best is None):
-            promising = path.unexplained < _PROMISING
-            if promising or self.best is None:
-                path.leap()
-            if path.misfit == np.inf and promising:
-                path.persist()
-            elif path.misfit == np.inf:
-                self.waiting.append(path)
-        if self.waiting and path.misfit == np.inf and (self.followed % 4 == 0 or to_beat < np.inf):
-            path = min(self.waiting, key=lambda other: misfit(other.staged.point))
-            self.waiting.remove(path)
-            path.persist()
-        if path.misfit < to_beat + 10:
-            path.end = settle(path.end, path.trace, self.tol)
-        if path.misfit < to_beat - _SAME_MISFIT and not self._repeats_best(path):
-            path.confirm(self.tol)
-            self.refutations += path.refuted
-        return path
-
-    def _repeats_best(self, path: Path) -> bool:
-        """Whether it is the same optimum, with a misfit that differs only by the error of its knots."""
-        best = self.best
-        if best is None or best.end.step is None or not abs(path.misfit - best.misfit) < 0.5:
-            return False
-        change = path.end.point.theta - best.end.point.theta
-        return self.effort.agreeing < 4 and shift_in_errors(change, best.end.step) < 0.05
-
-    def weigh(self, path: Path) -> None:
-        best, starts = self.best, self.starts
-        if self._repeats_best(path):
-            self.agreeing += 1
-        elif best is None or path is best or path.misfit < best.misfit - _SAME_MISFIT:
-            self.best, self.agreeing = path, 1
-            self.effort = _effort_for(starts, path, self.followed == 1)
-            if self.effort.least > 1 and path.end.step and (lost := runaways(starts, path.end.step)).any():
-                # A parameter that has run to infinity may belong on the other side of it.
-                self.reflection = starts.reflected(path.end.point.theta, lost)
-        elif path.misfit < best.misfit + _SAME_MISFIT:
-            self.agreeing += 1
-            if _is_twin(best, path):
-                if np.nansum(_remoteness(starts, path)) < np.nansum(_remoteness(starts, best)):
-                    best, path = path, best
-                self.best, best.twin = best, path.end.point.theta
-            elif _signs_changed(starts, path) < _signs_changed(starts, best):
-                self.best = path
-        elif (
-            best.misfit == np.inf
-            and path.end.weights.limit
-            and misfit(path.end.point) < misfit(best.end.point)
-        ):
-            self.best = path
+def _rounds(total: int) -> Iterator[range]:
+    for power in count():
+        first = 2**power // 2
+        if first >= total:
+            return
+        yield range(first, min(2**power, total))
 
 
-def _effort_for(starts: Starts, path: Path, first: bool) -> _Effort:
-    step, problem = path.end.step, starts.problem
-    if step is None or path.refuted:
-        return _Effort(_MOST_PATHS, _MOST_PATHS)
-    point = step.point
-    unexplained = step.weights.precision @ point.column_ssr / step.information
-    correlation = serial_correlation(point)
-    if unexplained < 1e-9:
-        return _Effort(1, 1)
-    inverse = inverse_hessian(step)
-    plentiful = problem.nobs >= 30 + 3 * problem.layout.size
-    vague = inverse.undetermined.any() or runaways(starts, step).any()
-    if (unexplained > 0.2 and (correlation > 1.5 or not plentiful)) or vague:
-        return _Effort(4, 10)
-    # With every state measured and f linear in θ, the first stage forgets the start.
-    if first and starts.measured.all() and not starts.hints.delicate.any():
-        return _Effort(1, 1)
-    # White residuals leave little to gain, but are no proof unless the user, too, expected this answer.
-    given = starts.hints.theta
-    faded = (point.theta**2 < 9 * inverse.variances()) & (
-        (np.abs(point.theta) < np.abs(given)) | (given == 0)
-    )
-    expected = first and (faded | (_remoteness(starts, path) < np.log(3))).all()
-    if plentiful and correlation < 2.5 and expected:
-        return _Effort(1, 1)
-    if correlation > 2.5:
-        return _Effort(3, 4 if starts.measured.all() else 8)
-    return _Effort(2, 3 if starts.measured.all() else 4 if plentiful else 6, 8 if plentiful else 12)
+def _run(tasks: Iterator[_Task], size: int, options: Options, progress: Progress) -> Iterator[Path]:
+    """In one process, a path is followed only once it is asked for."""
+    # Whoever has not imported joblib has not configured it either.
+    if size > 1 and (options.n_jobs is not None or "joblib" in sys.modules):
+        from joblib import Parallel, delayed, effective_n_jobs
 
-
-def _remoteness(starts: Starts, path: Path) -> np.ndarray:
-    """The logarithm of the factor between each estimate and the user's start; NaN without one."""
-    return np.abs(np.log(path.end.point.theta / starts.hints.theta))
-
-
-def _signs_changed(starts: Starts, path: Path) -> int:
-    """Against the user's start; without one, parameters are expected to be positive."""
-    return int((path.end.point.theta * np.where(starts.hints.theta < 0, -1, 1) < 0).sum())
-
-
-def _is_twin(best: Path, other: Path) -> bool:
-    """Whether an equally good fit has other estimates, that are more than mirror images."""
-    assert best.end.step is not None
-    theta, rival = best.end.point.theta, other.end.point.theta
-    return shift_in_errors(np.abs(rival) - np.abs(theta), best.end.step) > 1 and bool(
-        (theta * rival >= 0).all()
-    )
-
-
-def runaways(starts: Starts, step: Step) -> np.ndarray:
-    """The parameters that may be on a plateau that reaches to infinity."""
-    theta, inverse = step.point.theta, inverse_hessian(step)
-    loose = ((inverse.variances() > theta**2) | inverse.undetermined) & (theta != 0)
-    if not loose.any():
-        return loose
-    sizes = starts.balanced[0]
-    return loose & ((np.abs(theta) > 30 * sizes) | (inverse.variances() > 1e6 * (sizes**2 + theta**2)))
+        if effective_n_jobs(options.n_jobs) > 1:
+            calls = [delayed(task.run_elsewhere)(options.observer is not None) for task in tasks]
+            for path, seen in Parallel(n_jobs=options.n_jobs)(calls):
+                for iteration in seen:
+                    progress.observe(*iteration)
+                yield path
+            return
+    for task in tasks:
+        yield task.run(progress.observe)

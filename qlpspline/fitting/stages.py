@@ -1,232 +1,195 @@
-"""One path from a start to the ODE's own solution: the compliance rises in stages, then without limit.
+"""The paper's relaxed criterion, as a way to the right basin.
 
-A stage is set by a length of time ℓ: γ is such that the curves follow the ODE over spans shorter than ℓ,
-and the data over longer ones. That makes the stages the same in any units.
+At a low compliance the curves stay near the data whatever θ is, so θ only has to match their slopes. That
+removes most of the false optima which least squares on a solution has, above all for oscillators. The
+compliance then rises in stages, each from the end of the last, until the ODE can be imposed.
+
+A stage is set by a length of time ℓ: γ is such that the curves follow the ODE over spans shorter than ℓ, and
+the data over longer ones. That makes the stages the same in any units.
 """
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
-from qlpspline.core.arrow import Quadratic
 from qlpspline.core.basis import Basis
 from qlpspline.core.function import Array
 from qlpspline.core.grid import Grid
 from qlpspline.core.linearisation import Point
-from qlpspline.core.step import Weights
+from qlpspline.core.step import Step, Weights
 
-from .descent import Descent, comply, relax
-from .estimate import Options, Trace
+from .coordinates import Coordinates
+from .estimate import Trace
 from .mesh import Defects, coefficients, moved
-from .noise import even_precision, misfit
-from .scales import compliance_at, mesh_tolerance, rescaled, state_scales
-from .shooting import best_solution, shoot
+from .noise import even_precision
+from .scales import compliance_at, rescaled, state_scales
+from .size import fits
 from .starts import Start, Starts
-from .verification import Verdict, verify
+from .trust_region import Iterate, Move, Trial, minimise
 
-MOST_COEFFICIENTS = 3_000_000
-_FIRST_SPAN = 0.3
-"""ℓ of the first stage, in radians of the data."""
-_HIDDEN_WEIGHT = 100.0
-_STEP_FACTOR = 5.0
-_ROUGH_ERROR = 1e-2
-_ROUGH_TOL = 0.3
+FIRST_SPAN = 0.3
+"""ℓ of the first stage, in radians of the data: short enough for a slope to be read off."""
+_SPAN_GROWTH = 5.0
+"""From one stage to the next. Each then starts inside the basin of its own optimum."""
+_LONGEST_SPAN = 20.0
+"""In lengths of the domain. Beyond it a stage no longer differs from the limit."""
+HIDDEN_WEIGHT = 100.0
+"""A hidden state has nothing but its own equation to shape it, so that is followed ten times as far."""
+_MOST_MOVES = 25
+"""In one stage. One that needs more is in a valley that the next stage will straighten."""
+_ROUGH_SHARE, _LINEAR_SHARE = 0.2, 0.5
+"""A stage ends once a move promises less than this share of its criterion; sooner if that is quadratic."""
+_RESOLVED_SHARE = 0.1
+"""First curves that miss more of the data's variation than this have too long a span."""
+_KNOT_ERROR = 1e-2
+"""A stage is only a way to a basin, so its curves need two digits."""
+_KEPT_KNOTS = 0.8
+"""The share of the knots that stays where there are more than enough, since the curves are still changing."""
+_RESOLVING_SPAN = 3.0
+"""In radians. From this ℓ on, the curves are so near a solution that their defects can place the knots."""
+_DOUBT, _HIDDEN_MOVES, _HIDDEN_SHARE = 0.1, 3, 0.3
+"""Hidden curves are first drawn roughly, with θ held. That is wrong, so other equations count little."""
+_EXACT = 1e-6
+"""Curves that miss less of the data's variation than this are as good as exact."""
+_START_RIDGE = 1e-7
+"""Keeps an initial value that nothing determines where it is."""
+_ANCHOR = 10.0
+"""How much more it costs a hidden state to change its whole level than it could save in its penalty."""
 
 
-class Path:
-    """`early` is the first stage, which follows the data; `staged` the second; `end` the latest."""
+@dataclass(frozen=True)
+class Relaxed:
+    """The `Criterion` −2J at a finite γ, which is done once a move promises less than `share` of it.
 
-    early: Descent
-    staged: Descent
-    end: Descent
-    verdict: Verdict | None = None
-    twin: Array | None = None
-    """Other estimates, from another path, that fit as well."""
+    A state that is `hidden` could escape its penalty by shrinking. So its γ follows its size, and its initial
+    value is held back in proportion to that penalty.
+    """
 
-    def __init__(self, starts: Starts, start: Start, options: Options) -> None:
-        self.starts, self.start, self.problem = starts, start, starts.problem
-        self.trace = Trace(300, options)
-        self.rate = starts.survey.rate
-        self.span = start.reach * _FIRST_SPAN / self.rate
+    coordinates: Coordinates
+    trace: Trace
+    share: float
+    hidden: Array | None = None
+
+    def at(self, point: Point, weights: Weights, damping: float = 0.0, value: float | None = None) -> Iterate:
+        ridge: Array | float = _START_RIDGE
+        if self.hidden is not None:
+            scale = weights.state_scale
+            weights = rescaled(weights, np.where(self.hidden, state_scales(point, scale), scale))
+            signal = weights.precision @ point.grid.problem.variation
+            ridge = ridge + self.hidden * _ANCHOR * weights.compliance * point.penalties() / signal
+        if value is None or self.hidden is not None:
+            value = _penalised(point, weights)
+        self.trace.charge(point, weights)
+        return Iterate(point, weights, self.coordinates, damping, ridge, value)
+
+    def value(self, step: Step, residuals: list[Array]) -> float:
+        data, process = (np.vdot(step.terms[k][1] * residuals[k], residuals[k]) for k in (0, -1))
+        return float(data + process) + step.condition_cost(residuals)
+
+    def sharpened(self, current: Iterate, error: float) -> Iterate:
+        return current
+
+    def reach(self, current: Iterate, move: Move, bar: float) -> tuple[float, Iterate | None]:
+        value = _penalised(move.point, current.weights)
+        return value, self.at(move.point, current.weights, move.next_damping, value) if value < bar else None
+
+    def is_done(self, current: Iterate, trials: list[Trial]) -> bool:
+        if not trials:
+            return False
+        signal = current.weights.precision @ current.point.grid.problem.variation
+        enough, last = self.share * (current.value + _EXACT * signal), trials[-1]
+        # Where the model foretold the outcome of a whole move, another has little to add.
+        foretold = last.gained > 0 and abs(last.promised - last.gained) < enough
+        stalled = len(trials) > 2 and sum(trial.promised for trial in trials[-3:]) < enough
+        return stalled or (last.free and (foretold or last.promised < enough))
+
+
+def _penalised(point: Point, weights: Weights) -> float:
+    total = point.column_ssr @ weights.precision + point.penalties() @ weights.compliance
+    return float(total) + point.soft_cost
+
+
+def relax(criterion: Relaxed, point: Point, weights: Weights, most_moves: int = _MOST_MOVES) -> Iterate:
+    current, conditions = criterion.at(point, weights), point.grid.problem.conditions
+    if conditions is not None and len(conditions.exact):
+        # They are linear, so one correction meets them, and every move then keeps them.
+        with suppress(np.linalg.LinAlgError):
+            change = current.step.towards([rows.residual for rows, _ in current.step.terms])[0]
+            met = Point(point.grid, point.coefs + change, point.theta)
+            current = criterion.at(met, weights) if met.defined else current
+    with criterion.trace.at_most(most_moves):
+        return minimise(criterion, current, np.inf, criterion.trace)[0]
+
+
+def relax_curves(point: Point, weights: Weights, trace: Trace, share: float, most_moves: int) -> Point:
+    """With θ held."""
+    size = len(point.theta)
+    every = np.ones(size, dtype=bool)
+    held = Coordinates(np.ones(size), linear=every, held=every)
+    return relax(Relaxed(held, trace, share), point, weights, most_moves).point
+
+
+class Stages:
+    """Iterating gives the end of each stage in turn, and none where the model is undefined at the start."""
+
+    def __init__(self, starts: Starts, start: Start, basis: Basis, trace: Trace) -> None:
+        self.starts, self.start, self.basis, self.trace = starts, start, basis, trace
+        self.problem, self.rate, measured = starts.problem, starts.survey.rate, starts.measured
         self.precision = even_precision(self.problem)
-        self.emphasis = np.where(starts.measured, 1.0, _HIDDEN_WEIGHT if starts.measured.any() else 10.0)
-        self.guarded = starts.hints.delicate | start.keep_signs
-        floating = ~starts.measured
-        floating[self.problem.process.logged] = False
-        self.floating = floating if floating.any() else None
-        self.plain = starts.measured.all() and not self.guarded.any()
-        """Whether the first stage is nearly linear."""
+        self.emphasis = np.where(measured, 1.0, HIDDEN_WEIGHT if measured.any() else np.sqrt(HIDDEN_WEIGHT))
+        coordinates, hidden = starts.coordinates(start), ~measured
+        hidden[self.problem.process.logged] = False
+        share = _LINEAR_SHARE if measured.all() and coordinates.linear.all() else _ROUGH_SHARE
+        self.criterion = Relaxed(coordinates, trace, share, hidden if hidden.any() else None)
 
-    @property
-    def misfit(self) -> float:
-        """Infinite unless the path has converged to a solution of the ODE."""
-        solved = self.end.settled and self.end.weights.limit and not self.refuted
-        return misfit(self.end.point) if solved else np.inf
-
-    @property
-    def refuted(self) -> bool:
-        return self.verdict is not None and self.verdict.excess > 1
-
-    @property
-    def unexplained(self) -> float:
-        """The share of the data's variation that the curves miss, beyond what looks like noise."""
-        ssr = self.precision @ self.end.point.column_ssr
-        return float(ssr / (self.precision @ self.problem.variation)) - self.starts.survey.noise
-
-    def begin(self, basis: Basis) -> bool:
-        """The first stage; False where the model is undefined at the start."""
-        point = self._first_point(basis)
-        if not point.defined:
-            return False
-        self._follow_data(point)
-        if self.unexplained > 0.1 and self.start.reach <= 1 and self.starts.measured.any():
+    def __iter__(self) -> Iterator[Iterate]:
+        span = self.start.reach * FIRST_SPAN / self.rate
+        end = self._first(self.basis, span)
+        if end and self.start.reach <= 1 and self.starts.measured.any() and self._misses_data(end.point):
             # The data change faster in places than their variogram showed.
-            self.span /= 5
-            if (point := self._first_point(basis.halved())).defined:
-                self._follow_data(point)
-        return True
+            span /= _SPAN_GROWTH
+            end = self._first(self.basis.halved(), span) or end
+        while end is not None:
+            yield end
+            if span > _LONGEST_SPAN * self.problem.duration or self.trace.spent:
+                return
+            span *= _SPAN_GROWTH
+            scale = state_scales(end.point, end.weights.state_scale)
+            point = end.point if span * self.rate < _RESOLVING_SPAN else roughly_resolved(end.point, scale)
+            end = relax(self.criterion, point, self._weights(point, span, scale, self.emphasis))
 
-    def shoot(self, basis: Basis) -> bool:
-        """By shooting, in place of the stages; False where the ODE has no solution from the start."""
-        point = best_solution(self.problem, basis, self.starts.shots(self.start))
-        if point is None:
-            return False
-        self.scale = np.abs(self.start.sizes)
-        point = shoot(point, self.scale, self.trace)
-        self.scale, self.span = state_scales(point, self.scale), 2 / self.rate
-        self.early = self.staged = self.end = Descent(point, self._weights(point, self.span, 1.0))
-        return True
+    def _misses_data(self, point: Point) -> bool:
+        missed = self.precision @ point.column_ssr / (self.precision @ self.problem.variation)
+        return bool(missed - self.starts.survey.noise > _RESOLVED_SHARE)
 
-    def climb(self) -> Descent:
-        """The second stage."""
-        self.span *= 6
-        self._stage(self.end.point, 15, 0.3 if self.plain else 0.1)
-        self.staged = self.end
-        return self.end
-
-    def leap(self) -> None:
-        """Straight on to the limit, which most problems allow."""
-        self._comply(self.span, 20)
-
-    def persist(self) -> None:
-        """Back to the second stage, and on to the limit by small stages."""
-        self.end = self.staged
-        while self.span < 20 * self.problem.duration and not self.trace.spent:
-            self.span *= 4
-            self._stage(self._resolved(self.end.point), 10, 0.02)
-        self._comply(min(self.span, 10 / self.rate), 60)
-
-    def confirm(self, tol: float) -> None:
-        """Check a converged path against an integrator, and refine its knots until they agree."""
-        strictness = 1.0
-        for _ in range(4):
-            descent = self.end
-            assert descent.step is not None
-            self.verdict = verify(descent.step, strictness)
-            if not self.refuted or strictness < 1e-4:
-                break
-            strictness *= float(np.clip(0.2 / self.verdict.excess, 0.01, 0.1))
-            finer = settle(descent, self.trace, tol, strictness)
-            if finer.point.grid is descent.point.grid or not finer.settled:
-                # The error estimate is blind to the fault, as it is to a pulse between nodes, or to a kink.
-                point = moved(descent.point, descent.point.grid.basis.halved().halved())
-                finer = settle(Descent(point, descent.weights), self.trace, tol, min(10 * strictness, 1.0))
-            if not finer.settled:
-                break
-            self.end = finer
-
-    def _first_point(self, basis: Basis) -> Point:
-        grid, curves = Grid(self.problem, basis, collocating=True), self.starts.curves(self.start)
-        return Point(grid, coefficients(basis, curves), self.start.theta)
-
-    def _follow_data(self, point: Point) -> None:
-        measured = self.starts.measured
-        self.scale = np.abs(self.start.sizes)
-        self.scale[self.problem.process.logged] = 1.0
-        self.scale = np.where(measured, state_scales(point, self.scale), self.scale)
+    def _first(self, basis: Basis, span: float) -> Iterate | None:
+        start, measured = self.start, self.starts.measured
+        coefs = coefficients(basis, self.starts.curves(start))
+        point = Point(Grid(self.problem, basis, collocating=True), coefs, start.theta)
+        if not point.defined:
+            return None
+        scale = self.starts.scale(start)
+        scale = np.where(measured, state_scales(point, scale), scale)
         if not measured.all():
-            # θ is held, and is wrong, so the measured states' equations count for little.
-            weights = self._weights(point, self.span, self.emphasis * np.where(measured, 0.1, 1.0))
-            point = relax(point, weights, self.trace, lambda theta: (theta, theta), 3, 0.3).point
-            self.scale = np.where(measured, self.scale, state_scales(point, self.scale))
-        if self.start.scan is not None:
-            point = self._best_of(point, self.start.scan)
-        self._stage(point, 25, 0.5 if self.plain else 0.05)
-        self.early = self.end
+            weights = self._weights(point, span, scale, self.emphasis * np.where(measured, _DOUBT, 1.0))
+            point = relax_curves(point, weights, self.trace, _HIDDEN_SHARE, _HIDDEN_MOVES)
+            scale = np.where(measured, scale, state_scales(point, scale))
+        return relax(self.criterion, point, self._weights(point, span, scale, self.emphasis))
 
-    def _best_of(self, point: Point, candidates: Array) -> Point:
-        """The candidate θ that best matches the curves' slopes, once its other parameters are fitted."""
-        problem, best, least = self.problem, point, np.inf
-        weight = point.grid.nodes.weight * self._weights(point, self.span, 1.0).compliance
-        for theta in candidates:
-            trial = Point(point.grid, point.coefs.copy(), theta)
-            if trial.defined:
-                columns = trial.process.columns
-                match = Quadratic(
-                    problem.layout, point.grid.nodes.products(columns * weight[..., None], columns)
-                )
-                free = np.where(self.starts.hints.delicate, 0.0, np.inf)
-                low, high = np.maximum(problem.low - theta, -free), np.minimum(problem.high - theta, free)
-                value = match.constant - match.decrease(match.minimise(1e-8 * match.diagonal, low, high))
-                if value < least:
-                    best, least = trial, value
-        return best
-
-    def _box(self, theta: Array) -> tuple[Array, Array]:
-        """A guarded parameter keeps its sign, and changes by a limited factor."""
-        problem = self.problem
-        if not self.guarded.any():
-            return problem.low, problem.high
-        guarded, ends = self.guarded & (theta != 0), (theta / _STEP_FACTOR, theta * _STEP_FACTOR)
-        low, high = (
-            np.where(guarded, np.minimum(*ends), -np.inf),
-            np.where(guarded, np.maximum(*ends), np.inf),
-        )
-        return np.maximum(low, problem.low), np.minimum(high, problem.high)
-
-    def _weights(self, point: Point, span: float, emphasis: Array | float) -> Weights:
+    def _weights(self, point: Point, span: float, scale: Array, emphasis: Array) -> Weights:
         # A residual moves a state that relaxes quickly by less, so it counts for less.
         relaxation = -np.einsum("ipjj->j", point.process.by_state) / point.grid.nodes.times.size
-        stiffness = np.maximum(relaxation / (3 * self.rate), 1.0)
-        compliance = compliance_at(self.problem, span, self.precision, self.scale) * emphasis / stiffness**2
-        return Weights(self.precision, compliance, self.scale)
-
-    def _stage(self, point: Point, most_steps: int, share: float) -> None:
-        weights = self._weights(point, self.span, self.emphasis)
-        self.end = relax(point, weights, self.trace, self._box, most_steps, share, self.floating)
-        self.scale = state_scales(self.end.point, self.scale)
-
-    def _resolved(self, point: Point) -> Point:
-        defects = Defects(point, self.scale)
-        return refine(point, defects, _ROUGH_ERROR, 0.8) if defects.exceed(3 * _ROUGH_ERROR) else point
-
-    def _comply(self, span: float, most_steps: int) -> None:
-        point = self._resolved(self.end.point)
-        self.end = comply(point, self._weights(point, span, 1.0), self.trace, most_steps, _ROUGH_TOL)
+        stiffness = np.maximum(relaxation * FIRST_SPAN / self.rate, 1.0)
+        compliance = compliance_at(self.problem, span, self.precision, scale) * emphasis / stiffness**2
+        return Weights(self.precision, compliance, scale)
 
 
-def refine(point: Point, defects: Defects, tolerance: float, fewest: float) -> Point:
-    """The point on better knots, or itself if there can be none."""
-    basis = defects.refined(tolerance, fewest)
-    if basis.size * point.coefs.shape[1] > MOST_COEFFICIENTS:
+def roughly_resolved(point: Point, scale: Array) -> Point:
+    defects = Defects(point, scale)
+    if not defects.exceed(3 * _KNOT_ERROR):
         return point
-    finer = moved(point, basis)
+    basis = defects.refined(_KNOT_ERROR, _KEPT_KNOTS)
+    finer = moved(point, basis) if fits(point.grid.problem, basis) else point
     return finer if finer.defined else point
-
-
-def settle(descent: Descent, trace: Trace, tol: float, strictness: float = 1.0) -> Descent:
-    """Refine the knots and converge, in turn, until both are done or the knots can do no more."""
-    most = 60 * descent.point.grid.basis.n_intervals + 2_000
-    for round_number in range(10):
-        point, weights = descent.point, descent.weights
-        scale = state_scales(point, weights.state_scale)
-        tolerance = strictness * mesh_tolerance(point)
-        defects = Defects(point, scale)
-        if defects.exceed(tolerance) and point.grid.basis.n_intervals < most:
-            point = refine(point, defects, tolerance, 0.6 if round_number < 1 and strictness == 1 else 1.0)
-        step = descent.step if point is descent.point else None
-        if step and descent.distance < tol:
-            break
-        descent = comply(point, rescaled(weights, scale), trace, 60, tol, step)
-        # Knots that have passed need no second look: the curves have moved by under a standard error.
-        if step or not descent.settled:
-            break
-    return descent

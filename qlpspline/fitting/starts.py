@@ -1,18 +1,79 @@
-"""Starting values for the parameters and the curves, and other starts to try when one goes badly."""
+"""Where starts come from.
 
-from collections.abc import Callable, Iterator
+The first is the user's, with any gaps filled by sizes that balance the terms of the equations against the
+data. The second shoots from near it. A frequency that is unknown then gets a start at each of its candidates.
+The rest are drawn at random, in turn about the best fit so far, which is basin hopping (Wales and Doye,
+1997), about the balanced sizes, and about the first start. One lies opposite the best fit, across the
+balanced sizes, since a fast and a slow rate can often change places. Each draw is seeded by its number, so no
+start depends on when or where it is run.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from qlpspline.core.function import Array
 
-from .shooting import MOST_GROUPS
+from .coordinates import Coordinates
+from .estimate import Estimate
+from .frequencies import Frequency, candidates
 from .survey import Survey
 
-_SCAN = 60
-_SHOTS = 15
+
+class _Draw(NamedTuple):
+    centre: Literal["first", "balanced", "best", "opposite"]
+    spread: float
+    """The standard deviation of log θ."""
+    shots: int = 0
+    """How many are drawn and integrated, to follow the best. With none, one draw goes through the stages."""
+    any_sign: bool = False
+
+
+_NEAR, _NEAR_BY_STAGES, _WIDE = (
+    _Draw("first", 1.0, shots=4),
+    _Draw("first", 1.0),
+    _Draw("first", 2.0, shots=12),
+)
+_DRAWS = (
+    _Draw("best", 0.7, shots=4),
+    _Draw("balanced", 2.0, shots=12),
+    _Draw("opposite", 0.0, shots=1),
+    _NEAR_BY_STAGES,
+    _NEAR,
+    _Draw("balanced", 2.0, any_sign=True),
+    _WIDE,
+    _NEAR,
+)
+"""A user's start is seldom off by more than a factor e², nor a balanced size by more than e⁴."""
+N_KINDS, N_ELSEWHERE = len(_DRAWS), 2
+"""The first two draws are not about the user's start."""
+_AT_FREQUENCY = _Draw("first", 1.0, shots=12)
+_AS_GIVEN = _Draw("first", 0.0, shots=1)
+_N_OPENING = 2
+"""The first start, and one near it."""
+_LEVEL_SHOTS = 6
+"""The fewest shots where a hidden state's initial value is unknown as well."""
+_SEED_DECADES = 4.0
+"""How far below its later size a hidden state may start, as the first cases of an epidemic do."""
+_SIGN_CHANGES = 0.3
+"""The chance that a sign is changed, in a draw that allows it. Most parameters are written to be positive."""
+_REACHES = (0.5, 1.0, 3.0, 10.0)
+"""Factors on the first stage's span. Where the data are sparse or noisy, a longer one finds other basins."""
+_ASYMMETRY = 0.2
+"""In log θ. Parameters with the same role must start apart, or they would stay equal for good."""
+_GOLDEN_ANGLE = 2.4
+"""Its multiples have sines that never repeat."""
+_FAR, _BOUNDLESS = 30.0, 1e3
+"""Multiples of a parameter's balanced size, beyond which its estimate or its standard error has run away."""
+MOSTLY_NOISE = 0.5
+"""The share of the data's variance beyond which their slopes say nothing."""
+_NEGLIGIBLE = 1e-2
+"""The share of its balanced size below which a state of a large network needs no digits of its own."""
+_OFF_ZERO = 0.1
+"""The share of its level at which a first curve lies if it starts at zero, where nothing would act on it."""
 
 
 @dataclass(frozen=True)
@@ -21,10 +82,11 @@ class Hints:
 
     theta: Array
     """The user's start; NaN where there is none."""
-    delicate: Array
+    nonlinear: Array
     """For each entry of θ, whether it stands in a denominator, a power or a function."""
     magnitudes: Callable[[float, Array], tuple[Array, Array]]
     """From a rate and values of θ, NaN where unknown, to the sizes of θ and of the states."""
+    frequencies: tuple[Frequency, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -32,15 +94,14 @@ class Start:
     theta: Array
     levels: Array
     """A constant for each state without data, on the user's scale."""
-    sizes: Array
-    """The likely size of each such state."""
+    shots: tuple[tuple[Array, Array], ...] = ()
+    """Pairs of θ and initial values, from the best of which to shoot. Without any, the stages come first."""
     keep_signs: bool = False
+    """Whether the stages, too, change every parameter by factors."""
     reach: float = 1.0
-    """Scales the time over which the first stage makes the curves follow the ODE."""
-    shots: int = 0
-    """If not zero, the path shoots from the best of this many solutions near the start."""
-    scan: Array | None = None
-    """Other values of θ, of which the first stage takes the best."""
+    """A factor on the span of the first stage."""
+    held: Array | None = None
+    """Which parameters stay as they are until the others have settled."""
 
 
 class Starts:
@@ -49,6 +110,10 @@ class Starts:
         self.measured = np.zeros(self.problem.n_states, dtype=bool)
         state = self.problem.observation.state
         self.measured[state[state >= 0]] = True
+        self.is_given = not np.isnan(hints.theta).all()
+        drawn = self.measured.all() and survey.noise < MOSTLY_NOISE
+        self.prefers_shooting = not self.problem.n_free_initial and not drawn
+        """The data cannot draw hidden or noisy curves, but an integrator can from known initial values."""
 
     @cached_property
     def balanced(self) -> tuple[Array, Array]:
@@ -56,8 +121,7 @@ class Starts:
 
     def _guess(self, known: Array) -> tuple[Array, Array]:
         theta, sizes = self.hints.magnitudes(self.survey.rate, known)
-        # Parameters with the same role must differ, or they would stay equal for good.
-        return theta * np.exp(0.2 * np.sin(2.4 * self.problem.layout.parameter)), sizes
+        return theta * np.exp(_ASYMMETRY * np.sin(_GOLDEN_ANGLE * self.problem.layout.parameter)), sizes
 
     def _inside(self, theta: Array) -> Array:
         """Guesses moved within the bounds, and off them."""
@@ -66,77 +130,145 @@ class Starts:
         room = np.minimum(np.abs(theta), (high - low) / 3)
         return np.where(theta <= low, low + room, np.where(theta >= high, high - room, theta))
 
+    @cached_property
     def first(self) -> Start:
         given = self.hints.theta
         # Zero is a fair start only for a parameter that gradient matching finds in one step.
-        unknown = np.isnan(given) | ((given == 0) & (self.hints.delicate | ~self.measured.all()))
-        if not unknown.any() and self.measured.all():
-            return Start(given, np.ones(len(self.measured)), np.ones(len(self.measured)))
+        unknown = np.isnan(given) | ((given == 0) & (self.hints.nonlinear | ~self.measured.all()))
+        if not unknown.any() and self.measured.all() and not self.prefers_shooting:
+            return Start(given, np.ones(len(self.measured)))
         guess, sizes = self._guess(np.where(unknown, np.nan, given))
-        return Start(np.where(unknown, self._inside(guess), given), sizes, sizes)
+        theta = np.where(unknown, self._inside(guess), given)
+        for frequency in self.hints.frequencies:
+            if unknown[self.problem.layout.index[0, frequency.parameter]]:
+                theta = self._tuned(theta, frequency, self._omegas[0])
+        return Start(theta, sizes)
 
-    def others(self) -> Iterator[Start]:
-        """An endless, seeded series: plain variations first, then ever wider draws."""
-        first, (balanced, sizes) = self.first(), self.balanced
-        signs = np.where(first.theta < 0, -1.0, 1.0)
-        has_start = not np.isnan(self.hints.theta).all()
-        may_shoot = self.problem.n_groups <= MOST_GROUPS
-        if may_shoot:
-            yield replace(first, shots=1 if has_start else _SHOTS)
-        if has_start:
-            yield Start(self._inside(signs * balanced), sizes, sizes, keep_signs=True)
-        generator = np.random.default_rng(0)
-        layout = self.problem.layout
-        for number in range(1_000_000):
-            centre = first.theta if has_start and number % 2 else signs * balanced
-            centre = np.where(centre == 0, balanced, centre)
-            spread = min(0.6 + 0.05 * number, 1.2)
-            factors = 10 ** (spread * generator.standard_normal(len(layout.varying)))
-            levels = sizes * 10 ** (0.5 * generator.standard_normal(len(sizes)))
-            free_signs = number % 3 == 2
-            if free_signs:
-                factors *= generator.choice([-1.0, 1.0], len(factors), p=[0.3, 0.7])
-                levels *= generator.choice([-1.0, 1.0], len(sizes), p=[0.3, 0.7])
-            theta = self._inside(centre * factors[layout.parameter])
-            reach = float(generator.choice([0.5, 1.0, 1.0, 3.0, 10.0]))
-            scan = (
-                self._scan(centre, spread / 2, generator)
-                if number % 2 == 0 and self.hints.delicate.any()
-                else None
+    @cached_property
+    def _omegas(self) -> Array:
+        return candidates(self.survey)
+
+    def _tuned(self, theta: Array, frequency: Frequency, omega: float) -> Array:
+        return self._inside(frequency.tuned(theta, self.problem.layout, omega))
+
+    @property
+    def n_systematic(self) -> int:
+        """How many starts come before the random ones."""
+        return _N_OPENING + (len(self.hints.frequencies) * len(self._omegas) if self.hints.frequencies else 0)
+
+    def draw(self, number: int, best: Estimate | None) -> Start:
+        if number == 0 and not self.prefers_shooting:
+            return self.first
+        rng = np.random.default_rng(number)
+        if number < _N_OPENING:
+            return self._opening_shots(number, rng)
+        if number < self.n_systematic:
+            return self._at_frequency(number - _N_OPENING, best, rng)
+        cycle, turn = divmod(number - self.n_systematic, len(_DRAWS))
+        draw = _DRAWS[turn]
+        if draw is _NEAR_BY_STAGES and self.prefers_shooting and not cycle:
+            return self.first  # it has yet to go through the stages
+        centre = self._centre(draw, best)
+        if draw.shots and (self.prefers_shooting or draw.centre != "best"):
+            return self._with_shots(centre, draw, rng)
+        start = self._varied(centre, draw, rng)
+        return replace(start, keep_signs=not draw.any_sign, reach=rng.choice(_REACHES))
+
+    def _opening_shots(self, number: int, rng: np.random.Generator) -> Start:
+        """Whichever start is the first to shoot includes the user's own values."""
+        draw = _WIDE if not self.is_given else _NEAR if number else _AS_GIVEN
+        centre = self._centre(draw, None) if number else self.first
+        return self._with_shots(centre, draw, rng, including_itself=not (number and self.prefers_shooting))
+
+    def _at_frequency(self, number: int, best: Estimate | None, rng: np.random.Generator) -> Start:
+        """Data that draw every curve give the other parameters. Otherwise they are drawn too."""
+        frequencies, start = self.hints.frequencies, self._centre(_AS_GIVEN, None)
+        rank, which = divmod(number, len(frequencies))
+        theta = start.theta.copy()
+        if best is not None:
+            others = self.problem.layout.index[:, [frequency.parameter for frequency in frequencies]]
+            theta[others] = np.where(best.theta[others] != 0, best.theta[others], theta[others])
+        held = self.problem.layout.parameter == frequencies[which].parameter
+        start = replace(start, theta=self._tuned(theta, frequencies[which], self._omegas[rank]), held=held)
+        if self.measured.all():
+            return start
+        shots = self._with_shots(start, _AT_FREQUENCY, rng).shots
+        tuned = (
+            (self._tuned(own, frequencies[which], self._omegas[rank]), initial) for own, initial in shots
+        )
+        return replace(start, shots=tuple(tuned))
+
+    def _centre(self, draw: _Draw, best: Estimate | None) -> Start:
+        (balanced, sizes), first = self.balanced, self.first.theta
+        if draw.centre == "balanced":
+            return Start(self._inside(np.where(first < 0, -balanced, balanced)), sizes)
+        theta = np.where(first == 0, balanced, first)
+        if draw.centre == "opposite":
+            own = theta if best is None else np.where(best.theta == 0, theta, best.theta)
+            theta = self._inside(np.sign(theta) * balanced * np.clip(balanced / np.abs(own), 1 / _FAR, _FAR))
+        if draw.centre == "best" and best is not None:
+            # A parameter that has lost its effect would not regain it by a modest factor.
+            lost = (best.inverse.variances() > best.theta**2) | best.inverse.undetermined | (best.theta == 0)
+            theta = np.where(
+                self.runaways(best),
+                self._inside(np.sign(theta) * balanced),
+                np.where(lost, theta, best.theta),
             )
-            yield Start(theta, levels, np.abs(levels), number % 3 == 1, reach, 0, scan)
-            if may_shoot and number % 2:
-                yield replace(
-                    first,
-                    theta=self._inside(centre if number % 4 == 1 else signs * balanced),
-                    shots=_SHOTS + number,
-                )
+        return Start(theta, sizes)
 
-    def reflected(self, theta: Array, chosen: Array) -> Start:
-        """`theta`, with the chosen entries on the other side of infinity, and vanishing ones of zero."""
-        balanced, sizes = self.balanced
-        size = np.where(chosen, 30.0, 1 / 30) * balanced
-        flipped = np.where(chosen | (np.abs(theta) < 1e-4 * balanced), -np.sign(theta) * size, theta)
-        return Start(self._inside(flipped), sizes, sizes, reach=3.0)
-
-    def _scan(self, centre: Array, spread: float, generator: np.random.Generator) -> Array:
-        """Many values for the delicate parameters: a frequency, say, is only found from close by."""
+    def _varied(self, start: Start, draw: _Draw, rng: np.random.Generator) -> Start:
         layout = self.problem.layout
-        draws = generator.standard_normal((_SCAN, len(layout.varying)))[:, layout.parameter]
-        return self._inside(centre * 10 ** (spread * draws * self.hints.delicate))
+        factors = np.exp(draw.spread * rng.standard_normal(len(layout.varying)))
+        levels = start.levels * np.exp(rng.standard_normal(len(start.levels)))
+        if draw.any_sign:
+            factors[rng.random(len(factors)) < _SIGN_CHANGES] *= -1
+            levels[rng.random(len(levels)) < _SIGN_CHANGES] *= -1
+        return Start(self._inside(start.theta * factors[layout.parameter]), levels)
 
-    def shots(self, start: Start) -> list[tuple[Array, Array]]:
-        """The start's θ and initial values, then others around them, with hidden states often far smaller."""
-        problem, generator = self.problem, np.random.default_rng(start.shots)
-        origin = problem.domain[:, 0], np.arange(problem.n_groups)
-        shots = [(start.theta, self.curves(start)(*origin))]
-        for number in range(1, max(start.shots, 1 if self.measured.all() else 6)):
-            factors = 10 ** (0.7 * generator.standard_normal(len(problem.layout.varying)))
-            theta = self._inside(start.theta * factors[problem.layout.parameter])
-            levels = start.levels * 10 ** generator.uniform(-4 if number % 2 else -1, 1, len(start.levels))
-            other = replace(start, theta=theta if start.shots > 1 else start.theta, levels=levels)
-            shots.append((other.theta, self.curves(other)(*origin)))
-        return shots
+    def _with_shots(
+        self, start: Start, draw: _Draw, rng: np.random.Generator, including_itself: bool = False
+    ) -> Start:
+        tries = [start] if including_itself else []
+        unknown_levels = self.problem.n_free_initial and not self.measured.all()
+        while len(tries) < max(draw.shots, _LEVEL_SHOTS if unknown_levels else 1):
+            decades = rng.uniform(-_SEED_DECADES if len(tries) % 2 else -1, 1, len(start.levels))
+            tries.append(Start(self._varied(start, draw, rng).theta, start.levels * 10**decades))
+        origin = self.problem.domain[:, 0], np.arange(self.problem.n_groups)
+        return replace(start, shots=tuple((each.theta, self.curves(each)(*origin)) for each in tries))
+
+    def runaways(self, estimate: Estimate) -> Array:
+        """The parameters that may be on a plateau that reaches to infinity."""
+        theta, variances = estimate.theta, estimate.inverse.variances()
+        loose = ((variances > theta**2) | estimate.inverse.undetermined) & (theta != 0)
+        if not loose.any():
+            return loose
+        sizes = self.balanced[0]
+        return loose & ((np.abs(theta) > _FAR * sizes) | (variances > _BOUNDLESS**2 * (sizes**2 + theta**2)))
+
+    def coordinates(self, start: Start) -> Coordinates:
+        """Those of the stages, in which a parameter that enters linearly is found in one move."""
+        sizes = (
+            start.theta if start.theta.all() else np.where(start.theta == 0, self.balanced[0], start.theta)
+        )
+        return Coordinates(np.abs(sizes), ~(self.hints.nonlinear | start.keep_signs), start.held)
+
+    def scale(self, start: Start) -> Array:
+        """Of the states as they are held, until there are curves to take it from."""
+        scale = np.abs(start.levels)
+        scale[self.problem.process.logged] = 1.0
+        return scale
+
+    @cached_property
+    def least_scale(self) -> Array | float:
+        """Far down a long chain, states are vanishingly small, and rise as a high power of time.
+
+        Their own digits would take many knots. If they do matter, the check against an integrator shows it.
+        """
+        if not self.problem.is_sparse:
+            return 0.0
+        least = _NEGLIGIBLE * self.balanced[1]
+        least[self.problem.process.logged] = 0.0
+        return least
 
     def curves(self, start: Start) -> Callable[[Array, Array], Array]:
         """Smoothed data for measured states. The others stay at their initial value, or at their level."""
@@ -147,7 +279,7 @@ class Starts:
             known = problem.initial.at(start.theta[problem.layout.index])[..., -1]
             known[:, problem.initial.logged_outputs] = np.exp(known[:, problem.initial.logged_outputs])
             levels[:, problem.initial.states] = np.where(
-                known == 0, 0.1 * levels[:, problem.initial.states], known
+                known == 0, _OFF_ZERO * levels[:, problem.initial.states], known
             )
 
         def curves(times: Array, group: Array) -> Array:

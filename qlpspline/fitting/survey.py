@@ -1,4 +1,9 @@
-"""A first look at the data: how fast they change, and rough curves through them."""
+"""A first look at the data: how fast they change, and rough curves through them.
+
+The variogram at lag k is half the mean square of differences k points apart. For a smooth signal it grows as
+k², so (4v₁ − v₂)/3 is the variance of the noise. For a sine it reaches half the signal's variance after about
+a radian, which gives the rate.
+"""
 
 from dataclasses import dataclass
 
@@ -8,6 +13,9 @@ from qlpspline.core.function import Array
 from qlpspline.core.problem import Problem
 
 _SAMPLE = 20_000
+"""Pairs of points for one lag of a variogram, which then has two digits."""
+_MANY_SERIES, _CLEAREST = 10, 3
+"""Among many series, some noisy one seems fast by chance. So only the clearest then set the rate."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +42,9 @@ class Survey:
             parts = problem.times[present], problem.group[present], values[present]
             self.series.append(Series(*parts, *_variogram_summary(*parts)))
         self.noise = float(np.array([series.noise for series in self.series]) @ problem.counts / problem.nobs)
-        self.rate = max(2 / problem.duration, *(series.rate for series in self.series))
+        clearest = sorted(self.series, key=lambda series: series.noise)
+        clearest = clearest[:_CLEAREST] if len(clearest) > _MANY_SERIES else clearest
+        self.rate = max(2 / problem.duration, *(series.rate for series in clearest))
 
     def smooth(self, column: int, times: Array, group: Array) -> Array:
         """A moving average of a column at the given points, level beyond each group's measurements."""

@@ -18,7 +18,9 @@ _MOST_SLOPE_ERROR = 0.03
 
 def meets_moving_jump(step: Step) -> bool:
     point, problem = step.point, step.point.grid.problem
-    if not problem.process.function.may_switch or not len(point.theta) or _follows_derivatives(step):
+    if not problem.process.function.may_switch or not len(point.theta):
+        return False
+    if step.weights.limit and _follows_derivatives(step):
         return False
     # The integrator also disagrees where the system is unstable or the curvature strong.
     return any(_jumps_in(step, group) for group in range(problem.n_groups))

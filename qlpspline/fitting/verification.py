@@ -1,22 +1,49 @@
-"""Is the finished spline the ODE's solution, as far as the estimates are concerned?"""
+"""Is the finished spline the ODE's solution, as far as the estimates are concerned?
 
-from dataclasses import dataclass
+LSODA integrates the ODE once, from the fitted initial values. On its solution the estimates and the
+likelihood must be those of the spline. Only where the system amplifies errors so much that no integrator
+could follow it from start to end is the solution checked in pieces, and the verdict then says so. By the
+shadowing lemma some initial value close to the fitted one has that solution.
+
+Where all initial values are known, the last digits of θ must do that work. A search can also use those digits
+to bend a wrong model towards the data, so pieces are then accepted only for a fit that leaves nothing but
+noise.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
+from scipy.linalg import expm
 
 from qlpspline.core.function import Array
-from qlpspline.core.limit import LimitSystem
 from qlpspline.core.step import Step
 
-from .estimate import inverse_hessian, shift_in_errors
+from .estimate import Trace, inverse_hessian, shift_in_errors
 from .integration import Integrator
+from .noise import POOR, WHITE, is_plentiful, serial_correlation, unexplained
 from .scales import mesh_tolerance
+from .size import integration_work
 
 _MOST_SHIFT = 0.02
-_MOST_SSR_CHANGE = 1e-3
+"""Of an estimate, in standard errors."""
+_MOST_SSR_CHANGE, _MOST_DEVIANCE_CHANGE = 1e-3, 0.2
+"""The first is a share, which keeps σ to three digits. The second is absolute, so that fits compare."""
 _MOST_STATE_ERROR = 1e-2
+"""As a share of the state's scale: what a plot would show, of a state that the data do not see."""
 _MOST_AMPLIFICATION = 100.0
+"""Of an error within one piece."""
+_MEANINGLESS = 1e6
+"""An amplification that leaves no digit to an integrator at its usual tolerance."""
+_MARGIN, _SHORT_RECORD = 4e-3, 20
+"""The integrator's tolerance as a share of the knots', on a record of up to this many intervals."""
+_USUAL_RTOL, _LEAST_RTOL = 1e-8, 1e-13
+"""Unless the data are precise, SciPy's default must also give the likelihood, so that users can repeat it."""
+_MOST_STEPS = 50_000
+"""Of the integrator, between two knots."""
+_DEPARTURE_TOL = 1e-7
+"""A state may vary by only a thousandth of its level, and two digits of that are wanted."""
 
 
 @dataclass(frozen=True)
@@ -25,47 +52,110 @@ class Verdict:
     """How far the estimates would move on the integrator's solution, in standard errors."""
     excess: float
     """The worst of the discrepancies, as a multiple of what is allowed."""
+    in_likelihood: float
+    """That in the likelihood alone."""
+    pieces: int = 0
+    """How many were integrated apart; zero for one integration of each group."""
+
+    @property
+    def tightening(self) -> float:
+        """The factor on the knots' tolerance that should remove the excess, with a margin."""
+        return float(np.clip(0.2 / self.excess, 0.01, 0.1))
 
 
-def verify(step: Step, strictness: float = 1.0) -> Verdict:
-    """Integrate from the fitted initial values; if that fails, again from wherever errors have grown."""
-    basis = step.point.grid.basis
-    verdict = _compare(step, basis.group_starts, strictness)
-    if verdict.excess > 1 and len(restarts := _restarts(step)) > len(basis.group_starts):
-        return _compare(step, restarts, strictness)
+def verify(step: Step, trace: Trace, strictness: float, in_pieces: bool) -> Verdict:
+    """`strictness` is that of the knots, with which the integrator keeps step."""
+    problem, basis = step.point.grid.problem, step.point.grid.basis
+    # The integrator's own errors add up along a record, while standard errors shrink.
+    rtol = (
+        _MARGIN * mesh_tolerance(step.point) * min(1.0, _SHORT_RECORD * problem.n_groups / basis.n_intervals)
+    )
+    verdict = _compare(step, basis.group_starts, strictness * rtol, trace)
+    if verdict.excess <= 1 and strictness * rtol < (usual := min(rtol, _USUAL_RTOL)):
+        repeated = _compare(step, basis.group_starts, usual, trace).in_likelihood
+        verdict = replace(verdict, excess=max(verdict.excess, repeated))
+    if verdict.excess > 1 and in_pieces and (problem.n_free_initial or _is_chaos(step, verdict)):
+        restarts, amplification = _restarts(step)
+        if amplification > _MEANINGLESS:
+            return replace(_compare(step, restarts, strictness * rtol, trace), pieces=len(restarts))
     return verdict
 
 
-def _restarts(step: Step) -> Array:
-    """The intervals before which a small error, made since the last of them, has been much amplified."""
-    assert isinstance(step.system, LimitSystem)
-    basis, identity = step.point.grid.basis, np.eye(len(step.ridge))
-    restarts, product = [], identity
-    for interval, transition in enumerate(step.system.transitions()):
-        size = np.abs(product).max()
-        if basis.opens_group[interval] or size > _MOST_AMPLIFICATION:
+def _is_chaos(step: Step, whole: Verdict) -> bool:
+    """Whether the integrator's solution stays finite, and ample data show that the fit leaves only noise."""
+    white = is_plentiful(step.point.grid.problem) and serial_correlation(step.point) < WHITE
+    return whole.excess < np.inf and white and unexplained(step) < POOR
+
+
+def follows_departure(step: Step) -> bool:
+    """At a finite γ: whether x′ = f + d leads from each knot to the next, with d as the nodes see it."""
+    point, grid, scale = step.point, step.point.grid, step.weights.state_scale
+    problem, basis, logged = grid.problem, grid.basis, grid.problem.process.logged
+    powers = np.arange(len(grid.rule.nodes))
+    polynomials = np.linalg.solve(grid.rule.nodes[:, None] ** powers, -point.process.residual)
+    atol = _DEPARTURE_TOL * scale
+    atol[logged] = _DEPARTURE_TOL * np.exp(point.coefs[:, logged].min(0))
+    integrator = Integrator(problem, point.theta, _DEPARTURE_TOL, atol, _MOST_STEPS)
+
+    def departure(k: int, x: Array, elapsed: float) -> list[float]:
+        held = (elapsed / basis.width[k]) ** powers @ polynomials[k]
+        held[logged] *= x[logged]
+        return list(held)
+
+    starts, ends = point.coefs[basis.first], point.coefs[basis.index[:, -1]]
+    for k, group in enumerate(basis.group):
+        reached = integrator.solve(
+            group, basis.left[k], starts[k], basis.right[k : k + 1], partial(departure, k)
+        )
+        if not (np.abs(reached - ends[k]) < _MOST_STATE_ERROR * scale).all():
+            return False
+    return True
+
+
+def meets_conditions(step: Step) -> bool:
+    """Whether the exact ones hold, to five digits."""
+    if step.point.conditions is None:
+        return True
+    rows, weight = step.terms[1]
+    exact = np.isinf(rows.sites.weight)
+    return bool((weight * rows.residual**2)[exact].sum() < 1e-10 * step.information)
+
+
+def _restarts(step: Step) -> tuple[Array, float]:
+    """The intervals before which an error has been much amplified, and the most that any error is in all."""
+    grid, scale = step.point.grid, step.weights.state_scale
+    identity = np.eye(len(scale))
+    exponents = step.point.process.by_state * (scale / scale[:, None]) * grid.nodes.weight[..., None]
+    restarts, product, total, most = [], identity, 1.0, 1.0
+    for interval, by_node in enumerate(exponents):
+        size = float(np.abs(product).max())
+        if grid.basis.opens_group[interval]:
+            product, total = identity, 1.0
             restarts.append(interval)
-            product = identity
+        elif size > _MOST_AMPLIFICATION:
+            product, total = identity, total * size
+            restarts.append(interval)
         elif size < 1:
             product = identity
-        product = transition @ product
-    return np.array(restarts)
+        for transition in expm(by_node):
+            product = transition @ product
+        most = max(most, total * float(np.abs(product).max()))
+    return np.array(restarts), most
 
 
-def _compare(step: Step, restarts: Array, strictness: float) -> Verdict:
+def _compare(step: Step, restarts: Array, rtol: float, trace: Trace) -> Verdict:
     point, grid = step.point, step.point.grid
     problem, basis, scale = grid.problem, grid.basis, step.weights.state_scale
     natural = np.abs(problem.process.natural(point.coefs[basis.first]))
-    # The integrator's own errors add up along a record, while standard errors shrink.
-    rtol = 1e-3 * strictness * mesh_tolerance(point) * min(1.0, 20 * problem.n_groups / basis.n_intervals)
-    rtol = max(rtol * min(1.0, 10 * (scale / (natural.max(0) + 1e-300)).min()), 1e-13)
+    # A state may vary by a small share of its level.
+    rtol = max(rtol * min(1.0, 10 * (scale / (natural.max(0) + 1e-300)).min()), _LEAST_RTOL)
     # A seed far below the state's later size must keep its own digits.
     seed = np.where(natural[basis.group_starts] > 0, natural[basis.group_starts], np.inf).min(0)
     floor = np.minimum(
         np.maximum(natural.max(0), 1e-100) * problem.resolution, np.maximum(seed, 1e-9 * scale)
     )
     floor[problem.process.logged] = natural.min(0)[problem.process.logged]
-    integrator = Integrator(problem, point.theta, rtol, rtol * floor + 1e-140, 50_000)
+    integrator = Integrator(problem, point.theta, rtol, rtol * floor + 1e-140, _MOST_STEPS)
 
     at_data, at_knots = np.empty((len(problem.times), len(scale))), np.empty((basis.n_intervals, len(scale)))
     rows = np.searchsorted(basis.locate(problem.times, problem.group), np.append(restarts, basis.n_intervals))
@@ -79,6 +169,7 @@ def _compare(step: Step, restarts: Array, strictness: float) -> Verdict:
             basis.group[first], basis.left[first], point.coefs[basis.first[first]], times[order]
         )
         at_data[row:last_row], at_knots[first:end] = path[: last_row - row], path[last_row - row :]
+    trace.work += integration_work(problem, integrator.n_calls)
     gaps = np.abs(at_knots - point.coefs[basis.index[:, -1]]) / scale
     return _judge(step, at_data, float(gaps.max()))
 
@@ -88,14 +179,14 @@ def _judge(step: Step, states: Array, state_error: float) -> Verdict:
     data, weight = step.terms[0]
     gap = np.where(weight > 0, observed(step, point.theta, states) - grid.measured - data.residual, 0.0)
     if not np.isfinite(gap.sum() + state_error):
-        return Verdict(np.inf, np.inf)
+        return Verdict(np.inf, np.inf, np.inf)
     pull = grid.data.products(step.residuals[0], (weight * gap)[..., None])[:, :-1, 0]
     shift = shift_in_errors(inverse_hessian(step).times(step.layout.total(pull)), step)
     ssr = max(float(point.column_ssr @ step.weights.precision), 1.0)
-    ssr_change = (abs(2 * np.vdot(weight * gap, data.residual)) + np.vdot(weight * gap, gap)) / ssr
-    return Verdict(
-        shift, max(shift / _MOST_SHIFT, ssr_change / _MOST_SSR_CHANGE, state_error / _MOST_STATE_ERROR)
-    )
+    change = abs(2 * np.vdot(weight * gap, data.residual)) + np.vdot(weight * gap, gap)
+    allowed = min(_MOST_SSR_CHANGE * ssr, _MOST_DEVIANCE_CHANGE)
+    excess = max(shift / _MOST_SHIFT, change / allowed, state_error / _MOST_STATE_ERROR)
+    return Verdict(shift, excess, change / allowed)
 
 
 def observed(step: Step, theta: Array, states: Array) -> Array:

@@ -2,20 +2,16 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qlpspline._errors import InputError, QLPSplineWarning, unknown_name
 from qlpspline.fitting.estimate import Estimate, criterion
-from qlpspline.fitting.noise import mean_squares
+from qlpspline.fitting.noise import restricted_deviance
 from qlpspline.inference.refitting import require_converged, try_refit, with_held_noise
 from qlpspline.model.fit import Fit, t_quantile
-
-if TYPE_CHECKING:
-    pass
-
 
 _MOST_STEPS = 60
 _MOST_FAILURES = 8
@@ -70,10 +66,10 @@ class _Tracer:
     def _objective(self, estimate: Estimate) -> float:
         """What the fit minimises, given that τ is estimated on `df` degrees of freedom."""
         problem, step = self.problem, estimate.step
-        ssr, known = step.point.column_ssr, problem.known_precision
-        estimated = min(self.df / problem.nobs, 1.0) * problem.counts * np.log(mean_squares(problem, ssr))
         conditions = criterion(step).constant - step.fit.constant
-        return float(np.where(np.isnan(known), estimated, known * ssr).sum() + conditions)
+        return (
+            restricted_deviance(problem, step.point.column_ssr, max(problem.nobs - self.df, 0)) + conditions
+        )
 
     def visit(self, value: float, near: _Node) -> _Node | None:
         """The fit at `value`, from the linear prediction of it or else from `near` itself."""

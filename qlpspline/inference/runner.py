@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import qlpspline._arguments as arguments
-from qlpspline._errors import ConvergenceWarning, InputError, InputTypeError, QLPSplineWarning
+from qlpspline._errors import ConvergenceWarning, InputTypeError, QLPSplineWarning
 
 _BATCHES = 100
 _MOST_WARNINGS = 3
@@ -73,8 +73,7 @@ def replicate(
             f"function is a {type(function).__name__}. Give a function of one random generator."
         )
     n = arguments.count(n, "n", 1)
-    if n_jobs is not None and (n_jobs := arguments.count(n_jobs, "n_jobs", -1024)) == 0:
-        raise InputError("n_jobs is 0. Give a number of processes, or -1 for one per core.")
+    n_jobs = arguments.n_jobs(n_jobs)
     seeds, size = read_seed(seed).spawn(n), -(-n // _BATCHES)
     tasks = (delayed(_run_batch)(function, seeds[first : first + size]) for first in range(0, n, size))
     outcomes: list[_Outcome] = []

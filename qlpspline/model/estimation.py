@@ -16,6 +16,7 @@ from qlpspline.fitting.covariance import COV_TYPES
 from qlpspline.fitting.estimate import Compliance, FitError, Options
 from qlpspline.fitting.mesh import Curves
 from qlpspline.fitting.paper import PaperStart, fit_paper
+from qlpspline.fitting.size import TooLarge
 from qlpspline.fitting.starts import Starts
 from qlpspline.fitting.survey import Survey
 from qlpspline.model.design import Design
@@ -41,19 +42,37 @@ def estimate(design: Design, given: Mapping[str, Any], observer: Any) -> Fit:
         maxiter=None if given["maxiter"] is None else arguments.count(given["maxiter"], "maxiter", 1),
         tol=None if given["tol"] is None else arguments.positive_number(given["tol"], "tol"),
         observer=observer,
+        n_starts=None if given["n_starts"] is None else arguments.count(given["n_starts"], "n_starts", 1),
+        n_jobs=arguments.n_jobs(given["n_jobs"]),
     )
+    if method == "paper" and (options.n_starts or 1) > 1:
+        raise InputError('method="paper" follows one start, so n_starts cannot be more. Use method="auto".')
     try:
         if method == "paper":
             found = fit_paper(starts, read_paper_start(design, *for_paper), options)
         else:
             found = fit_auto(starts, options)
+    except TooLarge as error:
+        raise InputError(_too_large(design, error)) from None
     except FitError:
         raise InputError(
             "The equations are undefined or overflow at every start that was tried. Look for a root "
             "or logarithm of a negative number, or a division by zero. Give start_params or bounds, "
             "and name in positive the states that must stay above zero."
         ) from None
+    found = found.amended(runaway=starts.runaways(found) & ~found.inverse.undetermined)
     return make_fit(design, found, method, cov_type, options.compliance)
+
+
+def _too_large(design: Design, error: TooLarge) -> str:
+    problem = design.problem
+    return (
+        f"The fit would need about {error.needed / 1e9:,.1f} GB of memory, and there are "
+        f"{error.available / 1e9:,.1f} GB. It has {problem.n_states:,} states on {error.intervals:,} knot "
+        f"intervals, and {len(design.spec.free):,} parameters. Fit a shorter record, fewer groups or fewer "
+        "states, fix some parameters, or give fewer knots. With many states, the least memory is needed by "
+        "equations written as text, the default compliance, and known initial values for the hidden states."
+    )
 
 
 def paper_knots(survey: Survey) -> int:

@@ -10,13 +10,14 @@ from qlpspline._arguments import read_alpha
 from qlpspline.core.arrow import Inverse
 from qlpspline.core.function import Array
 from qlpspline.fitting.covariance import covariance
-from qlpspline.fitting.estimate import Compliance, Estimate
+from qlpspline.fitting.estimate import Compliance, Estimate, Outcome
 from qlpspline.fitting.noise import deviance
 from qlpspline.model.design import Design
 
 
 class Note(NamedTuple):
-    category: type[Warning]
+    category: type[Warning] | None
+    """None for a remark, which is listed but not raised."""
     text: str
 
 
@@ -63,6 +64,20 @@ class Fit:
     def df_inference(self) -> float:
         """Of Student's t: infinite where the noise is known."""
         return max(self.df_resid, 0.5) if np.isnan(self.design.problem.known_precision).any() else np.inf
+
+    @property
+    def outcomes(self) -> tuple[Outcome, ...]:
+        """A fit that made no search, or was saved without it, is its own only start."""
+        estimate = self.estimate
+        return estimate.outcomes or (Outcome(0, self._deviance(), not estimate.failure, estimate.theta),)
+
+    def llf_at(self, other: Array) -> Array:
+        """The log-likelihoods that go with other deviances."""
+        return self.llf - (other - self._deviance()) / 2
+
+    def _deviance(self) -> float:
+        problem = self.design.problem
+        return deviance(problem, (problem.weights * self.residuals**2).sum(0))
 
     def wald_intervals(self, alpha: float) -> Array:
         half = t_quantile(self.df_inference, alpha) * self.errors

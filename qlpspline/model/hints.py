@@ -13,6 +13,7 @@ from qlpspline.core.problem import Problem
 from qlpspline.core.process import ModelFunction
 from qlpspline.equations.balance import Balance, balance
 from qlpspline.equations.expressions import SymbolicFunction
+from qlpspline.fitting.frequencies import Frequency
 from qlpspline.fitting.starts import Hints
 
 
@@ -42,12 +43,29 @@ def read_start(given: Any, problem: Problem, free: list[str], labels: list[str],
 
 
 def make_hints(problem: Problem, theta: Array) -> Hints:
-    delicate = np.zeros(len(problem.layout.varying), dtype=bool)
+    nonlinear = np.zeros(len(problem.layout.varying), dtype=bool)
     for function, form in _forms(problem):
-        delicate[[slot for own in form.delicate if (slot := function.slots[own]) >= 0]] = True
+        nonlinear[[slot for own in form.nonlinear if (slot := function.slots[own]) >= 0]] = True
     if not isinstance(problem.process.function, SymbolicFunction):
-        delicate[:] = True
-    return Hints(theta, delicate[problem.layout.parameter], partial(_magnitudes, problem))
+        nonlinear[:] = True
+    magnitudes = partial(_magnitudes, problem)
+    return Hints(theta, nonlinear[problem.layout.parameter], magnitudes, tuple(_frequencies(problem)))
+
+
+def _frequencies(problem: Problem) -> Iterator[Frequency]:
+    """Those that a free parameter sets, each parameter once."""
+    d, q = problem.n_states, len(problem.layout.varying)
+    seen = set()
+    for function, form in _forms(problem):
+        if not len(form.frequencies):
+            continue
+        n_inputs = form.frequencies.shape[1] - function.n_states - len(function.slots) - 3
+        substitution = _substitution(function, d, [*[np.nan] * (n_inputs + 2), 1.0], np.eye(d + q + 1))
+        for row in _product(form.frequencies, substitution):
+            powers = row[d:-1]
+            if np.isfinite(row).all() and powers.any() and (first := np.flatnonzero(powers)[0]) not in seen:
+                seen.add(first)
+                yield Frequency(int(first), powers, float(row[-1]))
 
 
 def check_estimable(problem: Problem, free: list[str]) -> None:

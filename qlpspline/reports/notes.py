@@ -1,4 +1,4 @@
-"""What the user must be told about a fit. Each note is also raised as a warning."""
+"""What the user must be told about a fit. Each note but a mere remark is also raised as a warning."""
 
 import re
 from collections.abc import Iterator
@@ -7,7 +7,8 @@ import numpy as np
 
 from qlpspline._errors import ConvergenceWarning, QLPSplineWarning, listed
 from qlpspline.fitting.compliance import MOST_DIMENSION
-from qlpspline.fitting.noise import serial_correlation
+from qlpspline.fitting.estimate import Rival
+from qlpspline.fitting.noise import serial_correlation, unexplained
 from qlpspline.model.fit import Fit, Note
 
 _POOR_FIT = 0.3
@@ -21,6 +22,7 @@ def collect_notes(fit: Fit) -> tuple[Note, ...]:
         _names,
         _initial_against_data,
         _identifiability,
+        _other_optima,
         _poor_fit,
         _bounds,
         _pooled_noise,
@@ -28,7 +30,8 @@ def collect_notes(fit: Fit) -> tuple[Note, ...]:
         _interpolation,
     )
     others = [*fit.design.table.notes, *(note for check in checks for note in check(fit))]
-    return (*found, *(Note(QLPSplineWarning, note) for note in others))
+    remarks = [Note(None, note) for note in (*_close_rival(fit), *_checked_in_pieces(fit))]
+    return (*found, *(Note(QLPSplineWarning, note) for note in others), *remarks)
 
 
 def _convergence(fit: Fit) -> Iterator[str]:
@@ -52,6 +55,49 @@ def _convergence(fit: Fit) -> Iterator[str]:
         yield f"The fit did not converge: {reasons[failure]}"
 
 
+def _checked_in_pieces(fit: Fit) -> Iterator[str]:
+    if fit.estimate.pieces and not fit.estimate.failure:
+        yield (
+            "The system is chaotic or unstable, so one integration from the initial values soon leaves the "
+            f"fitted curves. They were checked in {fit.estimate.pieces} pieces instead, each integrated from "
+            "the curves' own value at its start."
+        )
+
+
+def _other_optima(fit: Fit) -> Iterator[str]:
+    estimate = fit.estimate
+    if estimate.doubt == "once":
+        best, second = estimate.outcomes[:2]
+        yield (
+            f"The best optimum was reached from only one of {len(estimate.outcomes)} starts, and the next "
+            f"best ended {abs(second.deviance - best.deviance) / 2:.3g} lower in log-likelihood. There may "
+            "be a better one: look at starts, and give a higher n_starts."
+        )
+    if estimate.doubt == "frequency":
+        yield (
+            "So few data leave an unknown frequency with many optima, and this may not be the best one. Look "
+            "at starts, and give a higher n_starts, or bounds for the frequency."
+        )
+    if estimate.rival and not estimate.rival.gap:
+        yield (
+            f"Other estimates fit the data equally well: {_rival_values(fit, estimate.rival)}. "
+            "Choose between them with start_params or bounds."
+        )
+
+
+def _close_rival(fit: Fit) -> Iterator[str]:
+    if (rival := fit.estimate.rival) and rival.gap:
+        yield (
+            f"Another optimum is only {rival.gap / 2:.2g} lower in log-likelihood, and the standard errors "
+            f"do not allow for it: {_rival_values(fit, rival)}."
+        )
+
+
+def _rival_values(fit: Fit, rival: Rival) -> str:
+    apart = np.flatnonzero((rival.theta - fit.estimate.theta) ** 2 > fit.estimate.inverse.variances())
+    return listed([f"{fit.design.labels[k]} = {rival.theta[k]:.4g}" for k in apart])
+
+
 def _identifiability(fit: Fit) -> Iterator[str]:
     labels, estimate = fit.design.labels, fit.estimate
     lost = [labels[k] for k in np.flatnonzero(estimate.inverse.undetermined)]
@@ -66,13 +112,6 @@ def _identifiability(fit: Fit) -> Iterator[str]:
         yield (
             f"Not identifiable: {listed(lost)}. The estimate lies where it has little effect on the fit, so "
             "the data may set no limit. Simplify the equations, or fix or bound the parameter."
-        )
-    if estimate.twin is not None:
-        apart = np.flatnonzero(np.abs(estimate.twin - estimate.theta) ** 2 > estimate.inverse.variances())
-        values = [f"{labels[k]} = {estimate.twin[k]:.4g}" for k in apart]
-        yield (
-            f"Other estimates fit the data equally well: {listed(values)}. "
-            "Choose between them with start_params or bounds."
         )
     if estimate.problem.n_free_initial:
         unknown = np.isinf(estimate.initial_variance(estimate.inverse)).any(0)
@@ -123,7 +162,7 @@ def _initial_against_data(fit: Fit) -> Iterator[str]:
 
 def _poor_fit(fit: Fit) -> Iterator[str]:
     step = fit.estimate.step
-    missed = step.weights.precision @ step.point.column_ssr / step.information
+    missed = unexplained(step)
     if (
         not fit.estimate.failure
         and missed > _POOR_FIT

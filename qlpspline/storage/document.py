@@ -14,10 +14,11 @@ from qlpspline.model.design import Design
 from qlpspline.model.fit import Fit
 from qlpspline.storage import functions, model
 from qlpspline.storage.fit import read_fit, write_fit
+from qlpspline.storage.migrations import migrated
 from qlpspline.storage.values import Json
 
 FORMAT = "qlpspline fit"
-VERSION = 1
+VERSION = 2
 _PARTS = ("ode", "options", "data", "inputs", "fit")
 
 
@@ -89,7 +90,7 @@ def _open(text: str | bytes, source: str) -> Json:
             raise ValueError("it has no valid version")
         if document["sha256"] != checksum(document):
             raise ValueError("its content has changed since it was saved")
-    return document
+        return migrated(document)
 
 
 @contextmanager

@@ -9,13 +9,14 @@ from qlpspline.core.arrow import Inverse, Layout
 from qlpspline.core.basis import Basis
 from qlpspline.core.function import Array
 from qlpspline.core.step import Weights
-from qlpspline.fitting.estimate import Compliance, Estimate, Record
+from qlpspline.fitting.estimate import Compliance, Estimate, Outcome, Record
 from qlpspline.model.design import Design
 from qlpspline.model.fit import Fit, Note, Samples
 from qlpspline.model.specification import MAX_DEGREE
 from qlpspline.storage.values import Json, floats, number, option, positions, texts, typed, write
 
-_WARNINGS = {"convergence": ConvergenceWarning, "other": QLPSplineWarning}
+_CATEGORIES = {"convergence": ConvergenceWarning, "other": QLPSplineWarning, "remark": None}
+_KINDS: dict[Any, str] = {category: kind for kind, category in _CATEGORIES.items()}
 _STATISTICS = ("df_resid", "ssr", "llf", "aic", "bic")
 
 
@@ -28,10 +29,7 @@ def write_fit(fit: Fit) -> Json:
         "compliance_asked": {"values": write(choice.values), "rule": choice.rule, "each": choice.each},
         "failure": estimate.failure or None,
         "knot_shift": write(estimate.shift),
-        "notes": [
-            {"kind": "convergence" if issubclass(kind, ConvergenceWarning) else "other", "text": text}
-            for kind, text in fit.notes
-        ],
+        "notes": [{"kind": _KINDS[category], "text": text} for category, text in fit.notes],
         "names": list(fit.design.labels),
         "params": write(estimate.theta),
         "bse": write(fit.errors),
@@ -58,6 +56,15 @@ def write_fit(fit: Fit) -> Json:
             "ssr": write([record.column_ssr for record in records]),
             "intervals": [int(record.n_intervals) for record in records],
         },
+        "starts": [
+            {
+                "number": int(start),
+                "deviance": write(deviance),
+                "converged": bool(converged),
+                "params": write(theta),
+            }
+            for start, deviance, converged, theta in estimate.outcomes
+        ],
     }
 
 
@@ -122,6 +129,11 @@ def _read_history(saved: Json, size: int, last: Weights) -> list[Record]:
     ]
 
 
+def _read_outcome(saved: Json, size: int) -> Outcome:
+    start, converged = typed(saved, "number", int), typed(saved, "converged", bool)
+    return Outcome(start, number(saved, "deviance"), converged, floats(saved, "params", size))
+
+
 def read_fit(saved: Json, design: Design, samples: Samples) -> Fit:
     problem = design.problem
     size, d, (n, columns) = problem.layout.size, problem.n_states, problem.values.shape
@@ -145,6 +157,7 @@ def read_fit(saved: Json, design: Design, samples: Samples) -> Fit:
         failure="" if saved["failure"] is None else typed(saved, "failure", str),
         shift=number(saved, "knot_shift"),
         records=_read_history(saved["history"], size, weights),
+        outcomes=tuple(_read_outcome(start, size) for start in typed(saved, "starts", list)),
     )
     asked = saved["compliance_asked"]
     choice = Compliance(floats(asked, "values", d), typed(asked, "rule", str), typed(asked, "each", bool))
@@ -162,7 +175,7 @@ def read_fit(saved: Json, design: Design, samples: Samples) -> Fit:
         compliance=floats(saved, "compliance", d),
         fitted=floats(saved, "fitted", n, columns),
         notes=tuple(
-            Note(_WARNINGS[option(note, "kind", _WARNINGS)], typed(note, "text", str)) for note in notes
+            Note(_CATEGORIES[option(note, "kind", _CATEGORIES)], typed(note, "text", str)) for note in notes
         ),
         samples=samples,
         **statistics,

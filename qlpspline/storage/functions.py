@@ -29,6 +29,7 @@ class AbsentFunction:
     """In place of a right-hand side that was a Python function."""
 
     uses_time = may_switch = False
+    n_couplings = 0
 
     def values(self, *arguments: Any) -> NoReturn:
         raise InputError(

@@ -15,6 +15,9 @@ NOISE = np.random.default_rng(4).standard_normal(25)
 DECAY = {"time": TIMES, "x": 5 * np.exp(-0.4 * TIMES) + 0.1 * NOISE}
 
 
+REMARKS = ("Another optimum is only", "The system is chaotic")
+
+
 def lynx_hare(**options):
     return qp.QLPSpline(LOTKA_VOLTERRA, qp.datasets.lynx_hare(), time="year", **options)
 
@@ -23,7 +26,9 @@ def fit_with_note(model, words, category=qp.QLPSplineWarning, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         results = model.fit(**options)
-    assert [str(warning.message) for warning in caught] == list(results.notes)
+    assert [str(warning.message) for warning in caught] == [
+        n for n in results.notes if not n.startswith(REMARKS)
+    ]
     assert any(words in str(w.message) and w.category is category for w in caught), results.notes
     assert all(warning.filename == __file__ for warning in caught)
     return results

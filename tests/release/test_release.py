@@ -62,6 +62,7 @@ def test_a_saved_fit_opens_whole(path, tmp_path):
     assert loaded.converged == (saved["fit"]["failure"] is None)
     for name in ("params", "bse", "precision", "compliance", "llf", "aic", "bic", "ssr", "edf", "df_resid"):
         np.testing.assert_array_equal(getattr(loaded, name), np.array(saved["fit"][name], dtype=float))
+    assert loaded.starts.to_numpy().tolist() == [[loaded.llf, loaded.converged, *loaded.params]]
     assert "Log-Likelihood" in str(loaded.summary())
     loaded.save(tmp_path / "again.json")
     again = json.loads((tmp_path / "again.json").read_text())

@@ -76,8 +76,8 @@ def test_layout_and_encoding_do_not_matter(encoding, tmp_path):
         (lambda text: b'{"version": 1}', "not a saved qlpspline fit"),
         (lambda text: text.replace(b"77.4", b"77.5"), "changed since it was saved"),
         (lambda text: text.replace(b'"data"', b'"dada"'), "'data' is missing"),
-        (lambda text: text.replace(b'"version": 1', b'"version": true'), "no valid version"),
-        (lambda text: b'{"format": "qlpspline fit", "version": 2}', "version 2.*Upgrade"),
+        (lambda text: text.replace(b'"version": 2', b'"version": true'), "no valid version"),
+        (lambda text: b'{"format": "qlpspline fit", "version": 99}', "version 99.*Upgrade"),
     ],
 )
 def test_refusals_name_the_file_and_the_cause(spoil, message, tmp_path):

@@ -128,3 +128,9 @@ alpha_of <- function(level) {
 
 # Without a seed of its own, a simulation follows set.seed().
 seed_of <- function(seed) if (is.null(seed)) sample.int(.Machine$integer.max, 1) else seed
+
+require_one_process <- function(n_jobs) {
+  if (!is.null(n_jobs) && !isTRUE(n_jobs == 1)) {
+    input_error("An R function cannot run in other processes. Use n_jobs = 1, or write it as a formula.")
+  }
+}

@@ -104,9 +104,7 @@ plot.qlpspline_profile <- function(x, ...) {
 bootstrap_fit <- function(fit, n = 1000, kind = c("parametric", "residual"), seed = NULL, n_jobs = 1,
                           progress = interactive()) {
   kind <- one_of(kind, c("parametric", "residual"), "kind")
-  if (length(check_fit(fit)[["functions"]]) && !isTRUE(n_jobs == 1)) {
-    input_error("An R function cannot run in other processes. Use n_jobs = 1, or write it as a formula.")
-  }
+  if (length(check_fit(fit)[["functions"]])) require_one_process(n_jobs)
   check_flag(progress, "progress")
   run <- py_method("bootstrap", saved(fit), n, kind = kind, seed = seed_of(seed), n_jobs = n_jobs, progress = progress)
   colnames(run$params) <- names(fit$coefficients)

@@ -55,6 +55,9 @@
 #' @param callback A function that is called after each iteration, with a list of `number`, `params`,
 #'   `ssr`, `compliance`, `precision` and a function `predict(times, deriv, group)`.
 #' @param disp Whether to print each iteration.
+#' @param n_starts How many starts to follow, `start_params` first. By default as many as the problem needs.
+#' @param n_jobs The number of processes that follow them, or -1 for one per core. The answer is the same.
+#'   R functions run only in one.
 #' @section Functions:
 #' A function is turned into formulas where it does arithmetic, elementary functions, `ifelse()`, `pmin()`,
 #' `pmax()`, `y[y < 0] <- 0`, `%*%` and tables by [approxfun()], [approx()] or [stepfun()]. The fit prints
@@ -66,7 +69,8 @@
 #' order in which the function gets its arguments. A deSolve function finds any inputs in `parms`.
 #' @return A `qlpspline` fit: a list of plain data, which [saveRDS()] keeps. Beside what the methods
 #'   give, it has `se`, `initial` and `initial_se` (with groups, a row for each), `compliance`, `edf`,
-#'   `converged`, `n_iter`, `history`, `notes` and `format_version`.
+#'   `converged`, `n_iter`, `history`, `notes` and `format_version`. `starts` is a data frame of each
+#'   start's number, log-likelihood, convergence and estimates, best first. Start 0 is `start_params`.
 #' @seealso [summary.qlpspline()], [predict.qlpspline()], [plot.qlpspline()], [confint.qlpspline()],
 #'   [anova.qlpspline()], [simulate.qlpspline()], [update.qlpspline()], [solve_ode()],
 #'   [lack_of_fit()], [tidy.qlpspline()], [as_fd()], [save_fit()], [compare_profiling()].
@@ -84,7 +88,7 @@ qlpspline <- function(equations, data, time = "time", start_params = NULL, state
                       observe = NULL, transform = NULL, positive = NULL, inputs = NULL, group = NULL,
                       varying = NULL, method = "auto", compliance = "schall", cov_type = "hessian", ...,
                       more = NULL, start_compliance = NULL, start_precision = NULL, start_states = NULL,
-                      maxiter = NULL, tol = NULL, callback = NULL, disp = FALSE) {
+                      maxiter = NULL, tol = NULL, callback = NULL, disp = FALSE, n_starts = NULL, n_jobs = NULL) {
   # Arguments after the dots must be spelt out, which leaves nls()'s `start =` to mean start_params.
   if (...length() && !all(nzchar(c(...names(), "")[seq_len(...length())]))) {
     input_error("qlpspline: there are too many arguments without names.")
@@ -116,6 +120,8 @@ qlpspline <- function(equations, data, time = "time", start_params = NULL, state
     equations <- if (is.null(trace$text)) read$f else trace$text
     inputs <- c(inputs, trace$tables)
   }
+  called <- Filter(function(each) is.function(each) && !stats::is.stepfun(each), c(list(equations), inputs))
+  if (length(called)) require_one_process(n_jobs)
   if (!is.null(conditions) && !is.data.frame(conditions)) {
     input_error("conditions must be a data frame with the columns state, time and value.")
   }

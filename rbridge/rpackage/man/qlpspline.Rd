@@ -38,7 +38,9 @@ qlpspline(
   maxiter = NULL,
   tol = NULL,
   callback = NULL,
-  disp = FALSE
+  disp = FALSE,
+  n_starts = NULL,
+  n_jobs = NULL
 )
 }
 \arguments{
@@ -124,11 +126,17 @@ list of those, named by group.}
 \code{ssr}, \code{compliance}, \code{precision} and a function \code{predict(times, deriv, group)}.}
 
 \item{disp}{Whether to print each iteration.}
+
+\item{n_starts}{How many starts to follow, \code{start_params} first. By default as many as the problem needs.}
+
+\item{n_jobs}{The number of processes that follow them, or -1 for one per core. The answer is the same.
+R functions run only in one.}
 }
 \value{
 A \code{qlpspline} fit: a list of plain data, which \code{\link[=saveRDS]{saveRDS()}} keeps. Beside what the methods
 give, it has \code{se}, \code{initial} and \code{initial_se} (with groups, a row for each), \code{compliance}, \code{edf},
-\code{converged}, \code{n_iter}, \code{history}, \code{notes} and \code{format_version}.
+\code{converged}, \code{n_iter}, \code{history}, \code{notes} and \code{format_version}. \code{starts} is a data frame of each
+start's number, log-likelihood, convergence and estimates, best first. Start 0 is \code{start_params}.
 }
 \description{
 Estimates the parameters and the states of a system of ordinary differential equations by

@@ -1,0 +1,18 @@
+"""From each older format to the next, so that the readers need know only the newest."""
+
+from collections.abc import Callable
+
+from qlpspline.storage.values import Json
+
+
+def _add_starts(document: Json) -> Json:
+    return document | {"fit": document["fit"] | {"starts": []}}
+
+
+_FROM_VERSION: dict[int, Callable[[Json], Json]] = {1: _add_starts}
+
+
+def migrated(document: Json) -> Json:
+    while migration := _FROM_VERSION.get(document["version"]):
+        document = migration(document) | {"version": document["version"] + 1}
+    return document
