@@ -46,6 +46,8 @@ _ROUNDING = 1e-7
 """No value is known better than this."""
 _MOST_REFINEMENTS = 8
 """Each may cut an interval into six, so more are needed only where the solution is singular."""
+_LONG_RECORD = 100
+"""Intervals in a group, beyond which errors of phase add up enough to call for finer knots."""
 _HYSTERESIS = 3.0
 """Knots are kept until their error is this many times the aim. An integrator has the last word."""
 _KEPT_KNOTS = 0.6
@@ -216,7 +218,8 @@ class Solutions:
         return current
 
     def _finer_knots(self, point: Point, scale: Array) -> Basis | None:
-        defects, tolerance = Defects(point, scale), self.strictness * mesh_tolerance(point)
+        shortness = min(1.0, _LONG_RECORD * self.problem.n_groups / point.grid.basis.n_intervals)
+        defects, tolerance = Defects(point, scale), self.strictness * mesh_tolerance(point) * shortness**0.5
         return defects.refined(tolerance, _KEPT_KNOTS) if defects.exceed(_HYSTERESIS * tolerance) else None
 
 

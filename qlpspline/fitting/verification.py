@@ -71,8 +71,8 @@ def verify(step: Step, trace: Trace, strictness: float, in_pieces: bool) -> Verd
         _MARGIN * mesh_tolerance(step.point) * min(1.0, _SHORT_RECORD * problem.n_groups / basis.n_intervals)
     )
     verdict = _compare(step, basis.group_starts, strictness * rtol, trace)
-    if verdict.excess <= 1 and strictness * rtol < (usual := min(rtol, _USUAL_RTOL)):
-        repeated = _compare(step, basis.group_starts, usual, trace).in_likelihood
+    if verdict.excess <= 1 and strictness * rtol < _USUAL_RTOL < rtol:
+        repeated = _compare(step, basis.group_starts, _USUAL_RTOL, trace).in_likelihood
         verdict = replace(verdict, excess=max(verdict.excess, repeated))
     if verdict.excess > 1 and in_pieces and (problem.n_free_initial or _is_chaos(step, verdict)):
         restarts, amplification = _restarts(step)
