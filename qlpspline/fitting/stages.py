@@ -92,8 +92,15 @@ class Relaxed:
         return current
 
     def reach(self, current: Iterate, move: Move, bar: float) -> tuple[float, Iterate | None]:
-        value = _penalised(move.point, current.weights)
-        return value, self.at(move.point, current.weights, move.next_damping, value) if value < bar else None
+        point, weights = move.point, current.weights
+        value = _penalised(point, weights)
+        if not value < bar and not current.damping:
+            # A high γ magnifies the move's second-order error, which a step in the curves alone removes.
+            with suppress(np.linalg.LinAlgError):
+                change = self.at(point, weights, value=value).step.response[..., -1]
+                point = Point(point.grid, point.coefs + change, point.theta)
+                value = _penalised(point, weights) if point.defined else np.inf
+        return value, self.at(point, weights, move.next_damping, value) if value < bar else None
 
     def is_done(self, current: Iterate, trials: list[Trial]) -> bool:
         if not trials:

@@ -1,11 +1,11 @@
 """Where starts come from.
 
 The first is the user's, with any gaps filled by sizes that balance the terms of the equations against the
-data. The second shoots from near it. A frequency that is unknown then gets a start at each of its candidates.
-The rest are drawn at random, in turn about the best fit so far, which is basin hopping (Wales and Doye,
-1997), about the balanced sizes, and about the first start. One lies opposite the best fit, across the
-balanced sizes, since a fast and a slow rate can often change places. Each draw is seeded by its number, so no
-start depends on when or where it is run.
+data. The second is near it, and shoots unless ample data draw every curve. A frequency that is unknown then
+gets a start at each of its candidates. The rest are drawn at random, in turn about the best fit so far, which
+is basin hopping (Wales and Doye, 1997), about the balanced sizes, and about the first start. One lies
+opposite the best fit, across the balanced sizes, since a fast and a slow rate can often change places. Each
+draw is seeded by its number, so no start depends on when or where it is run.
 """
 
 from collections.abc import Callable
@@ -20,6 +20,7 @@ from qlpspline.core.function import Array
 from .coordinates import Coordinates
 from .estimate import Estimate
 from .frequencies import Frequency, candidates
+from .noise import is_plentiful
 from .survey import Survey
 
 
@@ -160,6 +161,8 @@ class Starts:
         if number == 0 and not self.prefers_shooting:
             return self.first
         rng = np.random.default_rng(number)
+        if number == 1 and self.measured.all() and not self.prefers_shooting and is_plentiful(self.problem):
+            return self._varied(self._centre(_NEAR, None), _NEAR if self.is_given else _WIDE, rng)
         if number < _N_OPENING:
             return self._opening_shots(number, rng)
         if number < self.n_systematic:
