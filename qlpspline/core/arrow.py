@@ -92,7 +92,7 @@ class Quadratic:
         if not ((free < low) | (free > high)).any():
             return free
         pin = _PIN * (self.diagonal + ridge)
-        change = np.zeros_like(free)
+        change = np.clip(0.0, low, high)
         held = ((low >= 0) & (gradient > 0)) | ((high <= 0) & (gradient < 0)) | (low == high)
         for _ in range(8 + 3 * len(self.layout.varying)):
             goal = np.where(held, change, self.solve(ridge + pin * held, pin * held * change - gradient))

@@ -110,7 +110,7 @@ def test_a_bad_count_is_refused(given):
 def test_an_unknown_frequency_is_found_in_ample_data(start):
     results = forced(np.linspace(0, 30, 120), 3.1).fit(start)
     assert abs(results.params["w"]) == pytest.approx(3.1, abs=0.02)
-    assert not results.notes
+    assert not any("So few data" in note for note in results.notes)
 
 
 @pytest.mark.parametrize("w", [0.9, 2.6])

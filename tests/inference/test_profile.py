@@ -52,7 +52,8 @@ def test_stops_at_a_bound(decay):
 def test_unidentifiable_parameter_has_no_limits(decay):
     with pytest.warns(qp.QLPSplineWarning, match="Not identifiable"):
         results = decay({"x": "-(a + b)*x"}).fit()
-    assert results.profile("a").interval == (-np.inf, np.inf)
+    profile = results.profile("a")
+    assert (profile.interval, profile.n_failed) == ((-np.inf, np.inf), 0)
 
 
 def test_failed_refits_are_counted_and_leave_the_limit_unknown(cases, monkeypatch):
