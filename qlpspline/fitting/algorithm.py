@@ -13,6 +13,20 @@ from .estimate import Compliance, Trace
 from .noise import estimate_precision
 
 TOL = 1e-4
+_INTERPOLATING, _MOST_ADRIFT = 0.01, 20
+"""Curves with ED this near to N pass through every point. After so many such iterations they stay so."""
+_MOST_INNER_STEPS, _MOST_HALVINGS = 30, 12
+"""Of step (e), which is nearly quadratic; and of any one move, down to a few ten-thousandths of it."""
+_LEAST_DAMPING, _SLIGHT_DAMPING, _FIRST_DAMPING = 1e-11, 1e-6, 1e-3
+"""Marquardt's λ: for definiteness, up to which a step counts as whole, and after a first failure."""
+_RAISE, _LOWER = 10, 30
+"""Its factors. It falls faster than it rises, since failures are rare."""
+_INNER_TOL = 1e-7
+"""A share of H, well below what the outer iteration can resolve."""
+_PENALTY_MATTERS, _LEAST_MATTER = 1e3, 1e-2
+"""A change in γ counts in full while γ·PEN is a thousandth of τ·SSR, and never for less than a hundredth."""
+_PATIENCE, _SHORTEST = 15, 0.1
+"""After so many iterations without a smaller change, steps are halved, down to this length."""
 
 
 @dataclass(frozen=True)
@@ -58,8 +72,8 @@ def iterate(point: Point, weights: Weights, scheme: Scheme, trace: Trace) -> Des
             break
         following = pace.advance(point, coefs, theta, change)
         # Once the curves pass through every point, τ grows without end and nothing steers θ.
-        adrift += step.edf > problem.nobs - 0.01
-        if following is None or adrift > 20:
+        adrift += step.edf > problem.nobs - _INTERPOLATING
+        if following is None or adrift > _MOST_ADRIFT:
             break
         point, weights = following, updated
         trace.add(point, weights)
@@ -73,25 +87,25 @@ def _new_ssr(step: Step) -> Array:
 
 def _maximise_h(point: Point, weights: Weights) -> Array:
     """θ by damped Gauss-Newton on H, where α(θ) solves the system linearised at the point's α."""
-    problem, theta, damping = point.grid.problem, point.theta, 1e-11
+    problem, theta, damping = point.grid.problem, point.theta, _LEAST_DAMPING
     step = Step(point, weights)
-    for _ in range(30):
+    for _ in range(_MOST_INNER_STEPS):
         fit = step.profile().fit
-        for _ in range(12):
+        for _ in range(_MOST_HALVINGS):
             change = fit.minimise(damping * fit.diagonal, problem.low - theta, problem.high - theta)
             trial = np.clip(theta + change, problem.low, problem.high)
-            if fit.decrease(change) < 1e-7 * fit.constant:
-                return trial if damping < 1e-6 else theta
+            if fit.decrease(change) < _INNER_TOL * fit.constant:
+                return trial if damping < _SLIGHT_DAMPING else theta
             moved = Point(point.grid, point.coefs, trial, as_given=True)
             try:
                 if moved.defined and (step := Step(moved, weights)).fit.constant < fit.constant:
                     break
             except np.linalg.LinAlgError:
                 pass
-            damping = max(10 * damping, 1e-3)
+            damping = max(_RAISE * damping, _FIRST_DAMPING)
         else:
             break
-        theta, damping = trial, max(damping / 30, 1e-11)
+        theta, damping = trial, max(damping / _LOWER, _LEAST_DAMPING)
     return theta
 
 
@@ -102,12 +116,12 @@ def _relative_change(step: Step, coefs: Array, theta: Array, updated: Weights) -
     errors = 1 / np.sqrt(step.fit.diagonal + 1e-300)
     penalty = float(weights.compliance @ point.penalties())
     # γ jitters once PEN is near rounding level, where it no longer matters.
-    matters = min(1.0, 1e3 * penalty / (point.column_ssr @ weights.precision + 1e-300))
+    matters = min(1.0, _PENALTY_MATTERS * penalty / (point.column_ssr @ weights.precision + 1e-300))
     changes = [
         np.abs(coefs - point.coefs) / sizes,
         np.abs(theta - point.theta) / np.maximum(np.abs(theta), np.minimum(errors, 1e100)),
         np.abs(updated.precision / weights.precision - 1),
-        np.abs(np.log(updated.compliance / weights.compliance)) * max(matters, 1e-2),
+        np.abs(np.log(updated.compliance / weights.compliance)) * max(matters, _LEAST_MATTER),
     ]
     return float(np.max([change.max(initial=0.0) for change in changes]))
 
@@ -121,9 +135,9 @@ class _Pace:
     def advance(self, point: Point, coefs: Array, theta: Array, change: float) -> Point | None:
         self.waited = 0 if change < self.smallest else self.waited + 1
         self.smallest = min(self.smallest, change)
-        if self.waited == 15:
-            self.length, self.smallest = max(self.length / 2, 0.1), np.inf
-        for length in self.length * 0.5 ** np.arange(12):
+        if self.waited == _PATIENCE:
+            self.length, self.smallest = max(self.length / 2, _SHORTEST), np.inf
+        for length in self.length * 0.5 ** np.arange(_MOST_HALVINGS):
             between = (
                 (1 - length) * point.coefs + length * coefs,
                 theta + (length - 1) * (theta - point.theta),

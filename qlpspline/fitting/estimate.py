@@ -19,6 +19,17 @@ from qlpspline.core.step import Step, Weights
 from .scales import saturation
 from .size import step_work
 
+_N_PROBES = 3
+"""Random moves along the flat directions. It is most unlikely that all of them miss a quantity."""
+_FLAT_CHANGE = 1e-4
+"""In standard errors, or as a share of a state's scale: a smaller change than this is none."""
+_HELD_BY_RIDGE = 1e-5
+"""An initial value of whose curvature the ridge supplies this share is not seen by the data."""
+_FLAT, _ABSORBED = 1e-6, 1e-11
+"""So little curvature in log θ, and so small a share of a parameter's direct effect, is only rounding."""
+_PINNED = 1e20
+"""A factor on its curvature that takes it out of the others' covariance."""
+
 
 class FitError(Exception):
     """No start gave a point at which the model is defined."""
@@ -192,14 +203,16 @@ class Estimate:
         return step.solve(force), self._null_moves()
 
     def _null_moves(self) -> Array:
-        inverse, moves = self.inverse, np.zeros((len(self.theta), 3))
+        inverse, moves = self.inverse, np.zeros((len(self.theta), _N_PROBES))
         if inverse.undetermined.any():
             quadratic = criterion(self.step)
             sizes = np.where(self.theta != 0, np.abs(self.theta), 1.0) * inverse.undetermined
-            for k, probe in enumerate(np.random.default_rng(0).standard_normal((3, len(sizes))) * sizes):
+            for k, probe in enumerate(
+                np.random.default_rng(0).standard_normal((_N_PROBES, len(sizes))) * sizes
+            ):
                 move = probe - inverse.times(quadratic.times(probe))
                 # A direction that is only nearly flat is followed no further than the data allow.
-                moves[:, k] = move / max(1.0, 1e4 * np.sqrt(abs(move @ quadratic.times(move))))
+                moves[:, k] = move / max(1.0, (1 / _FLAT_CHANGE) * np.sqrt(abs(move @ quadratic.times(move))))
         return moves[self.problem.layout.index]
 
     def initial_variance(self, covariance: Inverse) -> Array:
@@ -210,9 +223,9 @@ class Estimate:
         if problem.initial is not None:
             own[:, problem.initial.states] = 0.0
             slopes[:, problem.initial.states] = problem.initial.at(self.theta[problem.layout.index])[..., :-1]
-        lost = own * step.ridge > 1e-5
+        lost = own * step.ridge > _HELD_BY_RIDGE
         if covariance.undetermined.any():
-            lost |= np.abs(slopes @ self._null_moves()).max(-1) > 1e-4 * self.weights.state_scale
+            lost |= np.abs(slopes @ self._null_moves()).max(-1) > _FLAT_CHANGE * self.weights.state_scale
         return np.where(lost, np.inf, own + np.abs(((slopes @ covariance.blocks()) * slopes).sum(-1)))
 
 
@@ -230,10 +243,10 @@ def inverse_hessian(step: Step) -> Inverse:
 def _invert(step: Step) -> Inverse:
     """A parameter is also undetermined if the initial values absorb all of its effect."""
     theta, quadratic = step.point.theta, criterion(step)
-    flat = quadratic.diagonal * theta**2 < 1e-6
+    flat = quadratic.diagonal * theta**2 < _FLAT
     if flat.any():
-        flat &= quadratic.diagonal < 1e-11 * unabsorbed_curvature(step)
-    return Inverse.of(quadratic, np.where(flat, 1e20 * quadratic.diagonal, 0.0))
+        flat &= quadratic.diagonal < _ABSORBED * unabsorbed_curvature(step)
+    return Inverse.of(quadratic, np.where(flat, _PINNED * quadratic.diagonal, 0.0))
 
 
 def unabsorbed_curvature(step: Step) -> Array:

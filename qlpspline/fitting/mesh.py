@@ -43,6 +43,10 @@ _MARGIN = 0.3
 """New knots aim at this share of the tolerance, since the estimate is rough and the curves still change."""
 _LAYER, _LAYER_RATIO, _MOST_LEVELS = 20.0, 3.0, 25
 """With width × |∂f/∂x| above the first, a transient gets intervals in this ratio, down to rounding level."""
+_GROWTH_SLACK = 1.5
+"""Knots that were placed for a growth are kept until it is this many times as fast."""
+_NEIGHBOURLY = 0.9
+"""An interval gets at least this share of the pieces that both its neighbours get."""
 
 
 def from_edges(problem: Problem, times: Array, group: Array, degree: int) -> Basis:
@@ -144,7 +148,7 @@ class Defects:
         """Among many intervals, a few may be a little over."""
         worst = self.errors.max()
         over = worst > _OUTLIER * tolerance or (worst > tolerance and (self.errors > tolerance).mean() > _FEW)
-        return bool(over or self._growth.max() > 1.5 * _MOST_GROWTH)
+        return bool(over or self._growth.max() > _GROWTH_SLACK * _MOST_GROWTH)
 
     def refined(self, tolerance: float, fewest: float) -> Basis:
         """A basis on which the errors should be within `tolerance`, keeping `fewest` of each interval."""
@@ -152,10 +156,7 @@ class Defects:
         pieces = (self.errors / (_MARGIN * tolerance)) ** (1 / (basis.degree + 1))
         pieces = np.clip(np.maximum(pieces, self._growth / _MOST_GROWTH), fewest, _MOST_PIECES)
         # An error passes through zero between two large ones.
-        pieces[1:-1] = np.maximum(pieces[1:-1], 0.9 * np.minimum(pieces[2:], pieces[:-2]))
-        if fewest == 1:
-            # Whole numbers of pieces leave the good knots where they are.
-            pieces = np.where(pieces > 1.15, np.ceil(pieces), 1.0)
+        pieces[1:-1] = np.maximum(pieces[1:-1], _NEIGHBOURLY * np.minimum(pieces[2:], pieces[:-2]))
         left, width, group = basis.left, basis.width, basis.group
         layer = (pieces > 2) & (self._norm > _LAYER)
         if layer.any():

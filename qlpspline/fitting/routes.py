@@ -35,7 +35,7 @@ def solution_from(
 
 def solution_near(solutions: Solutions, point: Point, scale: Array) -> Iterate | None:
     """By Newton's method, or else by an integrator from the same θ and initial values."""
-    found = solutions.project(point, scale, _ROUGH_VALUE) or solutions.leap(point, scale)
+    found = solutions.project(point, scale, _ROUGH_VALUE) or solutions.impose(point, scale)
     found = found and solutions.resolved(found, _ROUGH_VALUE)
     shot = point.theta, point.coefs[point.grid.starts]
     return found or solution_from(solutions, point.grid.basis, [shot], scale)
@@ -47,12 +47,12 @@ def by_stages(stages: Stages, solutions: Solutions) -> Iterate | None:
     Where the descent from it is slow, the stage may have been too early, and later ones are tried while they
     gain.
     """
-    end, best, leaping = None, None, replace(solutions, coordinates=stages.criterion.coordinates)
+    end, best, imposing = None, None, replace(solutions, coordinates=stages.criterion.coordinates)
     for number, end in enumerate(stages):
         scale = end.weights.state_scale
         # The first stage has only matched slopes, which leaves too much to Newton's method.
-        found = leaping.leap(roughly_resolved(end.point, scale), scale) if number else None
-        found = found and leaping.resolved(found, _ROUGH_VALUE)
+        found = imposing.impose(roughly_resolved(end.point, scale), scale) if number else None
+        found = found and imposing.resolved(found, _ROUGH_VALUE)
         if best and not (found and found.value < best.value):
             break
         if found:

@@ -22,6 +22,8 @@ _RELAXED, _SPARSE = 1.7, 2.0
 """A step at a finite compliance, or by a sparse LU, does this much more with each number."""
 _PER_CALL, _PER_SLOPE = 1.5e-6, 4e-7
 """The work of an integrator's call to the right-hand side, and of each state in it."""
+_RESPONSE_COPIES, _SPARSE_FILL = 5, 20
+"""Arrays of the size of Z in a step; and numbers in a sparse LU for each entry of the ODE's rows."""
 
 
 class TooLarge(Exception):
@@ -36,9 +38,9 @@ def step_numbers(problem: Problem, basis: Basis, banded: bool = False) -> float:
     """How many floats a linearisation holds at its largest."""
     d, sides = problem.n_states, len(problem.layout.varying) + 1
     width = (basis.degree + 1) * d
-    jet, response = width * (d + sides), 5 * width * sides
+    jet, response = width * (d + sides), _RESPONSE_COPIES * width * sides
     if problem.is_sparse_in_limit and not banded:
-        system = 20 * (basis.degree + 1) ** 2 * (problem.process.function.n_couplings + d)
+        system = _SPARSE_FILL * (basis.degree + 1) ** 2 * (problem.process.function.n_couplings + d)
     else:
         system = (3 if problem.n_free_initial or banded else 2) * width**2
     columns = problem.values.shape[1] * (2 * sides + (d if problem.observation.function else 0) + 2)

@@ -32,7 +32,7 @@ TOL = 2e-3
 """The distance from the optimum at which to stop, in standard errors."""
 _MOST_CORRECTIONS = 6
 """Newton's method converges in a few steps or not at all, and a shorter move then costs less."""
-_MOST_LEAPS = 12
+_MOST_FAR_CORRECTIONS = 12
 """From curves that are no solution there is no shorter move to fall back on."""
 SMALL = 0.05
 """A correction of this relative size leaves an error of about its square."""
@@ -150,18 +150,18 @@ class Solutions:
             before = size if number else np.inf
         return None
 
-    def leap(self, point: Point, scale: Array) -> Iterate | None:
+    def impose(self, point: Point, scale: Array) -> Iterate | None:
         """From curves that follow the data to a solution, by Newton's method with the data as its aim."""
         sizes: list[float] = []
         near, was_near = None, False
-        for _ in range(_MOST_LEAPS):
+        for _ in range(_MOST_FAR_CORRECTIONS):
             if not point.defined or self.trace.spent:
                 break
             current = self.linearised(point, scale)
             sizes.append(self.correct(current, 1.0, []))
             if sizes[-1] < SMALL and current.error < 1:
                 return current
-            # Once the leaps are short but shrink no further, the nearest solution is the safer aim.
+            # Once the steps are short but shrink no further, the nearest solution is the safer aim.
             if near and not sizes[-1] < sizes[-2] / 2 and (found := self.project(near, scale, 1.0)):
                 return found
             if not np.isfinite(sizes[-1]) or (len(sizes) > 2 and sizes[-1] > max(sizes[-3:-1])):

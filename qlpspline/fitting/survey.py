@@ -16,6 +16,10 @@ _SAMPLE = 20_000
 """Pairs of points for one lag of a variogram, which then has two digits."""
 _MANY_SERIES, _CLEAREST = 10, 3
 """Among many series, some noisy one seems fast by chance. So only the clearest then set the rate."""
+_MOST_NOISE = 0.8
+"""The share of the variance. Data that seem all noise may be a signal that was sampled too seldom."""
+_WIDEST_WINDOW = 0.4
+"""In radians either way. Averaging over so much flattens a sine by under 3%."""
 
 
 @dataclass(frozen=True)
@@ -95,7 +99,7 @@ def _variogram_summary(times: Array, group: Array, values: Array) -> tuple[float
         return gaps @ gaps / (2 * len(gaps)), typical * bool(squares.any())
 
     near, far = variogram(1)[0], variogram(2)[0]
-    noise = min(max((4 * near - far) / 3, 0.0), 0.8 * variance) if far >= 0 else 0.0
+    noise = min(max((4 * near - far) / 3, 0.0), _MOST_NOISE * variance) if far >= 0 else 0.0
     share = float(noise / variance) if variance > 0 else 0.0
     half, lag = (variance - noise) / 2, 1
     while lag < count and half > 0:
@@ -104,6 +108,6 @@ def _variogram_summary(times: Array, group: Array, values: Array) -> tuple[float
             break
         if level - noise >= half and span > 0:
             ahead = min(np.sqrt((level - noise) / half), 2.0)
-            return float(ahead / span), int(lag / ahead * min(np.sqrt(noise / half), 0.4)), share
+            return float(ahead / span), int(lag / ahead * min(np.sqrt(noise / half), _WIDEST_WINDOW)), share
         lag *= 2
     return 0.0, 0, share

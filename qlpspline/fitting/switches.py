@@ -14,6 +14,13 @@ from .integration import Integrator
 from .verification import observed
 
 _MOST_SLOPE_ERROR = 0.03
+"""Derivatives that are right to this share still lead to the optimum."""
+_PROBE = 3e-3
+"""In standard errors: too short for curvature to show, and far above the integrator's error."""
+_RTOL, _ATOL, _MOST_STEPS = 1e-10, 1e-13, 50_000
+"""The difference of two solutions so near each other must keep three digits."""
+_AT_A_BEND = 1e-9
+"""The share of the domain within which a jump is a known one."""
 
 
 def meets_moving_jump(step: Step) -> bool:
@@ -40,7 +47,7 @@ def _jumps_in(step: Step, group: int) -> bool:
     start, end = problem.domain[group]
     known = np.concatenate([problem.bends[group], [start, end]])
     found = find_jumps(slope, (start, end))
-    return bool((np.abs(found[:, None] - known).min(1) > 1e-9 * (end - start)).any())
+    return bool((np.abs(found[:, None] - known).min(1) > _AT_A_BEND * (end - start)).any())
 
 
 def _follows_derivatives(step: Step) -> bool:
@@ -53,7 +60,7 @@ def _follows_derivatives(step: Step) -> bool:
     actual = _solution(step, point.theta + change, moved) - _solution(step, point.theta, starts)
     expected = step.combine(step.residuals[0], grid.data.group, change) - step.residuals[0][..., -1]
     missed = np.vdot(weight, np.where(weight > 0, actual - expected, 0.0) ** 2)
-    return bool(missed < _MOST_SLOPE_ERROR**2 * np.vdot(weight, expected**2) + 1e-13 * step.information)
+    return bool(missed < _MOST_SLOPE_ERROR**2 * np.vdot(weight, expected**2) + _ATOL * step.information)
 
 
 def _probe(step: Step) -> Array:
@@ -64,14 +71,14 @@ def _probe(step: Step) -> Array:
     change /= np.sqrt(change @ step.joint.times(change)) + 1e-300
     sizes = np.where(theta == 0, np.inf, np.abs(theta))
     change /= max(1.0, (np.abs(change) / sizes).max())
-    return 3e-3 * np.where(inverse.undetermined, theta, change)
+    return _PROBE * np.where(inverse.undetermined, theta, change)
 
 
 def _solution(step: Step, theta: Array, starts: Array) -> Array:
     """The observed quantities, [chunk, point, column], on a solution from each group's start."""
     problem = step.point.grid.problem
     sizes = np.abs(problem.process.natural(step.point.coefs)).max(0)
-    integrator = Integrator(problem, theta, 1e-10, 1e-13 * sizes * problem.resolution + 1e-140, 50_000)
+    integrator = Integrator(problem, theta, _RTOL, _ATOL * sizes * problem.resolution + 1e-140, _MOST_STEPS)
     times = np.split(problem.times, np.searchsorted(problem.group, np.arange(1, problem.n_groups)))
     states = np.concatenate(
         [integrator.solve(g, problem.domain[g, 0], starts[g], own) for g, own in enumerate(times)]

@@ -44,6 +44,12 @@ _MOST_STEPS = 50_000
 """Of the integrator, between two knots."""
 _DEPARTURE_TOL = 1e-7
 """A state may vary by only a thousandth of its level, and two digits of that are wanted."""
+_AIM, _TIGHTENINGS = 0.2, (0.01, 0.1)
+"""Finer knots aim at this share of what is allowed. Their tolerance falls by a factor within these limits."""
+_CONDITION_ERROR = 1e-10
+"""The squared relative error of a condition that holds to five digits."""
+_LEAST_SEED = 1e-9
+"""The share of its scale down to which a state that starts small keeps its own digits."""
 
 
 @dataclass(frozen=True)
@@ -60,7 +66,7 @@ class Verdict:
     @property
     def tightening(self) -> float:
         """The factor on the knots' tolerance that should remove the excess, with a margin."""
-        return float(np.clip(0.2 / self.excess, 0.01, 0.1))
+        return float(np.clip(_AIM / self.excess, *_TIGHTENINGS))
 
 
 def verify(step: Step, trace: Trace, strictness: float, in_pieces: bool) -> Verdict:
@@ -118,7 +124,7 @@ def meets_conditions(step: Step) -> bool:
         return True
     rows, weight = step.terms[1]
     exact = np.isinf(rows.sites.weight)
-    return bool((weight * rows.residual**2)[exact].sum() < 1e-10 * step.information)
+    return bool((weight * rows.residual**2)[exact].sum() < _CONDITION_ERROR * step.information)
 
 
 def _restarts(step: Step) -> tuple[Array, float]:
@@ -152,7 +158,7 @@ def _compare(step: Step, restarts: Array, rtol: float, trace: Trace) -> Verdict:
     # A seed far below the state's later size must keep its own digits.
     seed = np.where(natural[basis.group_starts] > 0, natural[basis.group_starts], np.inf).min(0)
     floor = np.minimum(
-        np.maximum(natural.max(0), 1e-100) * problem.resolution, np.maximum(seed, 1e-9 * scale)
+        np.maximum(natural.max(0), 1e-100) * problem.resolution, np.maximum(seed, _LEAST_SEED * scale)
     )
     floor[problem.process.logged] = natural.min(0)[problem.process.logged]
     integrator = Integrator(problem, point.theta, rtol, rtol * floor + 1e-140, _MOST_STEPS)
