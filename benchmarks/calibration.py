@@ -1,9 +1,10 @@
 """Do the intervals cover, and does the test of the ODE keep its size? Prints Markdown tables.
 
-    python benchmarks/calibration.py [--datasets 1000] [--jobs 1]
+    python benchmarks/calibration.py [--datasets 1000] [--jobs 1] [--part exact drift]
 
 The designs are the two of Frasso, Jaeger and Lambert, with the initial values known or not. Every fit is
 the default one, with no start. The truth and the least-squares reference come from SciPy alone.
+The systems with process noise are in drifting.py.
 """
 
 import argparse
@@ -12,6 +13,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import drifting
 import numpy as np
 import pandas as pd
 from scipy.integrate import odeint
@@ -110,12 +112,8 @@ def force_of_twice_the_noise(design: Design) -> float:
     return float(1e-3 * 2 * design.sigma / (np.ptp(pushed - plain) / 2))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description="Coverage, size and power by simulation.")
-    parser.add_argument("--datasets", type=int, default=1000)
-    parser.add_argument("--jobs", type=int, default=1)
-    options = parser.parse_args()
-    run = partial(qp.replicate, n=options.datasets, n_jobs=options.jobs)
+def report(datasets: int, jobs: int) -> None:
+    run = partial(qp.replicate, n=datasets, n_jobs=jobs)
     for number, design in enumerate(DESIGNS):
         force, columns = force_of_twice_the_noise(design), []
         for known in (False, True):
@@ -128,12 +126,21 @@ def main() -> None:
             column = {"largest distance from least squares, s.e.": f"{true.table['distance'].max():.4f}"}
             column |= {name: f"{100 * share:.1f}%" for name, share in shares.items()}
             columns.append(column | {"failed fits": str(len(true.failures) + len(wrong.failures))})
-        print(
-            f"\n{design.name}: {options.datasets} data sets of {design.size}; forcing amplitude {force:.3g}\n"
-        )
+        print(f"\n{design.name}: {datasets} data sets of {design.size}; forcing amplitude {force:.3g}\n")
         print("| initial values | unknown | known |\n| --- | --- | --- |")
         for name in columns[0]:
             print(f"| {name} | {columns[0][name]} | {columns[1][name]} |", flush=True)
+
+
+def main() -> None:
+    parts = {"exact": report, "drift": drifting.report}
+    parser = argparse.ArgumentParser(description="Coverage, size and power by simulation.")
+    parser.add_argument("--datasets", type=int, default=1000)
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--part", nargs="+", choices=parts, default=list(parts))
+    options = parser.parse_args()
+    for part in options.part:
+        parts[part](options.datasets, options.jobs)
 
 
 if __name__ == "__main__":

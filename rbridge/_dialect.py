@@ -63,7 +63,7 @@ _PHRASES = {
     "use ODE.from_function": "use a function",
     "results.save": "save_fit()",
     "conf_int(": "confint(fit, ",
-    "Use forecast,": "Use forecast = TRUE,",
+    "Use forecast or get_forecast,": "Use forecast = TRUE,",
     "Use compare_lr_test": 'Use test = "Chisq"',
     "Name them as x and y, or use plot()": 'Name them in states, or use which = "fit"',
     "simulate: ": "solve_ode: ",

@@ -81,6 +81,10 @@ def weights(saved: Saved) -> np.ndarray:
     return whole
 
 
+def standardised(saved: Saved) -> np.ndarray:
+    return restore(saved).resid_standardized.to_numpy()
+
+
 def nested_test(full: Saved, restricted: Saved, by_f: bool) -> dict[str, float]:
     results = restore(full)
     return (results.compare_f_test if by_f else results.compare_lr_test)(restore(restricted))._asdict()
@@ -102,11 +106,19 @@ def predict(
 
     def answer(times: Any, group: Any) -> dict[str, Any]:
         times = _clock.for_axis(times, table)
-        if forecast:
-            return curves_for_r(table, results.forecast(times, group=group), group)
         if alpha is None:
-            return curves_for_r(table, results.predict(times, deriv, group=group), group)
-        frame = results.get_prediction(times, deriv, group).summary_frame(alpha)
+            curves = (
+                results.forecast(times, group=group)
+                if forecast
+                else results.predict(times, deriv, group=group)
+            )
+            return curves_for_r(table, curves, group)
+        bands = (
+            results.get_forecast(times, group=group)
+            if forecast
+            else results.get_prediction(times, deriv, group)
+        )
+        frame = bands.summary_frame(alpha)
         return curves_for_r(table, frame, group) | {"variable": frame.index.get_level_values(0)}
 
     return [answer(**request) for request in requests]

@@ -63,7 +63,8 @@ class Estimates(Facade[Fit]):
         """A row per start, best first, with its "llf", whether it "converged", and its estimates.
 
         The index is the start's number, and 0 is `start_params`. The llf is that of the ODE's solution, also
-        in a fit that went on to a finite compliance, and −∞ where the start led to none.
+        in a fit that went on to a finite compliance, and −∞ where the start led to none. With
+        `compliance="ml"` it is the marginal one.
         """
         numbers, deviances, converged, thetas = zip(*self._plain.outcomes, strict=True)
         index = pd.Index(numbers, name="start")
@@ -126,7 +127,7 @@ class Estimates(Facade[Fit]):
 
     @property
     def df_resid(self) -> float:
-        """`nobs`, less `edf` and the number of parameters."""
+        """`nobs`, less `edf` and the parameters. With process noise, less the unknowns other than σ."""
         return self._plain.df_resid
 
     def _by_row(self, values: Array) -> pd.DataFrame:
@@ -146,18 +147,33 @@ class Estimates(Facade[Fit]):
         return self._by_row(np.where(self._plain.design.problem.weights > 0, self._plain.residuals, np.nan))
 
     @property
+    def resid_standardized(self) -> pd.DataFrame:
+        """Residuals that should be independent and standard normal, laid out as `resid`.
+
+        With process noise by `compliance="ml"`, they are the errors of predictions from the earlier data.
+        """
+        measured = self._plain.design.problem.weights > 0
+        return self._by_row(np.where(measured, self._plain.standardised_residuals, np.nan))
+
+    @property
     def ssr(self) -> float:
         """The sum of squares of `resid`."""
         return self._plain.ssr
 
     @property
     def llf(self) -> float:
-        """The Gaussian log-likelihood of the data as given, so that it compares fits across transforms."""
+        """The Gaussian log-likelihood of the data as given, so that it compares fits across transforms.
+
+        With `compliance="ml"` it is marginal, and compares with the default fit's.
+        """
         return self._plain.llf
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, counting `edf` and the parameters but, as statsmodels does, not σ."""
+        """Akaike's criterion, counting `edf` and the parameters but, as statsmodels does, not σ.
+
+        With `compliance="ml"`, the initial values and each estimated γ take the place of `edf`.
+        """
         return self._plain.aic
 
     @property
@@ -179,8 +195,17 @@ class Estimates(Facade[Fit]):
 
     @property
     def compliance(self) -> pd.Series:
-        """γ for each state. Where the fit obeys the ODE, a value beyond which nothing changes."""
+        """γ for each state. In the default fit, a value beyond which nothing changes."""
         return pd.Series(self._plain.compliance, index=list(self._plain.design.system.states), copy=True)
+
+    @property
+    def process_noise(self) -> pd.Series:
+        """1/√γ: the s.d. by which each state drifts from the ODE in a unit of time; 0 where that is imposed.
+
+        It is relative for a `positive` state that is held as a logarithm.
+        """
+        variance = self._plain.estimate.weights.process_variance
+        return pd.Series(np.sqrt(variance), index=list(self._plain.design.system.states))
 
     # States
 

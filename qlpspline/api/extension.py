@@ -11,7 +11,7 @@ from qlpspline.api.ode import system_of
 from qlpspline.data import Table, read_table
 from qlpspline.equations.system import System
 from qlpspline.fitting.covariance import COV_TYPES
-from qlpspline.inference.prediction import quantities
+from qlpspline.inference.bands import quantities
 from qlpspline.inference.profile import profile
 from qlpspline.model.curves import Points, group_codes, label_points, states_at
 from qlpspline.model.design import Design

@@ -18,11 +18,11 @@ from qlpspline.api.facade import Facade, unwrap, wrap
 from qlpspline.api.iteration import Iteration, make_observer
 from qlpspline.api.ode import ODE, system_of
 from qlpspline.inference.bootstrap import Bootstrap, bootstrap
-from qlpspline.inference.forecast import forecast
+from qlpspline.inference.forecast import forecast, forecast_with_bands
 from qlpspline.inference.lack_of_fit import LackOfFit, lack_of_fit
 from qlpspline.inference.nested import NestedTest, f_test, lr_test
 from qlpspline.inference.new_data import simulate
-from qlpspline.inference.prediction import Prediction
+from qlpspline.inference.prediction import Prediction, prediction
 from qlpspline.inference.profile import ProfileCurve, profile
 from qlpspline.model.conditions import Condition
 from qlpspline.model.curves import read_points
@@ -154,9 +154,10 @@ class QLPSpline(Facade[Design]):
             Starting values for some or all parameters. The fit finds the others.
         method : "auto" or "paper"
             "auto" needs no tuning. "paper" is Algorithm 1 of Frasso, Jaeger and Lambert as printed.
-        compliance : "schall", "aic", "bic", "gcv", "cv", float or mapping
-            γ, the weight of ∫(x′ − f)²dt against Σ τ(y − x)², or the rule that selects it. A mapping gives
-            each state a number, or the name of a rule to select its own γ.
+        compliance : "schall", "ml", "aic", "bic", "gcv", "cv", float or mapping
+            γ, the weight of ∫(x′ − f)²dt against Σ τ(y − x)², or the rule that selects it. The default
+            imposes the ODE. "ml" lets the states drift from it, by as much as is most likely. A mapping gives
+            each state a number, `np.inf` to impose its equation, or the name of a rule to select its own γ.
         cov_type : "hessian", "observed", "sandwich" or "newey-west"
             The Hessian of H in Gauss-Newton form or in full; or robust to uneven, or also correlated, noise.
         start_compliance, start_precision : float or mapping, optional
@@ -167,7 +168,7 @@ class QLPSpline(Facade[Design]):
             The most iterations from any one start: by default 300, and 500 for `method="paper"`.
         tol : float, optional
             With the default compliance, the distance from the optimum in standard errors at which to stop
-            (0.002). At a finite compliance, the relative change in one iteration (0.0001).
+            (0.002; 0.01 for "ml"). At a finite compliance, the relative change in one iteration (0.0001).
         callback : function, optional
             Called after each iteration with an object that has `number`, `params`, `ssr`, `compliance`,
             `precision` and `predict(times)`.
@@ -283,7 +284,8 @@ class QLPSplineResults(Estimates):
     ) -> pd.DataFrame:
         """New data: the fitted curves with new noise, laid out as `fittedvalues`, with the data's gaps.
 
-        With `repetitions` the columns are (column, repetition). `kind` and `seed` are those of `bootstrap`.
+        A fit with process noise by `compliance="ml"` first gets new curves, from its initial values. With
+        `repetitions` the columns are (column, repetition). `kind` and `seed` are those of `bootstrap`.
         """
         if repetitions is None:
             return self._by_row(simulate(self._plain, 1, kind, seed)[0])
@@ -306,11 +308,18 @@ class QLPSplineResults(Estimates):
         The arguments are those of `predict`. With `deriv=0`, indirectly observed columns follow the states.
         """
         deriv = arguments.count(deriv, "deriv", 0, self._plain.estimate.basis.degree)
-        return Prediction(self._plain, read_points(self._plain.design.table, times, group), deriv)
+        return prediction(self._plain, read_points(self._plain.design.table, times, group), deriv)
 
     def forecast(self, times: Any, *, group: Any = None) -> pd.DataFrame:
         """As `predict`, but past the domain's end the ODE is integrated on from the fitted states there."""
         return forecast(self._plain, times, group)
+
+    def get_forecast(self, times: Any, *, group: Any = None) -> Prediction:
+        """The forecast with its uncertainty, as `get_prediction` gives the curves.
+
+        The bands allow for the estimates, the states at the domain's end, and any process noise after it.
+        """
+        return forecast_with_bands(self._plain, times, group)
 
     # Figures
 

@@ -48,6 +48,19 @@ class Sites:
         held, starts = np.unique(self.interval[order], return_index=True)
         return order, starts, held
 
+    def totals(self, values: Array) -> Array:
+        """The sums within each group, from [chunk, point, n] to [group, n]."""
+        return np.add.reduceat(
+            values.sum(1), np.searchsorted(self.group, np.arange(len(self.basis.group_starts)))
+        )
+
+    def covariance(self, blocks: Array) -> Array:
+        """Of the states, [chunk, point, d, d], from that of each interval's coefficients."""
+        blocks, order = blocks if self.interval is None else blocks[self.interval], self.values.shape[-1]
+        halves = self.values @ blocks.reshape(len(blocks), order, -1)
+        halves = halves.reshape(*halves.shape[:2], -1, order, blocks.shape[-1] // order)
+        return (self.values[:, :, None, None] @ halves)[..., 0, :]
+
     def products(self, left: Array, right: Array) -> Array:
         """leftᵀ right within each group, from [chunk, point, output, r] to [group, r, r]."""
         groups = len(self.basis.group_starts)
@@ -114,7 +127,7 @@ class Grid:
         return padded.reshape(*self._shape, *by_row.shape[1:])
 
     def by_row(self, padded: Array) -> Array:
-        return padded.reshape(-1, *padded.shape[2:])[self.slot]
+        return padded.reshape(self._shape[0] * self._shape[1], *padded.shape[2:])[self.slot]
 
     def _condition_sites(self) -> Sites:
         """One chunk of one point for each (group, condition)."""

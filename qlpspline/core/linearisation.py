@@ -46,8 +46,9 @@ class Rows(Protocol):
 
 def project_states(sites: Sites, by_state: Array) -> Array:
     """Bᵀ applied to [chunk, point, d, r], as [interval, w, r]."""
-    local = sites.values.swapaxes(1, 2) @ by_state.reshape(*by_state.shape[:2], -1)
-    return sites.by_interval(local.reshape(len(local), -1, by_state.shape[-1]))
+    count, points, d, r = by_state.shape
+    local = sites.values.swapaxes(1, 2) @ by_state.reshape(count, points, d * r)
+    return sites.by_interval(local.reshape(len(local), local.shape[1] * d, r))
 
 
 def state_changes(sites: Sites, change: Array) -> Array:
@@ -118,6 +119,11 @@ class DirectRows:
         self._n_states, state = coefs.shape[1], grid.problem.observation.state
         self._state = slice(None) if len(state) == self._n_states else state
         self.residual = self.sites.curves(coefs[:, self._state]) - grid.measured
+
+    @property
+    def by_state(self) -> Array:
+        """[column, d], the same at every point."""
+        return np.eye(self._n_states)[self._state]
 
     @property
     def columns(self) -> Array:

@@ -91,6 +91,11 @@ class Problem:
     def nobs(self) -> int:
         return int(self.counts.sum())
 
+    @property
+    def is_at_start(self) -> Array:
+        """[n]: which rows are at the start of their group's domain."""
+        return self.times == self.domain[self.group, 0]
+
     @cached_property
     def duration(self) -> float:
         return float((self.domain[:, 1] - self.domain[:, 0]).mean())

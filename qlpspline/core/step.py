@@ -14,9 +14,10 @@ from scipy import sparse
 
 from .arrow import Inverse, Quadratic
 from .banded import BandedSystem
+from .drift import DriftSystem, Dynamics
 from .function import Array
 from .limit import LimitSystem, MarchingSystem
-from .linearisation import FunctionRows, Point, Rows, project_states, soft_cost, state_changes
+from .linearisation import FunctionRows, Point, ProcessRows, Rows, project_states, soft_cost, state_changes
 from .sparse import SparseSystem
 
 LEAST_RIDGE = 1e-13
@@ -36,6 +37,23 @@ class Weights:
     limit: bool = False
     conditions_as_data: bool = False
     """Whether H counts the soft conditions, as it must in the limit. The paper's H does not."""
+    marginal: bool = False
+    """Whether the curves are integrated out of the likelihood, so that θ minimises J and not H."""
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether some γ may be infinite, or as good as, and others not. That needs a collocating grid."""
+        return not self.limit and (self.marginal or bool(np.isinf(self.compliance).any()))
+
+    @property
+    def finite_compliance(self) -> Array:
+        """γ, with zero for an equation that is imposed: it has no residuals to weigh."""
+        return np.where(np.isinf(self.compliance), 0.0, self.compliance)
+
+    @property
+    def process_variance(self) -> Array:
+        """1/γ."""
+        return np.zeros(len(self.compliance)) if self.limit else 1 / self.compliance
 
 
 class Step:
@@ -63,8 +81,10 @@ class Step:
         if point.conditions is not None:
             self.terms.append((point.conditions, self._condition_weights(point.conditions)))
         if not weights.limit:
-            self.terms.append((point.process, grid.nodes.weight * weights.compliance))
-        is_sparse = problem.is_sparse_in_limit if weights.limit else problem.is_sparse
+            self.terms.append((point.process, grid.nodes.weight * weights.finite_compliance))
+        is_sparse = (
+            problem.is_sparse_in_limit if weights.limit else problem.is_sparse and not weights.is_mixed
+        )
         self.system = self._sparse_system() if is_sparse else self._banded_system()
         self.exact = _ExactConditions(self) if problem.conditions and len(problem.conditions.exact) else None
         self._respond([rows.columns for rows, _ in self.terms])
@@ -95,7 +115,7 @@ class Step:
         sizes[:, grid.problem.process.logged] = np.inf
         return np.where(sizes > _LEAST_SEED * scale, np.minimum(sizes, scale), scale)
 
-    def _banded_system(self) -> BandedSystem | LimitSystem | MarchingSystem:
+    def _banded_system(self) -> BandedSystem | DriftSystem | LimitSystem | MarchingSystem:
         point, weights, basis = self.point, self.weights, self.point.grid.basis
         process, scale = point.process, weights.state_scale
         if weights.limit:
@@ -113,6 +133,8 @@ class Step:
         )
         if weights.limit:
             return LimitSystem(basis, process.matrix, columns, scale, blocks, self._known)
+        if weights.is_mixed:
+            return DriftSystem(Dynamics(process, weights.process_variance, scale), blocks, self._known)
         blocks += process.gram(weights.compliance)
         return BandedSystem(basis, blocks, self._pinned if len(self._known) else None)
 
@@ -143,14 +165,20 @@ class Step:
         return self.exact.impose(change, 0.0)[0] if self.exact else change
 
     def _respond(self, columns: list[Array], force: Array | float = 0.0) -> None:
-        for (rows, weight), own in zip(() if self.rigid else self.terms, columns, strict=False):
+        weighed = [] if self.rigid else self.terms[:-1] if self.weights.is_mixed else self.terms
+        for (rows, weight), own in zip(weighed, columns, strict=False):
             force = force + rows.project(own * weight[..., None])
-        self.response = self.system.solve(np.asarray(force), self.point.initial, driven=True)
+        self._force = np.asarray(force)
+        if isinstance(self.system, DriftSystem):
+            self.response = self.system.respond(self._force, self.point.initial, columns[-1])[0]
+        else:
+            self.response = self.system.solve(self._force, self.point.initial, driven=True)
         """Z, as [size, d, q + 1]."""
         gram: Array | float = 0.0
         if self.exact:
             self.response, omega = self.exact.impose(self.response, self.exact.select(columns[1]))
             gram = omega.swapaxes(1, 2) @ (omega * self.exact.slack)
+            self._force = self._force + self.exact.force @ omega[self.point.grid.basis.group]
         self.residuals = [
             own + rows.apply(self.response) for (rows, _), own in zip(self.terms, columns, strict=True)
         ]
@@ -172,7 +200,7 @@ class Step:
     def profile(self) -> "Step":
         """Let ∂f/∂x and ∂h/∂x vary with θ too, so that Z is the derivative of the paper's α(θ)."""
         point, layout = self.point, self.layout
-        if self.weights.limit or not layout.size:
+        if self.weights.limit or self.weights.marginal or not layout.size:
             return self
         moved = [
             (
@@ -185,7 +213,7 @@ class Step:
         force: Array | float = 0.0
         for position, kind in ((0, "data"), (-1, "process")):
             rows, weight = self.terms[position]
-            if not hasattr(rows, "by_state"):
+            if not isinstance(rows, FunctionRows | ProcessRows):
                 continue
             bends = np.zeros((*rows.by_state.shape, len(moved) + 1))
             for k, (other, increment) in enumerate(moved):
@@ -194,6 +222,8 @@ class Step:
             change = state_changes(rows.sites, self.response[..., -1:])
             columns[position] = columns[position] + (change.swapaxes(2, 3)[:, :, None] @ bends)[..., 0, :]
             weighted = self.residuals[position][..., -1] * weight
+            if kind == "process" and isinstance(self.system, DriftSystem):
+                weighted = self.system.respond(self._force, point.initial, rows.columns)[1][..., -1]
             force = force + project_states(rows.sites, np.einsum("ipjsk,ipj->ipsk", bends, weighted))
         self._respond(columns, force)
         return self
@@ -254,17 +284,17 @@ class Step:
         """The blocks [interval, w, w] of M⁻¹: the covariance of α for given θ."""
         basis = self.point.grid.basis
         if not self.weights.limit:
-            system = self.system if isinstance(self.system, BandedSystem) else self._banded_system()
-            assert isinstance(system, BandedSystem)
+            system = self._banded_system() if isinstance(self.system, SparseSystem) else self.system
+            assert isinstance(system, BandedSystem | DriftSystem)
             blocks = system.inverse_blocks()
             return blocks - self.exact.variance_removed() if self.exact else blocks
-        factor = self._covariance_factor[basis.index].reshape(
-            basis.n_intervals, -1, self._covariance_factor.shape[-1]
+        factor = self.covariance_factor[basis.index].reshape(
+            basis.n_intervals, -1, self.covariance_factor.shape[-1]
         )
         return factor @ factor.swapaxes(1, 2)
 
     @cached_property
-    def _covariance_factor(self) -> Array:
+    def covariance_factor(self) -> Array:
         """In the limit M⁻¹ has rank d at most in each group, so a few random forces Ω reveal it all.
 
         With Y = M⁻¹Ω it is Y (ΩᵀY)⁺ Yᵀ, whatever the draw. Forces drawn as M's own noise make ΩᵀY
@@ -293,7 +323,7 @@ class Step:
         problem = self.point.grid.problem
         if problem.conditions is None and (not problem.n_free_initial or self._sees_every_start()):
             return float(problem.n_free_initial)
-        return round(float(np.vdot(weight, (data.apply(self._covariance_factor) ** 2).sum(-1))), 4)
+        return round(float(np.vdot(weight, (data.apply(self.covariance_factor) ** 2).sum(-1))), 4)
 
     def _sees_every_start(self) -> bool:
         return bool((self.start_variance * self.ridge < 1e-6).all())
@@ -321,7 +351,8 @@ class _ExactConditions:
         self.rows, weight = step.terms[1]
         self.exact, self.n_groups = problem.conditions.exact, problem.n_groups
         unit = np.tile(np.eye(len(problem.conditions.time))[:, self.exact], (self.n_groups, 1))
-        self.response = step.system.solve(self.rows.project(unit[:, None, None, :]))
+        self.force = self.rows.project(unit[:, None, None, :])
+        self.response = step.system.solve(self.force)
         # In the limit, more conditions than states constrain θ. A little slack passes them on to it.
         self.slack = (1e-9 if step.weights.limit else 1e-20) / self.select(weight[..., None])
         schur = -self.select(self.rows.apply(self.response))

@@ -114,14 +114,15 @@ def _relative_change(step: Step, coefs: Array, theta: Array, updated: Weights) -
     point, weights = step.point, step.weights
     sizes = np.maximum(np.abs(coefs).max(0), weights.state_scale)
     errors = 1 / np.sqrt(step.fit.diagonal + 1e-300)
-    penalty = float(weights.compliance @ point.penalties())
+    penalty = float(weights.finite_compliance @ point.penalties())
     # γ jitters once PEN is near rounding level, where it no longer matters.
     matters = min(1.0, _PENALTY_MATTERS * penalty / (point.column_ssr @ weights.precision + 1e-300))
     changes = [
         np.abs(coefs - point.coefs) / sizes,
         np.abs(theta - point.theta) / np.maximum(np.abs(theta), np.minimum(errors, 1e100)),
         np.abs(updated.precision / weights.precision - 1),
-        np.abs(np.log(updated.compliance / weights.compliance)) * max(matters, _LEAST_MATTER),
+        np.abs(np.log(updated.compliance / weights.compliance))[np.isfinite(weights.compliance)]
+        * max(matters, _LEAST_MATTER),
     ]
     return float(np.max([change.max(initial=0.0) for change in changes]))
 

@@ -9,12 +9,14 @@ from qlpspline.core.problem import Problem
 
 from .algorithm import Scheme, iterate
 from .coordinates import Coordinates
+from .drift.fit import fit_marginal, refit_marginal
 from .estimate import Compliance, Estimate, FitError, Options, Trace
 from .finite import fit_finite
 from .path import descend, finished, unfinished
 from .routes import solution_near
 from .scales import ceiling, saturation
 from .search import search
+from .serial import drift_pvalue
 from .size import require_room
 from .solutions import Solutions
 from .starts import Starts
@@ -23,12 +25,18 @@ _MOST_REFIT_ITERATIONS = 200
 
 
 def fit_auto(starts: Starts, options: Options) -> Estimate:
+    if options.compliance.is_marginal:
+        found = fit_marginal(starts, options)
+        return found if found.failure else found.amended(drift_pvalue=drift_pvalue(found))
     if options.basis is not None:
         require_room(starts.problem, options.basis, banded=True)
     found = search(starts, options)
-    if options.basis is None and _is_unlimited(options.compliance, found):
-        return found
-    return fit_finite(found, starts, options).amended(outcomes=found.outcomes, doubt=found.doubt)
+    is_unlimited = _is_unlimited(options.compliance, found)
+    pvalue = drift_pvalue(found) if is_unlimited and not found.failure else np.nan
+    if options.basis is None and is_unlimited:
+        return found.amended(drift_pvalue=pvalue)
+    finite = fit_finite(found, starts, options)
+    return finite.amended(outcomes=found.outcomes, doubt=found.doubt, drift_pvalue=pvalue)
 
 
 def _is_unlimited(choice: Compliance, found: Estimate) -> bool:
@@ -42,12 +50,14 @@ def _is_unlimited(choice: Compliance, found: Estimate) -> bool:
 def refit(
     estimate: Estimate, problem: Problem, theta: Array | None = None, corrected: bool = True
 ) -> Estimate:
-    """The fit of a problem with other values or bounds, from an estimate and at its compliance.
+    """The fit of a problem with other values or bounds, from an estimate. Only "ml" selects γ again.
 
     The knots are refined as needed, but the result is not checked against an integrator.
     Raises FitError where it finds nothing to show.
     """
     theta = np.clip(estimate.theta if theta is None else theta, problem.low, problem.high)
+    if estimate.marginal:
+        return refit_marginal(estimate, problem, theta)
     basis, weights, trace = estimate.basis, estimate.weights, Trace(_MOST_REFIT_ITERATIONS)
     point = Point(Grid(problem, basis, basis.jointed), estimate.coefs.copy(), theta)
     if not point.defined:

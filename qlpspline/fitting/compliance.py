@@ -13,7 +13,7 @@ from .estimate import Compliance, inverse_hessian
 from .noise import deviance
 from .scales import ceiling
 
-RULES = ("schall", "aic", "bic", "gcv", "cv")
+RULES = ("schall", "aic", "bic", "gcv", "cv", "ml")
 MOST_DIMENSION = 0.75
 """As a share of N. Beyond it a criterion rewards a curve for passing through every point."""
 _SETTLED = 0.3
@@ -71,7 +71,7 @@ class Selector:
             weights = replace(
                 weights, compliance=_minimise(step.point, weights, block, self.choice.rule, first)
             )
-        self._last_move, self._waited = float(np.abs(np.log(weights.compliance / carried)).max()), 0
+        self._last_move, self._waited = float(np.abs(np.log(weights.compliance / carried))[selected].max()), 0
         return weights.compliance
 
 
@@ -94,7 +94,9 @@ def _dimension_of(step: Step, block: Array) -> float:
         count -= problem.n_groups * block[problem.initial.states].sum()
     if problem.conditions is not None:
         count -= problem.n_groups * block[problem.conditions.state[problem.conditions.exact]].sum()
-    taken = np.vdot(step.coefficient_covariance, step.point.process.gram(step.weights.compliance * block))
+    taken = np.vdot(
+        step.coefficient_covariance, step.point.process.gram(step.weights.finite_compliance * block)
+    )
     return float(np.clip(count - taken, 0, step.edf))
 
 
@@ -145,21 +147,8 @@ def score(step: Step, rule: str) -> float:
 
 def leverages(step: Step) -> Array:
     """[chunk, point, column]: the diagonal of the hat matrix, through α and through θ."""
-    point, (rows, weight) = step.point, step.terms[0]
-    sites, d = rows.sites, len(step.ridge)
-    blocks = (
-        step.coefficient_covariance if sites.interval is None else step.coefficient_covariance[sites.interval]
-    )
-    order = sites.values.shape[-1]
-    halves = (sites.values @ blocks.reshape(len(blocks), order, -1)).reshape(
-        *sites.values.shape[:2], d, order, d
-    )
-    states = np.einsum("ipjbk,ipb->ipjk", halves, sites.values)
-    by_state = getattr(rows, "by_state", None)
-    if by_state is None:
-        own = np.einsum("ipjj->ipj", states)[..., point.grid.problem.observation.state]
-    else:
-        own = np.einsum("ipcj,ipjk,ipck->ipc", by_state, states, by_state)
+    sites, weight, by_state = step.point.grid.data, step.terms[0][1], step.point.data.by_state
+    own = (by_state @ sites.covariance(step.coefficient_covariance) * by_state).sum(-1)
     slopes = step.residuals[0][..., :-1]
     through_theta = ((slopes @ inverse_hessian(step).blocks()[sites.group, None]) * slopes).sum(-1)
     return weight * (own + through_theta)

@@ -48,6 +48,10 @@ class Compliance:
         return np.isnan(self.values)
 
     @property
+    def is_marginal(self) -> bool:
+        return self.rule == "ml"
+
+    @property
     def is_default(self) -> bool:
         return self.rule == "schall" and bool(self.selected.all())
 
@@ -129,6 +133,36 @@ class Rival(NamedTuple):
     gap: float
 
 
+class Correction(NamedTuple):
+    """How a marginal likelihood is kept from its spike at σ = 0. By default it is not."""
+
+    integrated: bool = False
+    """Whether the initial values that are themselves measured are integrated out."""
+    penalty: Array | float = 0.0
+    """The power of each unknown σ² by which it is multiplied."""
+
+
+@dataclass(frozen=True, eq=False)
+class Marginal:
+    """What a fit by marginal likelihood has found, beside its weights."""
+
+    choice: Compliance
+    deviance: float
+    correction: Correction
+    value: float
+    """What was minimised: the deviance, with its correction."""
+    least_noise: Array
+    """The lower limit on each unknown σ² for a profile."""
+    inverse: Inverse | None
+    """The covariance of θ, allowing for the estimated variances; None where there is no process noise."""
+    noiseless: Array
+    """[column]: whether the data would allow that it has no measurement noise."""
+    evidence: float
+    """A χ² against there being no process noise."""
+    df: float
+    """Of Student's t, allowing for the estimated variances."""
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """A finished fit. `step` is the problem linearised there, from which all uncertainty follows."""
@@ -154,6 +188,9 @@ class Estimate:
     """Of each start of the search, the chosen one first and then the best."""
     doubt: str = ""
     """Why there may be a better optimum: this one was found "once", or few data had to give a "frequency"."""
+    marginal: Marginal | None = None
+    drift_pvalue: float = np.nan
+    """Of the test for a pattern in the residuals; NaN where none was made."""
 
     @classmethod
     def at(cls, step: Step, **fields: Any) -> "Estimate":
@@ -181,8 +218,8 @@ class Estimate:
 
     @cached_property
     def inverse(self) -> Inverse:
-        """The inverse of the Gauss-Newton Hessian of −H."""
-        return inverse_hessian(self.step)
+        """The inverse of the Gauss-Newton Hessian of −H, or of the marginal likelihood's Hessian."""
+        return (self.marginal and self.marginal.inverse) or inverse_hessian(self.step)
 
     @property
     def initial(self) -> Array:
@@ -190,8 +227,10 @@ class Estimate:
         return self.problem.process.natural(self.coefs[self.basis.first[self.basis.group_starts]])
 
     def compliance(self) -> Array:
-        """γ; in the limit, a value so high that raising it changes nothing."""
+        """γ; in the default's limit, a value so high that raising it changes nothing."""
         weights = self.weights
+        if self.marginal:
+            return np.where(weights.limit, np.inf, weights.compliance)
         return 10 * saturation(self.problem, weights) if weights.limit else weights.compliance
 
     def unseen_moves(self) -> tuple[Array, Array]:
@@ -203,7 +242,7 @@ class Estimate:
         return step.solve(force), self._null_moves()
 
     def _null_moves(self) -> Array:
-        inverse, moves = self.inverse, np.zeros((len(self.theta), _N_PROBES))
+        inverse, moves = inverse_hessian(self.step), np.zeros((len(self.theta), _N_PROBES))
         if inverse.undetermined.any():
             quadratic = criterion(self.step)
             sizes = np.where(self.theta != 0, np.abs(self.theta), 1.0) * inverse.undetermined
@@ -231,7 +270,7 @@ class Estimate:
 
 def criterion(step: Step) -> Quadratic:
     """What θ minimises: −2H. In the limit, conditions can only act through θ, so they count too."""
-    return step.joint if step.weights.limit else step.fit
+    return step.joint if step.weights.limit or step.weights.marginal else step.fit
 
 
 def inverse_hessian(step: Step) -> Inverse:
@@ -260,9 +299,8 @@ def unabsorbed_curvature(step: Step) -> Array:
     return (step.information * reach**2 + own)[step.layout.parameter] / problem.n_groups
 
 
-def shift_in_errors(change: Array, step: Step) -> float:
+def shift_in_errors(change: Array, inverse: Inverse) -> float:
     """The largest change in a determined parameter, in standard errors."""
-    inverse = inverse_hessian(step)
     variance = inverse.variances()
     judged = ~inverse.undetermined & (variance > 0)
     return float(np.max(np.abs(change[judged]) / np.sqrt(variance[judged]), initial=0.0))

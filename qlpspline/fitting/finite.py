@@ -13,8 +13,8 @@ from qlpspline.core.linearisation import Point
 from qlpspline.core.step import Weights
 
 from .algorithm import TOL, Descent, Scheme, iterate
-from .estimate import Compliance, Estimate, FitError, Options, Trace, shift_in_errors
-from .mesh import from_edges, moved
+from .estimate import Compliance, Estimate, FitError, Options, Trace, inverse_hessian, shift_in_errors
+from .mesh import at_observations, moved
 from .noise import POOR, unexplained
 from .path import unfinished
 from .scales import ceiling, compliance_at
@@ -35,8 +35,6 @@ _CHECK_TOL, _CHECK_ITERATIONS = 1e-3, 30
 """For the fit on twice the knots, which starts next to its optimum and need only show a shift."""
 _ROUGH_SHARE, _ROUGH_MOVES = 1e-3, 20
 """The curves are first brought to their new knots and γ with θ held, since Algorithm 1 has no safeguard."""
-_APART = 0.2
-"""A knot of the search is kept if it is this share of its interval away from those at the observations."""
 _NEARLY_HELD = 10.0
 """The span, in lengths of the domain, at which a γ that is to be selected starts."""
 
@@ -62,7 +60,9 @@ def _distance(descent: Descent, better: Descent) -> float:
     one, other = (end.point.grid.by_row(end.point.data.residual) for end in (descent, better))
     problem = descent.point.grid.problem
     gap = np.sqrt(((one - other) ** 2 * problem.weights).sum(0) @ better.weights.precision / problem.nobs)
-    return max(shift_in_errors(better.point.theta - descent.point.theta, better.step), float(gap))
+    return max(
+        shift_in_errors(better.point.theta - descent.point.theta, inverse_hessian(better.step)), float(gap)
+    )
 
 
 def _estimate(descent: Descent, trace: Trace, failure: str, shift: float) -> Estimate:
@@ -94,7 +94,8 @@ def fit_finite(found: Estimate, starts: Starts, options: Options) -> Estimate:
 
     # Where no solution comes near the data, the best of them says little about where a looser curve belongs.
     loose = not options.compliance.is_default and unexplained(found.step) > POOR
-    for source in (lambda: end, first_stage)[:: 1 if solved and not loose else -1]:
+    sources = [lambda: end, first_stage]
+    for source in sources if solved and not loose else reversed(sources):
         origin, trace.budget = source(), len(trace.records) + (options.maxiter or MOST_ITERATIONS)
         descent = _from(origin, end if solved else origin, scheme, options, trace)
         if descent.converged:
@@ -115,22 +116,25 @@ def _from(origin: Descent, finest: Descent, scheme: Scheme, options: Options, tr
     problem, basis = origin.point.grid.problem, options.basis
     if basis is None:
         # At a finite γ the curves have a kink at each observation.
-        old, stride = finest.point.grid.basis, len(problem.times) // _MOST_DATA_KNOTS + 1
-        basis = from_edges(problem, problem.times[::stride], problem.group[::stride], old.degree)
-        holder = basis.locate(old.left, old.group)
-        apart = np.minimum(old.left - basis.left[holder], basis.right[holder] - old.left) > _APART * old.width
-        times, group = np.append(basis.left, old.left[apart]), np.append(basis.group, old.group[apart])
-        basis = from_edges(problem, times, group, old.degree)
+        old = finest.point.grid.basis
+        basis = at_observations(problem, old, old.degree, len(problem.times) // _MOST_DATA_KNOTS + 1)
     require_room(problem, basis, banded=True)
     point = moved(origin.point, basis)
     weights = replace(origin.weights, limit=False, conditions_as_data=True)
     weights = replace(weights, compliance=_first_compliance(point, weights, options.compliance))
     if not point.defined:
         return Descent(origin.point, origin.weights)
-    point = relax_curves(point, weights, trace, _ROUGH_SHARE, _ROUGH_MOVES)
+    # An equation that is to be imposed is first nearly held.
+    stand_in = np.where(np.isinf(weights.compliance), _nearly_held(point, weights), weights.compliance)
+    point = relax_curves(point, replace(weights, compliance=stand_in), trace, _ROUGH_SHARE, _ROUGH_MOVES)
     if scheme.compliance.is_default:
         scheme = replace(scheme, compliance=Compliance(weights.compliance))
     return iterate(point, weights, scheme, trace)
+
+
+def _nearly_held(point: Point, weights: Weights) -> Array:
+    problem = point.grid.problem
+    return compliance_at(problem, _NEARLY_HELD * problem.duration, weights.precision, weights.state_scale)
 
 
 def _first_compliance(point: Point, weights: Weights, choice: Compliance) -> Array:
@@ -139,8 +143,7 @@ def _first_compliance(point: Point, weights: Weights, choice: Compliance) -> Arr
     At Schall's γ the knots begin to bias the fit, and far below it the curves begin to leave the ODE.
     Their geometric mean is clear of both.
     """
-    problem = point.grid.problem
-    loose = compliance_at(problem, _NEARLY_HELD * problem.duration, weights.precision, weights.state_scale)
+    problem, loose = point.grid.problem, _nearly_held(point, weights)
     if choice.is_default:
         schall = (problem.n_free_initial + problem.n_exact) / (loose @ point.penalties() + 1e-300)
         loose = loose * min(schall, np.sqrt(schall))

@@ -8,7 +8,11 @@ import numpy as np
 
 from qlpspline.core.function import Array
 from qlpspline.core.integration import Slope, lsoda, piecewise
+from qlpspline.core.linearisation import Point
 from qlpspline.core.problem import Problem
+
+_DRIVEN_TOL, _MOST_DRIVEN_STEPS = 3e-5, 50_000
+"""The error in one interval, as a share of how much a state varies; and the steps that it may take."""
 
 
 class Integrator:
@@ -60,6 +64,32 @@ class Integrator:
             if piece is not None:
                 return piece
         return None
+
+
+class Driven:
+    """Solves x′ = f + d on one of a point's intervals, for a departure d that is given at the nodes."""
+
+    def __init__(self, point: Point, scale: Array, departure: Array) -> None:
+        problem, nodes, logged = point.grid.problem, point.grid.rule.nodes, point.grid.problem.process.logged
+        self._basis, self._logged, self._powers = point.grid.basis, logged, np.arange(len(nodes))
+        self._polynomials = np.linalg.solve(nodes[:, None] ** self._powers, departure)
+        sizes, levels = scale.copy(), np.abs(point.coefs).max(0)
+        sizes[logged] = levels[logged] = np.exp(point.coefs[:, logged].min(0))
+        rtol = _DRIVEN_TOL / max(1.0, (levels / sizes).max())
+        self._integrator = Integrator(problem, point.theta, rtol, _DRIVEN_TOL * sizes, _MOST_DRIVEN_STEPS)
+
+    def solve(self, interval: int, held: Array, times: Array) -> Array:
+        """The states at `times`, from `held` at the interval's left end."""
+        basis, logged = self._basis, self._logged
+        width, polynomial = float(basis.width[interval]), self._polynomials[interval]
+
+        def departure(x: Array, elapsed: float) -> list[float]:
+            slope = np.dot((elapsed / width) ** self._powers, polynomial)
+            if len(logged):
+                slope[logged] *= x[logged]
+            return slope.tolist()
+
+        return self._integrator.solve(basis.group[interval], basis.left[interval], held, times, departure)
 
 
 def _summed(one: Slope, other: Slope, x: Array, elapsed: float) -> Sequence[float]:

@@ -29,6 +29,8 @@ _MOST_QUANTILES = 2_000
 """Of a group's times, enough to show where they are dense."""
 _COINCIDENT = 1e-9
 """Knots that are nearer than this share of the domain would differ by little more than rounding."""
+_APART = 0.2
+"""An old knot is kept if it is this share of its interval away from those at the observations."""
 _FEWEST, _FEWEST_OF_MANY, _MANY_GROUPS = 8, 4, 20
 """First intervals in a group. Among many groups each has few data, and the knots cost more."""
 _SMALL_PROBLEM, _GENEROSITY = 80, 1.6
@@ -62,6 +64,15 @@ def from_edges(problem: Problem, times: Array, group: Array, degree: int) -> Bas
     close = (np.diff(times) <= _COINCIDENT * (end - start)[group[1:]]) & (group[1:] == group[:-1])
     doubled = optional & (np.append(False, close) | np.append(close & ~optional[1:], False))
     return _joined(problem, times[~doubled], group[~doubled], degree)
+
+
+def at_observations(problem: Problem, old: Basis, degree: int, stride: int = 1) -> Basis:
+    """Knots at every `stride`-th observation, and those of an `old` basis between them."""
+    basis = from_edges(problem, problem.times[::stride], problem.group[::stride], degree)
+    holder = basis.locate(old.left, old.group)
+    apart = np.minimum(old.left - basis.left[holder], basis.right[holder] - old.left) > _APART * old.width
+    times, group = np.append(basis.left, old.left[apart]), np.append(basis.group, old.group[apart])
+    return from_edges(problem, times, group, degree)
 
 
 def _joined(problem: Problem, left: Array, group: Array, degree: int) -> Basis:

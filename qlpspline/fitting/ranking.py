@@ -1,8 +1,11 @@
 """Which of the paths so far is the answer, and what the others say about it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+
+from qlpspline.core.function import Array
 
 from .estimate import Estimate, Outcome, Rival, shift_in_errors
 from .noise import is_plentiful
@@ -113,22 +116,24 @@ class Ranking:
         return signs, float(np.nansum(distances))
 
     def _rival(self, chosen: Path, estimate: Estimate) -> Rival | None:
-        """The best other optimum that the data do not reject, and that the standard errors do not cover.
+        optima = sorted((path for path in self.paths if path.converged), key=lambda path: path.value)
+        return rival_of(estimate, ((p.estimate.theta, p.value - chosen.value) for p in optima if p.estimate))
 
-        A mirror image is none, but rates that have changed places are.
-        """
-        for path in sorted(self.paths, key=lambda path: path.value):
-            gap = path.value - chosen.value
-            if path.estimate is None or not path.converged or gap > _NOT_REJECTED:
-                continue
-            theta = path.estimate.theta
-            apart = shift_in_errors(theta - estimate.theta, estimate.step)
-            if (estimate.theta * theta >= 0).all() and apart > (1.0 if gap < _TIE else _WELL_APART):
-                return Rival(theta, gap if gap >= _TIE else 0.0)
-        return None
+
+def rival_of(estimate: Estimate, optima: Iterable[tuple[Array, float]]) -> Rival | None:
+    """Of other θ and their gaps, the first that the data do not reject and the standard errors do not cover.
+
+    A mirror image is none, but rates that have changed places are.
+    """
+    for theta, gap in optima:
+        if gap > _NOT_REJECTED or (estimate.theta * theta < 0).any():
+            continue
+        if shift_in_errors(theta - estimate.theta, estimate.inverse) > (1.0 if gap < _TIE else _WELL_APART):
+            return Rival(theta, gap if gap >= _TIE else 0.0)
+    return None
 
 
 def _differ(estimate: Estimate, other: Estimate) -> bool:
     """By more than a standard error, or in a sign."""
     flipped = bool((estimate.theta * other.theta < 0).any())
-    return flipped or shift_in_errors(other.theta - estimate.theta, estimate.step) > 1
+    return flipped or shift_in_errors(other.theta - estimate.theta, estimate.inverse) > 1

@@ -35,6 +35,14 @@ def state_scales(point: Point, fallback: Array) -> Array:
     return np.where(scale > _VANISHED * fallback, scale, fallback)
 
 
+def relative_size(point: Point, scale: Array, change: Array) -> float:
+    """Of a change in α, against each state's size in that interval, since a small state may later grow."""
+    problem, index = point.grid.problem, point.grid.basis.index
+    local = np.minimum(np.abs(point.coefs[index]).max(1) + problem.resolution * scale, scale)
+    local[:, problem.process.logged] = 1.0
+    return float((np.abs(change[index]).max(1) / local).max())
+
+
 def rescaled(weights: Weights, scale: Array) -> Weights:
     """The same weights, relative to new sizes of the states."""
     return replace(

@@ -12,6 +12,8 @@ from qlpspline.core.problem import Problem
 
 _MOST_EXTRA_INTERVALS = 2_000
 """For each group, beyond one for each observation. A solution that needs more is far faster than the data."""
+_MOST_PIECES = 64
+"""Curves that drift may need this many from one observation to the next, if they are stiff."""
 _LIVE_STEPS = 3
 """The iterate, a trial, and a correction of that trial are in memory together."""
 _UNKNOWN_MEMORY = 16e9
@@ -22,6 +24,8 @@ _RELAXED, _SPARSE = 1.7, 2.0
 """A step at a finite compliance, or by a sparse LU, does this much more with each number."""
 _PER_CALL, _PER_SLOPE = 1.5e-6, 4e-7
 """The work of an integrator's call to the right-hand side, and of each state in it."""
+_DRIFTING = 4.0
+"""The marginal likelihood holds this many times the numbers of a step at a finite compliance."""
 _RESPONSE_COPIES, _SPARSE_FILL = 5, 20
 """Arrays of the size of Z in a step; and numbers in a sparse LU for each entry of the ODE's rows."""
 
@@ -57,18 +61,18 @@ def integration_work(problem: Problem, n_calls: int) -> float:
     return _OVERHEAD + n_calls * (_PER_CALL + _PER_SLOPE * problem.n_states)
 
 
-def step_bytes(problem: Problem, basis: Basis, banded: bool = False) -> float:
-    return 8 * _LIVE_STEPS * step_numbers(problem, basis, banded)
+def step_bytes(problem: Problem, basis: Basis, banded: bool = False, drifting: bool = False) -> float:
+    return 8 * _LIVE_STEPS * step_numbers(problem, basis, banded or drifting) * (_DRIFTING if drifting else 1)
 
 
-def fits(problem: Problem, basis: Basis) -> bool:
+def fits(problem: Problem, basis: Basis, drifting: bool = False) -> bool:
     """Whether the knots may be refined so far."""
-    most = _MOST_EXTRA_INTERVALS * problem.n_groups + len(problem.times)
-    return basis.n_intervals < most and step_bytes(problem, basis) < memory()
+    most = _MOST_EXTRA_INTERVALS * problem.n_groups + len(problem.times) * (_MOST_PIECES if drifting else 1)
+    return basis.n_intervals < most and step_bytes(problem, basis, drifting=drifting) < memory()
 
 
-def require_room(problem: Problem, basis: Basis, banded: bool = False) -> None:
-    if (needed := step_bytes(problem, basis, banded)) > memory():
+def require_room(problem: Problem, basis: Basis, banded: bool = False, drifting: bool = False) -> None:
+    if (needed := step_bytes(problem, basis, banded, drifting)) > memory():
         raise TooLarge(basis.n_intervals, needed, memory())
 
 

@@ -24,7 +24,7 @@ from .coordinates import Coordinates
 from .estimate import Trace
 from .mesh import Defects, moved
 from .noise import estimate_precision, restricted_deviance
-from .scales import mesh_tolerance, state_scales
+from .scales import mesh_tolerance, relative_size, state_scales
 from .size import fits
 from .trust_region import MOST_LOG_CHANGE, Iterate, Move, Trial, promise
 
@@ -195,7 +195,10 @@ class Solutions:
             least[held] = most[held] = 0.0
         current.theta = theta = step.joint.minimise(damping / chart.unit**2, least, most, gradient=gradient)
         current.coefs = coefs = coefs + step.coefficient_change(theta) - step.response[..., -1]
-        size = max(_relative_size(step, coefs), np.abs(theta / chart.unit).max(initial=0.0))
+        size = max(
+            relative_size(step.point, step.weights.state_scale, coefs),
+            np.abs(theta / chart.unit).max(initial=0.0),
+        )
         if size < SMALL:
             after = step.residuals_after(coefs, theta)
             effect = np.sqrt(np.vdot(step.terms[0][1], (after[0] - own[0]) ** 2))
@@ -227,11 +230,3 @@ def corrected(current: Iterate) -> Point:
     """The iterate's point, with its correction made."""
     point = current.point
     return Point(point.grid, point.coefs + current.coefs, current.chart.moved(current.theta))
-
-
-def _relative_size(step: Step, change: Array) -> float:
-    """Against each state's size in the same interval, since a small state may later grow."""
-    problem, scale, index = step.point.grid.problem, step.weights.state_scale, step.point.grid.basis.index
-    local = np.minimum(np.abs(step.point.coefs[index]).max(1) + problem.resolution * scale, scale)
-    local[:, problem.process.logged] = 1.0
-    return float((np.abs(change[index]).max(1) / local).max())

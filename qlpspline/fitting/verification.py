@@ -11,7 +11,6 @@ noise.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -21,7 +20,7 @@ from qlpspline.core.function import Array
 from qlpspline.core.step import Step
 
 from .estimate import Trace, inverse_hessian, shift_in_errors
-from .integration import Integrator
+from .integration import Driven, Integrator
 from .noise import POOR, WHITE, is_plentiful, serial_correlation, unexplained
 from .scales import mesh_tolerance
 from .size import integration_work
@@ -42,8 +41,6 @@ _USUAL_RTOL, _LEAST_RTOL = 1e-8, 1e-13
 """Unless the data are precise, SciPy's default must also give the likelihood, so that users can repeat it."""
 _MOST_STEPS = 50_000
 """Of the integrator, between two knots."""
-_DEPARTURE_TOL = 1e-7
-"""A state may vary by only a thousandth of its level, and two digits of that are wanted."""
 _AIM, _TIGHTENINGS = 0.2, (0.01, 0.1)
 """Finer knots aim at this share of what is allowed. Their tolerance falls by a factor within these limits."""
 _CONDITION_ERROR = 1e-10
@@ -95,27 +92,15 @@ def _is_chaos(step: Step, whole: Verdict) -> bool:
 
 def follows_departure(step: Step) -> bool:
     """At a finite γ: whether x′ = f + d leads from each knot to the next, with d as the nodes see it."""
-    point, grid, scale = step.point, step.point.grid, step.weights.state_scale
-    problem, basis, logged = grid.problem, grid.basis, grid.problem.process.logged
-    powers = np.arange(len(grid.rule.nodes))
-    polynomials = np.linalg.solve(grid.rule.nodes[:, None] ** powers, -point.process.residual)
-    atol = _DEPARTURE_TOL * scale
-    atol[logged] = _DEPARTURE_TOL * np.exp(point.coefs[:, logged].min(0))
-    integrator = Integrator(problem, point.theta, _DEPARTURE_TOL, atol, _MOST_STEPS)
-
-    def departure(k: int, x: Array, elapsed: float) -> list[float]:
-        held = (elapsed / basis.width[k]) ** powers @ polynomials[k]
-        held[logged] *= x[logged]
-        return list(held)
-
+    point, basis, scale = step.point, step.point.grid.basis, step.weights.state_scale
+    driven = Driven(point, scale, -point.process.residual)
     starts, ends = point.coefs[basis.first], point.coefs[basis.index[:, -1]]
-    for k, group in enumerate(basis.group):
-        reached = integrator.solve(
-            group, basis.left[k], starts[k], basis.right[k : k + 1], partial(departure, k)
-        )
-        if not (np.abs(reached - ends[k]) < _MOST_STATE_ERROR * scale).all():
-            return False
-    return True
+    return all(
+        (
+            np.abs(driven.solve(k, starts[k], basis.right[k : k + 1]) - ends[k]) < _MOST_STATE_ERROR * scale
+        ).all()
+        for k in range(basis.n_intervals)
+    )
 
 
 def meets_conditions(step: Step) -> bool:
@@ -187,7 +172,8 @@ def _judge(step: Step, states: Array, state_error: float) -> Verdict:
     if not np.isfinite(gap.sum() + state_error):
         return Verdict(np.inf, np.inf, np.inf)
     pull = grid.data.products(step.residuals[0], (weight * gap)[..., None])[:, :-1, 0]
-    shift = shift_in_errors(inverse_hessian(step).times(step.layout.total(pull)), step)
+    inverse = inverse_hessian(step)
+    shift = shift_in_errors(inverse.times(step.layout.total(pull)), inverse)
     ssr = max(float(point.column_ssr @ step.weights.precision), 1.0)
     change = abs(2 * np.vdot(weight * gap, data.residual)) + np.vdot(weight * gap, gap)
     allowed = min(_MOST_SSR_CHANGE * ssr, _MOST_DEVIANCE_CHANGE)

@@ -11,7 +11,6 @@ import qlpspline._arguments as arguments
 from qlpspline._arguments import read_alpha
 from qlpspline._errors import ConvergenceWarning
 from qlpspline.core.function import Array
-from qlpspline.fitting.estimate import Estimate
 from qlpspline.inference.new_data import Sampler, make_sampler
 from qlpspline.inference.refitting import require_converged, try_refit
 from qlpspline.inference.runner import replicate
@@ -46,13 +45,14 @@ class Bootstrap:
 
 @dataclass(frozen=True)
 class _Refitter:
-    estimate: Estimate
     draw: Sampler
     corrected: bool
 
     def __call__(self, rng: np.random.Generator) -> Array | None:
-        problem = replace(self.estimate.problem, values=self.draw(rng))
-        again = try_refit(self.estimate, problem, self.corrected)
+        estimate, (coefs, values) = self.draw.estimate, self.draw(rng)
+        again = try_refit(
+            replace(estimate, coefs=coefs), replace(estimate.problem, values=values), self.corrected
+        )
         if again is None:
             warnings.warn("The refit did not converge.", ConvergenceWarning, stacklevel=1)
         return None if again is None else again.theta
@@ -63,7 +63,6 @@ def bootstrap(fit: Fit, n: int, kind: str, **running: Any) -> Bootstrap:
     n = arguments.count(n, "n", 2)
     require_converged(fit, "The bootstrap")
     undetermined = estimate.inverse.undetermined
-    # The records would only add to what each worker is sent.
-    run = replicate(_Refitter(replace(estimate, records=[]), draw, fit.method != "paper"), n, **running)
+    run = replicate(_Refitter(draw, fit.method != "paper"), n, **running)
     params = run.table.reindex(columns=range(len(estimate.theta))).set_axis(list(fit.design.labels), axis=1)
     return Bootstrap(params, len(run.failures), undetermined)

@@ -1,4 +1,8 @@
-"""The fitted states carried past the domain by an integrator."""
+"""The fitted states carried past the domain by an integrator, and the bands around them.
+
+The bands follow the linearised equations along that solution. They carry the uncertainty of the last states
+and of θ, and gather the process noise of a fit that has any.
+"""
 
 import warnings
 from dataclasses import replace
@@ -8,18 +12,66 @@ import numpy as np
 import pandas as pd
 
 from qlpspline._errors import InputError, QLPSplineWarning
+from qlpspline.core.drift import DriftSystem, Dynamics
 from qlpspline.core.function import Array
+from qlpspline.core.grid import Grid
+from qlpspline.core.linearisation import Point
+from qlpspline.core.problem import Problem
 from qlpspline.equations.inputs import Input
+from qlpspline.fitting.drift.knots import finer_knots
+from qlpspline.fitting.estimate import Estimate
 from qlpspline.fitting.integration import Integrator
+from qlpspline.fitting.mesh import coefficients, from_edges
+from qlpspline.fitting.scales import state_scales
+from qlpspline.fitting.search import DEGREE
+from qlpspline.fitting.size import memory, step_bytes
+from qlpspline.inference.bands import Course, fitted_course, moments, quantities
+from qlpspline.inference.prediction import Prediction
 from qlpspline.model.bends import find_bends
 from qlpspline.model.curves import Points, group_codes, label_points, states_at
 from qlpspline.model.fit import Fit
 
-_RTOL = 1e-10
+_RTOL, _MOST_STEPS = 1e-10, 1_000_000
+_LEAST_REACH = 1e-6
+"""The share of the domain by which a group is carried on if it has no forecast of its own."""
+_FIRST_INTERVALS, _MOST_REFINEMENTS = 8, 10
+"""Of the knots ahead. Each refinement may cut an interval into six."""
 
 
 def forecast(fit: Fit, times: Any, group: Any) -> pd.DataFrame:
-    table, estimate, design = fit.design.table, fit.estimate, fit.design
+    points = _read_points(fit, times, group)
+    return pd.DataFrame(_states(fit, points), index=points.index, columns=list(fit.design.system.states))
+
+
+def forecast_with_bands(fit: Fit, times: Any, group: Any) -> Prediction:
+    points, wanted, course = (
+        _read_points(fit, times, group),
+        quantities(fit.design),
+        fitted_course(fit.estimate),
+    )
+    states, beyond = _states(fit, points), points.times > fit.design.table.domain[points.group, 1]
+    reached = beyond & np.isfinite(states).all(1)
+    mean, error = np.full((2, len(points.times), len(wanted)), np.nan)
+    with np.errstate(all="ignore"):
+        ahead = _course_ahead(fit, course, _chosen(points, reached)) if reached.any() else None
+        for rows, own in ((~beyond, course), (reached, ahead)):
+            if own is not None and rows.any():
+                mean[rows], error[rows] = moments(fit, own, _chosen(points, rows), 0, wanted)
+    if reached.any() and ahead is None:
+        message = (
+            "The forecast reaches too far for its bands to be computed, and they are NaN. Give nearer times."
+        )
+        warnings.warn(message, QLPSplineWarning, stacklevel=3)
+    mean[:, : states.shape[1]] = states
+    return Prediction(fit, points.index, wanted, mean, error)
+
+
+def _chosen(points: Points, rows: Array) -> Points:
+    return Points(points.times[rows], points.group[rows], points.index[rows])
+
+
+def _read_points(fit: Fit, times: Any, group: Any) -> Points:
+    table = fit.design.table
     codes, numbers = group_codes(table, group), table.axis.to_numbers(times, "times")
     start, end = table.domain[codes, :1], table.domain[codes, 1:]
     started = numbers >= start - 1e-9 * (end - start)
@@ -29,32 +81,50 @@ def forecast(fit: Fit, times: Any, group: Any) -> pd.DataFrame:
             f"{table.axis.describe(start.min())}. Fit with an earlier start in domain."
         )
     which, position = started.nonzero()
-    points = label_points(table, numbers[position], codes[which], group is None)
-    inside = Points(np.minimum(points.times, table.domain[points.group, 1]), points.group, points.index)
+    return label_points(table, numbers[position], codes[which], group is None)
+
+
+def _states(fit: Fit, points: Points) -> Array:
+    design, estimate = fit.design, fit.estimate
+    inside = replace(points, times=np.minimum(points.times, design.table.domain[points.group, 1]))
     states = states_at(design, estimate.basis, estimate.coefs, inside)
-    beyond = np.flatnonzero(points.times > inside.times)
-    if len(beyond):
+    if (beyond := points.times > inside.times).any():
+        ahead = _chosen(points, beyond)
         with np.errstate(all="ignore"):
-            states[beyond] = _integrate(fit, points.times[beyond], points.group[beyond])
-        for message in _cautions(fit, points.times[beyond], points.group[beyond], states[beyond]):
-            warnings.warn(message, QLPSplineWarning, stacklevel=3)
-    return pd.DataFrame(states, index=points.index, columns=list(design.system.states))
+            held = _integrate(estimate, _problem_ahead(fit, ahead), ahead.times, ahead.group)
+            states[beyond] = design.problem.process.natural(held)
+        positive = np.isin(design.system.states, design.spec.positive)
+        states[:, positive] = np.maximum(states[:, positive], 0.0)
+        for message in _cautions(fit, ahead.times, ahead.group, states[beyond]):
+            warnings.warn(message, QLPSplineWarning, stacklevel=4)
+    return states
 
 
-def _integrate(fit: Fit, times: Array, group: Array) -> Array:
-    estimate, problem, design = fit.estimate, fit.design.problem, fit.design
-    ends = problem.domain[:, 1]
-    ahead = np.column_stack([ends, np.maximum(ends + 1e-6 * problem.duration, times.max())])
-    bends, jumps = find_bends(design.system, design.spec.fixed, problem.forcings, ahead)
-    extended = replace(problem, domain=ahead, bends=bends, jumps=jumps)
+def _problem_ahead(fit: Fit, points: Points) -> Problem:
+    """From the end of each group's domain to its last time, with those times in place of the data's."""
+    problem, design = fit.design.problem, fit.design
+    starts = problem.domain[:, 1]
+    ends = starts + _LEAST_REACH * problem.duration
+    np.maximum.at(ends, points.group, points.times)
+    domain, order = np.column_stack([starts, ends]), np.lexsort((points.times, points.group))
+    bends, jumps = find_bends(design.system, design.spec.fixed, problem.forcings, domain)
+    blank = np.zeros((len(order), problem.values.shape[1]))
+    problem = replace(
+        problem, times=points.times[order], group=points.group[order], values=blank, weights=blank + 1
+    )
+    return replace(problem, domain=domain, bends=bends, jumps=jumps, initial=None, conditions=None)
+
+
+def _integrate(estimate: Estimate, ahead: Problem, times: Array, group: Array) -> Array:
+    """The states as they are held; NaN where the integrator cannot reach."""
+    problem, ends = estimate.problem, estimate.problem.domain[:, 1]
     last = estimate.basis.evaluate(estimate.coefs, ends, np.arange(len(ends)))
     typical = np.abs(problem.process.natural(estimate.coefs)).max(0) * problem.resolution
     typical[problem.process.logged] = 0.0
-    integrator = Integrator(extended, estimate.theta, _RTOL, _RTOL * typical + 1e-140, 1_000_000)
-    states = np.empty((len(times), problem.n_states))
-    for code in map(int, np.unique(group)):
-        rows = np.flatnonzero(group == code)
-        rows = rows[np.argsort(times[rows], kind="stable")]
+    integrator = Integrator(ahead, estimate.theta, _RTOL, _RTOL * typical + 1e-140, _MOST_STEPS)
+    states, order = np.empty((len(times), problem.n_states)), np.lexsort((times, group))
+    for rows in np.split(order, np.flatnonzero(np.diff(group[order])) + 1):
+        code = int(group[rows[0]])
         states[rows] = integrator.solve(code, ends[code], last[code], times[rows])
         # One failure loses the whole stretch, so find by bisection how far the solution does get.
         good, bad = 0, len(rows) if np.isnan(states[rows[-1]]).any() else 0
@@ -65,10 +135,49 @@ def _integrate(fit: Fit, times: Array, group: Array) -> Array:
                 states[rows[:middle]], good = path, middle
             else:
                 bad = middle
-    states = problem.process.natural(states)
-    positive = np.isin(design.system.states, design.spec.positive)
-    states[:, positive] = np.maximum(states[:, positive], 0.0)
     return states
+
+
+def _curves_ahead(estimate: Estimate, ahead: Problem) -> Point | None:
+    """The integrator's solution as a spline, with a knot at each time. None if it needs too many knots."""
+    (starts, ends), groups = ahead.domain.T, np.arange(ahead.n_groups)
+    even = np.linspace(starts, ends, _FIRST_INTERVALS, endpoint=False, axis=1).ravel()
+    edges = np.append(even, ahead.times), np.append(groups.repeat(_FIRST_INTERVALS), ahead.group)
+    basis, drifting = from_edges(ahead, *edges, DEGREE), estimate.weights.process_variance > 0
+    for _ in range(_MOST_REFINEMENTS):
+        if step_bytes(ahead, basis, drifting=True) > memory():
+            break
+        coefs = coefficients(basis, lambda times, group: _integrate(estimate, ahead, times, group))
+        point = Point(Grid(ahead, basis, collocating=True), coefs, estimate.theta)
+        if not np.isfinite(point.process.jet).all():
+            break
+        scale = np.maximum(state_scales(point, estimate.weights.state_scale), estimate.weights.state_scale)
+        if (finer := finer_knots(point, scale, drifting)) is None:
+            return point
+        basis = finer
+    return None
+
+
+def _course_ahead(fit: Fit, fitted: Course, points: Points) -> Course | None:
+    estimate, ahead = fit.estimate, _problem_ahead(fit, points)
+    if (point := _curves_ahead(estimate, ahead)) is None:
+        return None
+    old, basis, weights, d = estimate.basis, point.grid.basis, estimate.weights, ahead.n_states
+    last = np.append(old.group_starts[1:], old.n_intervals) - 1
+    dynamics, width = Dynamics(point.process, weights.process_variance, weights.state_scale), (DEGREE + 1) * d
+    system = DriftSystem(dynamics, np.zeros((basis.n_intervals, width, width)), np.arange(d))
+
+    def carried(changes: Array, offsets: Array | None = None) -> Array:
+        force = np.zeros((basis.n_intervals, width, changes.shape[-1]))
+        return system.respond(force, changes[old.index[last, -1]], offsets)[0]
+
+    return Course(
+        replace(estimate, problem=ahead, basis=basis, coefs=point.coefs),
+        carried(estimate.step.response, point.process.columns)[..., :-1],
+        system.inverse_blocks(fitted.covariance[last, -d:, -d:]),
+        carried(fitted.unseen_coefs),
+        fitted.unseen_theta,
+    )
 
 
 def _cautions(fit: Fit, times: Array, group: Array, states: Array) -> list[str]:

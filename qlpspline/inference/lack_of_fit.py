@@ -157,7 +157,7 @@ def _compliant(fit: Fit) -> Estimate:
             starts = Starts(Survey(problem), make_hints(problem, estimate.theta.copy()))
             estimate = fit_auto(starts, Options(Compliance(np.full(problem.n_states, np.nan))))
         if estimate.failure != "iteration" and estimate.weights.limit:
-            return estimate
+            return estimate.amended(marginal=None)
     except FitError:
         pass
     raise InputError(

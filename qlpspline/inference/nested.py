@@ -32,11 +32,25 @@ class NestedTest(NamedTuple):
 
 def lr_test(full: Fit, restricted: Fit) -> NestedTest:
     ratio, df = _compare(full, restricted)
-    return NestedTest(ratio, float(special.chdtrc(df, ratio)), df)
+    return NestedTest(ratio, _tail(ratio, df, max(_drifting(full) - _drifting(restricted), 0)), df)
+
+
+def _drifting(fit: Fit) -> int:
+    """How many states had their process noise estimated."""
+    return int(fit.compliance_asked.selected.sum()) if fit.estimate.marginal else 0
+
+
+def _tail(ratio: float, df: float, on_boundary: int) -> float:
+    """A variance that is zero is estimated as zero half the time, and then adds nothing to LR."""
+    idle = np.arange(min(on_boundary, int(df)) + 1)
+    tails = np.where(df > idle, special.chdtrc(df - idle, ratio), ratio <= _LR_SLACK)
+    return float(special.binom(idle[-1], idle) @ tails / 2.0 ** idle[-1])
 
 
 def f_test(full: Fit, restricted: Fit) -> NestedTest:
     _require_same_data(full, restricted)
+    if full.estimate.marginal or restricted.estimate.marginal:
+        raise InputError('An F test cannot compare fits with compliance="ml". Use compare_lr_test.')
     if _noise(full) != _noise(restricted):
         raise InputError("The fits differ in noise, which an F test cannot compare. Use compare_lr_test.")
     ratio, df = _compare(full, restricted)
@@ -73,7 +87,7 @@ def _compare(full: Fit, restricted: Fit) -> tuple[float, float]:
 def _unknowns(fit: Fit) -> float:
     problem = fit.design.problem
     deviations = 1 if problem.pooled else int(np.isnan(problem.known_precision).sum())
-    return problem.nobs - fit.df_resid + deviations
+    return fit.dimension + deviations
 
 
 def _noise(fit: Fit) -> tuple[bool, dict[str, float]]:

@@ -1,48 +1,76 @@
 """New measurements of the fitted curves, for `simulate` and the bootstrap."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 import qlpspline._arguments as arguments
+from qlpspline._errors import QLPSplineWarning
 from qlpspline.core.function import Array
+from qlpspline.core.polynomials import interpolation
+from qlpspline.fitting.estimate import Estimate
+from qlpspline.fitting.integration import Driven
+from qlpspline.fitting.serial import standardised
+from qlpspline.fitting.verification import observed
 from qlpspline.inference.runner import read_seed
 from qlpspline.model.fit import Fit
 
 
 @dataclass(frozen=True)
 class Sampler:
-    """Draws [row, column] on the scale of the noise, so after any transform; zero where not measured."""
-
+    estimate: Estimate
     fitted: Array
-    weights: Array
-    sigma: Array
     pools: list[Array] | None
     """For each column, residuals of weight 1 to draw from; None to draw from the normal."""
 
-    def __call__(self, rng: np.random.Generator) -> Array:
-        values = np.zeros_like(self.fitted)
-        for column, sigma in enumerate(self.sigma):
-            rows = np.flatnonzero(self.weights[:, column])
+    def __call__(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        """The true curves' coefficients; and [row, column] after any transform, zero if not measured."""
+        estimate, weights = self.estimate, self.estimate.problem.weights
+        coefs, means = (
+            _new_course(estimate, rng) if estimate.weights.marginal else (estimate.coefs, self.fitted)
+        )
+        values = np.zeros_like(means)
+        for column, sigma in enumerate(estimate.weights.precision**-0.5):
+            rows = np.flatnonzero(weights[:, column])
             if self.pools is None:
                 noise = sigma * rng.standard_normal(len(rows))
             else:
                 noise = rng.choice(self.pools[column], len(rows))
-            values[rows, column] = self.fitted[rows, column] + noise / np.sqrt(self.weights[rows, column])
-        return values
+            values[rows, column] = means[rows, column] + noise / np.sqrt(weights[rows, column])
+        return coefs, values
+
+
+def _new_course(estimate: Estimate, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The solution under new process noise, and the measured quantities on it; NaN from where it blows up."""
+    step, basis, problem = estimate.step, estimate.basis, estimate.problem
+    spread = np.sqrt(estimate.weights.process_variance / step.point.grid.nodes.weight)
+    nodes, to_coefs = interpolation(basis.degree)
+    coefs = np.full_like(estimate.coefs, np.nan)
+    coefs[step.point.grid.starts] = estimate.coefs[step.point.grid.starts]
+    with np.errstate(all="ignore"):
+        driven = Driven(step.point, estimate.weights.state_scale, spread * rng.standard_normal(spread.shape))
+        for interval, index in enumerate(basis.index):
+            if np.isfinite(first := coefs[index[0]]).all():
+                times = basis.left[interval] + basis.width[interval] * nodes
+                coefs[index[1:]] = to_coefs[1:] @ driven.solve(interval, first, times)
+        states = basis.evaluate(coefs, problem.times, problem.group)
+        return coefs, step.point.grid.by_row(observed(step, estimate.theta, states))
 
 
 def make_sampler(fit: Fit, kind: str) -> Sampler:
     resampled = arguments.choice(kind, ("parametric", "residual"), "kind") == "residual"
-    sigma = fit.estimate.weights.precision**-0.5
-    return Sampler(fit.fitted, fit.design.problem.weights, sigma, _pools(fit) if resampled else None)
+    # The records would only add to what each worker is sent.
+    return Sampler(replace(fit.estimate, records=[]), fit.fitted, _pools(fit) if resampled else None)
 
 
 def _pools(fit: Fit) -> list[Array]:
     """Centred, and inflated for the degrees of freedom that the fit took."""
-    weights = fit.design.problem.weights
+    weights, estimate = fit.design.problem.weights, fit.estimate
     scaled = fit.residuals * np.sqrt(weights * fit.design.problem.nobs / max(fit.df_resid, 0.5))
+    if estimate.weights.marginal:
+        scaled = standardised(estimate) * estimate.weights.precision**-0.5
     pools = [column[weight > 0] for column, weight in zip(scaled.T, weights.T, strict=True)]
     if fit.design.problem.pooled:
         pools = [np.concatenate(pools)] * len(pools)
@@ -53,5 +81,11 @@ def simulate(fit: Fit, repetitions: int, kind: str, seed: Any) -> list[Array]:
     """[row, column] each, on the data's scale; NaN where not measured. The bootstrap draws the same."""
     draw, problem = make_sampler(fit, kind), fit.design.problem
     seeds = read_seed(seed).spawn(arguments.count(repetitions, "repetitions", 1))
-    drawn = (problem.observation.untransformed(draw(np.random.default_rng(each))) for each in seeds)
+    drawn = [problem.observation.untransformed(draw(np.random.default_rng(each))[1]) for each in seeds]
+    if lost := sum(np.isnan(values).any() for values in drawn):
+        message = (
+            f"In {lost} of {len(drawn)} data sets the process noise made the solution blow up, and they are "
+            "NaN from there on."
+        )
+        warnings.warn(message, QLPSplineWarning, stacklevel=3)
     return [np.where(problem.weights > 0, values, np.nan) for values in drawn]

@@ -55,8 +55,9 @@ class _Tracer:
     def __init__(self, fit: Fit, k: int, cutoff: float) -> None:
         self.k, self.cutoff, self.origin = k, cutoff, fit.estimate
         # At a finite γ, a new τ would shift the balance between the data and the ODE.
-        self.problem = self.origin.problem if self.origin.weights.limit else with_held_noise(self.origin)
-        self.df = fit.df_inference if self.origin.weights.limit else np.inf
+        self.is_likelihood = self.origin.weights.limit or self.origin.weights.marginal
+        self.problem = self.origin.problem if self.is_likelihood else with_held_noise(self.origin)
+        self.df = fit.df_inference if self.is_likelihood else np.inf
         self.least = self._objective(self.origin)
         self.nodes = [_Node(float(self.origin.theta[k]), 0.0, self.origin)]
         self.n_failed, self.best = 0, (0.0, np.nan)
@@ -66,6 +67,9 @@ class _Tracer:
     def _objective(self, estimate: Estimate) -> float:
         """What the fit minimises, given that τ is estimated on `df` degrees of freedom."""
         problem, step = self.problem, estimate.step
+        if estimate.marginal:
+            is_exact = self.origin.weights.limit and np.isfinite(self.df)
+            return estimate.marginal.value * (self.df / problem.nobs if is_exact else 1.0)
         conditions = criterion(step).constant - step.fit.constant
         return (
             restricted_deviance(problem, step.point.column_ssr, max(problem.nobs - self.df, 0)) + conditions
@@ -166,7 +170,7 @@ def _warn(tracer: _Tracer, param: str, interval: tuple[float, float]) -> None:
     if np.isnan(interval).any():
         messages.append("It could not be followed as far as a limit, which is NaN. Give bounds.")
     # At a finite γ, Algorithm 1 stops near the minimum of the nonlinear criterion and not on it.
-    if tracer.best[0] < (-0.05 if tracer.origin.weights.limit else -0.5):
+    if tracer.best[0] < (-0.05 if tracer.is_likelihood else -0.5):
         messages.append(f"It found a better fit at {tracer.best[1]:.6g}. Fit again from there.")
     if messages:
         warnings.warn(f"Profile of {param}: {' '.join(messages)}", QLPSplineWarning, stacklevel=4)

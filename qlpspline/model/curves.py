@@ -69,7 +69,8 @@ def read_points(table: Table, times: Any, group: Any = None) -> Points:
         describe = table.axis.describe
         raise InputError(
             f"times: {describe(numbers[~inside.any(0)][0])} is outside the domain, which runs from "
-            f"{describe(start.min())} to {describe(end.max())}. Use forecast, or fit with a wider domain."
+            f"{describe(start.min())} to {describe(end.max())}. Use forecast or get_forecast, or fit with a "
+            "wider domain."
         )
     which, position = inside.nonzero()
     return label_points(table, numbers[position], codes[which], group is None)

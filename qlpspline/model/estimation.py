@@ -20,7 +20,7 @@ from qlpspline.fitting.size import TooLarge
 from qlpspline.fitting.starts import Starts
 from qlpspline.fitting.survey import Survey
 from qlpspline.model.design import Design
-from qlpspline.model.fit import Fit, make_fit
+from qlpspline.model.fit import Fit, check_cov_type, make_fit
 from qlpspline.model.hints import check_estimable, make_hints, read_start
 
 
@@ -32,11 +32,14 @@ def estimate(design: Design, given: Mapping[str, Any], observer: Any) -> Fit:
     for_paper = [given[f"start_{name}"] for name in ("compliance", "precision", "states")]
     if method != "paper" and any(value is not None for value in for_paper):
         raise InputError('start_compliance, start_precision and start_states need method="paper".')
+    compliance = read_compliance(given["compliance"], design.system.states)
+    _check_compliance(compliance, design, method)
+    check_cov_type(cov_type, compliance)
     check_estimable(problem, spec.free)
     theta = read_start(given["start_params"], problem, spec.free, list(design.labels), list(spec.fixed))
     starts = Starts(Survey(problem), make_hints(problem, theta))
     options = Options(
-        compliance=read_compliance(given["compliance"], design.system.states),
+        compliance=compliance,
         basis=design.basis(paper_knots(starts.survey) if method == "paper" else None),
         degree=spec.degree,
         maxiter=None if given["maxiter"] is None else arguments.count(given["maxiter"], "maxiter", 1),
@@ -84,18 +87,40 @@ def read_compliance(given: Any, states: Sequence[str]) -> Compliance:
     if isinstance(given, str):
         return Compliance(np.full(len(states), np.nan), arguments.choice(given, RULES, "compliance"))
     if not arguments.is_labelled(given):
-        return Compliance(arguments.spread(given, states, "state", "compliance"))
+        return Compliance(np.full(len(states), _one_compliance(given, "compliance")))
     found = arguments.by_name(given, states, "state", "compliance")
     rules = {arguments.choice(v, RULES, f"compliance[{s!r}]") for s, v in found.items() if isinstance(v, str)}
     if len(rules) > 1:
         raise InputError(
             f"compliance names the rules {', '.join(sorted(rules))}. Use one rule for all states."
         )
-    numbers = {state: value for state, value in found.items() if not isinstance(value, str)}
     arguments.require_all(found, states, "compliance")
-    return Compliance(
-        arguments.spread(numbers, states, "state", "compliance"), min(rules, default="schall"), each=True
-    )
+    values = [
+        np.nan if isinstance(found[state], str) else _one_compliance(found[state], f"compliance[{state!r}]")
+        for state in states
+    ]
+    return Compliance(np.array(values), min(rules, default="schall"), each=True)
+
+
+def _one_compliance(given: Any, where: str) -> float:
+    is_infinite = isinstance(given, float | np.floating) and given == np.inf
+    return np.inf if is_infinite else arguments.positive_number(given, where)
+
+
+def _check_compliance(choice: Compliance, design: Design, method: str) -> None:
+    """Only knots that the fit places can impose an equation, or hold a kink at each observation."""
+    if not (choice.is_marginal or np.isinf(choice.values).any()):
+        return
+    asked = 'compliance="ml"' if choice.is_marginal else "An infinite compliance"
+    if method == "paper":
+        raise InputError(f'{asked} cannot be combined with method="paper". Leave method out.')
+    if design.spec.knots is not None:
+        raise InputError(f"{asked} cannot be combined with knots, since it places its own. Leave knots out.")
+    if choice.is_marginal and design.spec.conditions:
+        raise InputError(
+            f"{asked} cannot be combined with conditions. Give a value at the start in initial, and a later "
+            "one as a row of the data, with a high weight."
+        )
 
 
 def _for_all(given: Any, names: Sequence[str], kind: str, where: str) -> Array | None:

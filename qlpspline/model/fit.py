@@ -7,11 +7,13 @@ import numpy as np
 from scipy import special
 
 from qlpspline._arguments import read_alpha
+from qlpspline._errors import InputError
 from qlpspline.core.arrow import Inverse
 from qlpspline.core.function import Array
 from qlpspline.fitting.covariance import covariance
 from qlpspline.fitting.estimate import Compliance, Estimate, Outcome
 from qlpspline.fitting.noise import deviance
+from qlpspline.fitting.serial import standardised
 from qlpspline.model.design import Design
 
 
@@ -63,7 +65,24 @@ class Fit:
     @property
     def df_inference(self) -> float:
         """Of Student's t: infinite where the noise is known."""
+        if self.estimate.marginal and self.estimate.weights.marginal:
+            return self.estimate.marginal.df
         return max(self.df_resid, 0.5) if np.isnan(self.design.problem.known_precision).any() else np.inf
+
+    @property
+    def dimension(self) -> float:
+        """What AIC counts."""
+        if self.estimate.marginal is None:
+            return self.design.problem.nobs - self.df_resid
+        return _dimensions(self.estimate)[1]
+
+    @property
+    def standardised_residuals(self) -> Array:
+        """As `residuals`, with variance one. With process noise, they are the one-step prediction errors."""
+        weights = self.estimate.weights
+        if weights.marginal:
+            return standardised(self.estimate)
+        return self.residuals * np.sqrt(self.design.problem.weights * weights.precision)
 
     @property
     def outcomes(self) -> tuple[Outcome, ...]:
@@ -76,8 +95,7 @@ class Fit:
         return self.llf - (other - self._deviance()) / 2
 
     def _deviance(self) -> float:
-        problem = self.design.problem
-        return deviance(problem, (problem.weights * self.residuals**2).sum(0))
+        return _deviance(self.estimate, self.residuals**2)
 
     def wald_intervals(self, alpha: float) -> Array:
         half = t_quantile(self.df_inference, alpha) * self.errors
@@ -94,7 +112,16 @@ def t_quantile(df: float, alpha: float) -> float:
     return float(special.stdtrit(min(df, 1e12), 1 - read_alpha(alpha) / 2))
 
 
+def check_cov_type(cov_type: str, asked: Compliance) -> None:
+    if asked.is_marginal and cov_type in ("sandwich", "newey-west"):
+        raise InputError(
+            f'compliance="ml" cannot be combined with cov_type="{cov_type}". It allows for correlated errors '
+            "itself, so leave cov_type out."
+        )
+
+
 def make_fit(design: Design, estimate: Estimate, method: str, cov_type: str, asked: Compliance) -> Fit:
+    check_cov_type(cov_type, asked)
     problem, point, inverse = design.problem, estimate.step.point, covariance(estimate, cov_type)
     sites, logged = point.grid.data, problem.process.logged
     parameters = problem.parameters(point.theta, sites.group)
@@ -103,7 +130,8 @@ def make_fit(design: Design, estimate: Estimate, method: str, cov_type: str, ask
     squares = _residuals(estimate, fitted) ** 2
     initial_errors = np.sqrt(estimate.initial_variance(inverse))
     initial_errors[:, logged] *= np.maximum(estimate.initial[:, logged], 1e-300)
-    df_resid, llf = problem.nobs - estimate.edf - len(estimate.theta), _log_likelihood(design, squares)
+    llf = _log_likelihood(design, _deviance(estimate, squares))
+    spent, counted = _dimensions(estimate)
     return Fit(
         design=design,
         estimate=estimate,
@@ -115,11 +143,11 @@ def make_fit(design: Design, estimate: Estimate, method: str, cov_type: str, ask
         initial_errors=initial_errors,
         compliance=estimate.compliance(),
         fitted=fitted,
-        df_resid=df_resid,
+        df_resid=problem.nobs - spent,
         ssr=float(squares.sum()),
         llf=llf,
-        aic=-2 * llf + 2 * (problem.nobs - df_resid),
-        bic=float(-2 * llf + np.log(problem.nobs) * (problem.nobs - df_resid)),
+        aic=-2 * llf + 2 * counted,
+        bic=float(-2 * llf + np.log(problem.nobs) * counted),
     )
 
 
@@ -127,10 +155,28 @@ def _residuals(estimate: Estimate, fitted: Array) -> Array:
     return np.where(estimate.problem.weights > 0, estimate.problem.values - fitted, 0.0)
 
 
-def _log_likelihood(design: Design, squares: Array) -> float:
+def _dimensions(estimate: Estimate) -> tuple[float, float]:
+    """What the fit takes from the residuals' degrees of freedom, and what AIC counts."""
+    if estimate.marginal is None:
+        return (estimate.edf + len(estimate.theta),) * 2
+    selected, weights = estimate.marginal.choice.selected, estimate.weights
+    plain = len(estimate.theta) + (estimate.edf if weights.limit else estimate.problem.n_free_initial)
+    return plain + int(np.count_nonzero(weights.process_variance[selected])), plain + int(selected.sum())
+
+
+def _deviance(estimate: Estimate, squares: Array) -> float:
+    problem = estimate.problem
+    return (
+        estimate.marginal.deviance
+        if estimate.marginal
+        else deviance(problem, (problem.weights * squares).sum(0))
+    )
+
+
+def _log_likelihood(design: Design, deviance: float) -> float:
     """Of the data as given, so that it compares fits across transforms."""
     problem, measured = design.problem, design.problem.weights > 0
-    total = -deviance(problem, (problem.weights * squares).sum(0)) - problem.nobs * np.log(2 * np.pi)
+    total = -deviance - problem.nobs * np.log(2 * np.pi)
     total += np.log(problem.weights[measured]).sum()
     for column, transform in problem.observation.transforms.items():
         # A zero under a root has no density on the data's scale.

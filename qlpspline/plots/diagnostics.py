@@ -25,7 +25,10 @@ def plot_diagnostics(table: Table, numbers: Diagnostics) -> Figure:
     for axes, name in zip(left, columns, strict=False):
         for colour, rows in canvas.split(numbers.residuals, name):
             canvas.scatter(axes, canvas.times(rows), rows["value"], colour)
-        label(axes, y="residual / σ", title=f"Residuals of {name}")
+        if numbers.predicted:
+            label(axes, y="error / its s.d.", title=f"One-step prediction errors of {name}")
+        else:
+            label(axes, y="residual / σ", title=f"Residuals of {name}")
     for axes, name in zip(right, states, strict=False):
         for colour, rows in canvas.split(numbers.departure, name):
             canvas.line(axes, canvas.times(rows), rows["value"], colour)

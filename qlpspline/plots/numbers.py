@@ -14,8 +14,9 @@ import qlpspline._arguments as arguments
 from qlpspline._errors import InputError, QLPSplineWarning
 from qlpspline.core.function import Array
 from qlpspline.data import Table
+from qlpspline.inference.bands import quantities
 from qlpspline.inference.lack_of_fit import LackOfFit, Ladder, lack_of_fit
-from qlpspline.inference.prediction import Prediction, quantities
+from qlpspline.inference.prediction import prediction
 from qlpspline.inference.refitting import try_refit, with_held_noise
 from qlpspline.model.curves import Points, group_codes, label_points, states_at
 from qlpspline.model.fit import Fit
@@ -45,13 +46,15 @@ class Phase(NamedTuple):
 
 class Diagnostics(NamedTuple):
     residuals: pd.DataFrame
-    """variable, group, time, value: in standard deviations of the noise."""
+    """variable, group, time, value: standardised, and with process noise the errors of prediction."""
     departure: pd.DataFrame
     """variable, group, time, value, se: x′ − f for each equation."""
     path: pd.DataFrame
     """A row per γ. Under "compliance" is each state's, under "shift" each parameter's move in standard
     errors, and under "fit" are "edf" and the weighted "ssr", as a share of its value under the ODE."""
     test: LackOfFit
+    predicted: bool
+    """Whether the residuals are errors of prediction."""
 
 
 def _long(table: Table, times: Array, group: Array, **columns: Any) -> pd.DataFrame:
@@ -90,7 +93,7 @@ def _is_logarithmic(scale: str, noise_scale: str, curve: Array) -> bool:
 
 def curves(fit: Fit, alpha: float = 0.05, group: Any = None) -> Curves:
     table, points, codes = fit.design.table, _dense_points(fit, group), group_codes(fit.design.table, group)
-    frame, place = Prediction(fit, points).summary_frame(alpha), _long(table, points.times, points.group)
+    frame, place = prediction(fit, points).summary_frame(alpha), _long(table, points.times, points.group)
     fitted, data, logarithmic = {}, {}, {}
     for k, quantity in enumerate(quantities(fit.design)):
         own = frame.iloc[k * len(place) : (k + 1) * len(place)].reset_index(drop=True)
@@ -134,7 +137,7 @@ def phase(fit: Fit, x: str | None = None, y: str | None = None, group: Any = Non
 def diagnostics(fit: Fit, seed: Any = 0, group: Any = None) -> Diagnostics:
     table, codes = fit.design.table, group_codes(fit.design.table, group)
     test, ladder = lack_of_fit(fit, 999, seed)
-    scaled = fit.residuals * np.sqrt(fit.design.problem.weights * fit.estimate.weights.precision)
+    scaled = fit.standardised_residuals
     residuals = {name: _measurements(table, scaled, k, codes) for k, name in enumerate(table.columns)}
     nodes = ladder.origin.step.point.grid.nodes
     owner = np.repeat(nodes.group, nodes.times.shape[1])
@@ -149,7 +152,9 @@ def diagnostics(fit: Fit, seed: Any = 0, group: Any = None) -> Diagnostics:
         )
         for name in fit.design.system.states
     }
-    return Diagnostics(_stacked(residuals), _stacked(departure), _path(fit, ladder), test)
+    return Diagnostics(
+        _stacked(residuals), _stacked(departure), _path(fit, ladder), test, fit.estimate.weights.marginal
+    )
 
 
 def _path(fit: Fit, ladder: Ladder) -> pd.DataFrame:

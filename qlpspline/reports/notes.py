@@ -7,9 +7,12 @@ import numpy as np
 
 from qlpspline._errors import ConvergenceWarning, QLPSplineWarning, listed
 from qlpspline.fitting.compliance import MOST_DIMENSION
+from qlpspline.fitting.drift.optimum import REJECTED
 from qlpspline.fitting.estimate import Rival
 from qlpspline.fitting.noise import serial_correlation, unexplained
+from qlpspline.fitting.serial import LEVEL
 from qlpspline.model.fit import Fit, Note
+from qlpspline.reports.summary import pvalue_text
 
 _POOR_FIT = 0.3
 _UNEVEN_NOISE = 5.0
@@ -28,9 +31,13 @@ def collect_notes(fit: Fit) -> tuple[Note, ...]:
         _pooled_noise,
         _positivity,
         _interpolation,
+        _confounded_noise,
     )
     others = [*fit.design.table.notes, *(note for check in checks for note in check(fit))]
-    remarks = [Note(None, note) for note in (*_close_rival(fit), *_checked_in_pieces(fit))]
+    remarks = [
+        Note(None, note)
+        for note in (*_drift(fit), *_no_measurement_noise(fit), *_close_rival(fit), *_checked_in_pieces(fit))
+    ]
     return (*found, *(Note(QLPSplineWarning, note) for note in others), *remarks)
 
 
@@ -53,6 +60,54 @@ def _convergence(fit: Fit) -> Iterator[str]:
     }
     if failure:
         yield f"The fit did not converge: {reasons[failure]}"
+
+
+def _drift(fit: Fit) -> Iterator[str]:
+    estimate = fit.estimate
+    if not estimate.drift_pvalue < LEVEL:
+        return
+    if estimate.marginal is None:
+        yield (
+            "The residuals drift: they keep their sign from one time to the next "
+            f"({pvalue_text(estimate.drift_pvalue)}). The ODE may be only roughly right, and the standard "
+            'errors are then too small. Fit with compliance="ml" to allow for that.'
+        )
+    else:
+        yield (
+            "The one-step prediction errors still keep their sign from one time to the next "
+            f"({pvalue_text(estimate.drift_pvalue)}), so the standard errors may be too small. The "
+            "equations may lack a term that acts slowly."
+        )
+
+
+def _is_confounded(fit: Fit) -> bool:
+    marginal = fit.estimate.marginal
+    return marginal is not None and bool(marginal.noiseless.any()) and marginal.evidence < REJECTED
+
+
+def _noiseless(fit: Fit) -> list[str]:
+    marginal = fit.estimate.marginal
+    return (
+        [] if marginal is None else [fit.design.table.columns[k] for k in np.flatnonzero(marginal.noiseless)]
+    )
+
+
+def _confounded_noise(fit: Fit) -> Iterator[str]:
+    if _is_confounded(fit) and not fit.estimate.failure:
+        yield (
+            f"The data cannot tell process noise from measurement noise in {listed(_noiseless(fit))}: "
+            "either could be zero. So sigma, process_noise and the bands mean little. Give the noise if you "
+            "know it, or measure more often, or twice at one time."
+        )
+
+
+def _no_measurement_noise(fit: Fit) -> Iterator[str]:
+    if _noiseless(fit) and not _is_confounded(fit) and not fit.estimate.failure:
+        yield (
+            f"The data cannot tell how much of the scatter in {listed(_noiseless(fit))} is measurement "
+            "noise: process noise could explain it all. So sigma, and the bands at the measured times, are "
+            "rough. Give the noise if you know it."
+        )
 
 
 def _checked_in_pieces(fit: Fit) -> Iterator[str]:
@@ -147,7 +202,7 @@ def _initial_against_data(fit: Fit) -> Iterator[str]:
     problem, table = fit.design.problem, fit.design.table
     if problem.initial is None:
         return
-    at_start = problem.times == problem.domain[problem.group, 0]
+    at_start = problem.is_at_start
     for column, state in enumerate(problem.observation.state):
         if state in problem.initial.states and problem.weights[at_start, column].any():
             squares = problem.weights[:, column] * fit.residuals[:, column] ** 2
@@ -191,6 +246,11 @@ def _pooled_noise(fit: Fit) -> Iterator[str]:
     if not problem.pooled or len(problem.counts) < 2 or problem.counts.min() < 4:
         return
     noise = np.sqrt(fit.estimate.step.point.column_ssr / problem.counts)
+    if fit.estimate.weights.marginal:
+        # Curves that drift follow each column as closely as its own process noise allows.
+        noise = np.sqrt(
+            (fit.standardised_residuals**2).sum(0) / problem.counts / fit.estimate.weights.precision
+        )
     spread = np.sqrt(problem.variation / problem.counts)
     for kind, sizes, limit in (("residuals", noise, _UNEVEN_NOISE), ("values", spread, _UNEVEN_SPREAD)):
         if sizes.max() > limit * sizes.min() and noise.max() > 1e-5 * spread.min():
@@ -216,7 +276,7 @@ def _positivity(fit: Fit) -> Iterator[str]:
 
 
 def _interpolation(fit: Fit) -> Iterator[str]:
-    if fit.estimate.weights.limit:
+    if fit.estimate.weights.limit or fit.estimate.marginal:
         return
     spare, choice = fit.df_resid / fit.design.problem.nobs, fit.compliance_asked
     if np.isnan(fit.design.problem.known_precision).any() and spare < min(1 / fit.design.problem.nobs, 0.1):

@@ -53,16 +53,25 @@ def _fixed_point(value: float, decimals: int) -> str:
     return f"{value:.{decimals}f}" if abs(value) < 1e6 else f"{value:.2e}"
 
 
+def pvalue_text(pvalue: float) -> str:
+    return "p < 0.001" if pvalue < 1e-3 else f"p = {pvalue:.3f}"
+
+
+def _compliance(fit: Fit) -> str:
+    choice = fit.compliance_asked
+    if fit.estimate.weights.limit:
+        return "ml, no drift found" if choice.is_marginal else "ODE imposed"
+    kinds = {
+        choice.rule: choice.selected,
+        "fixed": np.isfinite(choice.values),
+        "imposed": np.isinf(choice.values),
+    }
+    return ", ".join(kind for kind, states in kinds.items() if states.any())
+
+
 def _overview(fit: Fit) -> Rows:
     table, spec, basis = fit.design.table, fit.design.spec, fit.estimate.basis
-    choice, noise = fit.compliance_asked, spec.noise
-    rule = (
-        choice.rule
-        if choice.selected.all()
-        else f"{choice.rule}, fixed"
-        if choice.selected.any()
-        else "fixed"
-    )
+    noise, pvalue = spec.noise, fit.estimate.drift_pvalue
     if not isinstance(noise, str):
         noise = "known" if len(noise) == len(table.columns) else "known, separate"
     n_iter = len(fit.estimate.records)
@@ -70,7 +79,7 @@ def _overview(fit: Fit) -> Rows:
     left = {
         "Method:": fit.method,
         "Converged:": f"{'NO' if fit.estimate.failure else 'yes'}, {iterations}",
-        "Compliance:": rule + ", ODE holds" * fit.estimate.weights.limit,
+        "Compliance:": _compliance(fit),
         "Splines:": f"degree {basis.degree}, {basis.n_intervals} interval{'s' * (basis.n_intervals != 1)}",
         "Noise:": noise,
         "Covariance Type:": fit.cov_type,
@@ -89,6 +98,8 @@ def _overview(fit: Fit) -> Rows:
         for c in spec.conditions
     ]
     wide = {
+        "Test for Drift:": [] if math.isnan(pvalue) else [pvalue_text(pvalue)],
+        "Df for t:": [f"{fit.df_inference:.1f}"] if fit.estimate.weights.marginal else [],
         "Groups:": [f"{len(table.domain)}, by {table.group_name}"] if table.group_labels else [],
         "Fixed:": [f"{name} = {spec.fixed[name]:.8g}" for name in spec.parameters if name in spec.fixed],
         "Conditions:": conditions,
@@ -179,7 +190,12 @@ def _states(fit: Fit) -> Rows:
     if _is_direct(fit):
         sigmas = _sigmas(fit)
         table["sigma"] = [sigmas.get(state, "") for state in states]
-    table["compliance"] = [f"{value:.3g}" for value in fit.compliance]
+    if fit.estimate.marginal:
+        table["process noise"] = [
+            _figure(value, digits=3) for value in np.sqrt(fit.estimate.weights.process_variance)
+        ]
+    else:
+        table["compliance"] = [f"{value:.3g}" for value in fit.compliance]
     return [list(table), *map(list, zip(*table.values(), strict=True))]
 
 

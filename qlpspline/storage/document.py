@@ -18,7 +18,7 @@ from qlpspline.storage.migrations import migrated
 from qlpspline.storage.values import Json
 
 FORMAT = "qlpspline fit"
-VERSION = 2
+VERSION = 3
 _PARTS = ("ode", "options", "data", "inputs", "fit")
 
 

@@ -9,7 +9,8 @@ from qlpspline.core.arrow import Inverse, Layout
 from qlpspline.core.basis import Basis
 from qlpspline.core.function import Array
 from qlpspline.core.step import Weights
-from qlpspline.fitting.estimate import Compliance, Estimate, Outcome, Record
+from qlpspline.fitting.drift.unknowns import Unknowns
+from qlpspline.fitting.estimate import Compliance, Correction, Estimate, Marginal, Outcome, Record
 from qlpspline.model.design import Design
 from qlpspline.model.fit import Fit, Note, Samples
 from qlpspline.model.specification import MAX_DEGREE
@@ -47,6 +48,8 @@ def write_fit(fit: Fit) -> Json:
         "state_scale": write(estimate.weights.state_scale),
         "edf": write(estimate.edf),
         **{name: write(getattr(fit, name)) for name in _STATISTICS},
+        "drift_pvalue": write(estimate.drift_pvalue),
+        "marginal": estimate.marginal and _write_marginal(estimate.marginal),
         "fitted": write(fit.fitted),
         "splines": _write_splines(fit),
         "history": {
@@ -66,6 +69,34 @@ def write_fit(fit: Fit) -> Json:
             for start, deviance, converged, theta in estimate.outcomes
         ],
     }
+
+
+def _write_marginal(marginal: Marginal) -> Json:
+    return {
+        "deviance": write(marginal.deviance),
+        "integrated": marginal.correction.integrated,
+        "penalty": write(marginal.correction.penalty + 0 * marginal.least_noise),
+        "value": write(marginal.value),
+        "least_variance": write(marginal.least_noise),
+        "noiseless": marginal.noiseless.tolist(),
+        "evidence": write(marginal.evidence),
+        "df": write(marginal.df),
+    }
+
+
+def _read_marginal(saved: Json, design: Design, choice: Compliance, inverse: Inverse | None) -> Marginal:
+    count = len(Unknowns(design.problem, choice).noise_at)
+    return Marginal(
+        choice=choice,
+        deviance=number(saved, "deviance"),
+        correction=Correction(typed(saved, "integrated", bool), floats(saved, "penalty", count)),
+        value=number(saved, "value"),
+        least_noise=floats(saved, "least_variance", count),
+        inverse=inverse,
+        noiseless=positions(saved, "noiseless", len(design.table.columns), 2).astype(bool),
+        evidence=number(saved, "evidence"),
+        df=number(saved, "df"),
+    )
 
 
 def _logged(design: Design) -> list[str]:
@@ -140,12 +171,18 @@ def read_fit(saved: Json, design: Design, samples: Samples) -> Fit:
     if list(texts(saved, "names")) != list(design.labels):
         raise ValueError("the estimates do not suit the model")
     basis, coefs = _read_splines(saved["splines"], design)
+    asked, covariance = saved["compliance_asked"], _read_covariance(saved["covariance"], problem.layout)
+    choice = Compliance(floats(asked, "values", d), typed(asked, "rule", str), typed(asked, "each", bool))
+    marginal, drifts = None, saved["marginal"] is not None and not saved["ode_holds"]
+    if saved["marginal"] is not None:
+        marginal = _read_marginal(saved["marginal"], design, choice, covariance if drifts else None)
     weights = Weights(
         precision=floats(saved, "precision", columns),
         compliance=floats(saved, "step_compliance", d),
         state_scale=floats(saved, "state_scale", d),
         limit=typed(saved, "ode_holds", bool),
         conditions_as_data=saved["method"] == "auto" and not saved["ode_holds"],
+        marginal=drifts,
     )
     estimate = Estimate(
         problem=problem,
@@ -158,9 +195,9 @@ def read_fit(saved: Json, design: Design, samples: Samples) -> Fit:
         shift=number(saved, "knot_shift"),
         records=_read_history(saved["history"], size, weights),
         outcomes=tuple(_read_outcome(start, size) for start in typed(saved, "starts", list)),
+        marginal=marginal,
+        drift_pvalue=number(saved, "drift_pvalue"),
     )
-    asked = saved["compliance_asked"]
-    choice = Compliance(floats(asked, "values", d), typed(asked, "rule", str), typed(asked, "each", bool))
     statistics: dict[str, Any] = {name: number(saved, name) for name in _STATISTICS}
     notes = typed(saved, "notes", list)
     return Fit(
@@ -169,7 +206,7 @@ def read_fit(saved: Json, design: Design, samples: Samples) -> Fit:
         method=typed(saved, "method", str),
         cov_type=typed(saved, "cov_type", str),
         compliance_asked=choice,
-        covariance=_read_covariance(saved["covariance"], problem.layout),
+        covariance=covariance,
         errors=floats(saved, "bse", size),
         initial_errors=floats(saved, "initial_bse", problem.n_groups, d),
         compliance=floats(saved, "compliance", d),

@@ -9,7 +9,11 @@ def _add_starts(document: Json) -> Json:
     return document | {"fit": document["fit"] | {"starts": []}}
 
 
-_FROM_VERSION: dict[int, Callable[[Json], Json]] = {1: _add_starts}
+def _add_drift(document: Json) -> Json:
+    return document | {"fit": document["fit"] | {"marginal": None, "drift_pvalue": None}}
+
+
+_FROM_VERSION: dict[int, Callable[[Json], Json]] = {1: _add_starts, 2: _add_drift}
 
 
 def migrated(document: Json) -> Json:

@@ -15,7 +15,7 @@ NOISE = np.random.default_rng(4).standard_normal(25)
 DECAY = {"time": TIMES, "x": 5 * np.exp(-0.4 * TIMES) + 0.1 * NOISE}
 
 
-REMARKS = ("Another optimum is only", "The system is chaotic")
+REMARKS = ("Another optimum is only", "The system is chaotic", "The residuals drift")
 
 
 def lynx_hare(**options):

@@ -5,7 +5,7 @@
 #'
 #' @param object,... Two or more fits from [qlpspline()].
 #' @param test `"F"`, as for [nls()], or `"Chisq"` (also `"LRT"`) for the likelihood ratio. Only that can
-#'   compare fits that differ in `noise`.
+#'   compare fits that differ in `noise`, and it is the default for fits with `compliance = "ml"`.
 #' @return An `anova` table. Its sums of squares are weighted. Where the noise is not pooled, F is found from
 #'   the likelihood ratio, as Python's `compare_f_test` describes.
 #' @examples
@@ -19,6 +19,7 @@ anova.qlpspline <- function(object, ..., test = c("F", "Chisq", "LRT")) {
   check_known(setdiff(names(fits)[!is_fit], ""), "test", "argument", "anova")
   if (length(fits) < 2 || !all(is_fit)) input_error("anova() compares two or more fits from qlpspline().")
   fits <- unname(fits)
+  if (missing(test) && any(vapply(fits, is_marginal, NA))) test <- "Chisq"
   by_f <- one_of(test, c("F", "Chisq", "LRT"), "test") == "F"
   unknowns <- vapply(fits, function(fit) attr(logLik(fit), "df"), 0)
   tests <- vapply(seq_along(fits)[-1], function(i) {

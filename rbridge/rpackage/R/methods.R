@@ -7,7 +7,8 @@
 #' @param cov_type As for [qlpspline()]. By default, the fit's own.
 #' @param correlation Whether to include the correlations of the estimates.
 #' @param digits The number of significant digits.
-#' @param type `"response"`, or `"pearson"` for residuals over their standard deviations.
+#' @param type `"response"`, or `"pearson"` for residuals over their standard deviations. With process noise,
+#'   those are the errors of one-step predictions.
 #' @param complete,use.fallback As for other models. No estimate is aliased, and the count of observations is
 #'   known, so either value gives the same.
 #' @param REML Must be `FALSE`.
@@ -80,13 +81,20 @@ print.summary.qlpspline <- function(x, digits = max(3, getOption("digits") - 3),
   } else {
     print(t(apply(x$initial, 2, stats::quantile, c(0, 0.5, 1))), digits = digits)
   }
-  cat("\nCompliance: ", if (x$ode_holds) "the ODE holds" else name_values(x$compliance, digits), "\n", sep = "")
+  if (!is_marginal(x)) {
+    cat("\nCompliance: ", if (x$ode_holds) "the ODE is imposed" else name_values(x$compliance, digits), sep = "")
+  }
+  cat("\n")
+  if (isTRUE(x[["drift_p"]] >= 0)) cat("Test for drift: p-value ", format.pval(x$drift_p, 2, 1e-3), "\n", sep = "")
   cat(sprintf("Splines: degree %d, %d intervals, effective dimension %.2f\n", x$degree, x$n_intervals, x$edf))
   cat(sprintf("Method: %s; covariance: %s; log-likelihood: %.2f\n", x$method, x$cov_type, x$loglik))
   if (length(x$unused)) cat("Unused columns: ", toString(x$unused), "\n", sep = "")
   print_outcome(x, digits)
   invisible(x)
 }
+
+# A fit from an earlier release lacks the field.
+is_marginal <- function(fit) isTRUE(fit[["marginal"]])
 
 name_values <- function(values, digits) toString(paste(names(values), "=", signif(values, digits)))
 
@@ -106,6 +114,7 @@ print_model <- function(x, digits) {
 
 print_outcome <- function(x, digits) {
   sigma <- if (x$pooled) signif(x$sigma[[1]], digits) else name_values(x$sigma, digits)
+  if (is_marginal(x)) cat("\nProcess noise: ", name_values(x$process_noise, digits), sep = "")
   cat(
     if (x$n_sigma) "\nResidual standard error: " else "\nKnown standard deviation: ", sigma,
     " on ", round(x$df.residual, 2), " degrees of freedom (", x$nobs, " observations)\n",
@@ -142,7 +151,8 @@ fitted.qlpspline <- function(object, ...) {
 residuals.qlpspline <- function(object, type = c("response", "pearson"), ...) {
   check_dots("residuals")
   if (one_of(type, c("response", "pearson"), "type") == "response") return(check_fit(object)$residuals)
-  sweep(sqrt(fit_weights(object)) * object$residuals, 2, object$sigma, "/")
+  scaled <- py_method("standardised", saved(object, is_marginal(object)))
+  structure(replace(scaled, is.nan(scaled), NA), dimnames = dimnames(object$residuals))
 }
 
 #' @rdname summary.qlpspline
@@ -178,6 +188,6 @@ deviance.qlpspline <- function(object, ...) {
 logLik.qlpspline <- function(object, REML = FALSE, ...) {
   check_dots("logLik")
   if (check_flag(REML, "REML")) input_error("The fit has no REML log-likelihood.")
-  df <- nobs(object) - object$df.residual + object$n_sigma
+  df <- object$n_sigma + if (is_marginal(object)) object$dimension else nobs(object) - object$df.residual
   structure(object$loglik, df = df, nobs = object$nobs, class = "logLik")
 }

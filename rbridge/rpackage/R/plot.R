@@ -120,7 +120,11 @@ draw_diagnostics <- function(numbers, style, fit) {
   }
   in_panels(2 * depth + 2, 2, legend = style$legend, {
     for (i in seq_len(depth)) {
-      in_time(numbers$residuals, columns[i], expression(residual / sigma), "Residuals of", residuals)
+      if (numbers$predicted) {
+        in_time(numbers$residuals, columns[i], "error / its s.d.", "One-step prediction errors of", residuals)
+      } else {
+        in_time(numbers$residuals, columns[i], expression(residual / sigma), "Residuals of", residuals)
+      }
       in_time(numbers$departure, fit$states[i], "x' - f", "Departure from the equation of", departure)
     }
     draw_path(numbers$path, numbers$test, names(fit$coefficients))

@@ -10,8 +10,8 @@
 #' @param interval `"confidence"` for the curves, or `"prediction"` for a new measurement of weight 1,
 #'   which is `NA` for derivatives and hidden states. Both allow for the uncertainty in the parameters.
 #' @param level The level of the intervals.
-#' @param forecast Whether to integrate the ODE on past the end of the domain. A forecast has no
-#'   intervals or derivatives.
+#' @param forecast Whether to integrate the ODE on past the end of the domain. Its intervals include any
+#'   process noise. A forecast has no derivatives.
 #' @param group The label of one group. By default, all.
 #' @param cov_type For the intervals, as for [qlpspline()]. By default, the fit's own.
 #' @param type,se.fit For callers that pass them: only `"response"` and `FALSE`. Intervals come with standard errors.
@@ -44,8 +44,8 @@ predict.qlpspline <- function(object, times = NULL, newdata = NULL, deriv = 0,
   }
   times <- plain_numbers(times)
   if (anyNA(times)) input_error("Time ", which(is.na(times))[1], " is missing. Give it, or leave it out.")
-  if (check_flag(forecast, "forecast") && (is.null(times) || interval != "none" || !isTRUE(deriv == 0))) {
-    input_error("A forecast needs times, and has no intervals or derivatives.")
+  if (check_flag(forecast, "forecast") && (is.null(times) || !isTRUE(deriv == 0))) {
+    input_error("A forecast needs times, and has no derivatives.")
   }
   requests <- list(list(times = unname(times), group = group_label(group)))
   by_row <- !is.null(newdata) && !is.null(labels$group) && is.null(group)

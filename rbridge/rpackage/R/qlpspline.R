@@ -45,7 +45,8 @@
 #' @param varying The names of the parameters that differ between groups.
 #' @param method `"auto"`, or `"paper"` for Algorithm 1 of Frasso, Jaeger and Lambert as printed.
 #' @param compliance The weight \eqn{\gamma} of the equations against the data: a number, or the rule
-#'   `"schall"`, `"aic"`, `"bic"`, `"gcv"` or `"cv"`, or a list of those named by state.
+#'   `"schall"`, `"ml"`, `"aic"`, `"bic"`, `"gcv"` or `"cv"`, or a list of those named by state. The default imposes
+#'   the ODE, as `Inf` does for one state. `"ml"` lets the states drift from it, by as much as is most likely.
 #' @param cov_type `"hessian"`, `"observed"`, `"sandwich"` or `"newey-west"`.
 #' @param ... Must be empty.
 #' @param more The fourth argument of a `function(times, x, p, more)`.
@@ -69,7 +70,8 @@
 #' order in which the function gets its arguments. A deSolve function finds any inputs in `parms`.
 #' @return A `qlpspline` fit: a list of plain data, which [saveRDS()] keeps. Beside what the methods
 #'   give, it has `se`, `initial` and `initial_se` (with groups, a row for each), `compliance`, `edf`,
-#'   `converged`, `n_iter`, `history`, `notes` and `format_version`. `starts` is a data frame of each
+#'   `process_noise` (the standard deviation by which each state drifts in a unit of time), `drift_p` (the p-value of
+#'   the test for drift), `converged`, `n_iter`, `history`, `notes` and `format_version`. `starts` is a data frame of each
 #'   start's number, log-likelihood, convergence and estimates, best first. Start 0 is `start_params`.
 #' @seealso [summary.qlpspline()], [predict.qlpspline()], [plot.qlpspline()], [confint.qlpspline()],
 #'   [anova.qlpspline()], [simulate.qlpspline()], [update.qlpspline()], [solve_ode()],

@@ -1,7 +1,8 @@
 #' Simulate new data from a fit
 #'
 #' Adds new noise to the fitted curves, at the data's times and with its gaps. The noise follows the fit's
-#' standard deviations, weights and transforms. To solve the equations anew, use [solve_ode()].
+#' standard deviations, weights and transforms. A fit with process noise first gets new curves. To solve the
+#' equations anew, use [solve_ode()].
 #'
 #' @param object A fit from [qlpspline()].
 #' @param nsim The number of data sets.
@@ -28,7 +29,7 @@ simulate.qlpspline <- function(object, nsim = 1, seed = NULL, kind = c("parametr
     set.seed(seed)
     state <- structure(seed, kind = as.list(RNGkind()))
   }
-  drawn <- py_method("simulate", saved(object, FALSE), nsim, kind, seed_of(NULL))
+  drawn <- py_method("simulate", saved(object, is_marginal(object)), nsim, kind, seed_of(NULL))
   drawn[is.nan(drawn)] <- NA
   sets <- lapply(seq_len(nsim), function(i) {
     if (ncol(drawn) == 1) drawn[, 1, i] else matrix(drawn[, , i], nrow(drawn), dimnames = dimnames(object$fitted))

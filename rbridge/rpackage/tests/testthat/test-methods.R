@@ -15,7 +15,7 @@ test_that("the methods agree with nls", {
   expected <- rbind(k = coef(decay_nls)[["k"]] + c(`5 %` = -half, `95 %` = half))
   expect_equal(confint(fit, 1, level = 0.9), expected, tolerance = 1e-4)
   expect_output(print(fit), "x' = -k \\* x.*on 10 degrees of freedom")
-  expect_output(print(summary(fit)), "Std. Error.*Initial values.*the ODE holds")
+  expect_output(print(summary(fit)), "Std. Error.*Initial values.*the ODE is imposed")
 })
 
 test_that("a profile interval ends where F reaches its quantile", {
@@ -40,7 +40,7 @@ test_that("predict gives curves, derivatives, intervals and forecasts", {
   new <- predict(fit, 2, interval = "prediction", level = 0.8)
   expect_close(new$fit - new$lwr, qt(0.9, 10) * sqrt(se^2 + sigma(fit)^2), 1e-3)
   expect_error(predict(fit, 13), "outside the domain", class = "InputError")
-  expect_error(predict(fit, 13, forecast = TRUE, deriv = 1), "no intervals or derivatives")
+  expect_error(predict(fit, 13, forecast = TRUE, deriv = 1), "no derivatives")
   expect_error(predict(fit, NA), "missing")
   expect_error(predict(fit, newdata = data.frame(day = 1)), "no column 'time'")
 })

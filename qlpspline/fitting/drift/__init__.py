@@ -1,0 +1,1 @@
+"""compliance="ml": the ODE with process noise, by marginal likelihood."""

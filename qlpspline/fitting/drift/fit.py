@@ -1,0 +1,203 @@
+"""The fit by marginal likelihood, and the same fit again from a finished one.
+
+The likelihood may have one maximum with little process noise and another with much, so it is climbed from
+both sides: from curves that follow the data, and from the best solution of the ODE. The search for that
+solution is slow where no solution comes near the data, and is left out where the first climb leaves no doubt.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from qlpspline.core.function import Array
+from qlpspline.core.grid import Grid
+from qlpspline.core.linearisation import Point
+from qlpspline.core.problem import Problem
+from qlpspline.core.step import Weights
+
+from ..estimate import Estimate, FitError, Marginal, Options, Outcome, Trace
+from ..mesh import first_basis, moved
+from ..noise import deviance, estimate_precision, is_plentiful
+from ..ranking import rival_of
+from ..scales import compliance_at, state_scales
+from ..search import DEGREE, MOST_ITERATIONS, search
+from ..serial import drift_pvalue
+from ..size import require_room
+from ..stages import Stages
+from ..starts import Starts
+from .knots import first_knots
+from .likelihood import PLAIN, Mode
+from .optimum import KEPT_NOISE, REJECTED, TOL, Climb, End
+from .unknowns import Unknowns
+from .variances import doubts
+
+_LOOSE_SPAN, _STIFF_SPAN = 1.0, 0.2
+"""The first γ from either side, as for a stage: in radians of the data, and in lengths of the domain."""
+_CLEAR, _LIKELY = 9.0, 2.0
+"""Wald's χ² of a process noise. Above the first the search is left out, and above the second kept short."""
+_WHITE = 1e-3
+"""Errors of prediction with a higher p-value for their correlation show no pattern."""
+_TIE = 0.01
+"""Deviances that differ by less do so through the knots and the stopping rule alone."""
+_NO_GAIN = 0.08
+"""Process noise that lowers the deviance by less moves no estimate by much, and is taken as none."""
+_MOST_REFIT_ITERATIONS = 100
+
+
+class _Path(NamedTuple):
+    number: int
+    climb: Climb
+    end: End
+    standing: float
+
+
+@dataclass
+class _Climbs:
+    starts: Starts
+    options: Options
+    paths: list[_Path] = field(default_factory=list)
+    """The best first. Of two that tie, the earlier stays ahead."""
+
+    def trace(self) -> Trace:
+        return Trace(self.options.maxiter or MOST_ITERATIONS, self.options.observer)
+
+    def from_data(self, number: int) -> None:
+        """From the second of the relaxed stages, since the first has only matched slopes."""
+        starts, trace = self.starts, self.trace()
+        start = starts.draw(number, None) if number else starts.first
+        basis = first_basis(starts.problem, starts.survey.rate, DEGREE)
+        require_room(starts.problem, first_knots(starts.problem, basis, self.options.degree), drifting=True)
+        for stage in list(islice(Stages(starts, start, basis, trace), 2))[-1:]:
+            self._add(number, stage.point, stage.weights.state_scale, _LOOSE_SPAN / starts.survey.rate, trace)
+
+    def from_solution(self, exact: Estimate) -> None:
+        """And from its rival, which has only θ to start from."""
+        point, scale, span = exact.step.point, exact.weights.state_scale, _STIFF_SPAN * exact.problem.duration
+        self._add(exact.outcomes[0].number, point, scale, span, self.trace())
+        for outcome in exact.outcomes if exact.rival else ():
+            if exact.rival and outcome.theta is exact.rival.theta:
+                other = Point(point.grid, point.coefs.copy(), outcome.theta)
+                self._add(outcome.number, other, scale, span, self.trace())
+
+    def _add(self, number: int, point: Point, scale: Array, span: float, trace: Trace) -> None:
+        problem, options = self.starts.problem, self.options
+        sizes = np.abs(
+            point.theta if point.theta.all() else np.where(point.theta, point.theta, self.starts.balanced[0])
+        )
+        climb = Climb(Unknowns(problem, options.compliance), sizes, trace, options.tol or TOL)
+        point = moved(point, first_knots(problem, point.grid.basis, options.degree))
+        if point.defined and (mode := climb.first_mode(point, _first_weights(point, scale, span))):
+            end = climb.maximum(mode)
+            # A path that has not converged must be clearly ahead.
+            path = _Path(number, climb, end, end.standing() + (not end.converged))
+            self.paths.insert(sum(other.standing < path.standing + _TIE for other in self.paths), path)
+
+    def evidence(self) -> float:
+        """Wald's χ² for the process noise, if ample data show no pattern that the best fit has missed."""
+        if not (self.paths and self.paths[0].end.converged and is_plentiful(self.starts.problem)):
+            return 0.0
+        _, climb, end, _ = self.paths[0]
+        return doubts(end.mode).drift if drift_pvalue(climb.estimate(end)) > _WHITE else 0.0
+
+    def result(self, others: tuple[Outcome, ...] = ()) -> Estimate:
+        """`others` are solutions of the ODE, listed for the starts from which there was no climb."""
+        if not self.paths:
+            raise FitError
+        best, *rest = self.paths
+        estimate = best.climb.checked(best.end)
+        assert estimate.marginal is not None
+        first = Outcome(best.number, estimate.marginal.deviance, not estimate.failure, estimate.theta)
+        climbs = [
+            Outcome(number, end.mode.deviance, end.converged, end.mode.point.theta)
+            for number, _, end, _ in rest
+        ]
+        by_number = {outcome.number: outcome for outcome in reversed([first, *climbs, *others])}
+        del by_number[first.number]
+        rivals = (
+            (path.end.mode.point.theta, path.standing - best.standing) for path in rest if path.end.converged
+        )
+        outcomes = first, *sorted(by_number.values(), key=lambda outcome: outcome.deviance)
+        return estimate.amended(outcomes=outcomes, rival=rival_of(estimate, rivals))
+
+
+def fit_marginal(starts: Starts, options: Options) -> Estimate:
+    climbs = _Climbs(starts, options)
+    for number in range(options.n_starts or 1):
+        climbs.from_data(number)
+    n_starts = options.n_starts
+    if n_starts is None:
+        if (evidence := climbs.evidence()) > _CLEAR:
+            return climbs.result()
+        n_starts = 1 if evidence > _LIKELY else None
+    try:
+        exact = search(starts, replace(options, degree=None, n_starts=n_starts))
+    except FitError:
+        return climbs.result()
+    climbs.from_solution(exact)
+    best = climbs.paths[0] if climbs.paths else None
+    gain = _gain(best, exact) if best else 0.0
+    may_be_exact = not np.isfinite(options.compliance.values).any()
+    if may_be_exact and (best is None or (not exact.failure and gain < _NO_GAIN + (not best.end.converged))):
+        return _without_drift(exact, Unknowns(exact.problem, options.compliance), best)
+    estimate = climbs.result(exact.outcomes)
+    assert estimate.marginal is not None
+    evidence = gain if may_be_exact else np.inf
+    doubt = exact.doubt if gain < _CLEAR and len(estimate.outcomes) > 1 else ""
+    return estimate.amended(marginal=replace(estimate.marginal, evidence=evidence), doubt=doubt)
+
+
+def _gain(path: _Path, exact: Estimate) -> float:
+    """In the deviance over a solution of the ODE, unless the corrected likelihood rejects that verdict."""
+    if not exact.weights.limit or exact.failure == "integration":
+        return np.inf
+    own, point, unknowns = path.end.mode, exact.step.point, path.climb.unknowns
+    precision = estimate_precision(exact.problem, point.column_ssr, 0)
+    gain = precision @ point.column_ssr - exact.problem.counts @ np.log(precision) - own.deviance
+    if not (own.likelihood.correction.integrated and own.weights.process_variance.any()):
+        return float(gain)
+    psi = unknowns.vector(
+        point.theta, point.coefs[point.grid.starts], replace(exact.weights, precision=precision)
+    )
+    with suppress(np.linalg.LinAlgError):
+        mode = Mode(
+            replace(own.likelihood, grid=point.grid), psi, point, np.zeros_like(point.process.residual)
+        )
+        if (corrected := path.end.standing(mode) - path.end.standing()) > REJECTED:
+            return float(max(gain, corrected))
+    return float(gain)
+
+
+def _first_weights(point: Point, scale: Array, span: float) -> Weights:
+    problem, scale = point.grid.problem, state_scales(point, scale)
+    precision = estimate_precision(problem, point.column_ssr, problem.layout.size + problem.n_free_initial)
+    return Weights(precision, compliance_at(problem, span, precision, scale), scale)
+
+
+def _without_drift(exact: Estimate, unknowns: Unknowns, best: _Path | None) -> Estimate:
+    """The default fit, as the marginal likelihood's maximum. The `best` climb has done no better."""
+    problem = exact.problem
+    noise = unknowns.noise_of(exact.weights.precision)
+    climbed = best.climb.estimate(best.end).marginal if best and best.end.converged else None
+    own = deviance(problem, exact.step.point.column_ssr)
+    is_level = climbed is not None and abs(climbed.deviance - own) < REJECTED
+    noiseless = climbed.noiseless if climbed and is_level else np.zeros(len(problem.counts), dtype=bool)
+    least = np.maximum(KEPT_NOISE * noise, unknowns.low[unknowns.noise_at])
+    marginal = Marginal(unknowns.choice, own, PLAIN, own, least, None, noiseless, evidence=0.0, df=np.inf)
+    return exact.amended(marginal=marginal, failure=exact.failure or ("" if best else "iteration"))
+
+
+def refit_marginal(estimate: Estimate, problem: Problem, theta: Array) -> Estimate:
+    """Other bounds keep the likelihood as it was corrected, and other data get their own."""
+    assert estimate.marginal is not None
+    point = Point(Grid(problem, estimate.basis, collocating=True), estimate.coefs.copy(), theta)
+    if not estimate.weights.marginal:
+        point = moved(point, first_knots(problem, estimate.basis, None))
+    sizes = np.where(theta != 0, np.abs(theta), 1.0)
+    climb = Climb(Unknowns(problem, estimate.marginal.choice), sizes, Trace(_MOST_REFIT_ITERATIONS))
+    if not point.defined or (mode := climb.first_mode(point, estimate.weights)) is None:
+        raise FitError
+    is_new = problem.values is not estimate.problem.values
+    return climb.estimate(climb.maximum(mode) if is_new else climb.constrained(mode, estimate.marginal))

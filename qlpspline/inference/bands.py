@@ -1,0 +1,192 @@
+"""Standard errors of the curves, by the delta method.
+
+A quantity at one time changes by a·δα + b·δθ, where a touches one knot interval. Since δα = Z δθ + e, with
+e of covariance M⁻¹ and independent of δθ, its variance is a M⁻¹ aᵀ + (aZ + b) V (aZ + b)ᵀ.
+"""
+
+from dataclasses import dataclass
+from math import comb
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from qlpspline.core.function import Array
+from qlpspline.fitting.estimate import Estimate
+from qlpspline.model.curves import Points, states_at
+from qlpspline.model.design import Design
+from qlpspline.model.fit import Fit
+
+_SLAB = 2_000_000
+_ARBITRARY = 1e-4
+"""A quantity is undetermined if a change that the data cannot see moves it by this share of its size."""
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A state or an observed column, and the scales on which its intervals are symmetric."""
+
+    name: str
+    state: int
+    """−1 for a column that is not simply the state of its name."""
+    column: int
+    """−1 for a state that has no column."""
+    scale: str = ""
+    noise_scale: str = ""
+    positive: bool = False
+
+
+def quantities(design: Design) -> list[Quantity]:
+    """The states, then the columns that are observed indirectly."""
+    states, observation = design.system.states, design.problem.observation
+    kinds = {column: transform.kind for column, transform in observation.transforms.items()}
+    direct = {
+        state: column
+        for column, (name, state) in enumerate(zip(design.table.columns, observation.state, strict=True))
+        if state >= 0 and name == states[state]
+    }
+    found = []
+    for state, name in enumerate(states):
+        kind = kinds.get(column := direct.get(state, -1), "")
+        scale = "log" if state in design.problem.process.logged else kind
+        found.append(Quantity(name, state, column, scale, kind, name in design.spec.positive))
+    for column, name in enumerate(design.table.columns):
+        if column not in direct.values():
+            kind = kinds.get(column, "")
+            found.append(Quantity(f"{name} (observed)" if name in states else name, -1, column, kind, kind))
+    return found
+
+
+class Course(NamedTuple):
+    """Curves, and what their coefficients owe to everything that is uncertain."""
+
+    estimate: Estimate
+    response: Array
+    """Z, as [size, d, q]."""
+    covariance: Array
+    """M⁻¹, as [interval, w, w]."""
+    unseen_coefs: Array
+    unseen_theta: Array
+    """As `Estimate.unseen_moves` gives them."""
+
+
+def fitted_course(estimate: Estimate) -> Course:
+    step = estimate.step
+    return Course(estimate, step.response[..., :-1], step.coefficient_covariance, *estimate.unseen_moves())
+
+
+class _Linear(NamedTuple):
+    """Quantities as [point, quantity, ...]: their values, a, b, and the size of a typical change."""
+
+    value: Array
+    by_coefs: Array
+    """[point, quantity, B-spline, d]."""
+    by_theta: Array
+    size: Array
+
+
+def observed_jet(estimate: Estimate, held: Array, points: Points) -> Array:
+    """[point, column, d + q + 1] before any transform, from the held states [point, d]."""
+    problem, times = estimate.problem, points.times[:, None]
+    assert problem.observation.function is not None
+    parameters, inputs = problem.parameters(estimate.theta, points.group), problem.inputs(times, points.group)
+    return problem.observation.function.jet(times, held[:, None], parameters, inputs)[:, 0]
+
+
+def _linearise(
+    design: Design, estimate: Estimate, points: Points, deriv: int, wanted: list[Quantity]
+) -> _Linear:
+    problem, basis = estimate.problem, estimate.basis
+    d, logged = problem.n_states, problem.process.logged
+    interval, count = basis.locate(points.times, points.group), len(points.times)
+    splines = [basis.values(points.times[:, None], interval, order)[:, 0] for order in range(deriv + 1)]
+    states = [states_at(design, basis, estimate.coefs, points, order) for order in range(deriv + 1)]
+    own = np.repeat(splines[deriv][:, None], d, axis=1)
+    # For x = exp z, δx = x δz, and Leibniz's rule gives its derivatives.
+    own[:, logged] = sum(
+        comb(deriv, k) * states[deriv - k][:, logged, None] * splines[k][:, None] for k in range(deriv + 1)
+    )
+    value, by_coefs = states[deriv], own[..., None] * np.eye(d)[:, None]
+    by_theta = np.zeros((count, len(wanted), len(problem.layout.varying)))
+    size = np.tile(estimate.weights.state_scale / design.problem.duration**deriv, (count, 1))
+    size[:, logged] *= states[0][:, logged]
+    if deriv and estimate.weights.marginal:
+        # White noise has no value at one time, so the band is that of the rate which the equations give.
+        jet = _rates(estimate, points)
+        by_coefs, by_theta = splines[0][:, None, :, None] * jet[:, :, None, :d], jet[..., d:-1]
+    if columns := [quantity.column for quantity in wanted[d:]]:
+        if problem.observation.function is None:
+            chosen = [*range(d), *problem.observation.state[columns]]
+            value, by_coefs, size = value[:, chosen], by_coefs[:, chosen], size[:, chosen]
+        else:
+            held = basis.evaluate(estimate.coefs, points.times, points.group)
+            jet = observed_jet(estimate, held, points)[:, columns]
+            value, by_theta[:, d:] = np.hstack([value, jet[..., -1]]), jet[..., d:-1]
+            by_coefs = np.hstack([by_coefs, splines[0][:, None, :, None] * jet[:, :, None, :d]])
+            size = np.hstack(
+                [size, np.abs(jet[..., :d]) @ estimate.weights.state_scale + np.abs(jet[..., -1])]
+            )
+    return _Linear(value, by_coefs, by_theta, size)
+
+
+def _rates(estimate: Estimate, points: Points) -> Array:
+    """The jet of f, [point, d, d + q + 1]: on the user's scale, by the states as they are held."""
+    problem, group, process = estimate.problem, points.group, estimate.problem.process
+    held = estimate.basis.evaluate(estimate.coefs, points.times, group)
+    # Just inside the domain, so that a jump at its end is read from the spline's side.
+    at = np.minimum(points.times, np.nextafter(problem.domain[group, 1], -np.inf))[:, None]
+    jet = process.jet(
+        at, held[:, None], problem.parameters(estimate.theta, group), problem.inputs(at, group)
+    )[:, 0]
+    for state in process.logged:
+        jet[:, state, state] += jet[:, state, -1]
+        jet[:, state] *= np.exp(held[:, state, None])
+    return jet
+
+
+def _unresolved(estimate: Estimate, points: Points) -> Array:
+    """[point, d]: the variance of the process noise that is too fine for an interval's polynomials.
+
+    Brownian motion is the sum of the integrals of Legendre's polynomials, of which a spline holds the first.
+    """
+    basis, logged = estimate.basis, estimate.problem.process.logged
+    interval = basis.locate(points.times, points.group)
+    share = (points.times - basis.left[interval]) / basis.width[interval]
+    held = legendre.legval(2 * share - 1, legendre.legint(np.eye(basis.degree), lbnd=-1, scl=0.5))
+    span = np.maximum(share - (2 * np.arange(basis.degree) + 1) @ held**2, 0.0) * basis.width[interval]
+    jet = _rates(estimate, points)
+    decay = -np.einsum("ijj->ij", jet[..., : jet.shape[1]]).copy()
+    states = basis.evaluate(estimate.coefs[:, logged], points.times, points.group) if len(logged) else 0.0
+    decay[:, logged] = (decay[:, logged] + jet[:, logged, -1]) / np.exp(states)
+    # A state that relaxes quickly forgets the noise sooner.
+    return (
+        estimate.weights.process_variance * span[:, None] / (1 + 2 * np.maximum(decay, 0.0) * span[:, None])
+    )
+
+
+def moments(
+    fit: Fit, course: Course, points: Points, deriv: int, wanted: list[Quantity]
+) -> tuple[Array, Array]:
+    """Values and standard errors, [point, quantity]."""
+    estimate, blocks = course.estimate, fit.covariance.blocks()
+    basis, weights, width = estimate.basis, estimate.weights, course.covariance.shape[-1]
+    mean, error = np.empty((2, len(points.times), len(wanted)))
+    length = max(_SLAB // width**2, 1)
+    for first in range(0, len(mean), length):
+        part = slice(first, first + length)
+        own = Points(points.times[part], points.group[part], points.index[part])
+        mean[part], by_splines, by_theta, size = _linearise(fit.design, estimate, own, deriv, wanted)
+        count, interval = len(own.times), basis.locate(own.times, own.group)
+        by_coefs, local = by_splines.reshape(count, len(wanted), -1), basis.index[interval]
+        slopes = by_theta + by_coefs @ course.response[local].reshape(count, width, course.response.shape[-1])
+        variance = (by_coefs @ course.covariance[interval] * by_coefs).sum(-1)
+        variance += (slopes @ blocks[own.group] * slopes).sum(-1)
+        if weights.marginal:
+            variance += (by_splines.sum(2) ** 2 * _unresolved(estimate, own)[:, None]).sum(-1)
+        if deriv == 1 and (weights.limit or weights.marginal):
+            # Where a slope hardly depends on the estimates, its distance from f is the larger part.
+            variance += np.nan_to_num(mean[part] - _rates(estimate, own)[..., -1]) ** 2
+        moved = np.abs(by_coefs @ course.unseen_coefs[local].reshape(count, width, -1)).max(-1)
+        moved += np.abs(slopes @ course.unseen_theta[own.group]).max(-1)
+        error[part] = np.where(moved > _ARBITRARY * size, np.inf, np.sqrt(np.abs(variance)))
+    return mean, error
