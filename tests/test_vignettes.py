@@ -172,3 +172,11 @@ def test_a_printed_figure_is_marked_beyond_its_rounding(printed, ours, differs):
 def test_the_readme_lists_every_vignette():
     listed = re.findall(r"\]\((\w+)\.md\)", (build.HERE / "README.md").read_text(encoding="utf-8"))
     assert listed == build.NAMES
+
+
+@pytest.mark.usefixtures("needs_r")
+def test_drift(tmp_path):
+    page = Page("9_drift", tmp_path, figures=1)
+    beta = page.table("Estimate (standard error)")["β"]
+    assert values(beta)[DEFAULT] < values(beta)['`compliance="ml"`']
+    assert len(page.table("Over the four parameters")) == 4

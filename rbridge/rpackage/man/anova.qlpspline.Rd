@@ -10,7 +10,7 @@
 \item{object, ...}{Two or more fits from \code{\link[=qlpspline]{qlpspline()}}.}
 
 \item{test}{\code{"F"}, as for \code{\link[=nls]{nls()}}, or \code{"Chisq"} (also \code{"LRT"}) for the likelihood ratio. Only that can
-compare fits that differ in \code{noise}.}
+compare fits that differ in \code{noise}, and it is the default for fits with \code{compliance = "ml"}.}
 }
 \value{
 An \code{anova} table. Its sums of squares are weighted. Where the noise is not pooled, F is found from

@@ -36,8 +36,8 @@ which is \code{NA} for derivatives and hidden states. Both allow for the uncerta
 
 \item{level}{The level of the intervals.}
 
-\item{forecast}{Whether to integrate the ODE on past the end of the domain. A forecast has no
-intervals or derivatives.}
+\item{forecast}{Whether to integrate the ODE on past the end of the domain. Its intervals include any
+process noise. A forecast has no derivatives.}
 
 \item{group}{The label of one group. By default, all.}
 

@@ -109,7 +109,8 @@ list of those, named by group.}
 \item{method}{\code{"auto"}, or \code{"paper"} for Algorithm 1 of Frasso, Jaeger and Lambert as printed.}
 
 \item{compliance}{The weight \eqn{\gamma} of the equations against the data: a number, or the rule
-\code{"schall"}, \code{"aic"}, \code{"bic"}, \code{"gcv"} or \code{"cv"}, or a list of those named by state.}
+\code{"schall"}, \code{"ml"}, \code{"aic"}, \code{"bic"}, \code{"gcv"} or \code{"cv"}, or a list of those named by state. The default imposes
+the ODE, as \code{Inf} does for one state. \code{"ml"} lets the states drift from it, by as much as is most likely.}
 
 \item{cov_type}{\code{"hessian"}, \code{"observed"}, \code{"sandwich"} or \code{"newey-west"}.}
 
@@ -135,7 +136,8 @@ R functions run only in one.}
 \value{
 A \code{qlpspline} fit: a list of plain data, which \code{\link[=saveRDS]{saveRDS()}} keeps. Beside what the methods
 give, it has \code{se}, \code{initial} and \code{initial_se} (with groups, a row for each), \code{compliance}, \code{edf},
-\code{converged}, \code{n_iter}, \code{history}, \code{notes} and \code{format_version}. \code{starts} is a data frame of each
+\code{process_noise} (the standard deviation by which each state drifts in a unit of time), \code{drift_p} (the p-value of
+the test for drift), \code{converged}, \code{n_iter}, \code{history}, \code{notes} and \code{format_version}. \code{starts} is a data frame of each
 start's number, log-likelihood, convergence and estimates, best first. Start 0 is \code{start_params}.
 }
 \description{

@@ -15,11 +15,11 @@
 \alias{logLik.qlpspline}
 \title{Summaries of a fit}
 \usage{
-\method{summary}{qlpspline}(object, cov_type = NULL, correlation = FALSE, ...)
+summary.qlpspline(object, cov_type = NULL, correlation = FALSE, ...)
 
-\method{print}{qlpspline}(x, digits = max(3, getOption("digits") - 3), ...)
+print.qlpspline(x, digits = max(3, getOption("digits") - 3), ...)
 
-\method{print}{summary.qlpspline}(x, digits = max(3, getOption("digits") - 3), ...)
+print.summary.qlpspline(x, digits = max(3, getOption("digits") - 3), ...)
 
 \method{coef}{qlpspline}(object, complete = TRUE, ...)
 
@@ -54,7 +54,8 @@ empty.}
 \item{complete, use.fallback}{As for other models. No estimate is aliased, and the count of observations is
 known, so either value gives the same.}
 
-\item{type}{\code{"response"}, or \code{"pearson"} for residuals over their standard deviations.}
+\item{type}{\code{"response"}, or \code{"pearson"} for residuals over their standard deviations. With process noise,
+those are the errors of one-step predictions.}
 
 \item{REML}{Must be \code{FALSE}.}
 }
