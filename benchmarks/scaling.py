@@ -51,6 +51,30 @@ def short_series(count: int) -> dict:
     return cost(qp.ODE({"x": "r*x*(1 - x/K)"}), data, {}, 3, group="plot", domain=(0, None))
 
 
+def dosed(subjects: int, doses: int) -> dict:
+    """An oral dose every 12 hours, at times that differ between subjects, with a sample after each."""
+    rng, since = np.random.default_rng(0), 12.0 * np.arange(doses)
+    given = since + rng.uniform(0, 1, (subjects, doses))
+    times = given + rng.uniform(0.5, 10, given.shape)
+    elapsed = np.maximum(times[:, :, None] - given[:, None], 0)
+    values = (100 / 30 * 1.2 / 1.1 * (np.exp(-0.1 * elapsed) - np.exp(-1.2 * elapsed))).sum(2)
+    subject = np.repeat(np.arange(subjects), doses)
+    data = pd.DataFrame(
+        {"id": subject, "time": times.ravel(), "conc": (values + rng.normal(0, 0.1, times.shape)).ravel()}
+    )
+    return cost(
+        qp.ODE({"gut": "-ka*gut", "body": "ka*gut - ke*body"}),
+        data,
+        {"ka": 1, "ke": 0.2, "V": 20},
+        3,
+        group="id",
+        domain=(0, None),
+        initial={"gut": 0, "body": 0},
+        observe={"conc": "body/V"},
+        events=pd.DataFrame({"id": subject, "time": given.ravel(), "gut": 100}),
+    )
+
+
 def in_new_process(code: str, threads: bool = False) -> list[float]:
     environment = {k: v for k, v in os.environ.items() if not (threads and k.endswith("_THREADS"))}
     command = [sys.executable, "-c", code]
@@ -87,6 +111,11 @@ def main() -> None:
     for known, length in product((True, False), (20, 200)):
         seconds, peak = in_new_process(CHAIN.format(length, known))
         print(f"A chain of {length}, initial values known {known}: {seconds:.2f} s, {peak:.0f} MB in all")
+    for subjects, doses in ((60, 10), (600, 10), (60, 100)):
+        print(
+            f"{subjects} subjects with {doses} doses each:",
+            "{seconds:.2f} s, {MB:.0f} MB".format(**dosed(subjects, doses)),
+        )
     tables = {
         "observations, 50 to the unit of time": {n: record(n, n / 50) for n in (500, 5_000, 50_000, 500_000)},
         "observations of a short record": {n: record(n, 10, 3) for n in (1_000, 10_000, 100_000, 1_000_000)},

@@ -11,7 +11,9 @@ if TYPE_CHECKING:
     from qlpspline.api.files import load
     from qlpspline.api.model import QLPSpline, QLPSplineResults
     from qlpspline.api.ode import ODE
+    from qlpspline.equations.events import Event
     from qlpspline.equations.inputs import Input
+    from qlpspline.equations.steady import SteadyState
     from qlpspline.inference.runner import replicate
     from qlpspline.model.conditions import Condition
 
@@ -19,12 +21,14 @@ __all__ = [
     "ODE",
     "Condition",
     "ConvergenceWarning",
+    "Event",
     "Input",
     "InputError",
     "InputTypeError",
     "QLPSpline",
     "QLPSplineResults",
     "QLPSplineWarning",
+    "SteadyState",
     "datasets",
     "load",
     "replicate",
@@ -34,6 +38,8 @@ __all__ = [
 _HOMES = {
     "ODE": "api.ode",
     "Input": "equations.inputs",
+    "Event": "equations.events",
+    "SteadyState": "equations.steady",
     "Condition": "model.conditions",
     "QLPSpline": "api.model",
     "QLPSplineResults": "api.model",

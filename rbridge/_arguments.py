@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qlpspline import ODE, Condition, Input, InputError, QLPSpline
+from qlpspline import ODE, Condition, Event, Input, InputError, QLPSpline, SteadyState
 from qlpspline.api.extension import names, unwrap
 
 from . import _clock
@@ -26,7 +26,10 @@ def fit(equations: dict[str, Any], data: pd.DataFrame, given: dict[str, Any], cl
     ode = read_ode(**equations)
     data = _clock.in_zone(data, clock)
     if clock is None:
-        given = {name: value if name == "inputs" else _clock.naive(value) for name, value in given.items()}
+        given = {
+            name: value if name in ("inputs", "events") else _clock.naive(value)
+            for name, value in given.items()
+        }
     # So that messages count rows as R does.
     for frame in (data, given.get("weights")):
         if isinstance(frame, pd.DataFrame):
@@ -36,6 +39,8 @@ def fit(equations: dict[str, Any], data: pd.DataFrame, given: dict[str, Any], cl
         "bounds": lambda bounds: {name: _limits(pair) for name, pair in bounds.items()},
         "conditions": _conditions,
         "inputs": read_inputs,
+        "initial": read_initial,
+        "events": lambda events: read_events(events, zoned=clock is not None),
     }
     given = {name: readers[name](value) if name in readers else value for name, value in given.items()}
     model = QLPSpline(ode, data, **{name: given.pop(name) for name in _FOR_MODEL if name in given})
@@ -44,10 +49,10 @@ def fit(equations: dict[str, Any], data: pd.DataFrame, given: dict[str, Any], cl
     return describe(model.fit(**given))
 
 
-def read_ode(rates: Any, states: Any, params: Any, inputs: Any) -> ODE:
+def read_ode(rates: Any, states: Any, params: Any, inputs: Any, define: Any = None) -> ODE:
     """`rates` is text for each state, or an R function of a matrix whose rows are (t, x, p, u)."""
     if not callable(rates):
-        return ODE(rates, params=params, inputs=inputs)
+        return ODE(rates, params=params, inputs=inputs, define=define)
 
     def f(t: Any, x: Any, p: Any, u: Any = None) -> Any:
         if x.dtype != float:
@@ -69,6 +74,28 @@ def read_inputs(inputs: Mapping[str, Any]) -> dict[str, Any]:
         return read_inputs(entry["by_group"]) if "by_group" in entry else entry["plain"]
 
     return {name: read(entry) for name, entry in inputs.items()}
+
+
+def read_initial(initial: Any) -> Any:
+    """A steady state arrives as the one entry of a list."""
+    if isinstance(initial, list) and initial:
+        return SteadyState(initial[0].get("under"), initial[0].get("guess"))
+    return dict(initial)
+
+
+def read_events(events: list[Any], zoned: bool) -> list[Any]:
+    """Unless the data's times are `zoned`, instants are read by the clock of UTC."""
+
+    def read(entry: Any) -> Any:
+        if isinstance(entry, pd.DataFrame):
+            return (entry if zoned else _clock.naive(entry)).set_axis(entry.index + 1)
+        own = {
+            "time": entry["time"] if zoned else _clock.naive(entry["time"]),
+            "duration": _single(entry["duration"]),
+        }
+        return Event(**(entry | own))
+
+    return [read(entry) for entry in events]
 
 
 def _single(value: Any) -> Any:

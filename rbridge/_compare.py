@@ -1,5 +1,6 @@
 """Both estimators on one model, with the same splines and the same criterion."""
 
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import qlpspline as qp
-from qlpspline import InputTypeError, QLPSplineWarning
+from qlpspline import InputError, InputTypeError, QLPSplineWarning
 from qlpspline.api.extension import Design, Fit, positive_number, spread_over_all, unwrap, wrap
 
 from ._comparison import Comparison
@@ -56,6 +57,7 @@ def compare(
             f"model must be a QLPSpline, such as results.model, not a {type(model).__name__}."
         )
     ode, spec = model.ode, unwrap(model).spec
+    _require_profilable(unwrap(model))
     multiples = sorted({1.0, *(positive_number(f, "factors") for f in np.ravel(factors).tolist())})
     with warnings.catch_warnings():
         # This fit only supplies starts and σ. It also keeps first-call costs out of the times.
@@ -102,6 +104,23 @@ def compare_lynx_hare(compliance: float | Mapping[str, float] = 100, **options: 
     model = qp.QLPSpline(ode, qp.datasets.lynx_hare(), time="year")
     options.setdefault("start_params", _PAPER_START)
     return compare(model, compliance, **options)
+
+
+def _require_profilable(design: Design) -> None:
+    texts = " ".join((design.system.equations or {}).values())
+    lacking = {
+        "events": design.spec.events or design.table.doses,
+        "total": design.has_totals,
+        "a steady state": design.spec.steady,
+        "an estimated time": design.problem.moves,
+        "define": design.system.definitions,
+        "a derivative on the right-hand side": any(
+            re.search(rf"\bd{re.escape(s)}\s*/\s*dt\b", texts) for s in design.system.states
+        ),
+        "an input at another argument": design.experiment.schedule.formulas.has_tables,
+    }
+    if used := [name for name, present in lacking.items() if present]:
+        raise InputError(f"Profiling cannot be combined with {used[0]}, so this model cannot be compared.")
 
 
 def _at_unit_noise(own: Fit, knots: Any, degree: int | None) -> Design:

@@ -49,6 +49,7 @@ def describe(results: QLPSplineResults) -> dict[str, Any]:
         "degree": basis.degree,
         "n_intervals": basis.n_intervals,
         "equations": ode.equations and pd.Series(ode.equations),
+        "definitions": pd.Series(ode.definitions) if ode.definitions else None,
         "states": texts(ode.states),
         "params": texts(ode.params),
         "inputs": texts(ode.inputs),

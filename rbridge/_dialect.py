@@ -58,6 +58,9 @@ _PHRASES = {
     "is a boolean": "is TRUE or FALSE",
     "the key ": "the state ",
     "Each key of": "Each name in",
+    "a list of Event, or a DataFrame of doses": "an event(), or a data frame of doses",
+    "Event: ": "event: ",
+    "SteadyState: ": "steady_state: ",
     # Functions.
     " For a model written as a Python function, use ODE.from_function.": "",
     "use ODE.from_function": "use a function",
@@ -102,6 +105,11 @@ _RULES: list[tuple[str, _Replacement]] = [
     (r"\bposition (\d+)", lambda found: f"position {int(found[1]) + 1}"),
     (r"\b(times|values)\[(\d+)\]", lambda found: f"{found[1]}[{int(found[2]) + 1}]"),
     (r"\bconditions\[(\d+)\]", lambda found: f"conditions[{int(found[1]) + 1}, ]"),
+    (
+        r"\bevents\[(\d+)\](\.?)(?=(\w?))",
+        lambda found: f"events[[{int(found[1]) + 1}]]{'$' if found[3] else found[2]}",
+    ),
+    (rf"\blong=\(({_Q}, {_Q})\)", r"long = c(\1)"),
     # Types and values.
     (
         rf"\b(not a|is a|not|of type) ({'|'.join(_TYPES)})\b",
@@ -115,7 +123,7 @@ _RULES: list[tuple[str, _Replacement]] = [
     (r"(?:array|DatetimeIndex)\(\[(.*?)\](?:,\s+dtype=[^)]*)?\)", r"[\1]"),
     (r"np\.\w+\(([^()]*)\)", r"\1"),
     (r"\{([^{}]*)\}", lambda found: "list(" + re.sub(rf"({_Q}): ", r"\1 = ", found[1]) + ")"),
-    (r"(?<![\w\]])\[([^\[\]]*)\]", r"c(\1)"),
+    (r"(?<![\w\]\[])\[([^\[\]]*)\]", r"c(\1)"),
     (r"(?<=[ (-])(\d+)\.0?(?=[,)]|\.(?!\w))", r"\1"),
     (r"\bis \((?=[-\di])", "is c("),
     (r"\b(?:None|NaN|NaT)\b(?!\[)|(?<=[ (])nan\b", "NA"),

@@ -138,6 +138,11 @@ def profile(saved: Saved, params: list[str], alpha: float, for_plot: bool) -> di
     }
 
 
+def derive(saved: Saved, expressions: dict[str, str], alpha: float) -> dict[str, Any]:
+    found = restore(saved).derive(expressions, alpha)
+    return {"names": texts(found.index), "values": found.reset_index(drop=True)}
+
+
 def bootstrap(saved: Saved, n: int, **options: Any) -> dict[str, Any]:
     run = restore(saved).bootstrap(n, **options)
     return {"params": run.params.to_numpy(), "se": run.bse, "n_failed": run.n_failed}

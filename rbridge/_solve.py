@@ -5,46 +5,70 @@ from typing import Any
 import pandas as pd
 
 from qlpspline import Input, InputError
-from qlpspline.api.extension import Table, group_codes, names, unwrap
+from qlpspline.api.extension import (
+    Table,
+    doses_of,
+    events_on_axis,
+    group_codes,
+    names,
+    simulate,
+    simulated_names,
+    split_events,
+    unwrap,
+)
 
 from . import _clock
-from ._arguments import read_inputs, read_ode
+from ._arguments import read_events, read_initial, read_inputs, read_ode
 from ._methods import Saved, restore
 
 Values = dict[str, float]
 
 
 def solve(
-    equations: dict[str, Any], times: Any, initial: Values, params: Values, inputs: Any
+    equations: dict[str, Any], times: Any, initial: Any, params: Values, inputs: Any, events: list[Any]
 ) -> pd.DataFrame:
-    ode = read_ode(**equations)
+    ode, initial, events = read_ode(**equations), read_initial(initial), read_events(events, zoned=False)
     # Python's `simulate` would pass over these.
-    names(list(initial), ode.states, "state", "initial")
-    names(list(params), ode.params, "parameter", "params")
-    return ode.simulate(times, dict(initial), dict(params), read_inputs(dict(inputs))).reset_index(drop=True)
+    names(list(initial) if isinstance(initial, dict) else [], ode.states, "state", "initial")
+    names(list(params), simulated_names(unwrap(ode), initial, split_events(events)[0]), "parameter", "params")
+    return ode.simulate(times, initial, dict(params), read_inputs(dict(inputs)), events).reset_index(
+        drop=True
+    )
 
 
-def solve_fit(saved: Saved, times: Any, initial: Values, params: Values, inputs: Any, group: Any) -> Any:
-    """What is not given is the fit's own: its estimates, its inputs, and its states at the first time."""
+def solve_fit(
+    saved: Saved, times: Any, initial: Any, params: Values, inputs: Any, group: Any, events: list[Any]
+) -> Any:
+    """What is not given is the fit's own: its estimates, inputs and events, and its states at the
+    first time."""
     results = restore(saved)
     design, ode = unwrap(results).design, results.model.ode
-    table, initial = design.table, dict(initial)
+    table, initial = design.table, read_initial(initial)
     code, *others = group_codes(table, group)
     if others:
         raise InputError("Each group has a solution of its own. Choose one with group.")
     label = table.group_labels[code] if table.group_labels else None
     numbers = table.axis.to_numbers(_clock.for_axis(times, table), "times")
-    if len(initial) < len(ode.states) and len(numbers):
+    if isinstance(initial, dict) and len(initial) < len(ode.states) and len(numbers):
         initial = results.forecast(numbers[:1], group=group).iloc[0].to_dict() | initial
     estimates = results.params.to_dict() | design.spec.fixed
-    own = {
-        name: estimates[f"{name}[{label}]" if name in design.spec.varying else name] for name in ode.params
+    own = {name: values[code] for name, values in table.constants.items()} | {
+        name: estimates[f"{name}[{label}]" if name in design.spec.varying else name]
+        for name in design.spec.parameters
     }
-    names(list(params), ode.params, "parameter", "params")
-    forcings = {name: by_group[code] for name, by_group in table.inputs.items()}
+    given, frames = split_events(read_events(events, zoned=table.axis.zone is not None))
+    stated, doses = (
+        events_on_axis(design, given, frames, code)
+        if events
+        else (design.spec.events, doses_of(table.doses, code))
+    )
+    names(list(params), simulated_names(design.system, initial, stated), "parameter", "params")
+    forcings = {name: table.inputs[name][code] for name in ode.inputs}
     forcings |= {name: _on_axis(entry, table) for name, entry in read_inputs(dict(inputs)).items()}
-    path = ode.simulate(numbers, initial, own | dict(params), forcings)
-    return {"time": table.axis.to_index(numbers), "values": path.reset_index(drop=True)}
+    path = simulate(
+        design.system, numbers, initial, own | dict(params), forcings, stated, doses, continuing=not events
+    )[1]
+    return {"time": table.axis.to_index(numbers), "values": pd.DataFrame(path, columns=list(ode.states))}
 
 
 def _on_axis(entry: Any, table: Table) -> Any:

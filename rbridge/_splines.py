@@ -41,7 +41,12 @@ def simple_spline(fit: Fit, group: Any, tolerance: float) -> BSpline:
             "The groups have different domains, and so no common basis. Choose one with group, or fit them "
             "on one domain."
         )
-    pieces = basis.by_group(fit.estimate.coefs)
+    if (
+        np.ptp(fit.estimate.coefs[basis.index[basis.leaps], fit.design.own], axis=1).max(initial=0.0)
+        > tolerance * fit.estimate.weights.state_scale.min()
+    ):
+        raise InputError("The curves jump at events, which a smooth basis cannot hold. Use predict().")
+    pieces = basis.by_group(fit.estimate.coefs[:, fit.design.own])
     held = [BSpline(*pieces[code], basis.degree) for code in codes]
     breaks = np.unique(np.concatenate([spline.t for spline in held]))
     is_simple = len(held) == 1 and len(held[0].t) == len(breaks) + 2 * basis.degree

@@ -46,7 +46,7 @@ class Estimates(Facade[Fit]):
         """A row per iteration. Columns are under "params", "compliance", "precision" and "fit"."""
         records, states = self._plain.estimate.records, self._plain.design.system.states
         rows = [
-            [*r.theta, *r.compliance, *r.weights.precision, r.column_ssr.sum(), r.n_intervals]
+            [*r.theta, *r.compliance[: len(states)], *r.weights.precision, r.column_ssr.sum(), r.n_intervals]
             for r in records
         ]
         parts = {
@@ -196,7 +196,7 @@ class Estimates(Facade[Fit]):
     @property
     def compliance(self) -> pd.Series:
         """γ for each state. In the default fit, a value beyond which nothing changes."""
-        return pd.Series(self._plain.compliance, index=list(self._plain.design.system.states), copy=True)
+        return self._per_state(self._plain.compliance)
 
     @property
     def process_noise(self) -> pd.Series:
@@ -204,16 +204,21 @@ class Estimates(Facade[Fit]):
 
         It is relative for a `positive` state that is held as a logarithm.
         """
-        variance = self._plain.estimate.weights.process_variance
-        return pd.Series(np.sqrt(variance), index=list(self._plain.design.system.states))
+        return self._per_state(np.sqrt(self._plain.estimate.weights.process_variance))
 
     # States
+
+    def _per_state(self, values: Array) -> pd.Series:
+        design = self._plain.design
+        return pd.Series(values[design.own], index=list(design.system.states), copy=True)
 
     def _by_state(self, values: Array) -> Any:
         table, states = self._plain.design.table, list(self._plain.design.system.states)
         if table.group_labels is None:
-            return pd.Series(values[0], index=states, copy=True)
-        return pd.DataFrame(values, pd.Index(table.group_labels, name=table.group_name), states, copy=True)
+            return self._per_state(values[0])
+        return pd.DataFrame(
+            values[:, : len(states)], pd.Index(table.group_labels, name=table.group_name), states, copy=True
+        )
 
     @property
     def initial(self) -> Any:
@@ -229,7 +234,11 @@ class Estimates(Facade[Fit]):
         """The fitted states, or a derivative of them, indexed by time with a column per state.
 
         `times` must be within the domain, and are by default the observed ones. With groups the index is
-        (group, time), and each group has the times that lie in its own domain; `group` picks one.
+        (group, time), and each group has the times that lie in its own domain; `group` picks one. With
+        `deriv=0`, the ODE's definitions follow the states. At the time of an event, the values are those
+        before it.
         """
         estimate = self._plain.estimate
-        return curves.predict(self._plain.design, estimate.basis, estimate.coefs, times, deriv, group)
+        return curves.predict(
+            self._plain.design, estimate.basis, estimate.coefs, estimate.theta, times, deriv, group
+        )

@@ -9,12 +9,14 @@ from qlpspline.api.facade import Facade, unwrap, wrap
 from qlpspline.api.files import load_text
 from qlpspline.api.ode import system_of
 from qlpspline.data import Table, read_table
+from qlpspline.equations.events import doses_of, split_events
+from qlpspline.equations.simulation import simulate, simulated_names
 from qlpspline.equations.system import System
 from qlpspline.fitting.covariance import COV_TYPES
 from qlpspline.inference.bands import quantities
 from qlpspline.inference.profile import profile
 from qlpspline.model.curves import Points, group_codes, label_points, states_at
-from qlpspline.model.design import Design
+from qlpspline.model.design import Design, events_on_axis
 from qlpspline.model.fit import Fit, make_fit
 from qlpspline.plots import canvas, numbers
 from qlpspline.reports.summary import as_summary

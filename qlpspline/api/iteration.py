@@ -19,16 +19,18 @@ class Iteration:
     """One iteration: its `number`, `params`, weighted `ssr`, `compliance`, `precision` and curves."""
 
     def __init__(self, design: Design, number: int, basis: Basis, coefs: Array, record: Record) -> None:
-        self._design, self._basis, self._coefs = design, basis, coefs.copy()
+        self._design, self._basis, self._coefs, self._theta = design, basis, coefs.copy(), record.theta
         self.number = number
         self.params = pd.Series(record.theta, index=list(design.labels), copy=True)
         self.ssr = float(record.column_ssr.sum())
-        self.compliance = pd.Series(record.compliance, index=list(design.system.states), copy=True)
+        self.compliance = pd.Series(
+            record.compliance[design.own], index=list(design.system.states), copy=True
+        )
         self.precision = pd.Series(record.weights.precision, index=list(design.table.columns), copy=True)
 
     def predict(self, times: Any = None, deriv: int = 0, *, group: Any = None) -> pd.DataFrame:
         """The curves at this iteration, as `QLPSplineResults.predict` gives the final ones."""
-        return predict(self._design, self._basis, self._coefs, times, deriv, group)
+        return predict(self._design, self._basis, self._coefs, self._theta, times, deriv, group)
 
     def __repr__(self) -> str:
         values = "  ".join(f"{name} {value:.6g}" for name, value in self.params.iloc[:8].items())

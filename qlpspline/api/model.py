@@ -17,7 +17,9 @@ from qlpspline.api.estimates import Estimates
 from qlpspline.api.facade import Facade, unwrap, wrap
 from qlpspline.api.iteration import Iteration, make_observer
 from qlpspline.api.ode import ODE, system_of
+from qlpspline.equations.steady import SteadyState
 from qlpspline.inference.bootstrap import Bootstrap, bootstrap
+from qlpspline.inference.derived import derive
 from qlpspline.inference.forecast import forecast, forecast_with_bands
 from qlpspline.inference.lack_of_fit import LackOfFit, lack_of_fit
 from qlpspline.inference.nested import NestedTest, f_test, lr_test
@@ -62,7 +64,7 @@ class QLPSpline(Facade[Design]):
         For dates and durations, the unit that rates are per, such as "D".
     domain : (start, end), optional
         Either may be None, for the data's own limit.
-    initial : mapping, optional
+    initial : mapping or SteadyState, optional
         The values known at the domain's start. The others are estimated. A value may be text: an
         expression in parameters, and in columns that are constant within a group.
     conditions : sequence of Condition
@@ -81,6 +83,7 @@ class QLPSpline(Facade[Design]):
         Of the splines: by default 3 with `knots` or `method="paper"`, and otherwise 5.
     observe : mapping, optional
         For a column that is measured indirectly, an expression in states, parameters and inputs.
+        `total(rate)` in it is the amount since the previous time in the data.
     transform : mapping, optional
         "log" or "sqrt" for a column whose noise is additive after that transform.
     positive : sequence of str
@@ -91,6 +94,12 @@ class QLPSpline(Facade[Design]):
         The column that tells experiments apart. Each has its own initial values and inputs.
     varying : sequence of str
         The parameters that differ between groups. The others are shared.
+    events : Event, DataFrame or a list of those, optional
+        Doses, harvests and resets. A DataFrame has the time column, any group column, a column of amounts for
+        each state that is dosed, and perhaps "duration".
+    long : (str, str), optional
+        For data with a row per measurement: the column that names what was measured, and the column of
+        values.
     """
 
     def __init__(
@@ -101,7 +110,7 @@ class QLPSpline(Facade[Design]):
         time: str = "time",
         time_unit: str | None = None,
         domain: tuple[Any, Any] | None = None,
-        initial: Mapping[str, float | str] | None = None,
+        initial: Mapping[str, float | str] | SteadyState | None = None,
         conditions: Iterable[Condition] = (),
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
         fixed: Mapping[str, float] | None = None,
@@ -115,6 +124,8 @@ class QLPSpline(Facade[Design]):
         inputs: Mapping[str, Any] | None = None,
         group: str | None = None,
         varying: Iterable[str] = (),
+        events: Any = None,
+        long: tuple[str, str] | None = None,
     ) -> None:
         self._plain = read_design(system_of(ode), data, _keywords(locals(), "ode", "data"))
         self._ode = ode
@@ -255,6 +266,13 @@ class QLPSplineResults(Estimates):
         limits = [profile(self._plain, name, alpha, for_plot=False).interval for name in self._index]
         return pd.DataFrame(limits, index=self._index.copy(), columns=[0, 1], dtype=float)
 
+    def derive(self, expressions: Mapping[str, str], alpha: float = 0.05) -> pd.DataFrame:
+        """Functions of the parameters, as in `{"R0": "beta/gamma"}`: "estimate", "se", "lower" and "upper".
+
+        The errors are by the delta method. What differs between groups has a row for each.
+        """
+        return derive(self._plain, expressions, alpha)
+
     def profile(self, param: str, alpha: float = 0.05) -> Profile:
         """The profile likelihood of one of `params`, with `statistic`, `params`, `interval` and `plot()`.
 
@@ -305,7 +323,8 @@ class QLPSplineResults(Estimates):
     def get_prediction(self, times: Any = None, deriv: int = 0, group: Any = None) -> Prediction:
         """The curves with their uncertainty: `summary_frame(alpha)`, `predicted_mean` and `se_mean`.
 
-        The arguments are those of `predict`. With `deriv=0`, indirectly observed columns follow the states.
+        The arguments are those of `predict`. With `deriv=0`, indirectly observed columns and definitions
+        follow the states.
         """
         deriv = arguments.count(deriv, "deriv", 0, self._plain.estimate.basis.degree)
         return prediction(self._plain, read_points(self._plain.design.table, times, group), deriv)

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from qlpspline._errors import InputTypeError
 from qlpspline.api.facade import Facade, unwrap, wrap
+from qlpspline.equations.events import split_events
 from qlpspline.equations.simulation import simulate
 from qlpspline.equations.system import System, system_from_function, system_from_text
 
@@ -20,12 +21,14 @@ class ODE(Facade[System]):
     Parameters
     ----------
     equations : mapping
-        The right-hand side of each state, as text. `t` is time. Every name that is not a state or an
-        input is a parameter.
+        The right-hand side of each state, as text. `t` is time, and `dx/dt` the right-hand side of x.
+        Every name that is not a state, an input or a definition is a parameter.
     params : sequence of str, optional
         The parameters in order; any other name is then an error. By default, the order of first appearance.
     inputs : sequence of str
-        The names of known functions of time.
+        The names of known functions of time. `u(t - lag)` or `u(x)` reads one at another argument.
+    define : mapping, optional
+        Named expressions, in any order, for use wherever text is.
 
     Examples
     --------
@@ -34,9 +37,14 @@ class ODE(Facade[System]):
     """
 
     def __init__(
-        self, equations: Mapping[str, str], *, params: Iterable[str] | None = None, inputs: Iterable[str] = ()
+        self,
+        equations: Mapping[str, str],
+        *,
+        params: Iterable[str] | None = None,
+        inputs: Iterable[str] = (),
+        define: Mapping[str, str] | None = None,
     ) -> None:
-        self._plain = system_from_text(equations, params, inputs)
+        self._plain = system_from_text(equations, params, inputs, define)
 
     @classmethod
     def from_function(
@@ -77,8 +85,18 @@ class ODE(Facade[System]):
         """The text of each right-hand side, or None for a model given as a function."""
         return None if self._plain.equations is None else dict(self._plain.equations)
 
+    @property
+    def definitions(self) -> dict[str, str]:
+        """The text of each named expression."""
+        return dict(self._plain.definitions)
+
     def simulate(
-        self, times: ArrayLike, initial: Any, params: Any, inputs: Mapping[str, Any] | None = None
+        self,
+        times: ArrayLike,
+        initial: Any,
+        params: Any,
+        inputs: Mapping[str, Any] | None = None,
+        events: Any = None,
     ) -> "pd.DataFrame":
         """Solve the system from `initial` at `times[0]`.
 
@@ -88,8 +106,11 @@ class ODE(Facade[System]):
             Numbers in increasing order, or decreasing to solve backward. They may repeat.
         initial, params : mapping, Series or sequence
             A value for each state and parameter, by name or in order. Further names are ignored.
+            `initial` may be a `SteadyState`.
         inputs : mapping, optional
             An `Input`, a number or a function of time for each input.
+        events : Event, DataFrame or a list of those, optional
+            As for `QLPSpline`. A DataFrame has its times in the column "time".
 
         Returns
         -------
@@ -98,11 +119,17 @@ class ODE(Facade[System]):
         """
         import pandas as pd
 
-        grid, path = simulate(self._plain, times, initial, params, inputs)
+        from qlpspline.data.doses import read_lone_doses
+
+        own, frames = split_events(events)
+        grid, path = simulate(
+            self._plain, times, initial, params, inputs, own, read_lone_doses(frames, self.states)
+        )
         return pd.DataFrame(path, index=pd.Index(grid, name="time"), columns=list(self.states))
 
     def __repr__(self) -> str:
         names = f"params={list(self.params)}" + (f", inputs={list(self.inputs)}" if self.inputs else "")
+        names += f", define={self.definitions}" if self.definitions else ""
         if self.equations is None:
             return f"ODE.from_function(..., states={list(self.states)}, {names})"
         if len(line := f"ODE({self.equations}, {names})") <= 88:

@@ -3,6 +3,10 @@
 Everything is held by knot interval. On interval i the degree + 1 B-splines `index[i]` are not zero, and
 each is a combination of Bernstein polynomials. Where every knot has multiplicity `degree` (a *jointed*
 basis: continuous, with a free slope at each knot) they are the Bernstein polynomials themselves.
+
+A jointed basis may also have *leaps*: intervals of no length, across which the curves go from their values
+before an instant to those after it. The curves are continuous from the left, so the time of a leap belongs to
+the leap's first coefficient, and the next larger float to the interval that follows.
 """
 
 from functools import cached_property
@@ -13,6 +17,10 @@ from scipy import sparse
 from .function import Array
 from .polynomials import bernstein
 
+_LEAP_WIDTH = 1e-4
+"""The time that a leap seems to take, as a share of the mean interval. At a finite γ it is that
+much stiffer."""
+
 
 class Basis:
     """Intervals `left` to `right` in order of (`group`, time); `multiplicity` is the left knot's."""
@@ -22,6 +30,9 @@ class Basis:
     ) -> None:
         self.left, self.right, self.group, self.degree = left, right, group, degree
         self.width = right - left
+        self.leaps = np.flatnonzero(self.width == 0)
+        if len(self.leaps):
+            self.width[self.leaps] = _LEAP_WIDTH * self.width.mean()
         self.n_intervals = len(left)
         self.opens_group = np.ones(len(left), dtype=bool)
         self.opens_group[1:] = group[1:] != group[:-1]
@@ -48,15 +59,48 @@ class Basis:
         left, right, groups, multiplicity = (np.concatenate(part) for part in zip(*parts, strict=True))
         return cls(left, right, groups, degree, multiplicity)
 
+    @classmethod
+    def from_jointed_knots(cls, knots: list[Array], degree: int) -> "Basis":
+        """From each group's `knots`, as `by_group` gives them."""
+        edges = [own[1:-1:degree] for own in knots]
+        group = np.repeat(np.arange(len(knots)), [len(own) - 1 for own in edges])
+        left, right = (np.concatenate([own[part] for own in edges]) for part in (slice(-1), slice(1, None)))
+        return cls(left, right, group, degree)
+
+    @cached_property
+    def is_leap(self) -> Array:
+        return self.left == self.right
+
+    @cached_property
+    def without_leaps(self) -> "Basis":
+        kept = ~self.is_leap
+        return (
+            Basis(self.left[kept], self.right[kept], self.group[kept], self.degree)
+            if len(self.leaps)
+            else self
+        )
+
+    def times(self, shares: Array) -> Array:
+        """[interval, share]: times at which the curves have the values that they have at those shares."""
+        times = self.left[:, None] + (self.right - self.left)[:, None] * shares
+        if len(leaps := self.leaps):
+            after = np.nextafter(self.left[leaps, None], np.inf)
+            times = np.minimum(times, self.right[:, None])
+            times[:, shares == 1] = self.right[:, None]
+            times[leaps[:, None], shares > 0] = after
+            times[leaps + 1] = np.maximum(times[leaps + 1], after)
+        return times
+
     def halved(self) -> "Basis":
-        """The basis with a knot added in the middle of each interval."""
-        middle = self.left + self.width / 2
+        """The basis with a knot added in the middle of each interval that has a length."""
+        middle, kept = self.left + (self.right - self.left) / 2, np.ones((self.n_intervals, 2), dtype=bool)
+        kept[self.leaps, 1] = False
 
         def merge(early: Array, late: Array) -> Array:
-            return np.column_stack([early, late]).ravel()
+            return np.column_stack([early, late])[kept]
 
         multiplicity = None if self.jointed else merge(self.multiplicity, np.ones_like(self.multiplicity))
-        group = np.repeat(self.group, 2)
+        group = merge(self.group, self.group)
         return Basis(merge(self.left, middle), merge(middle, self.right), group, self.degree, multiplicity)
 
     @cached_property
@@ -99,25 +143,37 @@ class Basis:
         """B-spline values [chunk, point, degree + 1] from Bernstein values at the same points."""
         return values if self.jointed else values @ self._bezier_form[interval]
 
-    def locate(self, times: Array, group: Array | int) -> Array:
-        """The interval that holds each time. A knot belongs to the interval on its right."""
+    def locate(self, times: Array, group: Array | int, sloped: bool = False) -> Array:
+        """The interval that holds each time. A knot belongs to the interval on its right, or to its leap.
+
+        A leap has no slope, so for a curve that is `sloped` its time belongs to a neighbour.
+        """
         if len(self.group_starts) == 1:
-            return np.maximum(np.searchsorted(self.left, times, side="right") - 1, 0)
-        # NumPy orders complex numbers by real part, then imaginary: here by group, then time.
-        found = np.searchsorted(self.group + 1j * self.left, group + 1j * times, side="right") - 1
-        return np.maximum(found, self.group_starts[group])
+            found = np.maximum(np.searchsorted(self.left, times, side="right") - 1, 0)
+        else:
+            # NumPy orders complex numbers by real part, then imaginary: here by group, then time.
+            found = np.searchsorted(self.group + 1j * self.left, group + 1j * times, side="right") - 1
+            found = np.maximum(found, self.group_starts[group])
+        if len(self.leaps):
+            found -= self.is_leap[found - 1] & (times <= self.left[found])
+            if sloped:
+                found += self.is_leap[found] * np.where(self.opens_group[found], 1, -1)
+        return found
 
     def values(self, times: Array, interval: Array, deriv: int = 0) -> Array:
         """The B-splines of `interval[c]` at `times[c, :]`, of shape times.shape + (degree + 1,)."""
         width = self.width[interval, None]
-        values = bernstein((times - self.left[interval, None]) / width, self.degree, deriv)
+        shares = (times - self.left[interval, None]) / width
+        if len(self.leaps):
+            shares[self.is_leap[interval]] = 0.0
+        values = bernstein(shares, self.degree, deriv)
         if deriv:
             values /= width[..., None] ** deriv
         return self.from_bernstein(values, interval)
 
     def evaluate(self, coefs: Array, times: Array, group: Array | int, deriv: int = 0) -> Array:
         """The splines with coefficients [size, n] at one-dimensional `times`, of shape (len(times), n)."""
-        interval = self.locate(times, group)
+        interval = self.locate(times, group, deriv > 0)
         return (self.values(times[:, None], interval, deriv) @ coefs[self.index[interval]])[:, 0]
 
     @cached_property

@@ -30,8 +30,9 @@ class VectorFunction(Protocol):
     def n_couplings(self) -> int:
         """How many of the derivatives by x may differ from zero."""
 
-    def breaks_at(self, p: Sequence[float]) -> tuple[float, ...]:
-        """The times at which an output is known to jump or bend, in increasing order."""
+    @property
+    def continued(self) -> "VectorFunction | None":
+        """The same, with zero for the negative base of a root or power; None if no base depends on x."""
 
     def values(self, t: Array, x: Array, p: Scalars, u: Scalars) -> Array:
         """The outputs, of shape S + (n,)."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from .basis import Basis
 from .function import Array
+from .leaps import leap_jet
 from .polynomials import Rule, gauss_legendre, gauss_radau
 from .problem import Problem
 
@@ -86,11 +87,15 @@ class Grid:
     def _place_nodes(self) -> None:
         basis, rule = self.basis, self.rule
         width = basis.width[:, None]
-        times = basis.left[:, None] + width * rule.nodes
+        times, values = basis.times(rule.nodes), basis.from_bernstein(rule.values[None])
         if self.collocating:
             # An input that steps at this knot must be read before the step.
-            times[:, -1] = np.nextafter(basis.right, -np.inf)
-        values = basis.from_bernstein(rule.values[None])
+            times[:, -1] = np.nextafter(
+                basis.right - np.minimum(self.problem.margin, basis.width / 16), -np.inf
+            )
+        if len(basis.leaps):
+            # A leap's equation is of the states before it, at every node.
+            values = np.where(basis.is_leap[:, None, None], np.eye(basis.degree + 1)[0], values)
         self.nodes = Sites(basis, times, values, (width * rule.weights)[..., None])
         self.nodes.inputs = self.problem.inputs(times, basis.group)
         self.slopes = basis.from_bernstein(rule.slopes / width[..., None])
@@ -101,7 +106,11 @@ class Grid:
         count = np.bincount(interval, minlength=basis.n_intervals)
         rank = np.arange(len(interval)) - (np.cumsum(count) - count)[interval]
         length = int(count.max())
-        if length * len(count) <= 1.3 * len(interval) + 500 and length <= _LONGEST_CHUNK:
+        if problem.moves:
+            # Each row is a chunk, so that residuals keep their places as the knots move.
+            holder = chunk_intervals = interval
+            length, self.slot = 1, np.arange(len(interval))
+        elif length * len(count) <= 1.3 * len(interval) + 500 and length <= _LONGEST_CHUNK:
             holder, chunk_intervals = np.arange(len(count)), None
             self.slot = interval * length + rank
         else:
@@ -110,7 +119,7 @@ class Grid:
             holder = chunk_intervals = np.repeat(np.arange(len(count)), chunks)
             self.slot = (np.cumsum(chunks) - chunks)[interval] * length + rank
         self._shape = len(holder), length
-        times = np.repeat(basis.left[holder] + basis.width[holder] / 2, length)
+        times = np.repeat((basis.left[holder] + basis.right[holder]) / 2, length)
         times[self.slot] = problem.times
         times = times.reshape(self._shape)
         self.data = Sites(
@@ -119,6 +128,18 @@ class Grid:
         self.measured = self.padded(problem.values)
         if problem.observation.function is not None:
             self.data.inputs = problem.inputs(times, self.data.group)
+
+    def rates(self, states: Array, theta: Array) -> Array:
+        """The jet of what x′ should be at the nodes: f, and across a leap the jump over the leap's width."""
+        problem, nodes, leaps = self.problem, self.nodes, self.basis.leaps
+        jet = problem.process.jet(nodes.times, states, problem.parameters(theta, nodes.group), nodes.inputs)
+        if len(leaps):
+            before = states[leaps, 0]
+            jump = leap_jet(problem, before, theta)
+            jump[..., : problem.n_states] -= np.eye(problem.n_states)
+            jump[..., -1] -= before
+            jet[leaps] = (jump / self.basis.width[leaps, None, None])[:, None]
+        return jet
 
     def padded(self, by_row: Array) -> Array:
         """[row, ...] as [chunk, point, ...]."""
@@ -134,10 +155,11 @@ class Grid:
         conditions, basis, groups = self.problem.conditions, self.basis, self.problem.n_groups
         assert conditions is not None
         times, deriv = np.tile(conditions.time, groups), np.tile(conditions.deriv, groups)
-        interval = basis.locate(times, np.repeat(np.arange(groups), len(conditions.time)))
+        group, interval = np.repeat(np.arange(groups), len(conditions.time)), np.empty(len(times), dtype=int)
         values = np.empty((len(times), 1, basis.degree + 1))
         for order in np.unique(deriv):
             chosen = deriv == order
+            interval[chosen] = basis.locate(times[chosen], group[chosen], order > 0)
             values[chosen] = basis.values(times[chosen, None], interval[chosen], int(order))
         return Sites(
             basis, times[:, None], values, np.tile(conditions.weight, groups)[:, None, None], interval

@@ -6,8 +6,8 @@ import numpy as np
 
 from .function import Array
 
-_PROBES = 4096
-_MOST_JUMPS = 500
+_PROBES = 8192
+_MOST_JUMPS = 2_000
 
 
 def find_jumps(function: Callable[[Array], Array], span: tuple[float, float]) -> Array:

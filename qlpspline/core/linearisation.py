@@ -17,6 +17,7 @@ from scipy.sparse import csr_array
 
 from .function import Array
 from .grid import Grid, Sites
+from .knots import carried, retimed
 
 _SLAB = 2_000_000
 
@@ -161,12 +162,10 @@ class ProcessRows:
 
     def __init__(self, grid: Grid, coefs: Array, theta: Array) -> None:
         self.grid, self.sites = grid, grid.nodes
-        nodes, problem, d = grid.nodes, grid.problem, coefs.shape[1]
+        nodes, d = grid.nodes, coefs.shape[1]
         local = coefs[nodes.index]
         self.states, self.slopes = nodes.values @ local, grid.slopes @ local
-        jet = problem.process.jet(
-            nodes.times, self.states, problem.parameters(theta, nodes.group), nodes.inputs
-        )
+        jet = grid.rates(self.states, theta)
         jet[..., -1] -= self.slopes
         self.jet = jet
         self.by_state, self.columns, self.residual = jet[..., :d], jet[..., d:], jet[..., -1]
@@ -212,12 +211,16 @@ class ProcessRows:
 class Point:
     """Coefficients [size, d] and parameters, with all residuals linearised there.
 
-    Known initial values are written into `coefs`, which the point takes over, unless `as_given`.
+    Known initial values are written into `coefs`, which the point takes over, unless `as_given`. Where times
+    move with θ, the point has a grid of its own, whose knots have followed them.
     """
 
     def __init__(self, grid: Grid, coefs: Array, theta: Array, as_given: bool = False) -> None:
+        if (problem := grid.problem.at(theta)) is not grid.problem:
+            if (basis := retimed(grid.basis, problem)) is not grid.basis:
+                coefs = carried(grid.basis, coefs, basis, problem)
+            grid = Grid(problem, basis, grid.collocating)
         self.grid, self.coefs, self.theta = grid, coefs, theta
-        problem = grid.problem
         self.initial: Array | None = None
         """[group, known state, q + 1]: the change that the initial coefficients must make."""
         if problem.initial is not None:
@@ -230,7 +233,9 @@ class Point:
         self.data = self._data_rows()
         self.conditions = self._condition_rows() if grid.conditions else None
         self.column_ssr = np.einsum("ipc,ipc->c", self.data.residual * grid.data.weight, self.data.residual)
-        self.defined = bool(np.isfinite(self.process.jet.sum() + self.column_ssr.sum()))
+        self.defined = problem.timing.defined and bool(
+            np.isfinite(self.process.jet.sum() + self.column_ssr.sum())
+        )
 
     def _data_rows(self) -> DirectRows | FunctionRows:
         grid, problem, sites = self.grid, self.grid.problem, self.grid.data

@@ -1,17 +1,17 @@
 """A fitting problem in arrays: the process, the observations, the conditions and the unknowns."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .arrow import Layout
+from .forcings import Forcings
 from .function import Array, Scalars
-from .process import InitialValues, Observation, Process
-
-Forcing = Callable[[Any], Any]
+from .instants import Instants, Schedule, Timing
+from .process import Initial, Observation, Process
 
 _MOST_BANDED_STATES = 24
 """About where the two kinds of factorisation take the same time on a chain."""
@@ -38,7 +38,7 @@ class Conditions:
 class Problem:
     process: Process
     observation: Observation
-    initial: InitialValues | None
+    initial: Initial | None
     conditions: Conditions | None
     times: Array
     """[n], in order of (group, time)."""
@@ -52,15 +52,32 @@ class Problem:
     pooled: bool
     domain: Array
     """[group, 2]."""
-    forcings: Sequence[Sequence[Forcing]]
-    """[input][group]."""
-    bends: Sequence[Array]
-    """For each group, the times inside its domain at which the right-hand side jumps or bends."""
-    jumps: Sequence[Array]
-    """Those of `bends` at which it jumps."""
+    forcings: Forcings
+    schedule: Schedule
+    timing: Timing
+    """At the θ that was given to `at`. Before that, it has only the times that do not move."""
     layout: Layout
     low: Array
     high: Array
+    moves: bool = False
+    """Whether the knots follow the times that move with θ. If not, those are left to their refinement."""
+
+    def at(self, theta: Array) -> "Problem":
+        timing = self.schedule.timing(theta, self.domain) if self.moves else self.timing
+        return self if timing is self.timing else replace(self, timing=timing)
+
+    @property
+    def bends(self) -> Sequence[Array]:
+        return self.timing.bends
+
+    @property
+    def instants(self) -> Instants | None:
+        return self.timing.instants
+
+    @cached_property
+    def margin(self) -> float:
+        """How far from a bend f must be read, to be sure of the side."""
+        return margin_of(self.domain) if len(self.bend_groups) or self.instants else 0.0
 
     @property
     def n_states(self) -> int:
@@ -141,14 +158,11 @@ class Problem:
             return list(theta)
         return list(theta[self.layout.index[group]].T[..., None])
 
-    def inputs(self, times: Array, group: Array) -> list[Array]:
-        """Each input at times [chunk, point], where `group` is sorted and says whose chunk it is."""
-        found = []
-        for forcings in self.forcings:
-            if all(forcing is forcings[0] for forcing in forcings):
-                found.append(forcings[0](times))
-            else:
-                parts = np.split(times, np.searchsorted(group, np.arange(1, self.n_groups)))
-                pairs = zip(forcings, parts, strict=True)
-                found.append(np.concatenate([forcing(part) for forcing, part in pairs if len(part)]))
-        return found
+    def inputs(self, times: Array, group: Array) -> list[Any]:
+        """At times [chunk, point], where `group` is sorted and says whose chunk it is."""
+        return self.forcings.at(times, group)
+
+
+def margin_of(domain: Array) -> float:
+    """A time that is the root of an expression is only known to a few units in the last place."""
+    return 16 * float(np.spacing(np.abs(domain).max()))

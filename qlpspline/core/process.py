@@ -1,6 +1,7 @@
 """The user's functions as the fit sees them: of the free parameters, and of the spline's own states."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -54,7 +55,7 @@ class ModelFunction:
         return jet
 
     def _continued(self, jet: Array, t: Array, states: Array, arguments: Scalars, inputs: Scalars) -> Array:
-        """Continue roots and powers as constants below zero, where a spline near zero may stray."""
+        """Continue roots and powers as constants below zero, where a spline near their limit may stray."""
         undefined = ~np.isfinite(jet).all(axis=(-1, -2))
         for state in range(self.n_states):
             strayed = undefined & (states[..., state] <= 0)
@@ -66,6 +67,8 @@ class ModelFunction:
             trial[..., state] = 0.0
             mended = strayed[..., None] & ~np.isfinite(jet).all(-1) & np.isfinite(trial).all(-1)
             jet[mended] = trial[mended]
+        if (broken := ~np.isfinite(jet).all(-1)).any() and (continued := self.function.continued):
+            jet[broken] = continued.jet(t, states, arguments, inputs)[broken]
         return jet
 
 
@@ -80,21 +83,35 @@ class Process(ModelFunction):
         return jet
 
 
+class Initial(Protocol):
+    """The known initial values of `states`. Those at the positions `logged_outputs` are logarithms."""
+
+    states: Array
+    logged_outputs: Array
+
+    def at(self, table: Array) -> Array:
+        """[group, known state, q + 1], from θ as [group, q]."""
+
+
+def logarithms(jet: Array, outputs: Array) -> Array:
+    """Some outputs of a jet, in place."""
+    for output in outputs:
+        jet[:, output, :-1] /= jet[:, output, -1:]
+        jet[:, output, -1] = np.log(jet[:, output, -1])
+    return jet
+
+
 class InitialValues(ModelFunction):
-    """The known initial values of `states`, as functions of the parameters and each group's constants."""
+    """An `Initial` that is a function of the parameters and each group's constants."""
 
     states: Array
     logged_outputs: Array
     group_constants: list[Array]
 
     def at(self, table: Array) -> Array:
-        """[group, known state, q + 1], from θ as [group, q]."""
         count = len(table)
         jet = self.jet(np.zeros(count), np.zeros((count, 0)), list(table.T), self.group_constants)
-        for output in self.logged_outputs:
-            jet[:, output, :-1] /= jet[:, output, -1:]
-            jet[:, output, -1] = np.log(jet[:, output, -1])
-        return jet
+        return logarithms(jet, self.logged_outputs)
 
 
 @dataclass(frozen=True)

@@ -70,6 +70,8 @@ class Step:
         self.point, self.weights = point, weights
         grid, problem = point.grid, point.grid.problem
         self.layout = problem.layout
+        self.is_condensed = not weights.limit and (weights.is_mixed or bool(len(grid.basis.leaps)))
+        """Whether a finite γ is solved for as a smoother, since the band would lose its digits."""
         self.rigid = weights.limit and not problem.n_free_initial
         """Whether θ alone determines the curves."""
         self.damping = 0.0 if self.rigid else damping
@@ -83,7 +85,7 @@ class Step:
         if not weights.limit:
             self.terms.append((point.process, grid.nodes.weight * weights.finite_compliance))
         is_sparse = (
-            problem.is_sparse_in_limit if weights.limit else problem.is_sparse and not weights.is_mixed
+            problem.is_sparse_in_limit if weights.limit else problem.is_sparse and not self.is_condensed
         )
         self.system = self._sparse_system() if is_sparse else self._banded_system()
         self.exact = _ExactConditions(self) if problem.conditions and len(problem.conditions.exact) else None
@@ -133,7 +135,7 @@ class Step:
         )
         if weights.limit:
             return LimitSystem(basis, process.matrix, columns, scale, blocks, self._known)
-        if weights.is_mixed:
+        if self.is_condensed:
             return DriftSystem(Dynamics(process, weights.process_variance, scale), blocks, self._known)
         blocks += process.gram(weights.compliance)
         return BandedSystem(basis, blocks, self._pinned if len(self._known) else None)
@@ -165,7 +167,7 @@ class Step:
         return self.exact.impose(change, 0.0)[0] if self.exact else change
 
     def _respond(self, columns: list[Array], force: Array | float = 0.0) -> None:
-        weighed = [] if self.rigid else self.terms[:-1] if self.weights.is_mixed else self.terms
+        weighed = [] if self.rigid else self.terms[:-1] if self.is_condensed else self.terms
         for (rows, weight), own in zip(weighed, columns, strict=False):
             force = force + rows.project(own * weight[..., None])
         self._force = np.asarray(force)
@@ -200,7 +202,7 @@ class Step:
     def profile(self) -> "Step":
         """Let ∂f/∂x and ∂h/∂x vary with θ too, so that Z is the derivative of the paper's α(θ)."""
         point, layout = self.point, self.layout
-        if self.weights.limit or self.weights.marginal or not layout.size:
+        if self.weights.limit or self.weights.marginal or point.grid.problem.moves or not layout.size:
             return self
         moved = [
             (

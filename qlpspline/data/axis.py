@@ -66,6 +66,12 @@ class TimeAxis:
         whole_0, fraction_0 = _split(np.array(self.origin, dtype="datetime64"))
         return ((whole - whole_0) / _SECOND + (fraction - fraction_0)) / seconds_in(self.unit)
 
+    def lengths(self, times: Times, where: str) -> np.ndarray:
+        """Parsed spans of time as floats."""
+        if times.values.dtype.kind == "M":
+            raise InputError(f"{where}: got dates. Give a length of time.")
+        return self.count(times, where)
+
     def to_index(self, numbers: Any) -> pd.Index:
         """The inverse of `to_numbers`, as a named index."""
         numbers = np.array(numbers, dtype=float, ndmin=1)

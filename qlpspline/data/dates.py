@@ -46,7 +46,7 @@ def read_times(column: Column) -> Times:
         return Times(pd.TimedeltaIndex(cells).to_numpy())
     objects = as_objects(cells)
     first = next((cell for cell in objects if not is_blank(cell)), None)
-    if not _is_temporal(first):
+    if not is_temporal(first):
         return Times(to_floats(column))
     return _from_plain_iso(objects) or _from_objects(column, objects)
 
@@ -55,7 +55,7 @@ def _from_index(dates: pd.DatetimeIndex) -> Times:
     return Times((dates if dates.tz is None else dates.tz_convert(None)).to_numpy(), dates.tz)
 
 
-def _is_temporal(cell: Any) -> bool:
+def is_temporal(cell: Any) -> bool:
     if not isinstance(cell, str):
         return isinstance(cell, (*_DATE_TYPES, *_DURATION_TYPES, dt.time))
     patterns = (_CLEAR_DATE, _UNCLEAR_DATE, _DURATION, _CLOCK)

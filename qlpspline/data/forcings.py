@@ -13,6 +13,9 @@ from qlpspline.data.groups import Groups, plain_label
 from qlpspline.data.source import Column, listed
 from qlpspline.equations.inputs import Input, as_forcing
 
+_MOST_CHANGES, _MOST_RAMPS = 0.4, 0.2
+"""A switch changes in under this share of the rows, and under this share of its changes follow another."""
+
 
 class Timeline(NamedTuple):
     axis: TimeAxis
@@ -37,9 +40,22 @@ def input_columns(names: Sequence[str], given: Any) -> list[str]:
 
 
 def read_inputs(
-    names: Sequence[str], given: Mapping[str, Any] | None, columns: Mapping[str, Column], timeline: Timeline
+    names: Sequence[str],
+    given: Mapping[str, Any] | None,
+    columns: Mapping[str, Column],
+    timeline: Timeline,
+    tables: Sequence[str],
 ) -> tuple[dict[str, tuple[Any, ...]], list[str]]:
-    """A forcing for each name and group, and notes on those that do not cover their domain."""
+    """A forcing for each name and group, and notes on those that do not cover their domain.
+
+    The argument of those in `tables` is no time.
+    """
+    if timed := [name for name in tables if name in columns]:
+        raise InputError(
+            f"The input {timed[0]!r} is read at an argument that is no time, so it cannot be a column of "
+            "the data. Give its table in inputs, as Input(times, values) with the arguments in place of the "
+            "times."
+        )
     forcings, notes = {}, []
     for name in names:
         entries = _per_group(name, (given or {}).get(name, "linear"), timeline.groups)
@@ -52,7 +68,7 @@ def read_inputs(
                 if id(entry) not in made:
                     made[id(entry)] = _on_axis(name, entry, timeline.axis)
                 entries[code] = made[id(entry)]
-        notes += _coverage_notes(name, entries, timeline)
+        notes += [] if name in tables else _coverage_notes(name, entries, timeline)
         distinct = {id(entry): entry for entry in entries}
         made = {key: as_forcing(entry, name) for key, entry in distinct.items()}
         forcings[name] = tuple(made[id(entry)] for entry in entries)
@@ -133,10 +149,10 @@ def _on_axis(name: str, entry: Any, axis: TimeAxis) -> Any:
 
 def _coverage_notes(name: str, entries: list[Any], timeline: Timeline) -> list[str]:
     for code, (entry, (start, end)) in enumerate(zip(entries, timeline.domains.tolist(), strict=True)):
-        if not isinstance(entry, Input):
+        if not isinstance(entry, Input) or (entry.values == entry.values[0]).all():
             continue
         first, last, slack = entry.times[0], entry.times[-1], 1e-9 * (end - start)
-        # A step is meant to hold after its last time, and a lone value throughout.
+        # A step is meant to hold after its last time.
         if first > start + slack or (entry.kind == "linear" and first < last < end - slack):
             known, needed = (
                 " to ".join(map(timeline.axis.describe, s)) for s in ((first, last), (start, end))
@@ -146,3 +162,20 @@ def _coverage_notes(name: str, entries: list[Any], timeline: Timeline) -> list[s
                 f"from {needed}. Its nearest value is used outside. Give values that cover the domain."
             ]
     return []
+
+
+def on_off_remarks(forcings: Mapping[str, Sequence[Any]], given: Mapping[str, Any] | None) -> list[str]:
+    """On columns that are joined by straight lines by default, but hold each level and then change
+    at once."""
+    remarks = []
+    for name in (name for name in forcings if name not in (given or {})):
+        changes = [np.diff(forcing.values) != 0 for forcing in forcings[name]]
+        count, rows = sum(int(own.sum()) for own in changes), sum(map(len, changes))
+        ramps = sum(int((own[1:] & own[:-1]).sum()) for own in changes)
+        if 0 < count <= _MOST_CHANGES * rows and ramps <= _MOST_RAMPS * count:
+            remarks.append(
+                f"The input {name!r} looks like a switch between levels, but it is read as straight lines "
+                f"from row to row. If each value holds until the next row, give inputs={{{name!r}: "
+                "'step'}; if not, 'linear'."
+            )
+    return remarks

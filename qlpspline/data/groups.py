@@ -20,6 +20,7 @@ class Groups(NamedTuple):
     codes: np.ndarray  # for each of the caller's rows; -1 if it has no label, or its group no measurement
     labels: tuple[Any, ...] | None = None
     unlabelled: np.ndarray | None = None  # the rows with no label
+    dropped: tuple[Any, ...] = ()  # the labels of the groups with no measurement
 
     @property
     def size(self) -> int:
@@ -53,7 +54,7 @@ def read_groups(column: Column, measured: np.ndarray) -> tuple[Groups, list[str]
             f"{column.place(int(lost.argmax()))}: a measurement has no group. Give every row its label "
             "(.ffill() repeats one that is written only once), or drop the row."
         )
-    notes = []
+    notes, empty = [], []
     kept = np.bincount(codes[measured], minlength=len(labels)) > 0
     if not kept.all():
         empty = [label for label, keep in zip(labels, kept, strict=True) if not keep]
@@ -71,7 +72,7 @@ def read_groups(column: Column, measured: np.ndarray) -> tuple[Groups, list[str]
             f"The label {listed(totals)} in {column.title} is taken for a group like any other. If its rows "
             "are totals, drop them."
         )
-    return Groups(codes, tuple(labels), unlabelled), notes
+    return Groups(codes, tuple(labels), unlabelled, tuple(empty)), notes
 
 
 def plain_label(cell: Any) -> Any:
@@ -103,13 +104,13 @@ def read_constant(column: Column, groups: Groups) -> np.ndarray:
         at = int(differs.argmax())
         remedy = "Give group= to tell experiments apart" if groups.labels is None else "Make them the same"
         raise InputError(
-            f"{column.place(int(rows[at]))}: initial uses this column, which must be constant, but the rows"
-            f"{groups.of(codes[at])} have {constant[codes[at]]:.15g} and {values[at]:.15g}. {remedy}, or "
-            "leave all but one blank."
+            f"{column.place(int(rows[at]))}: initial or events uses this column, which must be constant, "
+            f"but the rows{groups.of(codes[at])} have {constant[codes[at]]:.15g} and {values[at]:.15g}. "
+            f"{remedy}, or leave all but one blank."
         )
     if (missing := np.isnan(constant)).any():
         raise InputError(
-            f"{column.title}: initial uses this column, but it is blank in all the rows"
+            f"{column.title}: initial or events uses this column, but it is blank in all the rows"
             f"{groups.of(int(missing.argmax()))}. Give the value in at least one."
         )
     return constant

@@ -10,8 +10,10 @@ from qlpspline.data.cells import to_floats
 from qlpspline.data.checks import blank_column_notes, check_transform, missing_code_notes
 from qlpspline.data.dates import read_times
 from qlpspline.data.domain import axis_notes, confined, group_domains, make_axis, split_domain
-from qlpspline.data.forcings import Timeline, input_columns, read_inputs
+from qlpspline.data.doses import read_doses
+from qlpspline.data.forcings import Timeline, input_columns, on_off_remarks, read_inputs
 from qlpspline.data.groups import Groups, read_constant, read_groups
+from qlpspline.data.long import widened
 from qlpspline.data.misread import check_shift
 from qlpspline.data.roles import Wanted, assign_roles
 from qlpspline.data.source import Source
@@ -34,18 +36,27 @@ def read_table(
     given_inputs: Mapping[str, Any] | None = None,
     maybe_constants: Sequence[str] = (),
     starts_at_first_row: bool = False,
+    long: Any = None,
+    definitions: Sequence[str] = (),
+    tables: Sequence[str] = (),
+    doses: Sequence[Any] = (),
+    keeps_idle_rows: bool = False,
 ) -> Table:
     """Check a DataFrame or a mapping of columns, and copy what the model needs into arrays.
 
     `observed` are the keys of `observe`, `inputs` the ODE's input names and `given_inputs` the user's
     `inputs`. Those of `maybe_constants` that match a column are read as one value per group. With
     `starts_at_first_row`, a domain starts at the first row with a time even if nothing is measured there.
+    `definitions` are observed if they have a column, `tables` are the inputs whose argument is no time, and
+    `doses` are frames.
     """
-    source = Source(data)
+    source = Source(data) if long is None else widened(Source(data), long)
     limits = split_domain(domain)
     from_data = input_columns(inputs, given_inputs)
     apart = [name for name in inputs if name not in from_data]
-    wanted = Wanted(time, group, states, observed, weight_columns(weights), from_data, apart, maybe_constants)
+    wanted = Wanted(
+        time, group, states, observed, weight_columns(weights), from_data, apart, maybe_constants, definitions
+    )
     roles = assign_roles(source, wanted)
     found = roles.found
     if source.size == 0:
@@ -96,7 +107,10 @@ def read_table(
     times = confined(times, domains, rows, limits, axis, source)
 
     columns = {name: source.column(found[name]) for name in from_data}
-    forcings, more = read_inputs(inputs, given_inputs, columns, Timeline(axis, all_times, groups, domains))
+    forcings, more = read_inputs(
+        inputs, given_inputs, columns, Timeline(axis, all_times, groups, domains), tables
+    )
+    idle = timed & ~measured & (groups.codes >= 0)
     return Table(
         axis=axis,
         times=times,
@@ -113,6 +127,9 @@ def read_table(
         inputs=forcings,
         unused=roles.unused,
         notes=(*notes, *more),
+        remarks=tuple(on_off_remarks(forcings, given_inputs)),
+        doses=read_doses(doses, states, axis, group, groups),
+        idle=np.column_stack([groups.codes[idle], all_times[idle]]) if keeps_idle_rows else None,
     )
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from qlpspline._errors import InputError, InputTypeError
+from qlpspline.data.long import long_layout
 from qlpspline.data.misread import diagnose
 from qlpspline.data.names import folded, match_names, resembles
 from qlpspline.data.source import Source, listed
@@ -20,6 +21,7 @@ class Wanted(NamedTuple):
     inputs: Sequence[str]  # those read from the data
     other_inputs: Sequence[str]
     constants: Sequence[str]
+    definitions: Sequence[str] = ()  # measured if a column has the name
 
 
 class Roles(NamedTuple):
@@ -31,14 +33,26 @@ class Roles(NamedTuple):
 
 def assign_roles(source: Source, wanted: Wanted) -> Roles:
     required = _required(wanted)
-    names = [*required, *wanted.states, *wanted.constants]
+    names = [*required, *wanted.states, *wanted.constants, *wanted.definitions]
     # Inputs given apart still claim their column, or the input U would pass for a hidden state u.
     found = match_names([*names, *wanted.other_inputs], source.names)
     found = {name: found[name] for name in names if name in found}
     taken = set(found.values())
     unused = tuple(name for name in source.columns if name not in taken)
-    columns = [name for name in dict.fromkeys([*wanted.states, *wanted.observed]) if name in found]
+    columns = [
+        name
+        for name in dict.fromkeys([*wanted.states, *wanted.observed, *wanted.definitions])
+        if name in found
+    ]
 
+    measurable = [*wanted.states, *wanted.observed, *wanted.definitions]
+    lacking = not columns or any(name not in found for name in wanted.observed)
+    if (
+        lacking
+        and not diagnose(source, names)
+        and (advice := long_layout(source, unused, measurable, unused, 1))
+    ):
+        raise InputError(f"data: the measured quantities have no columns of their own. {advice}")
     for name, (role, remedy) in required.items():
         if name not in found:
             if name == wanted.time and source.index.dtype.kind in "Mmf" and source.index.name is None:
@@ -54,7 +68,10 @@ def assign_roles(source: Source, wanted: Wanted) -> Roles:
                 f"{argument}={key!r} names a column that is also "
                 f"{'measured' if key in columns else 'the group'}. Give {argument} a column of its own."
             )
-    return Roles(found, columns, unused, _near_miss_notes(wanted, found, unused) if unused else [])
+    notes = _near_miss_notes(wanted, found, unused) if unused else []
+    if len(columns) == 1 and (advice := long_layout(source, unused, measurable, [found[columns[0]]], 2)):
+        notes.append(f"All of {found[columns[0]]!r} is fitted as one quantity. {advice}")
+    return Roles(found, columns, unused, notes)
 
 
 def _required(wanted: Wanted) -> dict[str, tuple[str, str]]:
@@ -93,7 +110,7 @@ def _near_miss_notes(wanted: Wanted, found: Mapping[str, str], unused: Sequence[
     spare = [column for column in unused if column not in wanted.other_inputs]
     for names, outcome in (
         (wanted.states, "The state {!r} has no column and is treated as unobserved"),
-        (wanted.constants, "{!r} in initial is not a column and is treated as a parameter"),
+        (wanted.constants, "{!r} in initial or events is not a column and is treated as a parameter"),
     ):
         for name in names:
             if name not in found and (near := [column for column in spare if resembles(column, name)]):

@@ -26,7 +26,7 @@ class Column(NamedTuple):
 class Source:
     """A table whose named index levels count as columns."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Any, where: str = "data") -> None:
         self.frame = _as_frame(data)
         self.index: pd.Index = self.frame.index
         self.size = len(self.index)
@@ -35,7 +35,7 @@ class Source:
         self.columns = [str(label) for label in labels]
         if len(self._labels) < len(labels):
             twice = next(name for name in self.columns if self.columns.count(name) > 1)
-            raise InputError(f"data: more than one column is named {twice!r}. Rename or drop all but one.")
+            raise InputError(f"{where}: more than one column is named {twice!r}. Rename or drop all but one.")
         self._levels = {
             str(name): level
             for level, name in enumerate(self.index.names)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from qlpspline.data.axis import TimeAxis
+from qlpspline.equations.events import Doses
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,3 +33,8 @@ class Table:
     inputs: dict[str, tuple[Any, ...]]  # a forcing per group, on the numeric axis
     unused: tuple[str, ...]  # columns that played no part
     notes: tuple[str, ...]  # what the user must be warned about
+    remarks: tuple[str, ...] = ()  # and what is only worth knowing
+    doses: Doses | None = None
+    idle: np.ndarray | None = (
+        None  # (m, 2) group and time of the rows without a measurement, if totals need them
+    )

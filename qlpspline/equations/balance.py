@@ -58,15 +58,15 @@ def balance(function: SymbolicFunction) -> Balance:
     for node in graph.reachable(function.outputs):
         op, args, value = graph.nodes[node]
         uses[node] = frozenset([value] if op == "p" else ()).union(*(uses[arg] for arg in args))
-        if op in _COMPARISONS or op == "sign":
+        if op in _COMPARISONS or op in ("sign", "floor"):
             switching |= uses[node]
             uses[node] = frozenset()
         if op not in _POLYNOMIAL and op != "where":
             nonlinear |= uses[args[1]] if op == "div" else uses[node] if args else set()
         sizes = [row for arg in args[op == "where" :] if (row := size[arg]) is not None]
         result: Array | None = np.zeros(width)
-        if op in offsets:
-            result = unit(offsets[op] + value)
+        if op in offsets or op == "table":
+            result = unit(offsets.get(op, offsets["u"]) + value)
         elif op == "const":
             result = unit(-1, np.log(abs(value))) if 0 < abs(value) < np.inf else None
         elif op in _ALIKE or op in _COMPARISONS:
@@ -77,7 +77,7 @@ def balance(function: SymbolicFunction) -> Balance:
             pass
         elif op in ("mul", "div"):
             result = sizes[0] + sizes[1] if op == "mul" else sizes[0] - sizes[1]
-        elif op in ("neg", "abs", "sqrt"):
+        elif op in ("neg", "abs", "floor", "sqrt"):
             result = sizes[0] / (2 if op == "sqrt" else 1)
         elif op in ("pow", "powi"):
             power = graph.constant(args[1])

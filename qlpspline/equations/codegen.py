@@ -31,6 +31,7 @@ _FLOAT_OPERATORS = _OPERATORS | {"not": "(not {})", "where": "({1} if {0} else {
 _FLOAT_FUNCTIONS = {op: getattr(math, op) for op in NUMPY if hasattr(math, op)} | {
     "abs": abs,
     "number": float,
+    "floor": lambda a: float(math.floor(a)),
     "sign": lambda a: 1.0 if a > 0 else -1.0 if a < 0 else a,
     "min": lambda a, b: a if a < b or a != a else b,
     "max": lambda a, b: a if a > b or a != a else b,
@@ -91,6 +92,8 @@ class _Statements:
                 text = f"({value!r})"
             elif op in leaves:
                 text = leaves[op].format(value)
+            elif op in ("table", "slope"):
+                text = f"u[{-1 - value}]{'.slope' * (op == 'slope')}({self.text(args[0])})"
             elif op in operators:
                 text = operators[op].format(*map(self.text, args))
             else:

@@ -33,10 +33,11 @@ _SLOPES: dict[str, Callable[[Graph, int, int], int]] = {
     "cosh": lambda g, a, v: g.call("sinh", a),
     "tanh": lambda g, a, v: g.sub(g.one, g.mul(v, v)),
     "erf": lambda g, a, v: g.mul(g.const(2 / math.sqrt(math.pi)), g.call("exp", g.neg(g.mul(a, a)))),
+    "table": lambda g, a, v: g.lookup("slope", g.nodes[v].value, a),
     "abs": lambda g, a, v: g.call("sign", a),
 }
 _PIECEWISE_CONSTANT = frozenset(
-    {"const", "t", "u", "sign", "number", "lt", "le", "eq", "ne", "and", "or", "not"}
+    {"const", "t", "u", "sign", "floor", "number", "lt", "le", "eq", "ne", "and", "or", "not"}
 )
 
 

@@ -1,17 +1,18 @@
 """Model functions with exact derivatives, and their construction from text."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
+from qlpspline.core.forcings import Lookup
 from qlpspline.core.function import Array, Pointwise, Scalars
-from qlpspline.equations.breaks import find_breaks
 from qlpspline.equations.codegen import array_function, float_function
 from qlpspline.equations.derivatives import gradients
 from qlpspline.equations.graph import Graph
-from qlpspline.equations.parser import as_text, free_names, parse
+from qlpspline.equations.parser import as_text
+from qlpspline.equations.scope import Compiler, Definition, Vocabulary
 
 # Without these operations the chain rule cannot meet 0·∞ or ∞/∞.
 _SINGULAR = frozenset({"div", "pow", "sqrt", "exp", "expm1", "log", "log10", "log2", "log1p", "asin", "acos"})
@@ -30,9 +31,6 @@ class SymbolicFunction:
     def __reduce__(self) -> tuple[Any, ...]:
         return SymbolicFunction, (self.graph, self.outputs, *self.sizes)
 
-    def breaks_at(self, p: Sequence[float]) -> tuple[float, ...]:
-        return find_breaks(self.graph, self.outputs, list(p))
-
     @property
     def uses_time(self) -> bool:
         return "t" in self._operations
@@ -40,8 +38,21 @@ class SymbolicFunction:
     @cached_property
     def may_switch(self) -> bool:
         nodes, reachable = self.graph.nodes, self.graph.reachable
-        tests = [v for v in reachable(self.outputs) if nodes[v].op in ("lt", "le", "sign")]
+        tests = [v for v in reachable(self.outputs) if nodes[v].op in ("lt", "le", "sign", "floor", "table")]
         return any(nodes[v].op in ("x", "p") for v in reachable(tests))
+
+    @cached_property
+    def continued(self) -> "SymbolicFunction | None":
+        own, graph = self.graph, Graph()
+        nodes: dict[int, int] = {}
+        changed = False
+        for v in own.reachable(self.outputs):
+            op, args, _ = node = own.nodes[v]
+            operands = [nodes[a] for a in args]
+            if op in ("pow", "sqrt") and own.leaves(args[:1], "x"):
+                operands[0], changed = graph.call("max", operands[0], graph.zero), True
+            nodes[v] = graph.add_node(node._replace(args=tuple(operands)))
+        return SymbolicFunction(graph, [nodes[v] for v in self.outputs], *self.sizes) if changed else None
 
     @cached_property
     def n_couplings(self) -> int:
@@ -89,12 +100,14 @@ class SymbolicFunction:
         x*sqrt(x), or the function is flat there, as are sqrt(max(x, 0)) and 1/(1 + exp(1000)).
         """
         lost = np.isnan(out) & np.isfinite(out[..., -1:])
-        points = lost.any(axis=(-2, -1))
+        points = np.asarray(lost.any(axis=(-2, -1)))
         if not points.any():
             return
         tiny = np.array([[1e-100], [1e-80]])
 
-        def moved(argument: Any) -> Array:
+        def moved(argument: Any) -> Any:
+            if isinstance(argument, Lookup):
+                return argument.for_points(points)
             chosen = np.broadcast_to(argument, points.shape)[points]
             return np.where(chosen == 0, tiny, chosen)
 
@@ -113,20 +126,6 @@ def as_points(t: Any, x: Any) -> tuple[Array, Array, tuple[int, ...]]:
     return t, x, t.shape if t.shape == x.shape[:-1] else np.broadcast_shapes(t.shape, x.shape[:-1])
 
 
-def names_in(text: str, where: str) -> tuple[str, ...]:
-    """The free names of `text` in order of first appearance, without `t`, `pi` and functions."""
-    return free_names(as_text(text, where), where)
-
-
-def new_names(texts: Mapping[str, Any], taken: Iterable[str], where: str) -> tuple[str, ...]:
-    """The names in the texts that are not `taken`, in order of first appearance. Numbers have none."""
-    found = (
-        n for key, text in texts.items() if isinstance(text, str) for n in names_in(text, f"{where}[{key!r}]")
-    )
-    known = set(taken)
-    return tuple(name for name in dict.fromkeys(found) if name not in known)
-
-
 def compile_text(
     texts: Mapping[str, str],
     *,
@@ -134,24 +133,19 @@ def compile_text(
     params: Iterable[str],
     inputs: Iterable[str],
     where: str,
+    definitions: tuple[tuple[str, Definition], ...] = (),
 ) -> SymbolicFunction:
     """A function with one output per entry of `texts`. Errors start with `where` and the entry's key."""
     entries = tuple((key, as_text(text, f"{where}[{key!r}]")) for key, text in texts.items())
-    return _compile(entries, tuple(states), tuple(params), tuple(inputs), where)
+    return _compile(entries, Vocabulary(tuple(states), tuple(inputs), definitions), tuple(params), where)
 
 
 @lru_cache(maxsize=128)
 def _compile(
-    entries: tuple[tuple[str, str], ...],
-    states: tuple[str, ...],
-    params: tuple[str, ...],
-    inputs: tuple[str, ...],
-    where: str,
+    entries: tuple[tuple[str, str], ...], vocabulary: Vocabulary, params: tuple[str, ...], where: str
 ) -> SymbolicFunction:
-    graph = Graph()
-    families = {"x": states, "p": params, "u": inputs, "t": ("t",)}
-    names = {
-        name: graph.variable(kind, i) for kind, family in families.items() for i, name in enumerate(family)
-    }
-    outputs = [parse(text, f"{where}[{key!r}]", graph, names) for key, text in entries]
-    return SymbolicFunction(graph, outputs, len(states), len(params), len(inputs))
+    compiler = Compiler(vocabulary, params)
+    outputs = [compiler.node(text, f"{where}[{key!r}]") for key, text in entries]
+    return SymbolicFunction(
+        compiler.graph, outputs, len(vocabulary.states), len(params), len(vocabulary.inputs)
+    )

@@ -7,7 +7,7 @@ exp(950)*exp(-0.5*t), which overflows.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,6 +46,7 @@ NUMPY: dict[str, Callable[..., Any]] = {
     "erf": erf,
     "abs": np.absolute,
     "sign": np.sign,
+    "floor": np.floor,
     "min": np.minimum,
     "max": np.maximum,
     "lt": np.less,
@@ -67,6 +68,7 @@ class Node(NamedTuple):
 
     The leaves are "const", whose `value` is the number, and "t", "x", "p" and "u", whose `value` is the
     index. "powi" is a whole power: its operands are the base, the exponent and the same value as a product.
+    "table" is the input whose index is `value`, read at its operand, and "slope" is its derivative there.
     """
 
     op: str
@@ -90,10 +92,10 @@ class Graph:
         return other
 
     def const(self, value: float) -> int:
-        return self._intern(Node("const", (), float(value)))
+        return self.add_node(Node("const", (), float(value)))
 
     def variable(self, kind: str, index: int = 0) -> int:
-        return self._intern(Node(kind, (), index))
+        return self.add_node(Node(kind, (), index))
 
     def constant(self, a: int) -> float | None:
         """The value of `a`, if it is a constant."""
@@ -114,7 +116,7 @@ class Graph:
         """The operation as it stands, or its value if all operands are constants."""
         values = [self.constant(a) for a in args]
         if None in values:
-            return self._intern(Node(op, args))
+            return self.add_node(Node(op, args))
         with np.errstate(all="ignore"):
             return self.const(NUMPY[op](*values))
 
@@ -174,7 +176,7 @@ class Graph:
             product = self.call("mul", product, product)
             if bit == "1":
                 product = self.call("mul", a, product)
-        return self._intern(Node("powi", (a, b, product if n > 0 else self.call("div", self.one, product))))
+        return self.add_node(Node("powi", (a, b, product if n > 0 else self.call("div", self.one, product))))
 
     def compare(self, op: str, a: int, b: int) -> int:
         """1 where `a op b` holds and 0 elsewhere, for `op` in lt, le, gt, ge, eq and ne."""
@@ -199,6 +201,32 @@ class Graph:
     def step(self, a: int) -> int:
         return self.compare("le", self.zero, a)
 
+    def mod(self, a: int, b: int) -> int:
+        return self.sub(a, self.mul(b, self.call("floor", self.div(a, b))))
+
+    def ceiling(self, a: int) -> int:
+        return self.neg(self.call("floor", self.neg(a)))
+
+    def lookup(self, op: str, index: int, a: int) -> int:
+        """The "table" or "slope" of an input."""
+        return self.add_node(Node(op, (a,), index))
+
+    def adopt(self, other: "Graph", roots: Iterable[int], changed: Mapping[Node, int]) -> list[int]:
+        """Nodes of another graph as nodes of this one, with the `changed` leaves replaced."""
+        roots = list(roots)
+        own: dict[int, int] = {}
+        for v in other.reachable(roots):
+            node = other.nodes[v]
+            if node in changed:
+                own[v] = changed[node]
+            else:
+                own[v] = self.add_node(node._replace(args=tuple(own[a] for a in node.args)))
+        return [own[root] for root in roots]
+
+    def leaves(self, roots: Iterable[int], *kinds: str) -> set[int]:
+        """The indices of the variables of those kinds that `roots` need."""
+        return {self.nodes[v].value for v in self.reachable(roots) if self.nodes[v].op in kinds}
+
     def _truth(self, a: int) -> int:
         return self.nodes[a].args[0] if self.nodes[a].op == "number" else self.call("ne", a, self.zero)
 
@@ -213,9 +241,11 @@ class Graph:
     def _signed(self, a: int, minus: bool) -> int:
         return self.neg(a) if minus else a
 
-    def _intern(self, node: Node) -> int:
+    def add_node(self, node: Node) -> int:
         index = self._index.setdefault(node, len(self.nodes))
         if index == len(self.nodes):
             self.nodes.append(node)
-            self._varies.append(node.op in ("t", "x", "u") or any(self._varies[a] for a in node.args))
+            self._varies.append(
+                node.op in ("t", "x", "u", "table", "slope") or any(self._varies[a] for a in node.args)
+            )
         return index

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qlpspline._errors import InputError, InputTypeError, unknown_name
+from qlpspline.core.forcings import Forcing
 from qlpspline.core.function import Array
-from qlpspline.core.problem import Forcing
 
 _KINDS = ("linear", "step")
 

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from qlpspline._errors import InputError, InputTypeError
 from qlpspline.core.function import Array, Pointwise, Scalars
+from qlpspline.core.jumps import find_jumps
 from qlpspline.equations.differences import jacobian
 from qlpspline.equations.expressions import as_points
 
@@ -20,6 +22,20 @@ _DOMAIN_ERROR = re.compile(
 # What f accepts as arrays, from fastest to slowest.
 _EVERYTHING, _ALL_BUT_PARAMS, _NOTHING = range(3)
 _FEWEST_FOR_ARRAYS = 5
+_LEAST_JUMP = 1e-6
+"""Other parameters change the size of a jump, but not by this factor, unless they have moved it."""
+
+
+class _NoTime:
+    """Fails in any arithmetic or comparison."""
+
+    __array_ufunc__ = __hash__ = None  # type: ignore[assignment]
+
+    def __eq__(self, other: object) -> bool:
+        raise TypeError
+
+    def __bool__(self) -> bool:
+        raise TypeError
 
 
 class NumericFunction:
@@ -30,6 +46,7 @@ class NumericFunction:
     """
 
     uses_time = may_switch = True
+    continued = None
 
     def __init__(self, f: Callable[..., Any], d: int, q: int, m: int) -> None:
         self._f, self._d, self._q, self._m = f, d, q, m
@@ -37,8 +54,31 @@ class NumericFunction:
         self._mode = _EVERYTHING
         self._trusted = False
 
-    def breaks_at(self, p: Sequence[float]) -> tuple[float, ...]:
-        return ()
+    def reads_time(self) -> bool:
+        """Whether f fails for want of a time, at a made-up point at which it otherwise works."""
+        x, p, u = (np.linspace(0.6, 0.9, size) for size in (self._d, self._q, self._m))
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                np.array(self._call(_NoTime(), x, p, u), dtype=float)
+        except Exception:
+            return True
+        return False
+
+    def jumps_in_time(self, span: tuple[float, float], one: Scalars, other: Scalars) -> Array:
+        """The times at which f jumps for `one` set of parameters and for the `other`, as probes show them."""
+        mix, states, inputs = np.linspace(1, 2, self._d), np.linspace(0.6, 0.9, self._d), [0.8] * self._m
+
+        def slopes(times: Array, p: Scalars) -> Array:
+            rows = self._rows(times, np.tile(states, (len(times), 1)), p[: self._q], inputs)[0]
+            return np.nan_to_num(self._evaluate_nearby(rows) @ mix, posinf=0.0, neginf=0.0)
+
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            found = find_jumps(lambda times: slopes(times, one), span)
+            before = found - 4 * np.spacing(np.abs(span).max())
+            steps = [np.abs(slopes(found, p) - slopes(before, p)) for p in (one, other)]
+        return np.sort(found[steps[1] > _LEAST_JUMP * steps[0]])
 
     def values(self, t: Array, x: Array, p: Scalars, u: Scalars) -> Array:
         rows, shape = self._rows(t, x, p, u)

@@ -1,7 +1,7 @@
 """Text to an expression graph, by precedence climbing. The text is never evaluated as Python.
 
-From loosest to tightest: `|`, `&`, `!`, comparisons, `+ -`, `* /`, a sign, and `^`, which groups from
-the right. That is R's order, and Python's for arithmetic.
+From loosest to tightest: `|`, `&`, `!`, comparisons, `+ -`, `* / %`, R's `%%`, a sign, and `^`, which groups
+from the right. That is R's order, and Python's for arithmetic.
 """
 
 import difflib
@@ -9,10 +9,10 @@ import functools
 import math
 import numbers
 import re
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
-from qlpspline._errors import InputError, InputTypeError, unknown_name
+from qlpspline._errors import InputError, InputTypeError
 from qlpspline.equations.graph import Graph
 
 MAX_LENGTH = 100_000
@@ -26,13 +26,24 @@ _TOKEN = re.compile(
     r"(?P<space>\s+)"
     r"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+−]?[0-9]+)?L?)"
     rf"|(?P<name>{NAME.pattern}|`[^`]+`)"
-    r"|(?P<symbol>\*\*|&&|\|\||[<>=!]=|[-+*/^(),<>&|!=−×·⋅≤≥])"
+    r"|(?P<symbol>\*\*|&&|\|\||%/?%|[<>=!]=|[-+*/%^(),<>&|!=−×·⋅≤≥])"
 )
 _SPELLINGS = {"**": "^", "&&": "&", "||": "|", "−": "-", "×": "*", "·": "*", "⋅": "*", "≤": "<=", "≥": ">="}
 _COMPARISONS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
-_OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER = range(8)
+_OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _REMAINDER, _SIGN, _POWER = range(9)
 _LEVELS = {"|": _OR, "&": _AND, "+": _SUM, "-": _SUM, "*": _PRODUCT, "/": _PRODUCT, "^": _POWER}
-_LEVELS |= dict.fromkeys(_COMPARISONS, _COMPARE)
+_LEVELS |= dict.fromkeys(_COMPARISONS, _COMPARE) | {"%": _PRODUCT, "%%": _REMAINDER, "%/%": _REMAINDER}
+_OPERATIONS: dict[str, Callable[[Graph, int, int], int]] = {
+    "+": Graph.add,
+    "-": Graph.sub,
+    "*": Graph.mul,
+    "/": Graph.div,
+    "^": Graph.pow,
+    "%": Graph.mod,
+    "%%": Graph.mod,
+    "%/%": lambda g, a, b: g.call("floor", g.div(a, b)),
+}
+_DIVISIONS = ("/", "%", "%%", "%/%")
 _REMEDIES = {
     "[]{}": "Use round brackets for grouping, and a plain name such as x1 for each state.",
     "'′": "Give only the right-hand side, and write a higher derivative as a state of its own.",
@@ -71,6 +82,9 @@ _FUNCTIONS = {
     **dict.fromkeys(("step", "heaviside"), _Function(1, 1, Graph.step)),
     **dict.fromkeys(("ifelse", "where"), _Function(3, 3, Graph.where)),
     "log": _Function(1, 2, _logarithm),
+    **dict.fromkeys(("ceil", "ceiling"), _Function(1, 1, Graph.ceiling)),
+    "floor": _plain("floor"),
+    "mod": _Function(2, 2, Graph.mod),
     "ln": _plain("log"),
     "pow": _Function(2, 2, Graph.pow),
 }
@@ -101,34 +115,34 @@ def as_text(text: object, where: str) -> str:
     return str(text)
 
 
-def parse(text: str, where: str, graph: Graph, names: Mapping[str, int]) -> int:
-    """The node for `text`, given the node for each name. `where` starts the error messages."""
-
-    def resolve(name: str) -> int:
-        if name in names:
-            return names[name]
-        if name == "pi":
-            return graph.const(math.pi)
-        raise unknown_name(name, "name", names, where)
-
-    return _Parser(text, where, graph, resolve).parse()
+class Refusal(Exception):
+    """A scope cannot apply a function. The parser adds the place to its message."""
 
 
-def free_names(text: str, where: str) -> tuple[str, ...]:
-    """The names in `text` other than functions, `t` and `pi`, in order of first appearance."""
-    graph = Graph()
-    found: dict[str, int] = {}
+class Scope(Protocol):
+    """What the names in a text stand for, as nodes of `graph`."""
 
-    def resolve(name: str) -> int:
-        return graph.variable("p", found.setdefault(name, len(found)))
+    graph: Graph
 
-    _Parser(text, where, graph, resolve).parse()
-    return tuple(name for name in found if name not in ("t", "pi"))
+    def node_of(self, name: str, where: str) -> int: ...
+
+    def is_rate(self, name: str) -> bool:
+        """Whether a name such as "dx/dt" is that of a right-hand side."""
+
+    def is_applied(self, name: str) -> bool:
+        """Whether the name is one that may stand before a bracket, if only to be refused."""
+
+    def apply(self, name: str, argument: int) -> int: ...
+
+
+def parse(text: str, where: str, scope: Scope) -> int:
+    """The node for `text`. `where` starts the error messages."""
+    return _Parser(text, where, scope).parse()
 
 
 class _Parser:
-    def __init__(self, text: str, where: str, graph: Graph, resolve: Callable[[str], int]) -> None:
-        self._text, self._where, self._graph, self._resolve = text, where, graph, resolve
+    def __init__(self, text: str, where: str, scope: Scope) -> None:
+        self._text, self._where, self._graph, self._scope = text, where, scope.graph, scope
         self._tokens = self._tokenise()
         self._position = 0
         self._depth = 0
@@ -182,11 +196,10 @@ class _Parser:
                 left = test if compared is None else g.logic("and", left, test)
             elif level in (_OR, _AND):
                 left = g.logic("or" if level == _OR else "and", left, right)
-            elif token.kind == "/" and right == g.zero:
+            elif token.kind in _DIVISIONS and right == g.zero:
                 raise self._error(token.start, "this divides by zero. Correct the denominator.")
             else:
-                operation = {"+": g.add, "-": g.sub, "*": g.mul, "/": g.div, "^": g.pow}[token.kind]
-                left = self._finite(operation(left, right), token)
+                left = self._finite(_OPERATIONS[token.kind](g, left, right), token)
             compared = right if level == _COMPARE else None
         self._depth -= 1
         return left
@@ -196,7 +209,7 @@ class _Parser:
         if token.kind == "number":
             return self._finite(g.const(float(token.text.rstrip("L").replace("−", "-"))), token)
         if token.kind == "name":
-            return self._call(token) if self._next.kind == "(" else self._resolve(token.text.strip("`"))
+            return self._call(token) if self._next.kind == "(" else self._name(token.text.strip("`"))
         if token.kind in ("+", "-"):
             node = self._expression(_SIGN)
             return g.neg(node) if token.kind == "-" else node
@@ -209,9 +222,16 @@ class _Parser:
         place = "at the end" if token.kind == "end" else f"before {token.text!r}"
         raise self._error(token.start, f"a number, name or bracket is missing {place}. Add it.")
 
+    def _name(self, name: str) -> int:
+        ahead = [token.text for token in self._tokens[self._position : self._position + 2]]
+        if ahead == ["/", "dt"] and self._scope.is_rate(f"{name}/dt"):
+            self._position += 2
+            name = f"{name}/dt"
+        return self._scope.node_of(name, self._where)
+
     def _call(self, token: _Token) -> int:
-        name = token.text
-        if name not in _FUNCTIONS:
+        name = token.text if token.text in _FUNCTIONS else token.text.strip("`")
+        if name not in _FUNCTIONS and not self._scope.is_applied(name):
             raise self._error(token.start, _unknown_function(name))
         bracket = self._take()
         args = [] if self._next.kind == ")" else [self._expression(_OR)]
@@ -222,13 +242,16 @@ class _Parser:
                 self._position += 2
             args.append(self._expression(_OR))
         self._close(bracket)
-        fewest, most, build = _FUNCTIONS[name]
+        fewest, most, build = _FUNCTIONS.get(name) or _Function(1, 1, lambda _, a: self._scope.apply(name, a))
         if not fewest <= len(args) <= most:
             count = fewest if most == fewest else f"{fewest} or {'more' if most == math.inf else most}"
             raise self._error(
                 token.start, f"{name} takes {count} argument{'s' * (most > 1)}, not {len(args)}."
             )
-        return self._finite(build(self._graph, *args), token)
+        try:
+            return self._finite(build(self._graph, *args), token)
+        except Refusal as refusal:
+            raise self._error(token.start, str(refusal)) from None
 
     def _close(self, bracket: _Token) -> None:
         if self._next.kind == "end":
@@ -275,5 +298,5 @@ def _unknown_function(name: str) -> str:
     nearest = difflib.get_close_matches(name.rpartition(".")[2].casefold(), _FUNCTIONS, n=1, cutoff=0.7)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     if not (nearest and "." in name):
-        hint += f" To multiply, write {name}*(...); a state or input needs no (t)."
+        hint += f" To multiply, write {name}*(...). If it is a known signal or table, list it in inputs."
     return f"unknown function {name!r}.{hint} Functions: {', '.join(sorted(_FUNCTIONS))}."

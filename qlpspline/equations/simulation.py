@@ -11,27 +11,66 @@ import numpy as np
 
 from qlpspline._arguments import number
 from qlpspline._errors import InputError, InputTypeError, unknown_name
+from qlpspline.core.arrow import Layout
+from qlpspline.core.forcings import Forcing
 from qlpspline.core.function import Array
 from qlpspline.core.integration import lsoda, piecewise
-from qlpspline.core.problem import Forcing
-from qlpspline.equations.inputs import Input, as_forcing, known_breaks
-from qlpspline.equations.system import System
+from qlpspline.core.problem import margin_of
+from qlpspline.equations.events import Doses, Event, read_events, texts_of
+from qlpspline.equations.inputs import Input, as_forcing
+from qlpspline.equations.motion import Parameters, Setting, make_schedule
+from qlpspline.equations.schedule import Schedule, event_times, is_before
+from qlpspline.equations.steady import NONE_REACHED, SteadyState, SteadyValues, read_steady
+from qlpspline.equations.system import System, new_names
 
 _RTOL = 1e-11
 _ATOL = 1e-14  # as a share of each state's size
 _MAX_STEPS = 500_000  # between two requested times
+_AT_REST = 1e-9  # as a share of a state's size over the span
 _FEWEST_STEPS = 1_000  # where the right-hand side may hold a pulse at an unknown time
 
 
-def simulate(system: System, given: Any, initial: Any, params: Any, inputs: Any) -> tuple[Array, Array]:
-    """The `given` times as numbers, and the states at them, a row each."""
-    times = _times(given)
-    start = np.array(_numbers(initial, system.states, "initial"))
-    p, forcings = _numbers(params, system.params, "params"), _forcings(inputs, system.inputs)
+def simulate(
+    system: System,
+    given: Any,
+    initial: Any,
+    params: Any,
+    inputs: Any,
+    events: Sequence[Event],
+    doses: Doses | None,
+    continuing: bool = False,
+) -> tuple[Array, Array]:
+    """The `given` times as numbers, and the states at them, a row each. If `continuing`, events may
+    be past."""
+    times, events = _times(given), read_events(events, system.states)
+    steady = read_steady(initial, system) if isinstance(initial, SteadyState) else None
+    start = np.zeros(0) if steady else np.array(_numbers(initial, system.states, "initial"))
+    names = simulated_names(system, initial, events)
+    parameters = Parameters(
+        names, [-1] * len(names), _numbers(params, names, "params"), Layout(np.zeros(0, bool), 1)
+    )
+    forcings = {
+        name: [own] for name, own in zip(system.inputs, _forcings(inputs, system.inputs), strict=True)
+    }
     grid, rows = np.unique(times, return_inverse=True)
+    setting = Setting(grid[None, [0, -1]], 1j * grid, forcings, events, doses)
     if times[-1] < times[0]:
+        if events or doses or steady:
+            raise InputError(
+                "The times decrease, and events or a steady state need a solution forward in time."
+            )
         grid, rows = grid[::-1], grid.size - 1 - rows
-    solver = _Solver(system, grid, p, forcings)
+    schedule = make_schedule(system, parameters, setting)
+    if not continuing:
+        _require_started(schedule, doses)
+    if steady:
+        with np.errstate(all="ignore"):
+            start = SteadyValues(steady, system, parameters, setting, {}, len(system.states)).at(
+                np.zeros((1, 0))
+            )[0, :, 0]
+        if not np.isfinite(start).all():
+            raise InputError(NONE_REACHED.format("for these params"))
+    solver = _Solver(system, schedule, grid)
     size = np.abs(start)
     # A state that starts at zero has no size yet. Guess one, and solve again if that was too large.
     size[start == 0] = size[start != 0].min() if start.any() else 1.0
@@ -44,39 +83,66 @@ def simulate(system: System, given: Any, initial: Any, params: Any, inputs: Any)
     return times, path[rows]
 
 
+def simulated_names(system: System, initial: Any, events: Sequence[Event]) -> tuple[str, ...]:
+    """The ODE's parameters, and those that only the events or a steady state use."""
+    names = system.params + new_names(texts_of(events), system.vocabulary, system.params, "")
+    steady = initial.values if isinstance(initial, SteadyState) else {}
+    return names + new_names(steady, system.vocabulary, names, "initial")
+
+
+def _require_started(schedule: Schedule, doses: Doses | None) -> None:
+    sources = [(f"events[{position}]", time) for position, time, _ in event_times(schedule)]
+    for where, time in sources + ([("events: a dose", doses.time)] if doses else []):
+        if (early := is_before(time, np.zeros(len(time), dtype=int), schedule.domain)).any():
+            raise InputError(
+                f"{where} is at {time[early][0]:.12g}, outside the times, which start at "
+                f"{schedule.domain[0, 0]:.12g}. Start earlier."
+            )
+
+
 class _Failure(InputError):
     """The solution cannot be continued."""
 
 
 class _Solver:
-    def __init__(self, system: System, grid: Array, p: Sequence[float], forcings: Sequence[Forcing]) -> None:
-        function, self._states = system.function, system.states
-        self._f, self._grid, self._p, self._forcings = function.pointwise, grid, p, forcings
-        self._breaks = np.unique(np.concatenate([function.breaks_at(p), *map(known_breaks, forcings)]))
-        opaque = function.uses_time or not all(isinstance(forcing, Input) for forcing in forcings)
+    def __init__(self, system: System, schedule: Schedule, grid: Array) -> None:
+        function, self._states, self._grid = schedule.formulas.rates, system.states, grid
+        self._p = schedule.constants[: len(system.params) if function is system.function else None]
+        self._function, self._inputs = function, schedule.forcings.of_group(0)
+        self._breaks, _, instants, _ = schedule.timing(None, schedule.domain)
+        self._leaps = None if instants is None else instants.leaps(0, [], self._inputs)
+        self._margin = margin_of(schedule.domain)
+        opaque = function.uses_time or not all(isinstance(own[0], Input) for own in schedule.forcings.series)
         self._max_step = np.ptp(grid) / _FEWEST_STEPS if opaque else 0.0
 
     def integrate(self, x: Array, size: Array) -> Array:
         """The states on the grid. `peak` is then the largest magnitude that each was seen to reach."""
-        self.peak = np.abs(x)
-        return piecewise(partial(self._piece, size), float(self._grid[0]), x, self._grid, self._breaks)
+        self.peak, start = np.abs(x), float(self._grid[0])
+        return piecewise(partial(self._piece, size), start, x, self._grid, self._breaks[0], self._leaps)
 
     def _piece(self, size: Array, a: float, b: float, x0: Array, elapsed: Array) -> Array:
-        f, p, forcings, direction = self._f, self._p, self._forcings, 1 if b > a else -1
+        if not np.isfinite(x0).all():
+            raise InputError(
+                f"simulate: an event at time {a:.10g} leaves a state undefined. Check its amounts."
+            )
+        f, p, direction = self._function.pointwise, self._p, 1 if b > a else -1
+        self.peak = np.maximum(self.peak, np.abs(x0))
         peak = np.maximum(size, self.peak)
         # Staying just inside gives the ends the values of this piece, whichever side owns the break.
         low, high = sorted((a, b))
-        margin = min(4 * math.ulp(max(abs(a), abs(b))), (high - low) / 2)
+        margin = min(self._margin, (high - low) / 2)
         low, high = low + margin, high - margin
         latest = (a, x0.tolist())
 
         def slope(y: Array, elapsed: float) -> Sequence[float]:
             nonlocal latest
             t, x = min(max(a + direction * elapsed, low), high), y.tolist()
-            u = [forcing(t) for forcing in forcings]
+            u = self._inputs(t)
             dx = f(t, x, p, u)
             if not math.isfinite(sum(dx)):
                 rescued = _at_zero(lambda z: f(t, z.tolist(), p, u), y, x0, 1e-8 * peak, direction)
+                if rescued is None and self._function.continued:
+                    rescued = _at_limit(self._function.continued.pointwise(t, x, p, u), peak / abs(b - a))
                 if rescued is None:
                     raise self._undefined(t, x, dx)
                 dx = rescued
@@ -109,6 +175,11 @@ class _Solver:
     def _place(self, t: float, x: Sequence[float]) -> str:
         largest = sorted(sorted(range(len(x)), key=lambda i: -abs(x[i]))[:6])
         return f"time {t:.10g}, where " + ", ".join(f"{self._states[i]} = {x[i]:.4g}" for i in largest)
+
+
+def _at_limit(continued: Sequence[float], rates: Array) -> Sequence[float] | None:
+    """The slope with zero for a negative base, if the solution has only overshot the point where it stops."""
+    return continued if (np.abs(continued) <= _AT_REST * rates).all() else None
 
 
 def _at_zero(

@@ -1,16 +1,17 @@
 """A system of first-order ODEs with named states, parameters and inputs."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from qlpspline._errors import InputError, InputTypeError
 from qlpspline.core.function import VectorFunction
-from qlpspline.equations.expressions import compile_text, new_names
+from qlpspline.equations.expressions import compile_text
 from qlpspline.equations.parser import NAME, as_text
+from qlpspline.equations.scope import Definition, Names, Vocabulary
 from qlpspline.equations.tracing import model_function
 
-Names = tuple[str, ...]
 MAX_STATES = 1_000
 MAX_PARAMS = 10_000
 MAX_TOTAL_LENGTH = 1_000_000
@@ -25,9 +26,47 @@ class System:
     inputs: tuple[str, ...]
     equations: dict[str, str] | None
     function: VectorFunction
+    definitions: dict[str, str] = field(default_factory=dict)
+
+    @cached_property
+    def vocabulary(self) -> Vocabulary:
+        return _vocabulary(self.states, self.params, self.inputs, self.equations or {}, self.definitions)
 
 
-def system_from_text(equations: Any, params: Iterable[str] | None, inputs: Iterable[str]) -> System:
+def _vocabulary(
+    states: Names, params: Names, inputs: Names, equations: Mapping[str, str], definitions: Mapping[str, str]
+) -> Vocabulary:
+    named = {name: Definition(text, f"define[{name!r}]") for name, text in definitions.items()}
+    # Where dx and dt are both names of the model's own, dx/dt is a ratio.
+    taken = {*states, *params, *inputs, *definitions}
+    for state, text in equations.items():
+        if not {f"d{state}", "dt"} <= taken:
+            named[f"d{state}/dt"] = Definition(text, f"equations[{state!r}]")
+    return Vocabulary(states, inputs, tuple(named.items()))
+
+
+def new_names(
+    texts: Mapping[str, Any],
+    vocabulary: Vocabulary,
+    taken: Iterable[str],
+    where: str,
+    inputs_too: bool = False,
+) -> Names:
+    """The parameters in the texts that are not `taken`, in order of first appearance. Numbers have none.
+
+    Errors name a text by its key, within `where` if that is given.
+    """
+    places = {
+        f"{where}[{key!r}]" if where else key: text for key, text in texts.items() if isinstance(text, str)
+    }
+    found = dict.fromkeys(name for place, text in places.items() for name in vocabulary.names_in(text, place))
+    known = {*taken, *(vocabulary.states if inputs_too else vocabulary.roles)}
+    return tuple(name for name in found if name not in known)
+
+
+def system_from_text(
+    equations: Any, params: Iterable[str] | None, inputs: Iterable[str], define: Any = None
+) -> System:
     if not isinstance(equations, Mapping):
         raise InputTypeError(
             f'equations must be a mapping such as {{"x": "-k*x"}}, not a {type(equations).__name__}. '
@@ -35,14 +74,46 @@ def system_from_text(equations: Any, params: Iterable[str] | None, inputs: Itera
         )
     states, inputs = _names(list(equations), "states", MAX_STATES), _names(inputs, "inputs", MAX_PARAMS)
     texts = {state: as_text(equations[state], f"equations[{state!r}]") for state in states}
-    _check_texts(texts)
+    definitions = _read_definitions(define, states + inputs)
+    _check_texts(texts, definitions)
     if params is None:
-        params = new_names(texts, states + inputs, "equations")
+        params = new_names(texts, _vocabulary(states, (), inputs, texts, definitions), (), "equations")
     states, params, inputs = read_names(states, params, inputs)
-    if "t" in states + params + inputs:
-        raise InputError("'t' is time, so it cannot be a state, parameter or input. Rename that one.")
-    function = compile_text(texts, states=states, params=params, inputs=inputs, where="equations")
-    return System(states, params, inputs, texts, function)
+    if "t" in (*states, *params, *inputs, *definitions):
+        raise InputError(
+            "'t' is time, so it cannot be a state, parameter, input or definition. Rename that one."
+        )
+    if twice := [name for name in params if name in definitions]:
+        raise InputError(f"{twice[0]!r} is in both params and define. Remove or rename one.")
+    vocabulary = _vocabulary(states, params, inputs, texts, definitions)
+    # Even a definition that no equation uses must be sound.
+    known: set[str] = set()
+    for name, text in definitions.items():
+        vocabulary.needs(text, f"define[{name!r}]", known)
+    function = compile_text(
+        texts,
+        states=states,
+        params=params,
+        inputs=inputs,
+        where="equations",
+        definitions=vocabulary.definitions,
+    )
+    return System(states, params, inputs, texts, function, definitions)
+
+
+def _read_definitions(given: Any, taken: Names) -> dict[str, str]:
+    if given is not None and not isinstance(given, Mapping):
+        raise InputTypeError(
+            f'define must be a mapping such as {{"force": "beta*I/N"}}, not a {type(given).__name__}.'
+        )
+    definitions = {}
+    given = given or {}
+    for name in _names(list(given), "define", MAX_PARAMS):
+        if name in taken or not NAME.fullmatch(name):
+            fault = "is already a state or an input" if name in taken else "is not a name"
+            raise InputError(f"define: {name!r} {fault}. Give it a plain name of its own.")
+        definitions[name] = as_text(given[name], f"define[{name!r}]")
+    return definitions
 
 
 def system_from_function(f: Callable[..., Any], states: Any, params: Any, inputs: Any) -> System:
@@ -81,8 +152,9 @@ def _names(given: Any, role: str, limit: int) -> tuple[str, ...]:
     return tuple(map(str, names))
 
 
-def _check_texts(texts: Mapping[str, str]) -> None:
-    length = sum(map(len, texts.values()))
+def _check_texts(texts: Mapping[str, str], definitions: Mapping[str, str]) -> None:
+    every = [*texts.values(), *definitions.values()]
+    length = sum(map(len, every))
     if length > MAX_TOTAL_LENGTH:
         raise InputError(
             f"The equations have {length:,} characters in all, and the limit is {MAX_TOTAL_LENGTH:,}. "
@@ -90,7 +162,7 @@ def _check_texts(texts: Mapping[str, str]) -> None:
         )
     # With a key such as "x'" or "dx/dt", the x in the text would silently become a parameter.
     for state in texts:
-        if not NAME.fullmatch(state) and not any(f"`{state}`" in text for text in texts.values()):
+        if not NAME.fullmatch(state) and not any(f"`{state}`" in text for text in every):
             raise InputError(
                 f"equations: the key {state!r} is not a name. Use the state's own name, as in "
                 '{"x": "-k*x"}, or write an unusual name between backticks in the text.'

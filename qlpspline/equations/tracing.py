@@ -1,8 +1,8 @@
 """A Python function as an expression graph, by calling it on objects that record arithmetic.
 
-A trace gives exact derivatives and generated code, as text does. It is abandoned as soon as the function
-asks for a traced number's value, as `if` and `math.exp` do, and it is kept only if it reproduces the
-function on ordinary numbers.
+A trace gives exact derivatives and generated code, as text does. Where the function asks `if` about the
+time, it is called again for each answer. The trace is abandoned as soon as it asks for any other value, as
+`math.exp` does, and it is kept only if it reproduces the function on ordinary numbers.
 """
 
 import inspect
@@ -10,6 +10,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NoReturn
 
 import numpy as np
@@ -20,6 +21,8 @@ from qlpspline.equations.graph import NUMPY, Graph
 from qlpspline.equations.numeric import NumericFunction
 
 _MAX_NODES = 200_000
+_MAX_QUESTIONS = 200
+"""About the time, over all calls. A loop that runs until some time would ask without end."""
 
 
 def model_function(f: Callable[..., Any], d: int, q: int, m: int) -> SymbolicFunction | NumericFunction:
@@ -78,19 +81,43 @@ def _trace(f: Callable[..., Any], d: int, q: int, m: int) -> SymbolicFunction | 
             _TracedArray
         )
 
-    arguments = [_Tracer(tape, tape.variable("t")), family("x", d), family("p", q), family("u", m)]
+    def outputs(answers: dict[int, bool]) -> list[int]:
+        tape.answers, tape.question = answers, None
+        arguments = [_Tracer(tape, tape.variable("t")), family("x", d), family("p", q), family("u", m)]
+        with suppress(_Question):
+            nodes = [tape.node(item) for item in np.array(f(*arguments[: 4 if m else 3]), dtype=object).flat]
+        if (test := tape.question) is None:
+            return nodes
+        branches = (outputs(answers | {test: answer}) for answer in (True, False))
+        return [tape.where(test, *pair) for pair in zip(*branches, strict=True)]
+
     try:
-        result = f(*arguments[: 4 if m else 3])
-        outputs = [tape.node(item) for item in np.array(result, dtype=object).flat]
+        nodes = outputs({})
     except Exception:  # A real fault is raised again by the calls on numbers.
         return None
-    if tape.abandoned or len(outputs) != d:
+    if tape.abandoned or len(nodes) != d:
         return None
-    return SymbolicFunction(tape.copy(), outputs, d, q, m)
+    return SymbolicFunction(tape.copy(), nodes, d, q, m)
+
+
+class _Question(BaseException):
+    """Ends a call at a test of the time. No `except Exception` in the function catches it."""
 
 
 class _Tape(Graph):
     abandoned = False
+    n_questions = 0
+    question: int | None = None
+    answers: dict[int, bool]
+
+    def truth(self, node: int) -> bool:
+        if node in self.answers:
+            return self.answers[node]
+        self.n_questions += 1
+        if self.leaves([node], "x", "u") or not self.leaves([node], "t") or self.n_questions > _MAX_QUESTIONS:
+            self.abandon()
+        self.question = node
+        raise _Question
 
     def abandon(self) -> NoReturn:
         # The flag holds even if f catches the error and carries on.
@@ -135,6 +162,9 @@ _RULES: dict[str, Callable[..., int]] = {
     "where": Graph.where,
     "greater": _comparison("gt"),
     "greater_equal": _comparison("ge"),
+    "remainder": Graph.mod,
+    "floor_divide": lambda g, a, b: g.call("floor", g.div(a, b)),
+    "ceil": Graph.ceiling,
     "fabs": _plain("abs"),
     "square": lambda g, a: g.pow(a, g.const(2)),
     "reciprocal": lambda g, a: g.div(g.one, a),
@@ -217,4 +247,10 @@ class _Tracer(np.lib.mixins.NDArrayOperatorsMixin):
     def _refuse(self, *args: Any) -> NoReturn:
         self.tape.abandon()
 
-    __bool__ = __float__ = __int__ = __index__ = __complex__ = __round__ = __hash__ = _refuse
+    def __bool__(self) -> bool:
+        return self.tape.truth(self.node)
+
+    def __floor__(self) -> Any:
+        return _apply("floor", self)
+
+    __float__ = __int__ = __index__ = __complex__ = __round__ = __hash__ = _refuse

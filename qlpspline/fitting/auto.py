@@ -63,7 +63,7 @@ def refit(
     if not point.defined:
         raise FitError
     if weights.limit:
-        coordinates = Coordinates.by_factors(np.where(theta != 0, np.abs(theta), 1.0))
+        coordinates = Coordinates.by_factors(problem, np.where(theta != 0, np.abs(theta), 1.0))
         solutions = Solutions(problem, coordinates, trace, estimate.edf + len(theta))
         current = solution_near(solutions, point, weights.state_scale)
         found = finished(solutions, *descend(solutions, current)) if current else None

@@ -15,7 +15,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from qlpspline.core.function import Array
+from qlpspline.core.problem import Problem
 from qlpspline.core.step import Step
+
+_TIME_SHARE = 0.25
+"""Of the domain: a change in a time that is as large as a factor e is in a rate."""
 
 
 @dataclass(frozen=True)
@@ -26,10 +30,14 @@ class Coordinates:
     """Which entries step in θ itself, in units of their size."""
     held: Array | None = None
     """Which entries are to stay as they are."""
+    pins: Array | None = None
+    """[group, q, q]: a vast curvature along the changes that would move a time off its corner."""
 
     @classmethod
-    def by_factors(cls, sizes: Array) -> "Coordinates":
-        return cls(sizes, np.zeros(len(sizes), dtype=bool))
+    def by_factors(cls, problem: Problem, sizes: Array) -> "Coordinates":
+        """But a time has no origin, and steps in shares of the domain."""
+        is_time = problem.schedule.is_time if problem.moves else np.zeros(len(sizes), dtype=bool)
+        return cls(np.where(is_time, _TIME_SHARE * problem.duration, sizes), is_time)
 
     def at(self, step: Step) -> "Chart":
         problem, theta = step.point.grid.problem, step.point.theta

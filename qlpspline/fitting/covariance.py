@@ -72,10 +72,10 @@ def _gradient(start: Step, theta: Array) -> Array:
     """Each group's gradient of −H at θ, with the coefficients solved for again."""
     point = start.point
     coefs = point.coefs + start.coefficient_change(theta - point.theta)
-    before = np.inf
+    before, grid = np.inf, point.grid
     for _ in range(200):
-        step = Step(Point(point.grid, coefs, theta), start.weights)
-        coefs = coefs + step.response[..., -1]
+        step = Step(Point(grid, coefs, theta), start.weights)
+        coefs, grid = step.point.coefs + step.response[..., -1], step.point.grid
         rows, weight = step.terms[0]
         size = np.sqrt(np.vdot(weight, rows.apply(step.response[..., -1:])[..., 0] ** 2))
         # Steps that are small and no longer shrink are rounding.

@@ -53,7 +53,8 @@ class Compliance:
 
     @property
     def is_default(self) -> bool:
-        return self.rule == "schall" and bool(self.selected.all())
+        """The totals, which come last, are always imposed."""
+        return self.rule == "schall" and bool(self.selected.all() if self.each else self.selected.any())
 
 
 class Record(NamedTuple):
@@ -222,9 +223,13 @@ class Estimate:
         return (self.marginal and self.marginal.inverse) or inverse_hessian(self.step)
 
     @property
+    def held_initial(self) -> Array:
+        return self.coefs[self.basis.first[self.basis.group_starts]]
+
+    @property
     def initial(self) -> Array:
         """[group, d], on the user's scale."""
-        return self.problem.process.natural(self.coefs[self.basis.first[self.basis.group_starts]])
+        return self.problem.process.natural(self.held_initial)
 
     def compliance(self) -> Array:
         """γ; in the default's limit, a value so high that raising it changes nothing."""
@@ -239,9 +244,10 @@ class Estimate:
         # The ridge alone holds such an initial value, so a force of ridge × scale moves it by its scale.
         force = np.zeros((basis.n_intervals, (basis.degree + 1) * d, d))
         force[basis.group_starts, :d] = np.diag(step.ridge * self.weights.state_scale)
-        return step.solve(force), self._null_moves()
+        return step.solve(force), self.null_moves()[self.problem.layout.index]
 
-    def _null_moves(self) -> Array:
+    def null_moves(self) -> Array:
+        """[size, 3]: those in θ."""
         inverse, moves = inverse_hessian(self.step), np.zeros((len(self.theta), _N_PROBES))
         if inverse.undetermined.any():
             quadratic = criterion(self.step)
@@ -252,7 +258,7 @@ class Estimate:
                 move = probe - inverse.times(quadratic.times(probe))
                 # A direction that is only nearly flat is followed no further than the data allow.
                 moves[:, k] = move / max(1.0, (1 / _FLAT_CHANGE) * np.sqrt(abs(move @ quadratic.times(move))))
-        return moves[self.problem.layout.index]
+        return moves
 
     def initial_variance(self, covariance: Inverse) -> Array:
         """[group, d], of the states as held: for given θ, and through θ. Infinite where undetermined."""
@@ -264,7 +270,10 @@ class Estimate:
             slopes[:, problem.initial.states] = problem.initial.at(self.theta[problem.layout.index])[..., :-1]
         lost = own * step.ridge > _HELD_BY_RIDGE
         if covariance.undetermined.any():
-            lost |= np.abs(slopes @ self._null_moves()).max(-1) > _FLAT_CHANGE * self.weights.state_scale
+            lost |= (
+                np.abs(slopes @ self.null_moves()[self.problem.layout.index]).max(-1)
+                > _FLAT_CHANGE * self.weights.state_scale
+            )
         return np.where(lost, np.inf, own + np.abs(((slopes @ covariance.blocks()) * slopes).sum(-1)))
 
 
@@ -291,7 +300,10 @@ def _invert(step: Step) -> Inverse:
 def unabsorbed_curvature(step: Step) -> Array:
     """The curvature in each parameter if all of its direct effect showed in the data."""
     point, problem, scale = step.point, step.point.grid.problem, step.weights.state_scale
-    reach = np.abs(point.process.columns[..., :-1] / scale[:, None]).max(axis=(0, 1, 2)) * problem.duration
+    spans = np.where(point.grid.basis.is_leap, point.grid.basis.width, problem.duration)
+    reach = (np.abs(point.process.columns[..., :-1] / scale[:, None]).max(axis=(1, 2)) * spans[:, None]).max(
+        0
+    )
     if point.initial is not None and problem.initial is not None:
         reach += np.abs(point.initial[..., :-1] / scale[problem.initial.states, None]).max(axis=(0, 1))
     data, weight = step.terms[0]

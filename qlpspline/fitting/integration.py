@@ -1,13 +1,14 @@
 """The model solved by LSODA, which shares nothing with the splines but the right-hand side."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from qlpspline.core.function import Array
-from qlpspline.core.integration import Slope, lsoda, piecewise
+from qlpspline.core.integration import Leaps, Slope, lsoda, piecewise
 from qlpspline.core.linearisation import Point
 from qlpspline.core.problem import Problem
 
@@ -19,7 +20,8 @@ class Integrator:
     """For one θ. States go in and come out as the spline holds them; NaN marks a failure."""
 
     def __init__(self, problem: Problem, theta: Array, rtol: float, atol: Array, most_steps: int) -> None:
-        self.problem, self.theta, self.rtol, self.atol = problem, theta, rtol, atol
+        self.problem, self.theta, self.rtol, self.atol = problem.at(theta), theta, rtol, atol
+        self._leaps: dict[int, Leaps] = {}
         self.most_steps = most_steps
         self.n_calls = 0
         """Of the right-hand side, so far."""
@@ -28,8 +30,14 @@ class Integrator:
         self, group: int, start: float, held: Array, times: Array, departure: Slope | None = None
     ) -> Array:
         """The states at increasing `times`, from `held` at `start`. A `departure` is added to f."""
-        process, piece = self.problem.process, partial(self._piece, group, departure)
-        path = piecewise(piece, start, process.natural(held), times, self.problem.bends[group])
+        problem, process = self.problem, self.problem.process
+        free, inputs = self.theta[problem.layout.index[group]].tolist(), problem.forcings.of_group(group)
+        if problem.instants is not None and group not in self._leaps:
+            self._leaps[group] = problem.instants.leaps(group, free, inputs)
+        piece = partial(self._piece, process.arguments(free), inputs, departure)
+        path = piecewise(
+            piece, start, process.natural(held), times, problem.bends[group], self._leaps.get(group)
+        )
         path[:, process.logged] = np.log(np.maximum(path[:, process.logged], 1e-300))
         return path
 
@@ -37,26 +45,34 @@ class Integrator:
         self.n_calls += calls
 
     def _piece(
-        self, group: int, departure: Slope | None, begin: float, end: float, state: Array, elapsed: Array
+        self,
+        p: Sequence[float],
+        inputs: Callable[[float], Sequence[Any]],
+        departure: Slope | None,
+        begin: float,
+        end: float,
+        state: Array,
+        elapsed: Array,
     ) -> Array | None:
-        problem = self.problem
-        f = problem.process.function.pointwise
-        p = problem.process.arguments(self.theta[problem.layout.index[group]].tolist())
-        forcings = [forcings[group] for forcings in problem.forcings]
+        problem, function = self.problem, self.problem.process.function
+        f, margin = function.pointwise, min(problem.margin, (end - begin) / 2)
         # Just inside, so that a jump at either end is read from this side.
-        low, high = math.nextafter(begin, end), math.nextafter(end, begin)
+        low, high = math.nextafter(begin + margin, end), math.nextafter(end - margin, begin)
 
         def plain(x: Array, elapsed: float) -> Sequence[float]:
             return f(begin + elapsed, x.tolist(), p, ())
 
         def careful(x: Array, elapsed: float) -> Sequence[float]:
             t = min(max(begin + elapsed, low), high)
-            u = [forcing(t) for forcing in forcings]
-            slope = f(t, x.tolist(), p, u)
-            # A state that decays to zero overshoots it, where a root or power is undefined.
-            return slope if math.isfinite(sum(slope)) else f(t, np.maximum(x, 0).tolist(), p, u)
+            slope = f(t, x.tolist(), p, u := inputs(t))
+            # A state that comes to rest at a limit overshoots it, where a root or power is undefined.
+            if not math.isfinite(sum(slope)):
+                slope = f(t, np.maximum(x, 0).tolist(), p, u)
+            if not math.isfinite(sum(slope)) and function.continued:
+                slope = function.continued.pointwise(t, x.tolist(), p, u)
+            return slope
 
-        for slope in (careful,) if forcings or len(problem.bend_groups) else (plain, careful):
+        for slope in (careful,) if len(problem.forcings) or problem.margin else (plain, careful):
             whole = partial(_summed, slope, departure) if departure else slope
             piece = lsoda(
                 whole, state, elapsed, self._count, rtol=self.rtol, atol=self.atol, mxstep=self.most_steps
@@ -73,6 +89,7 @@ class Driven:
         problem, nodes, logged = point.grid.problem, point.grid.rule.nodes, point.grid.problem.process.logged
         self._basis, self._logged, self._powers = point.grid.basis, logged, np.arange(len(nodes))
         self._polynomials = np.linalg.solve(nodes[:, None] ** self._powers, departure)
+        self._begins = self._basis.times(np.zeros(1))[:, 0]
         sizes, levels = scale.copy(), np.abs(point.coefs).max(0)
         sizes[logged] = levels[logged] = np.exp(point.coefs[:, logged].min(0))
         rtol = _DRIVEN_TOL / max(1.0, (levels / sizes).max())
@@ -89,7 +106,9 @@ class Driven:
                 slope[logged] *= x[logged]
             return slope.tolist()
 
-        return self._integrator.solve(basis.group[interval], basis.left[interval], held, times, departure)
+        if basis.is_leap[interval]:
+            return self._integrator.solve(basis.group[interval], basis.left[interval], held, times)
+        return self._integrator.solve(basis.group[interval], self._begins[interval], held, times, departure)
 
 
 def _summed(one: Slope, other: Slope, x: Array, elapsed: float) -> Sequence[float]:

@@ -6,20 +6,14 @@ those pieces evenly. That is de Boor's equidistribution. Knots where the right-h
 stay.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
-from qlpspline.core.banded import BandedSystem
 from qlpspline.core.basis import Basis
 from qlpspline.core.function import Array
 from qlpspline.core.grid import Grid
+from qlpspline.core.knots import carried, from_edges, joined
 from qlpspline.core.linearisation import Point
-from qlpspline.core.polynomials import gauss_legendre, interpolation
 from qlpspline.core.problem import Problem
-
-Curves = Callable[[Array, Array], Array]
-"""From flat times and their groups to the states there, [point, d]."""
 
 _MOST_PIECES = 6.0
 """Into which one refinement cuts an interval. The error's estimate cannot foretell more."""
@@ -27,8 +21,6 @@ _MOST_GROWTH = 2.5
 """E-foldings in one interval. Collocation damps faster growth, and would hide it."""
 _MOST_QUANTILES = 2_000
 """Of a group's times, enough to show where they are dense."""
-_COINCIDENT = 1e-9
-"""Knots that are nearer than this share of the domain would differ by little more than rounding."""
 _APART = 0.2
 """An old knot is kept if it is this share of its interval away from those at the observations."""
 _FEWEST, _FEWEST_OF_MANY, _MANY_GROUPS = 8, 4, 20
@@ -51,41 +43,19 @@ _NEIGHBOURLY = 0.9
 """An interval gets at least this share of the pieces that both its neighbours get."""
 
 
-def from_edges(problem: Problem, times: Array, group: Array, degree: int) -> Basis:
-    """The jointed basis with knots at the given times, and wherever the right-hand side bends."""
-    every = np.arange(problem.n_groups)
-    start, end = problem.domain.T
-    gap = _COINCIDENT * (end - start)[group]
-    inside = (times > start[group] + gap) & (times < end[group] - gap)
-    times = np.concatenate([times[inside], start, *problem.bends])
-    group = np.concatenate([group[inside], every, problem.bend_groups])
-    order = np.lexsort((times, group))
-    times, group, optional = times[order], group[order], order < inside.sum()
-    close = (np.diff(times) <= _COINCIDENT * (end - start)[group[1:]]) & (group[1:] == group[:-1])
-    doubled = optional & (np.append(False, close) | np.append(close & ~optional[1:], False))
-    return _joined(problem, times[~doubled], group[~doubled], degree)
-
-
 def at_observations(problem: Problem, old: Basis, degree: int, stride: int = 1) -> Basis:
     """Knots at every `stride`-th observation, and those of an `old` basis between them."""
-    basis = from_edges(problem, problem.times[::stride], problem.group[::stride], degree)
-    holder = basis.locate(old.left, old.group)
+    basis = from_edges(problem, problem.times[::stride], problem.group[::stride], degree).without_leaps
+    holder = basis.locate((old := old.without_leaps).left, old.group)
     apart = np.minimum(old.left - basis.left[holder], basis.right[holder] - old.left) > _APART * old.width
     times, group = np.append(basis.left, old.left[apart]), np.append(basis.group, old.group[apart])
     return from_edges(problem, times, group, degree)
 
 
-def _joined(problem: Problem, left: Array, group: Array, degree: int) -> Basis:
-    right = np.empty_like(left)
-    right[:-1] = left[1:]
-    right[np.searchsorted(group, np.arange(problem.n_groups), "right") - 1] = problem.domain[:, 1]
-    return Basis(left, right, group, degree)
-
-
 def first_basis(problem: Problem, rate: float, degree: int) -> Basis:
     """About one interval to the radian: half spread evenly, and half as the observations are."""
     stride = len(problem.times) // (_MOST_QUANTILES * problem.n_groups) + 1
-    fine = from_edges(problem, problem.times[::stride], problem.group[::stride], degree)
+    fine = from_edges(problem, problem.times[::stride], problem.group[::stride], degree).without_leaps
     lengths = problem.domain[:, 1] - problem.domain[:, 0]
     held = np.bincount(fine.group)
     wanted = np.maximum(
@@ -121,7 +91,7 @@ def _equidistributed(
     times, group = left[old] + width[old] * ((level - before[old]) / pieces[old]), group[old]
     distinct = rank == 0
     distinct[1:] |= times[1:] > times[:-1]
-    return _joined(problem, times[distinct], group[distinct], degree)
+    return joined(problem, times[distinct], group[distinct], degree)
 
 
 class Defects:
@@ -134,7 +104,7 @@ class Defects:
     def __init__(self, point: Point, state_scale: Array) -> None:
         grid, problem, basis = point.grid, point.grid.problem, point.grid.basis
         self.problem, self.basis, d = problem, basis, problem.n_states
-        times = np.nextafter(basis.left, np.inf)[:, None]
+        times = np.nextafter(basis.left + np.minimum(problem.margin, basis.width / 16), np.inf)[:, None]
         parameters, inputs = problem.parameters(point.theta, basis.group), problem.inputs(times, basis.group)
         jet = problem.process.jet(times, point.coefs[basis.first, None], parameters, inputs)[:, 0]
         process = point.process
@@ -142,6 +112,7 @@ class Defects:
         width = basis.width[:, None]
         self._jacobian = process.by_state[:, basis.degree // 2] * (state_scale / state_scale[:, None])
         self._jacobian *= width[..., None]
+        self._jacobian[basis.leaps] = missed[basis.leaps] = 0.0
         self._norm = np.abs(self._jacobian).sum(2).max(1)
         error = np.where(np.isfinite(missed), missed * width / state_scale, 0.0)
         stiff = np.flatnonzero(self._norm > _MOST_GROWTH * 2)
@@ -163,20 +134,21 @@ class Defects:
 
     def refined(self, tolerance: float, fewest: float) -> Basis:
         """A basis on which the errors should be within `tolerance`, keeping `fewest` of each interval."""
-        basis = self.basis
-        pieces = (self.errors / (_MARGIN * tolerance)) ** (1 / (basis.degree + 1))
-        pieces = np.clip(np.maximum(pieces, self._growth / _MOST_GROWTH), fewest, _MOST_PIECES)
+        basis, lasting = self.basis.without_leaps, ~self.basis.is_leap
+        errors, growth, norm = self.errors[lasting], self._growth[lasting], self._norm[lasting]
+        pieces = (errors / (_MARGIN * tolerance)) ** (1 / (basis.degree + 1))
+        pieces = np.clip(np.maximum(pieces, growth / _MOST_GROWTH), fewest, _MOST_PIECES)
         # An error passes through zero between two large ones.
         pieces[1:-1] = np.maximum(pieces[1:-1], _NEIGHBOURLY * np.minimum(pieces[2:], pieces[:-2]))
         left, width, group = basis.left, basis.width, basis.group
-        layer = (pieces > 2) & (self._norm > _LAYER)
+        layer = (pieces > 2) & (norm > _LAYER)
         if layer.any():
             # A fast transient after a start or a jump gets intervals in geometric progression.
             layer &= _opens_stretch(self.problem, left, group)
             levels = (
-                np.where(
-                    layer, np.clip(np.log(self._norm + 1) / np.log(_LAYER_RATIO), 1, _MOST_LEVELS), 0
-                ).astype(int)
+                np.where(layer, np.clip(np.log(norm + 1) / np.log(_LAYER_RATIO), 1, _MOST_LEVELS), 0).astype(
+                    int
+                )
                 + 1
             )
             old = np.repeat(np.arange(len(left)), levels)
@@ -188,24 +160,8 @@ class Defects:
         return _equidistributed(self.problem, left, width, group, pieces, basis.degree)
 
 
-def coefficients(basis: Basis, curves: Curves) -> Array:
-    """The spline that interpolates `curves`, or on a smooth basis is nearest to them."""
-    degree = basis.degree
-    rule = gauss_legendre(degree + 1, degree)
-    nodes, matrix = interpolation(degree) if basis.jointed else (rule.nodes, None)
-    times = basis.left[:, None] + basis.width[:, None] * nodes
-    values = curves(times.ravel(), np.repeat(basis.group, degree + 1)).reshape(*times.shape, -1)
-    if matrix is None:
-        splines = basis.from_bernstein(rule.values[None])
-        weighted = splines.swapaxes(1, 2) * rule.weights
-        return BandedSystem(basis, weighted @ splines).solve(-weighted @ values)[:, 0]
-    coefs = np.empty((basis.size, values.shape[-1]))
-    coefs[basis.index] = matrix @ values
-    return coefs
-
-
-def moved(point: Point, basis: Basis, problem: Problem | None = None) -> Point:
+def moved(point: Point, basis: Basis) -> Point:
     """The same curves and parameters on another basis."""
-    old = point.grid.basis
-    coefs = coefficients(basis, lambda times, group: old.evaluate(point.coefs, times, group))
-    return Point(Grid(problem or point.grid.problem, basis, basis.jointed), coefs, point.theta)
+    problem = point.grid.problem
+    coefs = carried(point.grid.basis, point.coefs, basis, problem)
+    return Point(Grid(problem, basis, basis.jointed), coefs, point.theta)

@@ -8,13 +8,13 @@ from qlpspline.core.banded import BandedSystem
 from qlpspline.core.basis import Basis
 from qlpspline.core.function import Array
 from qlpspline.core.grid import Grid
+from qlpspline.core.knots import Curves, coefficients
 from qlpspline.core.linearisation import Point
 from qlpspline.core.step import Weights
 
 from .algorithm import TOL, Scheme, iterate
 from .estimate import Estimate, FitError, Options, Trace
 from .finite import checked
-from .mesh import Curves, coefficients
 from .noise import estimate_precision
 from .scales import compliance_at, state_scales
 from .size import require_room

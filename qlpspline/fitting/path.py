@@ -10,10 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from qlpspline.core.basis import Basis
+from qlpspline.core.function import Array
 from qlpspline.core.linearisation import Point
 from qlpspline.core.step import Step, Weights
 
 from .coordinates import Coordinates
+from .corners import pins
 from .estimate import Estimate, Trace
 from .mesh import moved
 from .noise import deviance, estimate_precision
@@ -33,6 +35,11 @@ _MOST_REFINEMENTS = 3
 """Each tightens the knots' tolerance ten to a hundred times, so more would pass the limit of rounding."""
 _LEG = 30
 """Iterations between checks on the way. Most descents end sooner, and a check costs about two of them."""
+_MOST_CORNERS, _CORNER_GAIN = 8, 1e-3
+"""Met in one descent; and a gain on leaving one that is worth a thirtieth of a standard error."""
+_OPTIMISM, _BEHIND = 1.5, 4.0
+"""A start is dropped if this multiple of the promised gain would still leave it two standard
+errors behind."""
 _LENIENCE = 5.0
 """On the way the likelihood need only be right to about 1, which is this many times the final allowance."""
 
@@ -70,7 +77,9 @@ class Goal(NamedTuple):
 def follow(starts: Starts, start: Start, basis: Basis, trace: Trace, goal: Goal) -> Path:
     problem, sizes = starts.problem, starts.coordinates(start).sizes
     dimension = problem.n_free_initial + problem.layout.size
-    solutions = Solutions(problem, Coordinates.by_factors(sizes), trace, dimension, *goal, starts.least_scale)
+    solutions = Solutions(
+        problem, Coordinates.by_factors(problem, sizes), trace, dimension, *goal, starts.least_scale
+    )
     early = replace(solutions, coordinates=replace(solutions.coordinates, held=start.held))
     current = solution_from(early, basis, start.shots, starts.scale(start)) if start.shots else None
     began_at = current.value if current and len(start.shots) == 1 else np.inf
@@ -82,9 +91,16 @@ def follow(starts: Starts, start: Start, basis: Basis, trace: Trace, goal: Goal)
     if start.held is not None:
         with trace.at_most(SLOW):
             current = descend(replace(early, rival=np.inf), current)[0].in_coordinates(solutions.coordinates)
+        if problem.moves and _is_hopeless(solutions, current):
+            return _ended(finished(solutions, current, False), current.value, trace, goal)
     estimate, current = _optimum(solutions, current)
     refuted = estimate is None or estimate.failure in ("integration", "conditions")
     return replace(_ended(estimate, np.inf if refuted else current.value, trace, goal), began_at=began_at)
+
+
+def _is_hopeless(solutions: Solutions, current: Iterate) -> bool:
+    """Other starts try an estimated time in other places, so this one need not be followed there."""
+    return current.value - _OPTIMISM * current.left(solutions) > solutions.rival + _BEHIND
 
 
 def _ended(estimate: Estimate | None, value: float, trace: Trace, goal: Goal) -> Path:
@@ -95,9 +111,39 @@ def _ended(estimate: Estimate | None, value: float, trace: Trace, goal: Goal) ->
 
 
 def descend(solutions: Solutions, current: Iterate) -> tuple[Iterate, bool]:
-    """The last solution, and whether it is an optimum."""
+    """The last solution, and whether it is an optimum: at a corner, one from which no free move gains."""
+    current, converged = _smooth_descent(solutions, current)
+    for _ in range(_MOST_CORNERS if solutions.problem.moves else 0):
+        if (
+            converged
+            or solutions.trace.spent
+            or _is_hopeless(solutions, current)
+            or (own := _pins_at(current)) is None
+        ):
+            break
+        pinned = replace(solutions, coordinates=replace(solutions.coordinates, pins=own))
+        corner, settled = _smooth_descent(pinned, current)
+        current, converged = _smooth_descent(solutions, corner)
+        if settled and current.value > corner.value - _CORNER_GAIN:
+            return corner, True
+    return current, converged
+
+
+def _pins_at(current: Iterate) -> Array | None:
+    try:
+        return pins(current.step)
+    except np.linalg.LinAlgError:
+        return None
+
+
+def _smooth_descent(solutions: Solutions, current: Iterate) -> tuple[Iterate, bool]:
+    if solutions.problem.moves and current.coordinates is not solutions.coordinates:
+        current = current.in_coordinates(solutions.coordinates)
     current, done = minimise(solutions, current, FIRST_RADIUS, solutions.trace)
     try:
+        if not done and not solutions.trace.spent and current.damping:
+            # Damping that has outlived its cause leaves no move long enough to judge.
+            current, done = minimise(solutions, current.damped(0.0), FIRST_RADIUS, solutions.trace)
         return current, done and solutions.is_optimum(current)
     except np.linalg.LinAlgError:
         return current, False
@@ -105,6 +151,11 @@ def descend(solutions: Solutions, current: Iterate) -> tuple[Iterate, bool]:
 
 def finished(solutions: Solutions, current: Iterate, converged: bool) -> Estimate | None:
     """The estimate at a solution, with τ allowing for just those initial values that the data see."""
+    solutions = (
+        replace(solutions, coordinates=current.coordinates)
+        if current.coordinates.pins is not None
+        else solutions
+    )
     try:
         step = _last_step(solutions, current, converged)
         if (dimension := step.edf + len(step.point.theta)) != solutions.dimension:

@@ -66,8 +66,8 @@ class Ranking:
         first = self._outcome(number, -np.inf)
         others = (self._outcome(other, first.deviance) for other in range(len(self.paths)) if other != number)
         estimate = chosen.estimate
-        if estimate.problem is not self.starts.problem:  # it has come from another process
-            estimate = replace(estimate, problem=self.starts.problem)
+        if estimate.problem.values is not self.starts.problem.values:  # it has come from another process
+            estimate = replace(estimate, problem=self.starts.problem.at(estimate.theta))
         return estimate.amended(
             outcomes=(first, *sorted(others, key=lambda outcome: outcome.deviance)),
             rival=self._rival(chosen, estimate) if chosen.converged else None,
@@ -76,7 +76,8 @@ class Ranking:
 
     def _doubt(self, best: Path) -> str:
         found = self.times_found(best)
-        if found == self.n_solved:
+        # Each gap of the record may have an optimum for an estimated time, and all have had their turn.
+        if found == self.n_solved or (self.starts.clocks and len(self.paths) >= self.starts.n_placing):
             return ""
         if found == 1:
             return "once"

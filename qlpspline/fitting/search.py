@@ -27,6 +27,7 @@ from .size import require_room, step_work
 from .solutions import TOL
 from .starts import Start, Starts
 from .stopping import MOST_STARTS, is_enough
+from .walk import walked
 
 DEGREE = 5
 """Collocation of order 9 at the knots: a few intervals to a cycle give four digits."""
@@ -83,7 +84,7 @@ def search(starts: Starts, options: Options) -> Estimate:
         return tasks[-1]
 
     def paths(progress: Progress) -> Iterator[Path]:
-        for numbers in _rounds(wanted or MOST_STARTS):
+        for numbers in _rounds(wanted or max(MOST_STARTS, starts.n_systematic if starts.clocks else 0)):
             best = ranking.best
             yield from _run((task(number, best) for number in numbers), len(numbers), options, progress)
 
@@ -95,6 +96,15 @@ def search(starts: Starts, options: Options) -> Estimate:
                 break
         if ranking.paths[leader := ranking.leader].interrupted:
             ranking.paths[leader] = replace(tasks[leader], allowance=np.inf).run(progress.observe)
+        if starts.clocks:
+
+            def onward(start: Start, best: Path) -> Path:
+                return _Task(starts, start, basis, maxiter, Goal(tol, strictness, best.value), allowance).run(
+                    progress.observe
+                )
+
+            leader = ranking.leader
+            ranking.paths[leader] = walked(starts, ranking.paths[leader], ranking.paths, onward)
     if (estimate := ranking.result()) is None:
         raise FitError
     return estimate

@@ -7,11 +7,12 @@ import numpy as np
 from qlpspline.core.basis import Basis
 from qlpspline.core.function import Array
 from qlpspline.core.grid import Grid
+from qlpspline.core.knots import coefficients, retimed
 from qlpspline.core.linearisation import Point
 
 from .estimate import Trace
 from .integration import Integrator
-from .mesh import Defects, coefficients
+from .mesh import Defects
 from .noise import misfit
 from .size import fits, integration_work
 from .solutions import Solutions
@@ -42,16 +43,18 @@ def shoot(
         if not fits(problem, basis := defects.refined(_KNOT_ERROR / 10, _KEPT_KNOTS)):
             return None
         starts = point.coefs[point.grid.starts]
-        point = _simulated(Grid(problem, basis, collocating=True), point.theta, starts, trace)
+        point = _simulated(Grid(point.grid.problem, basis, collocating=True), point.theta, starts, trace)
     return point
 
 
 def _simulated(grid: Grid, theta: Array, starts: Array, trace: Trace) -> Point | None:
     """The solution from `starts` [group, d], or from the known initial values; None if there is none."""
-    problem, starts = grid.problem, starts.copy()
+    problem, starts = grid.problem.at(theta), starts.copy()
+    if problem is not grid.problem:
+        grid = Grid(problem, retimed(grid.basis, problem), collocating=True)
     if problem.initial is not None:
         starts[:, problem.initial.states] = problem.initial.at(theta[problem.layout.index])[..., -1]
-    if not np.isfinite(starts).all():
+    if not (np.isfinite(starts).all() and problem.timing.defined):
         return None
     sizes = np.abs(problem.process.natural(starts)).max(0)
     least = sizes[sizes > 0].min() if sizes.any() else 1e-20

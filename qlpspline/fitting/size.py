@@ -13,7 +13,7 @@ from qlpspline.core.problem import Problem
 _MOST_EXTRA_INTERVALS = 2_000
 """For each group, beyond one for each observation. A solution that needs more is far faster than the data."""
 _MOST_PIECES = 64
-"""Curves that drift may need this many from one observation to the next, if they are stiff."""
+"""Stiff curves may need this many from one bend to the next; or if they drift, from one observation."""
 _LIVE_STEPS = 3
 """The iterate, a trial, and a correction of that trial are in memory together."""
 _UNKNOWN_MEMORY = 16e9
@@ -24,6 +24,8 @@ _RELAXED, _SPARSE = 1.7, 2.0
 """A step at a finite compliance, or by a sparse LU, does this much more with each number."""
 _PER_CALL, _PER_SLOPE = 1.5e-6, 4e-7
 """The work of an integrator's call to the right-hand side, and of each state in it."""
+_RETIMED = 3.0
+"""Finding the estimated times, and a grid for them, multiplies the calls of a step by this."""
 _DRIFTING = 4.0
 """The marginal likelihood holds this many times the numbers of a step at a finite compliance."""
 _RESPONSE_COPIES, _SPARSE_FILL = 5, 20
@@ -52,9 +54,10 @@ def step_numbers(problem: Problem, basis: Basis, banded: bool = False) -> float:
 
 
 def step_work(problem: Problem, basis: Basis, relaxed: bool = False) -> float:
+    overhead = _OVERHEAD * (_RETIMED if problem.moves else 1.0)
     if problem.is_sparse_in_limit:
-        return _OVERHEAD + _PER_NUMBER * _SPARSE * step_numbers(problem, basis)
-    return _OVERHEAD + _PER_NUMBER * step_numbers(problem, basis, relaxed) * (_RELAXED if relaxed else 1.0)
+        return overhead + _PER_NUMBER * _SPARSE * step_numbers(problem, basis)
+    return overhead + _PER_NUMBER * step_numbers(problem, basis, relaxed) * (_RELAXED if relaxed else 1.0)
 
 
 def integration_work(problem: Problem, n_calls: int) -> float:
@@ -68,6 +71,7 @@ def step_bytes(problem: Problem, basis: Basis, banded: bool = False, drifting: b
 def fits(problem: Problem, basis: Basis, drifting: bool = False) -> bool:
     """Whether the knots may be refined so far."""
     most = _MOST_EXTRA_INTERVALS * problem.n_groups + len(problem.times) * (_MOST_PIECES if drifting else 1)
+    most += _MOST_PIECES * len(problem.bend_groups)
     return basis.n_intervals < most and step_bytes(problem, basis, drifting=drifting) < memory()
 
 

@@ -193,7 +193,9 @@ class Solutions:
         if aims != []:  # a mere correction leaves on its bound what the move put there
             held = (least == 0) | (most == 0)
             least[held] = most[held] = 0.0
-        current.theta = theta = step.joint.minimise(damping / chart.unit**2, least, most, gradient=gradient)
+        current.theta = theta = current.model.minimise(
+            damping / chart.unit**2, least, most, gradient=gradient
+        )
         current.coefs = coefs = coefs + step.coefficient_change(theta) - step.response[..., -1]
         size = max(
             relative_size(step.point, step.weights.state_scale, coefs),

@@ -17,12 +17,13 @@ import numpy as np
 from qlpspline.core.basis import Basis
 from qlpspline.core.function import Array
 from qlpspline.core.grid import Grid
+from qlpspline.core.knots import coefficients, retimed
 from qlpspline.core.linearisation import Point
 from qlpspline.core.step import Step, Weights
 
 from .coordinates import Coordinates
 from .estimate import Trace
-from .mesh import Defects, coefficients, moved
+from .mesh import Defects, moved
 from .noise import even_precision
 from .scales import compliance_at, rescaled, state_scales
 from .size import fits
@@ -173,8 +174,9 @@ class Stages:
 
     def _first(self, basis: Basis, span: float) -> Iterate | None:
         start, measured = self.start, self.starts.measured
+        basis = retimed(basis, problem := self.problem.at(start.theta))
         coefs = coefficients(basis, self.starts.curves(start))
-        point = Point(Grid(self.problem, basis, collocating=True), coefs, start.theta)
+        point = Point(Grid(problem, basis, collocating=True), coefs, start.theta)
         if not point.defined:
             return None
         scale = self.starts.scale(start)
@@ -187,7 +189,10 @@ class Stages:
 
     def _weights(self, point: Point, span: float, scale: Array, emphasis: Array) -> Weights:
         # A residual moves a state that relaxes quickly by less, so it counts for less.
-        relaxation = -np.einsum("ipjj->j", point.process.by_state) / point.grid.nodes.times.size
+        relaxation = (
+            -np.einsum("ipjj->ij", point.process.by_state)[~point.grid.basis.is_leap].mean(0)
+            / point.grid.basis.degree
+        )
         stiffness = np.maximum(relaxation * FIRST_SPAN / self.rate, 1.0)
         compliance = compliance_at(self.problem, span, self.precision, scale) * emphasis / stiffness**2
         return Weights(self.precision, compliance, scale)

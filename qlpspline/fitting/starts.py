@@ -1,11 +1,11 @@
 """Where starts come from.
 
 The first is the user's, with any gaps filled by sizes that balance the terms of the equations against the
-data. The second is near it, and shoots unless ample data draw every curve. A frequency that is unknown then
-gets a start at each of its candidates. The rest are drawn at random, in turn about the best fit so far, which
-is basin hopping (Wales and Doye, 1997), about the balanced sizes, and about the first start. One lies
-opposite the best fit, across the balanced sizes, since a fast and a slow rate can often change places. Each
-draw is seeded by its number, so no start depends on when or where it is run.
+data. The second is near it, and shoots unless ample data draw every curve. A frequency or a time that is
+unknown then gets a start at each of its candidates. The rest are drawn at random, in turn about the best fit
+so far, which is basin hopping (Wales and Doye, 1997), about the balanced sizes, and about the first start.
+One lies opposite the best fit, across the balanced sizes, since a fast and a slow rate can often change
+places. Each draw is seeded by its number, so no start depends on when or where it is run.
 """
 
 from collections.abc import Callable
@@ -17,6 +17,7 @@ import numpy as np
 
 from qlpspline.core.function import Array
 
+from .clocks import Clock, Gaps
 from .coordinates import Coordinates
 from .estimate import Estimate
 from .frequencies import Frequency, candidates
@@ -52,6 +53,7 @@ _DRAWS = (
 N_KINDS, N_ELSEWHERE = len(_DRAWS), 2
 """The first two draws are not about the user's start."""
 _AT_FREQUENCY = _Draw("first", 1.0, shots=12)
+_AT_TIME = _Draw("first", 1.0, shots=4)
 _AS_GIVEN = _Draw("first", 0.0, shots=1)
 _N_OPENING = 2
 """The first start, and one near it."""
@@ -88,6 +90,7 @@ class Hints:
     magnitudes: Callable[[float, Array], tuple[Array, Array]]
     """From a rate and values of θ, NaN where unknown, to the sizes of θ and of the states."""
     frequencies: tuple[Frequency, ...] = ()
+    clocks: tuple[Clock, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -143,7 +146,40 @@ class Starts:
         for frequency in self.hints.frequencies:
             if unknown[self.problem.layout.index[0, frequency.parameter]]:
                 theta = self._tuned(theta, frequency, self._omegas[0])
+        for k, (clock, gaps) in enumerate(self.clocks):
+            if unknown[own := self.problem.layout.index[:, clock.parameter]].any():
+                share = 0.0 if clock.operation == "table" else (k + 1) / (len(self.clocks) + 1)
+                theta[own] = np.where(unknown, self.timed(theta, clock, gaps.at(share)), theta)[own]
         return Start(theta, sizes)
+
+    @cached_property
+    def clocks(self) -> list[tuple[Clock, Gaps]]:
+        return [(clock, Gaps(self.problem, clock)) for clock in self.hints.clocks]
+
+    @cached_property
+    def _places(self) -> list[tuple[Clock, Array]]:
+        """With several times, each is tried again once the others have been placed."""
+        once = [(clock, gaps.at(share)) for clock, gaps in self.clocks for share in gaps.shares]
+        return once * min(len(self.clocks), 2)
+
+    @property
+    def n_placing(self) -> int:
+        """How many starts it takes to try each estimated time once in each place."""
+        return _N_OPENING + sum(len(gaps.shares) for _, gaps in self.clocks) if self.clocks else 0
+
+    def timed(self, theta: Array, clock: Clock, times: Array) -> Array:
+        return np.clip(clock.tuned(self.problem, theta, times), self.problem.low, self.problem.high)
+
+    @cached_property
+    def _is_timed(self) -> Array:
+        return np.isin(self.problem.layout.parameter, [clock.parameter for clock in self.hints.clocks])
+
+    def with_times(self, start: Start, theta: Array) -> Start:
+        """With the estimated times of θ, held until the other parameters have settled."""
+        timed = self._is_timed
+        shots = tuple((np.where(timed, theta, own), initial) for own, initial in start.shots)
+        held = timed if start.held is None else start.held | timed
+        return replace(start, theta=np.where(timed, theta, start.theta), shots=shots, held=held)
 
     @cached_property
     def _omegas(self) -> Array:
@@ -155,9 +191,25 @@ class Starts:
     @property
     def n_systematic(self) -> int:
         """How many starts come before the random ones."""
-        return _N_OPENING + (len(self.hints.frequencies) * len(self._omegas) if self.hints.frequencies else 0)
+        tuned = len(self.hints.frequencies) * len(self._omegas) if self.hints.frequencies else 0
+        return _N_OPENING + len(self._places) + tuned
 
     def draw(self, number: int, best: Estimate | None) -> Start:
+        if not self.clocks:
+            return self._draw(number, best)
+        times = self.first.theta if best is None else best.theta
+        if not 0 <= number - _N_OPENING < len(self._places):
+            return self.with_times(self._draw(number, best), times)
+        start, rng = self._centre(_AT_TIME, None), np.random.default_rng(number)
+        if self.prefers_shooting or not self.measured.all():
+            start = self._with_shots(start, _AT_TIME, rng, including_itself=True)
+            if best is not None:
+                start = replace(
+                    start, shots=(*start.shots, (self._centre(_DRAWS[0], best).theta, best.held_initial))
+                )
+        return self.with_times(start, self.timed(times, *self._places[number - _N_OPENING]))
+
+    def _draw(self, number: int, best: Estimate | None) -> Start:
         if number == 0 and not self.prefers_shooting:
             return self.first
         rng = np.random.default_rng(number)
@@ -166,7 +218,7 @@ class Starts:
         if number < _N_OPENING:
             return self._opening_shots(number, rng)
         if number < self.n_systematic:
-            return self._at_frequency(number - _N_OPENING, best, rng)
+            return self._at_frequency(number - _N_OPENING - len(self._places), best, rng)
         cycle, turn = divmod(number - self.n_systematic, len(_DRAWS))
         draw = _DRAWS[turn]
         if draw is _NEAR_BY_STAGES and self.prefers_shooting and not cycle:
@@ -243,6 +295,7 @@ class Starts:
         """The parameters that may be on a plateau that reaches to infinity."""
         theta, variances = estimate.theta, estimate.inverse.variances()
         loose = ((variances > theta**2) | estimate.inverse.undetermined) & (theta != 0)
+        loose &= ~self._is_timed
         if not loose.any():
             return loose
         sizes = self.balanced[0]
@@ -253,7 +306,8 @@ class Starts:
         sizes = (
             start.theta if start.theta.all() else np.where(start.theta == 0, self.balanced[0], start.theta)
         )
-        return Coordinates(np.abs(sizes), ~(self.hints.nonlinear | start.keep_signs), start.held)
+        own = Coordinates.by_factors(self.problem, np.abs(sizes))
+        return Coordinates(own.sizes, own.linear | ~(self.hints.nonlinear | start.keep_signs), start.held)
 
     def scale(self, start: Start) -> Array:
         """Of the states as they are held, until there are curves to take it from."""

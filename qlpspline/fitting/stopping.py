@@ -51,6 +51,8 @@ class _Look(NamedTuple):
 
 def is_enough(starts: Starts, ranking: Ranking) -> bool:
     best, leader, n_tried = ranking.best, ranking.paths[ranking.leader], len(ranking.paths)
+    if n_tried < starts.n_placing:
+        return False
     if best is None or best.estimate is None or not (leader is best or leader.interrupted):
         return leader.value < np.inf and ranking.times_found(leader) >= _SAME_FAILURE
     look = _look(starts, best.estimate)
@@ -60,7 +62,13 @@ def is_enough(starts: Starts, ranking: Ranking) -> bool:
     is_refit = starts.is_given and ranking.paths[0].began_at < best.value + _ALREADY_THERE
     if not is_refit and n_tried < _fewest(starts, look, ranking.work):
         return False
-    if not look.poor and n_tried - ranking.paths.index(best) > _MOST_IN_VAIN:
+    if (
+        starts.clocks
+        and n_tried < starts.n_systematic
+        and serial_correlation(best.estimate.step.point) > WHITE
+    ):
+        return False
+    if not look.poor and (n_tried - ranking.paths.index(best) > _MOST_IN_VAIN or starts.clocks):
         return True
     n, w, is_whole = ranking.n_solved, ranking.n_optima, not np.isnan(starts.hints.theta).any()
     unseen = _UNSEEN_IF_POOR if look.poor else _UNSEEN_IF_GIVEN if is_whole else _UNSEEN

@@ -41,8 +41,8 @@ def _jumps_in(step: Step, group: int) -> bool:
 
     def slope(times: Array) -> Array:
         states = point.grid.basis.evaluate(point.coefs, times, group)
-        inputs = [forcings[group](times) for forcings in problem.forcings]
-        return problem.process.jet(times, states, parameters, inputs)[..., -1] @ mix
+        inputs = problem.inputs(times[None], np.array([group]))
+        return problem.process.jet(times[None], states[None], parameters, inputs)[0, ..., -1] @ mix
 
     start, end = problem.domain[group]
     known = np.concatenate([problem.bends[group], [start, end]])

@@ -15,6 +15,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from qlpspline.core.arrow import Quadratic
 from qlpspline.core.function import Array
 from qlpspline.core.linearisation import Point
 from qlpspline.core.step import LEAST_RIDGE, Step, Weights
@@ -71,6 +72,15 @@ class Iterate:
         return self.coordinates.at(self.step)
 
     @cached_property
+    def model(self) -> Quadratic:
+        """The criterion in δθ."""
+        joint, pins = self.step.joint, self.coordinates.pins
+        if pins is None:
+            return joint
+        pins = np.pad(pins, ((0, 0), (0, 1), (0, 1)))
+        return Quadratic(joint.layout, joint.gram + (pins.sum(0) if joint.layout.is_dense else pins))
+
+    @cached_property
     def free_change(self) -> Array:
         return self.change(LEAST_DAMPING)
 
@@ -94,7 +104,7 @@ class Iterate:
 
     def change(self, damping: float) -> Array:
         """The δθ that a given λ allows."""
-        joint, chart, ridge = self.step.joint, self.chart, damping / self.chart.unit**2
+        joint, chart, ridge = self.model, self.chart, damping / self.chart.unit**2
         return joint.minimise(ridge, chart.least, chart.most, gradient=joint.gradient - ridge * self.theta)
 
     @cached_property

@@ -94,11 +94,9 @@ def follows_departure(step: Step) -> bool:
     """At a finite γ: whether x′ = f + d leads from each knot to the next, with d as the nodes see it."""
     point, basis, scale = step.point, step.point.grid.basis, step.weights.state_scale
     driven = Driven(point, scale, -point.process.residual)
-    starts, ends = point.coefs[basis.first], point.coefs[basis.index[:, -1]]
+    starts, ends, times = point.coefs[basis.first], point.coefs[basis.index[:, -1]], basis.times(np.ones(1))
     return all(
-        (
-            np.abs(driven.solve(k, starts[k], basis.right[k : k + 1]) - ends[k]) < _MOST_STATE_ERROR * scale
-        ).all()
+        (np.abs(driven.solve(k, starts[k], times[k]) - ends[k]) < _MOST_STATE_ERROR * scale).all()
         for k in range(basis.n_intervals)
     )
 
@@ -148,16 +146,17 @@ def _compare(step: Step, restarts: Array, rtol: float, trace: Trace) -> Verdict:
     floor[problem.process.logged] = natural.min(0)[problem.process.logged]
     integrator = Integrator(problem, point.theta, rtol, rtol * floor + 1e-140, _MOST_STEPS)
 
+    begins, ends = basis.times(np.array([0.0, 1.0])).T if len(basis.leaps) else (basis.left, basis.right)
     at_data, at_knots = np.empty((len(problem.times), len(scale))), np.empty((basis.n_intervals, len(scale)))
     rows = np.searchsorted(basis.locate(problem.times, problem.group), np.append(restarts, basis.n_intervals))
     for (first, end), (row, last_row) in zip(
         pairwise([*restarts, basis.n_intervals]), pairwise(rows), strict=True
     ):
-        times = np.concatenate([problem.times[row:last_row], basis.right[first:end]])
+        times = np.concatenate([problem.times[row:last_row], ends[first:end]])
         order = np.argsort(times, kind="stable")
         path = np.empty((len(times), len(scale)))
         path[order] = integrator.solve(
-            basis.group[first], basis.left[first], point.coefs[basis.first[first]], times[order]
+            basis.group[first], begins[first], point.coefs[basis.first[first]], times[order]
         )
         at_data[row:last_row], at_knots[first:end] = path[: last_row - row], path[last_row - row :]
     trace.work += integration_work(problem, integrator.n_calls)

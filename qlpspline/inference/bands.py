@@ -13,7 +13,7 @@ from numpy.polynomial import legendre
 
 from qlpspline.core.function import Array
 from qlpspline.fitting.estimate import Estimate
-from qlpspline.model.curves import Points, states_at
+from qlpspline.model.curves import Points, named_jet, states_at
 from qlpspline.model.design import Design
 from qlpspline.model.fit import Fit
 
@@ -24,7 +24,7 @@ _ARBITRARY = 1e-4
 
 @dataclass(frozen=True)
 class Quantity:
-    """A state or an observed column, and the scales on which its intervals are symmetric."""
+    """A state, an observed column or a definition, and the scales on which its intervals are symmetric."""
 
     name: str
     state: int
@@ -34,10 +34,12 @@ class Quantity:
     scale: str = ""
     noise_scale: str = ""
     positive: bool = False
+    named: int = -1
+    """Its position among the definitions, if it is one of those."""
 
 
 def quantities(design: Design) -> list[Quantity]:
-    """The states, then the columns that are observed indirectly."""
+    """The states, then the columns that are observed indirectly, then the other definitions."""
     states, observation = design.system.states, design.problem.observation
     kinds = {column: transform.kind for column, transform in observation.transforms.items()}
     direct = {
@@ -53,8 +55,15 @@ def quantities(design: Design) -> list[Quantity]:
     for column, name in enumerate(design.table.columns):
         if column not in direct.values():
             kind = kinds.get(column, "")
-            found.append(Quantity(f"{name} (observed)" if name in states else name, -1, column, kind, kind))
-    return found
+            taken = name in states or (
+                name in design.experiment.named and design.spec.observe.get(name) != name
+            )
+            found.append(Quantity(f"{name} (observed)" if taken else name, -1, column, kind, kind))
+    shown = {quantity.name for quantity in found}
+    named = (
+        Quantity(name, -1, -1, named=k) for k, name in enumerate(design.experiment.named) if name not in shown
+    )
+    return [*found, *named]
 
 
 class Course(NamedTuple):
@@ -98,7 +107,7 @@ def _linearise(
 ) -> _Linear:
     problem, basis = estimate.problem, estimate.basis
     d, logged = problem.n_states, problem.process.logged
-    interval, count = basis.locate(points.times, points.group), len(points.times)
+    interval, count = basis.locate(points.times, points.group, deriv > 0), len(points.times)
     splines = [basis.values(points.times[:, None], interval, order)[:, 0] for order in range(deriv + 1)]
     states = [states_at(design, basis, estimate.coefs, points, order) for order in range(deriv + 1)]
     own = np.repeat(splines[deriv][:, None], d, axis=1)
@@ -107,26 +116,33 @@ def _linearise(
         comb(deriv, k) * states[deriv - k][:, logged, None] * splines[k][:, None] for k in range(deriv + 1)
     )
     value, by_coefs = states[deriv], own[..., None] * np.eye(d)[:, None]
-    by_theta = np.zeros((count, len(wanted), len(problem.layout.varying)))
+    by_theta = np.zeros((count, d, len(problem.layout.varying)))
     size = np.tile(estimate.weights.state_scale / design.problem.duration**deriv, (count, 1))
     size[:, logged] *= states[0][:, logged]
     if deriv and estimate.weights.marginal:
         # White noise has no value at one time, so the band is that of the rate which the equations give.
         jet = _rates(estimate, points)
         by_coefs, by_theta = splines[0][:, None, :, None] * jet[:, :, None, :d], jet[..., d:-1]
-    if columns := [quantity.column for quantity in wanted[d:]]:
+    own_states = _Linear(value, by_coefs, by_theta, size)
+    parts = [_Linear(*(part[:, design.own] for part in own_states))]
+
+    def through(jet: Array) -> _Linear:
+        sizes = np.abs(jet[..., :d]) @ estimate.weights.state_scale + np.abs(jet[..., -1])
+        return _Linear(
+            jet[..., -1], splines[0][:, None, :, None] * jet[:, :, None, :d], jet[..., d:-1], sizes
+        )
+
+    if columns := [quantity.column for quantity in wanted if quantity.state < 0 <= quantity.column]:
         if problem.observation.function is None:
-            chosen = [*range(d), *problem.observation.state[columns]]
-            value, by_coefs, size = value[:, chosen], by_coefs[:, chosen], size[:, chosen]
+            parts.append(_Linear(*(part[:, problem.observation.state[columns]] for part in own_states)))
         else:
             held = basis.evaluate(estimate.coefs, points.times, points.group)
-            jet = observed_jet(estimate, held, points)[:, columns]
-            value, by_theta[:, d:] = np.hstack([value, jet[..., -1]]), jet[..., d:-1]
-            by_coefs = np.hstack([by_coefs, splines[0][:, None, :, None] * jet[:, :, None, :d]])
-            size = np.hstack(
-                [size, np.abs(jet[..., :d]) @ estimate.weights.state_scale + np.abs(jet[..., -1])]
-            )
-    return _Linear(value, by_coefs, by_theta, size)
+            parts.append(through(observed_jet(estimate, held, points)[:, columns]))
+    if named := [quantity.named for quantity in wanted if quantity.named >= 0]:
+        jet = named_jet(design, estimate.theta, value, points)[:, named]
+        jet[..., logged] *= value[:, None, logged]
+        parts.append(through(jet))
+    return _Linear(*(np.concatenate(own, axis=1) for own in zip(*parts, strict=True)))
 
 
 def _rates(estimate: Estimate, points: Points) -> Array:
@@ -134,7 +150,11 @@ def _rates(estimate: Estimate, points: Points) -> Array:
     problem, group, process = estimate.problem, points.group, estimate.problem.process
     held = estimate.basis.evaluate(estimate.coefs, points.times, group)
     # Just inside the domain, so that a jump at its end is read from the spline's side.
-    at = np.minimum(points.times, np.nextafter(problem.domain[group, 1], -np.inf))[:, None]
+    basis, ends = estimate.basis, problem.domain[group, 1]
+    interval = basis.locate(points.times, group, sloped=True)
+    at = np.minimum(
+        points.times, np.nextafter(np.minimum(basis.right[interval] - problem.margin, ends), -np.inf)
+    )[:, None]
     jet = process.jet(
         at, held[:, None], problem.parameters(estimate.theta, group), problem.inputs(at, group)
     )[:, 0]
@@ -176,7 +196,7 @@ def moments(
         part = slice(first, first + length)
         own = Points(points.times[part], points.group[part], points.index[part])
         mean[part], by_splines, by_theta, size = _linearise(fit.design, estimate, own, deriv, wanted)
-        count, interval = len(own.times), basis.locate(own.times, own.group)
+        count, interval = len(own.times), basis.locate(own.times, own.group, deriv > 0)
         by_coefs, local = by_splines.reshape(count, len(wanted), -1), basis.index[interval]
         slopes = by_theta + by_coefs @ course.response[local].reshape(count, width, course.response.shape[-1])
         variance = (by_coefs @ course.covariance[interval] * by_coefs).sum(-1)
@@ -185,7 +205,7 @@ def moments(
             variance += (by_splines.sum(2) ** 2 * _unresolved(estimate, own)[:, None]).sum(-1)
         if deriv == 1 and (weights.limit or weights.marginal):
             # Where a slope hardly depends on the estimates, its distance from f is the larger part.
-            variance += np.nan_to_num(mean[part] - _rates(estimate, own)[..., -1]) ** 2
+            variance += np.nan_to_num(mean[part] - _rates(estimate, own)[:, fit.design.own, -1]) ** 2
         moved = np.abs(by_coefs @ course.unseen_coefs[local].reshape(count, width, -1)).max(-1)
         moved += np.abs(slopes @ course.unseen_theta[own.group]).max(-1)
         error[part] = np.where(moved > _ARBITRARY * size, np.inf, np.sqrt(np.abs(variance)))

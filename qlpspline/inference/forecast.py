@@ -15,20 +15,20 @@ from qlpspline._errors import InputError, QLPSplineWarning
 from qlpspline.core.drift import DriftSystem, Dynamics
 from qlpspline.core.function import Array
 from qlpspline.core.grid import Grid
+from qlpspline.core.knots import coefficients, from_edges
 from qlpspline.core.linearisation import Point
 from qlpspline.core.problem import Problem
 from qlpspline.equations.inputs import Input
+from qlpspline.equations.motion import restarts_at
 from qlpspline.fitting.drift.knots import finer_knots
 from qlpspline.fitting.estimate import Estimate
 from qlpspline.fitting.integration import Integrator
-from qlpspline.fitting.mesh import coefficients, from_edges
 from qlpspline.fitting.scales import state_scales
 from qlpspline.fitting.search import DEGREE
 from qlpspline.fitting.size import memory, step_bytes
 from qlpspline.inference.bands import Course, fitted_course, moments, quantities
 from qlpspline.inference.prediction import Prediction
-from qlpspline.model.bends import find_bends
-from qlpspline.model.curves import Points, group_codes, label_points, states_at
+from qlpspline.model.curves import Points, curves_frame, group_codes, label_points, states_at
 from qlpspline.model.fit import Fit
 
 _RTOL, _MOST_STEPS = 1e-10, 1_000_000
@@ -40,7 +40,7 @@ _FIRST_INTERVALS, _MOST_REFINEMENTS = 8, 10
 
 def forecast(fit: Fit, times: Any, group: Any) -> pd.DataFrame:
     points = _read_points(fit, times, group)
-    return pd.DataFrame(_states(fit, points), index=points.index, columns=list(fit.design.system.states))
+    return curves_frame(fit.design, fit.estimate.theta, _states(fit, points), points)
 
 
 def forecast_with_bands(fit: Fit, times: Any, group: Any) -> Prediction:
@@ -62,7 +62,7 @@ def forecast_with_bands(fit: Fit, times: Any, group: Any) -> Prediction:
             "The forecast reaches too far for its bands to be computed, and they are NaN. Give nearer times."
         )
         warnings.warn(message, QLPSplineWarning, stacklevel=3)
-    mean[:, : states.shape[1]] = states
+    mean[:, fit.design.own] = states[:, fit.design.own]
     return Prediction(fit, points.index, wanted, mean, error)
 
 
@@ -93,7 +93,7 @@ def _states(fit: Fit, points: Points) -> Array:
         with np.errstate(all="ignore"):
             held = _integrate(estimate, _problem_ahead(fit, ahead), ahead.times, ahead.group)
             states[beyond] = design.problem.process.natural(held)
-        positive = np.isin(design.system.states, design.spec.positive)
+        positive = np.flatnonzero(np.isin(design.system.states, design.spec.positive))
         states[:, positive] = np.maximum(states[:, positive], 0.0)
         for message in _cautions(fit, ahead.times, ahead.group, states[beyond]):
             warnings.warn(message, QLPSplineWarning, stacklevel=4)
@@ -107,12 +107,18 @@ def _problem_ahead(fit: Fit, points: Points) -> Problem:
     ends = starts + _LEAST_REACH * problem.duration
     np.maximum.at(ends, points.group, points.times)
     domain, order = np.column_stack([starts, ends]), np.lexsort((points.times, points.group))
-    bends, jumps = find_bends(design.system, design.spec.fixed, problem.forcings, domain)
+    schedule = design.experiment.schedule
+    if design.has_totals:
+        rows = points.group + 1j * points.times
+        schedule = replace(
+            schedule, steps=[*schedule.steps, restarts_at(rows, len(design.system.states), problem.n_states)]
+        )
+    timing = schedule.timing(fit.estimate.theta, domain)
     blank = np.zeros((len(order), problem.values.shape[1]))
     problem = replace(
         problem, times=points.times[order], group=points.group[order], values=blank, weights=blank + 1
     )
-    return replace(problem, domain=domain, bends=bends, jumps=jumps, initial=None, conditions=None)
+    return replace(problem, domain=domain, timing=timing, moves=False, initial=None, conditions=None)
 
 
 def _integrate(estimate: Estimate, ahead: Problem, times: Array, group: Array) -> Array:
@@ -187,11 +193,15 @@ def _cautions(fit: Fit, times: Array, group: Array, states: Array) -> list[str]:
             f"The forecast is NaN from {describe(times[lost].min())} on, where the integrator failed. The "
             "solution may blow up before then."
         )
-    for name, forcings in fit.design.table.inputs.items():
+    schedule = fit.design.experiment.schedule
+    for k, (name, forcings) in enumerate(fit.design.experiment.setting.inputs.items()):
+        if k not in schedule.formulas.read_at_t and all(switch.table != k for switch in schedule.switches):
+            continue
         for forcing in (forcings[code] for code in np.unique(group)):
-            # A step is meant to hold after its last time, and a lone value throughout.
-            joined = isinstance(forcing, Input) and forcing.kind == "linear" and len(forcing.times) > 1
-            if joined and forcing.times[-1] < times.max():
+            # A step is meant to hold after its last time, and a constant throughout.
+            if not isinstance(forcing, Input) or forcing.kind != "linear" or not np.ptp(forcing.values):
+                continue
+            if forcing.times[-1] < times.max():
                 found.append(
                     f"The input {name!r} ends at {describe(forcing.times[-1])}, and the forecast holds its "
                     "last value. Give the model inputs that cover the forecast."

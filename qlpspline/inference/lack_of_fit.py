@@ -10,6 +10,7 @@ share one factorisation for each γ.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,15 +22,12 @@ from qlpspline._errors import InputError
 from qlpspline.core.arrow import Inverse
 from qlpspline.core.function import Array
 from qlpspline.core.step import Step
-from qlpspline.fitting.auto import fit_auto
-from qlpspline.fitting.estimate import Compliance, Estimate, FitError, Options
+from qlpspline.fitting.estimate import Estimate
 from qlpspline.fitting.scales import compliance_at
-from qlpspline.fitting.starts import Starts
-from qlpspline.fitting.survey import Survey
 from qlpspline.inference.runner import read_seed
 from qlpspline.model.curves import label_points
+from qlpspline.model.estimation import fit_by_default
 from qlpspline.model.fit import Fit
-from qlpspline.model.hints import make_hints
 
 _SLAB = 1_000_000
 _PILOT = 200
@@ -105,6 +103,7 @@ class Ladder:
         freed = 0.0
         for span in 30 * problem.duration * 2.0 ** -np.arange(26 if spare > 1.5 else 0):
             compliance = compliance_at(problem, span, origin.weights.precision, origin.weights.state_scale)
+            compliance[len(fit.design.system.states) :] = np.inf
             try:
                 step = Step(origin.step.point, replace(origin.weights, compliance=compliance, limit=False))
             except np.linalg.LinAlgError:
@@ -151,15 +150,12 @@ class Ladder:
 
 
 def _compliant(fit: Fit) -> Estimate:
-    estimate, problem = fit.estimate, fit.design.problem
-    try:
+    estimate = fit.estimate
+    with suppress(InputError):
         if not estimate.weights.limit:
-            starts = Starts(Survey(problem), make_hints(problem, estimate.theta.copy()))
-            estimate = fit_auto(starts, Options(Compliance(np.full(problem.n_states, np.nan))))
+            estimate = fit_by_default(fit.design, estimate.theta).estimate
         if estimate.failure != "iteration" and estimate.weights.limit:
             return estimate.amended(marginal=None)
-    except FitError:
-        pass
     raise InputError(
         "The test starts from the fit that obeys the ODE, and that did not converge. Fit with the default "
         "method and compliance, giving start_params or bounds."
@@ -185,7 +181,9 @@ def lack_of_fit(fit: Fit, n: int, seed: Any) -> tuple[LackOfFit, Ladder]:
         spread = np.sqrt(sum((rung.departure(batch) ** 2).sum(-1) for batch in batches) / _PILOT)
         departure = rung.departure(ladder.observed)[..., 0]
     pvalue = float((1 + (null >= scores.max()).sum()) / (n + 1))
-    compliance = pd.Series(rung.step.weights.compliance, list(fit.design.system.states), copy=True)
+    compliance = pd.Series(
+        rung.step.weights.compliance[fit.design.own], list(fit.design.system.states), copy=True
+    )
     frames = (_by_node(fit, rung.step, values) for values in (departure, spread))
     return LackOfFit(float(scores.max()), pvalue, compliance, *frames), ladder
 
@@ -194,5 +192,8 @@ def _by_node(fit: Fit, step: Step, held: Array) -> pd.DataFrame:
     """Slopes of the held states at the quadrature nodes, on the user's scale."""
     nodes, logged, values = step.point.grid.nodes, fit.design.problem.process.logged, held.copy()
     values[..., logged] *= np.exp(step.point.process.states[..., logged])
-    points = label_points(fit.design.table, nodes.times.ravel(), np.repeat(nodes.group, held.shape[1]), True)
-    return pd.DataFrame(values.reshape(len(points.times), -1), points.index, list(fit.design.system.states))
+    lasting, states = ~step.point.grid.basis.is_leap, list(fit.design.system.states)
+    points = label_points(
+        fit.design.table, nodes.times[lasting].ravel(), np.repeat(nodes.group[lasting], held.shape[1]), True
+    )
+    return pd.DataFrame(values[lasting, :, fit.design.own].reshape(-1, len(states)), points.index, states)

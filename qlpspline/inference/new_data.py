@@ -46,15 +46,16 @@ def _new_course(estimate: Estimate, rng: np.random.Generator) -> tuple[Array, Ar
     """The solution under new process noise, and the measured quantities on it; NaN from where it blows up."""
     step, basis, problem = estimate.step, estimate.basis, estimate.problem
     spread = np.sqrt(estimate.weights.process_variance / step.point.grid.nodes.weight)
+    spread[basis.leaps] = 0.0
     nodes, to_coefs = interpolation(basis.degree)
+    times = basis.times(nodes)
     coefs = np.full_like(estimate.coefs, np.nan)
     coefs[step.point.grid.starts] = estimate.coefs[step.point.grid.starts]
     with np.errstate(all="ignore"):
         driven = Driven(step.point, estimate.weights.state_scale, spread * rng.standard_normal(spread.shape))
         for interval, index in enumerate(basis.index):
             if np.isfinite(first := coefs[index[0]]).all():
-                times = basis.left[interval] + basis.width[interval] * nodes
-                coefs[index[1:]] = to_coefs[1:] @ driven.solve(interval, first, times)
+                coefs[index[1:]] = to_coefs[1:] @ driven.solve(interval, first, times[interval])
         states = basis.evaluate(coefs, problem.times, problem.group)
         return coefs, step.point.grid.by_row(observed(step, estimate.theta, states))
 

@@ -1,42 +1,41 @@
 """A specification, its ODE and its data as the core's `Problem`."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from qlpspline._errors import InputError
-from qlpspline.core.arrow import Layout
 from qlpspline.core.basis import Basis
 from qlpspline.core.function import Array
 from qlpspline.core.problem import Problem
-from qlpspline.core.process import InitialValues, ModelFunction, Observation, Process, Transform
+from qlpspline.core.process import Initial, InitialValues, ModelFunction, Observation, Process, Transform
 from qlpspline.data import Table
 from qlpspline.equations.expressions import compile_text
+from qlpspline.equations.schedule import Schedule
+from qlpspline.equations.steady import SteadyValues
 from qlpspline.equations.system import System
-from qlpspline.model.bends import find_bends
 from qlpspline.model.conditions import as_arrays
+from qlpspline.model.experiment import Experiment
 from qlpspline.model.specification import Specification
 
 
-def assemble(system: System, table: Table, spec: Specification) -> Problem:
-    free = spec.free
-    layout = Layout(np.array([name in spec.varying for name in free], dtype=bool), len(table.domain))
-    limits = np.array([spec.bounds.get(name, (-np.inf, np.inf)) for name in free]).reshape(-1, 2)[
+def assemble(system: System, table: Table, spec: Specification, experiment: Experiment) -> Problem:
+    schedule, layout = experiment.schedule, experiment.parameters.layout
+    limits = np.array([spec.bounds.get(name, (-np.inf, np.inf)) for name in spec.free]).reshape(-1, 2)[
         layout.parameter
     ]
-    initial = _initial_values(system, table, spec)
-    logged = _logged_states(system, spec, initial, len(table.domain))
+    initial = _initial_values(system, spec, experiment)
+    logged = _logged_states(system, spec, initial, schedule)
     if initial is not None:
         initial.logged_outputs = np.flatnonzero(logged[initial.states])
-    process = Process(system.function, *_slots(system.params, spec), logged)
-    observation = _observation(system, table, spec, logged)
+    rates = schedule.formulas.rates
+    own = slice(len(system.params) if rates is system.function else None)
+    process = Process(rates, schedule.slots[own], schedule.constants[own], len(spec.free), logged)
+    observation = _observation(system, table, spec, schedule, logged)
     values = np.where(table.weights > 0, table.values, 0.0)
     for column, transform in observation.transforms.items():
         values[:, column] = np.where(table.weights[:, column] > 0, transform(values[:, column])[0], 0.0)
     known = spec.noise if isinstance(spec.noise, dict) else {}
-    forcings = [table.inputs[name] for name in system.inputs]
-    bends, jumps = find_bends(system, spec.fixed, forcings, table.domain)
     problem = Problem(
         process=process,
         observation=observation,
@@ -49,9 +48,10 @@ def assemble(system: System, table: Table, spec: Specification) -> Problem:
         known_precision=np.array([known.get(column, np.nan) for column in table.columns]) ** -2.0,
         pooled=spec.noise == "pooled",
         domain=table.domain,
-        forcings=forcings,
-        bends=bends,
-        jumps=jumps,
+        forcings=schedule.forcings,
+        schedule=schedule,
+        timing=schedule.timing(None, table.domain),
+        moves=schedule.moves,
         layout=layout,
         low=limits[:, 0],
         high=limits[:, 1],
@@ -60,46 +60,53 @@ def assemble(system: System, table: Table, spec: Specification) -> Problem:
     return problem
 
 
-def _slots(names: Sequence[str], spec: Specification) -> tuple[list[int], list[float], int]:
-    free = {name: slot for slot, name in enumerate(spec.free)}
-    return [free.get(name, -1) for name in names], [spec.fixed.get(name, 0.0) for name in names], len(free)
-
-
-def _initial_values(system: System, table: Table, spec: Specification) -> InitialValues | None:
-    if not spec.initial:
+def _initial_values(system: System, spec: Specification, experiment: Experiment) -> Initial | None:
+    parameters, setting, constants = experiment.parameters, experiment.setting, experiment.constants
+    n_states = experiment.schedule.formulas.n_states
+    if spec.steady:
+        return SteadyValues(spec.steady, system, parameters, setting, constants, n_states)
+    given = {system.states.index(state): value for state, value in spec.initial.items()}
+    given |= dict.fromkeys(range(len(system.states), n_states), 0.0)
+    if not given:
         return None
     # Numbers enter as constants of the groups, so that new values need no new compilation.
-    numbers = {f"initial {i}": v for i, v in enumerate(spec.initial.values()) if not isinstance(v, str)}
+    numbers = {f"initial {k}": value for k, value in given.items() if not isinstance(value, str)}
     texts = {
-        state: value if isinstance(value, str) else f"`initial {i}`"
-        for i, (state, value) in enumerate(spec.initial.items())
+        system.states[k] if isinstance(value, str) else f"state {k}": value
+        if isinstance(value, str)
+        else f"`initial {k}`"
+        for k, value in given.items()
     }
-    names = [name for name in spec.parameters if name != "t"]
     function = compile_text(
-        texts, states=(), params=names, inputs=[*table.constants, *numbers], where="initial"
+        texts,
+        states=(),
+        params=parameters.names,
+        inputs=[*constants, *numbers],
+        where="initial",
+        definitions=system.vocabulary.definitions,
     )
     if function.uses_time:
         raise InputError("initial uses t. Write the starting time as a number.")
-    initial = InitialValues(function, *_slots(names, spec), np.zeros(0, dtype=bool))
-    initial.states = np.array([system.states.index(state) for state in spec.initial])
-    initial.logged_outputs = np.zeros(0, dtype=int)
+    initial = InitialValues(
+        function, parameters.slots, parameters.constants, len(spec.free), np.zeros(0, dtype=bool)
+    )
+    initial.states, initial.logged_outputs = np.array(list(given)), np.zeros(0, dtype=int)
     initial.group_constants = [
-        *table.constants.values(),
-        *(np.full(len(table.domain), v) for v in numbers.values()),
+        *constants.values(),
+        *(np.full(len(setting.domain), v) for v in numbers.values()),
     ]
     return initial
 
 
-def _logged_states(
-    system: System, spec: Specification, initial: InitialValues | None, n_groups: int
-) -> Array:
+def _logged_states(system: System, spec: Specification, initial: Initial | None, schedule: Schedule) -> Array:
     """Positive states are held as logarithms, unless something given rules that out."""
-    logged = np.array([state in spec.positive for state in system.states])
-    if not logged.any():
+    logged = np.zeros(schedule.formulas.n_states, dtype=bool)
+    if not spec.positive:
         return logged
+    logged[: len(system.states)] = [state in spec.positive for state in system.states]
     if initial is not None:
         with np.errstate(all="ignore"):
-            jet = initial.at(np.full((n_groups, initial.n_free), 0.37))
+            jet = initial.at(np.full((len(schedule.domain), len(spec.free)), 0.37))
         for state, own in zip(initial.states, jet.swapaxes(0, 1), strict=True):
             settled = own[~own[:, :-1].any(1), -1]
             if logged[state] and (settled < 0).any():
@@ -107,6 +114,8 @@ def _logged_states(
                     f"initial[{system.states[state]!r}] is below zero, but the state is in positive."
                 )
             logged[state] &= (own[:, -1] > 0).all()
+    for bolus in schedule.formulas.boluses:
+        logged &= np.array(bolus.after.outputs) != bolus.after.graph.zero
     for condition in spec.conditions:
         if condition.state in spec.positive and condition.value < 0 and not condition.deriv:
             raise InputError(
@@ -117,7 +126,9 @@ def _logged_states(
     return logged
 
 
-def _observation(system: System, table: Table, spec: Specification, logged: Array) -> Observation:
+def _observation(
+    system: System, table: Table, spec: Specification, schedule: Schedule, logged: Array
+) -> Observation:
     position: dict[str, int] = {state: i for i, state in enumerate(system.states)}
     state = np.array([position.get(spec.observe.get(column, column), -1) for column in table.columns])
     transforms = {}
@@ -127,15 +138,11 @@ def _observation(system: System, table: Table, spec: Specification, logged: Arra
             transforms[i] = Transform(spec.transform[column], 1e-4 * values.min() if len(values) else 1e-12)
     if not transforms and (state >= 0).all() and (np.diff(state) > 0).all() and not logged[state].any():
         return Observation(None, state, transforms)
-    # A model given as a function may have names that text cannot hold.
-    states = [f"state {i}" if name == "t" or "`" in name else name for i, name in enumerate(system.states)]
-    texts = {
-        c: spec.observe[c] if s < 0 else f"`{states[s]}`" for c, s in zip(table.columns, state, strict=True)
-    }
-    function = compile_text(
-        texts, states=states, params=spec.parameters, inputs=system.inputs, where="observe"
+    assert schedule.formulas.observed is not None
+    function = ModelFunction(
+        schedule.formulas.observed, schedule.slots, schedule.constants, len(spec.free), logged
     )
-    return Observation(ModelFunction(function, *_slots(spec.parameters, spec), logged), state, transforms)
+    return Observation(function, state, transforms)
 
 
 def _check_enough(problem: Problem) -> None:
@@ -153,7 +160,7 @@ def _check_enough(problem: Problem) -> None:
 def given_basis(problem: Problem, knots: Any, degree: int) -> Basis:
     """The user's knots, with a kink allowed wherever the right-hand side jumps."""
     interior = []
-    for (start, end), bends, jumps in zip(problem.domain, problem.bends, problem.jumps, strict=True):
+    for (start, end), bends, jumps in zip(problem.domain, problem.bends, problem.timing.jumps, strict=True):
         own = np.linspace(start, end, knots + 2)[1:-1] if isinstance(knots, int) else np.array(knots)
         if len(bends):
             nearest = np.searchsorted(bends, own - 1e-9 * (end - start))

@@ -77,7 +77,7 @@ def read_points(table: Table, times: Any, group: Any = None) -> Points:
 
 
 def states_at(design: Design, basis: Basis, coefs: Array, points: Points, deriv: int = 0) -> Array:
-    """[point, d], on the user's scale."""
+    """[point, d], on the user's scale, with the totals."""
     logged = design.problem.process.logged
     states = basis.evaluate(coefs, points.times, points.group, deriv)
     if len(logged):
@@ -90,12 +90,35 @@ def states_at(design: Design, basis: Basis, coefs: Array, points: Points, deriv:
             natural.append(np.sum([comb(n, k) * held[k + 1] * natural[n - k] for k in range(n + 1)], axis=0))
         states[:, logged] = natural[deriv]
     if not deriv and design.spec.positive:
-        positive = np.isin(design.system.states, design.spec.positive)
+        positive = np.flatnonzero(np.isin(design.system.states, design.spec.positive))
         states[:, positive] = np.maximum(states[:, positive], 0.0)
     return states
 
 
-def predict(design: Design, basis: Basis, coefs: Array, times: Any, deriv: int, group: Any) -> pd.DataFrame:
-    points = read_points(design.table, times, group)
-    states = states_at(design, basis, coefs, points, arguments.count(deriv, "deriv", 0, basis.degree))
-    return pd.DataFrame(states, index=points.index, columns=list(design.system.states))
+def named_jet(design: Design, theta: Array, states: Array, points: Points) -> Array:
+    """[point, definition, d + q + 1], by the states on the user's scale."""
+    problem, schedule, times = design.problem, design.experiment.schedule, points.times[:, None]
+    assert schedule.formulas.named is not None
+    parameters, inputs = problem.parameters(theta, points.group), problem.inputs(times, points.group)
+    with np.errstate(all="ignore"):
+        return schedule.bound(schedule.formulas.named, problem.n_states).jet(
+            times, states[:, None], parameters, inputs
+        )[:, 0]
+
+
+def curves_frame(design: Design, theta: Array | None, states: Array, points: Points) -> pd.DataFrame:
+    """The ODE's states, and given θ its definitions."""
+    values, names = states[:, design.own], list(design.system.states)
+    if theta is not None and design.experiment.named:
+        values = np.hstack([values, named_jet(design, theta, states, points)[..., -1]])
+        names += design.experiment.named
+    return pd.DataFrame(values, index=points.index, columns=names)
+
+
+def predict(
+    design: Design, basis: Basis, coefs: Array, theta: Array, times: Any, deriv: int, group: Any
+) -> pd.DataFrame:
+    points, deriv = read_points(design.table, times, group), arguments.count(deriv, "deriv", 0, basis.degree)
+    return curves_frame(
+        design, None if deriv else theta, states_at(design, basis, coefs, points, deriv), points
+    )

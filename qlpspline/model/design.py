@@ -1,6 +1,6 @@
 """What the user stated, checked: the equations, the data and the options."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,12 +9,19 @@ from qlpspline._errors import InputError
 from qlpspline.core.basis import Basis
 from qlpspline.core.problem import Problem
 from qlpspline.data import Table, read_table
-from qlpspline.equations.expressions import new_names
-from qlpspline.equations.system import System
+from qlpspline.data.dates import is_temporal
+from qlpspline.data.doses import read_doses
+from qlpspline.data.groups import Groups
+from qlpspline.equations.events import Doses, Event, doses_of, read_events, split_events, texts_of
+from qlpspline.equations.formulas import untimed_inputs
+from qlpspline.equations.scope import TOTAL, Vocabulary
+from qlpspline.equations.steady import SteadyState, read_steady
+from qlpspline.equations.system import System, new_names
 from qlpspline.model.assembly import assemble, given_basis
-from qlpspline.model.specification import Specification, read_initial, read_observe, specify
+from qlpspline.model.experiment import Experiment, constants_of, make_experiment
+from qlpspline.model.specification import Specification, clock_of, read_initial, read_observe, specify
 
-_FOR_TABLE = ("time", "time_unit", "domain", "weights", "group", "inputs")
+_FOR_TABLE = ("time", "time_unit", "domain", "weights", "group", "inputs", "long")
 """The arguments that say how to read the data. The table holds their whole effect."""
 
 
@@ -23,8 +30,9 @@ class Design:
     system: System
     table: Table
     spec: Specification
+    experiment: Experiment = field(init=False)
     problem: Problem = field(init=False)
-    """The same in arrays, for the layers below."""
+    """The same in arrays, for the layers below. Its states are the ODE's, and then one for each total."""
     labels: tuple[str, ...] = field(init=False)
     """The name of each entry of θ."""
 
@@ -32,7 +40,17 @@ class Design:
         spec, groups = self.spec, self.table.group_labels or ()
         labels = ([f"{name}[{g}]" for g in groups] if name in spec.varying else [name] for name in spec.free)
         object.__setattr__(self, "labels", tuple(label for own in labels for label in own))
-        object.__setattr__(self, "problem", assemble(self.system, self.table, spec))
+        object.__setattr__(self, "experiment", make_experiment(self.system, self.table, spec))
+        object.__setattr__(self, "problem", assemble(self.system, self.table, spec, self.experiment))
+
+    @property
+    def own(self) -> slice:
+        """The ODE's own states, among the problem's."""
+        return slice(len(self.system.states))
+
+    @property
+    def has_totals(self) -> bool:
+        return self.problem.n_states > len(self.system.states)
 
     def revised(self, **changes: Any) -> "Design":
         """The design with some options changed, and all others carried over."""
@@ -43,6 +61,12 @@ class Design:
         """The splines on the user's knots, or on the default; None where the fit is to place them."""
         knots = default_knots if self.spec.knots is None else self.spec.knots
         degree = self.spec.degree or (5 if knots is None else 3)
+        if knots is not None and (self.spec.events or self.table.doses or self.has_totals):
+            asked = "knots" if default_knots is None else 'method="paper"'
+            raise InputError(
+                f"{asked} cannot be combined with {'total' if self.has_totals else 'events'}, for which the "
+                "fit must place its own knots. Leave it out."
+            )
         for condition in self.spec.conditions:
             if condition.deriv > degree:
                 raise InputError(
@@ -56,19 +80,66 @@ def read_design(system: System, data: Any, given: Mapping[str, Any]) -> Design:
     """From the keyword arguments of `QLPSpline`."""
     options = dict(given)
     layout = {name: options.pop(name) for name in _FOR_TABLE}
-    observe, initial = read_observe(given["observe"], system), read_initial(given["initial"], system)
-    parameters = system.params + new_names(observe, system.states + system.params + system.inputs, "observe")
-    in_initial = new_names(initial, parameters, "initial")
+    events, frames = split_events(given["events"])
+    steady = read_steady(given["initial"], system) if isinstance(given["initial"], SteadyState) else None
+    initial = {} if steady else read_initial(given["initial"], system)
+    in_events = {where: text for where, text in texts_of(events).items() if not is_temporal(text)}
+    observe, vocabulary = _read_observe(given["observe"], system, layout["inputs"], in_events)
+    parameters = system.params + new_names(observe, vocabulary, system.params, "observe")
+    others = new_names(
+        steady.values if steady else initial, vocabulary, parameters, "initial", inputs_too=True
+    )
+    others += new_names(in_events, vocabulary, parameters + others, "")
+    texts = (*observe.values(), *system.definitions.values())
+    sums = any(TOTAL in text and TOTAL in vocabulary.mentions(text, "observe").applied for text in texts)
     table = read_table(
         data,
         states=system.states,
         observed=list(observe),
         transform=arguments.mapping(given["transform"], "transform") or None,
         given_inputs=layout.pop("inputs"),
-        inputs=system.inputs,
-        maybe_constants=in_initial,
-        starts_at_first_row=bool(initial),
+        inputs=vocabulary.inputs,
+        maybe_constants=others,
+        starts_at_first_row=bool(initial or steady or events or frames or sums),
+        definitions=[name for name in system.definitions if _is_measurable(name, vocabulary)],
+        tables=untimed_inputs(vocabulary, [*(system.equations or {}).values(), *texts]),
+        doses=frames,
+        keeps_idle_rows=sums,
         **layout,
     )
-    parameters += tuple(name for name in in_initial if name not in table.constants)
+    defined = {name: name for name in table.columns if name in system.definitions and name not in observe}
+    parameters += new_names(defined, vocabulary, parameters, "define")
+    constants = constants_of(table) if others else {}
+    parameters += tuple(name for name in others if name not in constants and name not in parameters)
+    options |= {"initial": initial, "steady": steady, "events": events, "observe": observe | defined}
     return Design(system, table, specify(system, table, parameters, options))
+
+
+def events_on_axis(
+    design: Design, events: Sequence[Event], frames: Sequence[Any], code: int
+) -> tuple[tuple[Event, ...], Doses | None]:
+    """Other events for one of the design's groups, with times like those of its data."""
+    table, states = design.table, design.system.states
+    doses = read_doses(frames, states, table.axis, table.group_name, Groups(table.group, table.group_labels))
+    return read_events(events, states, clock_of(table.axis)), doses_of(doses, code)
+
+
+def _is_measurable(name: str, vocabulary: Vocabulary) -> bool:
+    return not set(vocabulary.states).isdisjoint(vocabulary.names_in(f"`{name}`", name))
+
+
+def _read_observe(
+    given: Any, system: System, inputs: Any, in_events: Mapping[str, str]
+) -> tuple[dict[str, str], Vocabulary]:
+    """An input that only the observations or the events use need not be declared by the ODE."""
+    taken = {*system.states, *system.params, *system.inputs, *system.definitions}
+    spare = (
+        sorted(name for name in inputs if isinstance(name, str) and name not in taken)
+        if isinstance(inputs, Mapping)
+        else []
+    )
+    vocabulary = system.vocabulary.with_inputs([*system.inputs, *spare])
+    observe = read_observe(given, vocabulary)
+    texts = [*observe.items(), *in_events.items(), *system.definitions.items()] if spare else []
+    used = {name for where, text in texts for name in vocabulary.names_in(text, where)}
+    return observe, vocabulary.with_inputs([*system.inputs, *(name for name in spare if name in used)])

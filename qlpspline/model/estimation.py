@@ -1,6 +1,7 @@
 """From a design and the arguments of `fit`, through the fitting layer, to a `Fit`."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,14 @@ import pandas as pd
 import qlpspline._arguments as arguments
 from qlpspline._errors import InputError, InputTypeError
 from qlpspline.core.function import Array
+from qlpspline.core.knots import Curves
+from qlpspline.core.problem import Problem
 from qlpspline.data import read_table
+from qlpspline.equations.steady import NONE_REACHED
 from qlpspline.fitting.auto import fit_auto
 from qlpspline.fitting.compliance import RULES
 from qlpspline.fitting.covariance import COV_TYPES
 from qlpspline.fitting.estimate import Compliance, FitError, Options
-from qlpspline.fitting.mesh import Curves
 from qlpspline.fitting.paper import PaperStart, fit_paper
 from qlpspline.fitting.size import TooLarge
 from qlpspline.fitting.starts import Starts
@@ -26,7 +29,7 @@ from qlpspline.model.hints import check_estimable, make_hints, read_start
 
 def estimate(design: Design, given: Mapping[str, Any], observer: Any) -> Fit:
     """`given` are the arguments of `QLPSpline.fit`. The fit has no notes yet."""
-    problem, spec = design.problem, design.spec
+    spec = design.spec
     method = arguments.choice(given["method"], ("auto", "paper"), "method")
     cov_type = arguments.choice(given["cov_type"], COV_TYPES, "cov_type")
     for_paper = [given[f"start_{name}"] for name in ("compliance", "precision", "states")]
@@ -35,12 +38,15 @@ def estimate(design: Design, given: Mapping[str, Any], observer: Any) -> Fit:
     compliance = read_compliance(given["compliance"], design.system.states)
     _check_compliance(compliance, design, method)
     check_cov_type(cov_type, compliance)
-    check_estimable(problem, spec.free)
+    basis = design.basis(paper_knots(Survey(design.problem)) if method == "paper" else None)
+    problem = _problem(design, _rigid_option(design, compliance, method))
+    totals = np.full(problem.n_states - len(compliance.values), np.inf)
+    compliance = replace(compliance, values=np.append(compliance.values, totals))
     theta = read_start(given["start_params"], problem, spec.free, list(design.labels), list(spec.fixed))
     starts = Starts(Survey(problem), make_hints(problem, theta))
     options = Options(
         compliance=compliance,
-        basis=design.basis(paper_knots(starts.survey) if method == "paper" else None),
+        basis=basis,
         degree=spec.degree,
         maxiter=None if given["maxiter"] is None else arguments.count(given["maxiter"], "maxiter", 1),
         tol=None if given["tol"] is None else arguments.positive_number(given["tol"], "tol"),
@@ -58,6 +64,12 @@ def estimate(design: Design, given: Mapping[str, Any], observer: Any) -> Fit:
     except TooLarge as error:
         raise InputError(_too_large(design, error)) from None
     except FitError:
+        if (
+            spec.steady
+            and problem.initial
+            and np.isnan(problem.initial.at(starts.first.theta[problem.layout.index])).any()
+        ):
+            raise InputError(NONE_REACHED.format("at any start that was tried")) from None
         raise InputError(
             "The equations are undefined or overflow at every start that was tried. Look for a root "
             "or logarithm of a negative number, or a division by zero. Give start_params or bounds, "
@@ -65,6 +77,39 @@ def estimate(design: Design, given: Mapping[str, Any], observer: Any) -> Fit:
         ) from None
     found = found.amended(runaway=starts.runaways(found) & ~found.inverse.undetermined)
     return make_fit(design, found, method, cov_type, options.compliance)
+
+
+def fit_by_default(design: Design, start: Array | None = None) -> Fit:
+    """With the ODE imposed, on knots of the fit's own, for a model that is only being tried."""
+    problem = design.problem
+    check_estimable(problem, design.spec.free, "")
+    theta, choice = (
+        np.full(problem.layout.size, np.nan) if start is None else start.copy(),
+        np.full(problem.n_states, np.inf),
+    )
+    choice[design.own] = np.nan
+    try:
+        found = fit_auto(Starts(Survey(problem), make_hints(problem, theta)), Options(Compliance(choice)))
+    except (FitError, TooLarge):
+        raise InputError("The equations could not be fitted from any start.") from None
+    return make_fit(design, found, "auto", "hessian", Compliance(choice))
+
+
+def _rigid_option(design: Design, compliance: Compliance, method: str) -> str:
+    """The option, if any, under which the knots cannot follow a time that is estimated."""
+    if method == "paper":
+        return 'method="paper"'
+    if design.spec.knots is not None:
+        return "knots"
+    if compliance.is_default or np.isinf(compliance.values).all():
+        return ""
+    return 'compliance="ml"' if compliance.is_marginal else "a finite compliance"
+
+
+def _problem(design: Design, rigid: str) -> Problem:
+    problem = design.problem
+    check_estimable(problem, design.spec.free, rigid)
+    return replace(problem, moves=False) if rigid and problem.moves else problem
 
 
 def _too_large(design: Design, error: TooLarge) -> str:

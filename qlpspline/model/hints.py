@@ -10,11 +10,17 @@ import qlpspline._arguments as arguments
 from qlpspline._errors import InputError, InputTypeError
 from qlpspline.core.function import Array
 from qlpspline.core.problem import Problem
-from qlpspline.core.process import ModelFunction
+from qlpspline.core.process import InitialValues, ModelFunction
 from qlpspline.equations.balance import Balance, balance
 from qlpspline.equations.expressions import SymbolicFunction
+from qlpspline.equations.schedule import Schedule
+from qlpspline.equations.steady import SteadyValues
+from qlpspline.fitting.clocks import Clock
 from qlpspline.fitting.frequencies import Frequency
 from qlpspline.fitting.starts import Hints
+
+_START_WEIGHT = 0.5
+"""Of a start or a dose as a sign of its state's size. The state may grow far beyond it."""
 
 
 def read_start(given: Any, problem: Problem, free: list[str], labels: list[str], fixed: list[str]) -> Array:
@@ -46,10 +52,29 @@ def make_hints(problem: Problem, theta: Array) -> Hints:
     nonlinear = np.zeros(len(problem.layout.varying), dtype=bool)
     for function, form in _forms(problem):
         nonlinear[[slot for own in form.nonlinear if (slot := function.slots[own]) >= 0]] = True
-    if not isinstance(problem.process.function, SymbolicFunction):
+    if not isinstance(problem.process.function, SymbolicFunction) or isinstance(
+        problem.initial, SteadyValues
+    ):
         nonlinear[:] = True
+    clocks = tuple(_clocks(problem)) if problem.moves else ()
     magnitudes = partial(_magnitudes, problem)
-    return Hints(theta, nonlinear[problem.layout.parameter], magnitudes, tuple(_frequencies(problem)))
+    return Hints(theta, nonlinear[problem.layout.parameter], magnitudes, tuple(_frequencies(problem)), clocks)
+
+
+def _schedule(problem: Problem) -> Schedule:
+    assert isinstance(problem.schedule, Schedule)
+    return problem.schedule
+
+
+def _clocks(problem: Problem) -> Iterator[Clock]:
+    """Each time that θ moves gets a parameter of its own, if one is left: by choice one that is itself
+    a time."""
+    schedule, taken = _schedule(problem), set()
+    for function, operation in sorted(schedule.moving_times, key=lambda each: len(schedule.free_in(each[0]))):
+        own = [k for k in (*schedule.shifts(function), *schedule.free_in(function)) if k not in taken]
+        if own:
+            taken.add(own[0])
+            yield Clock(int(own[0]), partial(schedule.jet_of, function), operation)
 
 
 def _frequencies(problem: Problem) -> Iterator[Frequency]:
@@ -68,23 +93,34 @@ def _frequencies(problem: Problem) -> Iterator[Frequency]:
                 yield Frequency(int(first), powers, float(row[-1]))
 
 
-def check_estimable(problem: Problem, free: list[str]) -> None:
-    """Refuse a parameter that only places a jump: nothing would ever move it from its start."""
-    forms = list(_forms(problem))
+def check_estimable(problem: Problem, free: list[str], rigid: str) -> None:
+    """Refuse a parameter that only places a jump which the knots cannot follow, or may not under a
+    `rigid` option."""
+    forms, schedule = list(_forms(problem)), _schedule(problem)
     switching = {function.slots[own] for function, form in forms for own in form.switching}
-    smooth = {function.slots[own] for function, form in forms for own in form.smooth}
-    if stuck := sorted(switching - smooth - {-1}):
-        name = free[stuck[0]]
+    stuck = switching - {function.slots[own] for function, form in forms for own in form.smooth} - {-1}
+    timed = set(problem.layout.parameter[schedule.sets_times].tolist()) if stuck else set()
+    if stuck - timed:
+        name = free[min(stuck - timed)]
         raise InputError(
-            f"{name!r} only sets where an equation jumps, and a jump has no derivative to fit it by. Give "
-            f"its value in fixed, or make the jump steep but smooth: for step(t - {name}), write "
-            f"1/(1 + exp(({name} - t)/w)) with a small number for w."
+            f"{name!r} only sets where an equation jumps, and that is no time in the ODE, so there is no "
+            "derivative to fit it by. Give its value in fixed, or make the jump steep but smooth: for "
+            f"step(x - {name}), write 1/(1 + exp(({name} - x)/w)) with a small number for w."
+        )
+    stuck |= {k for clock in schedule.moving_clocks for k in schedule.free_in(clock)}
+    if rigid and stuck:
+        raise InputError(
+            f"{free[min(stuck)]!r} is an estimated time, which cannot be combined with {rigid}. Estimate it "
+            "with the defaults, and then give it in fixed."
         )
 
 
 def _forms(problem: Problem) -> Iterator[tuple[ModelFunction, Balance]]:
-    for function in (problem.process, problem.observation.function, problem.initial):
-        if function is not None and isinstance(function.function, SymbolicFunction):
+    schedule, initial = _schedule(problem), problem.initial
+    starts = initial.given if isinstance(initial, SteadyValues) else initial
+    boluses = (schedule.bound(bolus.after, problem.n_states) for bolus in schedule.formulas.boluses)
+    for function in (problem.process, problem.observation.function, starts, *boluses):
+        if isinstance(function, ModelFunction) and isinstance(function.function, SymbolicFunction):
             yield function, balance(function.function)
 
 
@@ -105,7 +141,10 @@ def _magnitudes(problem: Problem, rate: float, theta: Array) -> tuple[Array, Arr
         [_log_size(column[weight > 0]) for column, weight in zip(values.T, problem.weights.T, strict=True)]
     )
     times = problem.times[::stride, None]
-    inputs = [_log_size(u) for u in problem.inputs(times, problem.group[::stride])]
+    inputs = [_log_size(u) for u in problem.inputs(times, problem.group[::stride])[: len(problem.forcings)]]
+    for k, forcings in enumerate(problem.forcings.series):
+        if k not in _schedule(problem).formulas.read_at_t or np.isnan(inputs[k]):
+            inputs[k] = _log_size(np.concatenate([getattr(own, "values", [0.0]) for own in forcings]))
     clock = [
         _log_size(np.hypot(problem.domain.mean(1), problem.duration / 4)),
         np.log(rate * problem.duration / 2),
@@ -118,19 +157,29 @@ def _magnitudes(problem: Problem, rate: float, theta: Array) -> tuple[Array, Arr
     ]
     given = theta[layout.index[0]]
     rows.append(unit[d:-1] - np.log(np.abs(np.where(given == 0, np.nan, given)))[:, None] * unit[-1])
+    initial = problem.initial
     for function, form in _forms(problem):
-        own_inputs = (
-            [_log_size(c) for c in problem.initial.group_constants] if problem.initial is function else inputs
-        )
-        substitution = _substitution(function, d, [*own_inputs, *clock, 1.0], unit)
+        own_inputs = inputs
+        if not function.n_states and isinstance(initial, InitialValues | SteadyValues):
+            own_inputs = [_log_size(constant) for constant in initial.group_constants]
+        # The ODE's own function lacks the inputs that only the observations use.
+        count = form.outputs.shape[1] - function.n_states - len(function.slots) - 3
+        substitution = _substitution(function, d, [*own_inputs[:count], *clock, 1.0], unit)
         equations, outputs = (_product(part, substitution) for part in (form.equations, form.outputs))
         if function is problem.process:
-            rows += [equations, outputs - unit[:d] - np.log(rate) * unit[-1]]
-        elif problem.initial is not None and function is problem.initial:
-            # A state may grow far beyond its initial value.
-            rows += [equations, 0.5 * (outputs - unit[problem.initial.states])]
-        else:
+            rows += [equations, outputs - unit[:d] - np.log(_turnover(problem, rate))[:, None] * unit[-1]]
+        elif function is problem.observation.function:
             rows += [equations, 10 * (outputs - data[:, None] * unit[-1])]
+        elif function.n_states or initial is None:
+            rows += [equations, _START_WEIGHT * (outputs - unit[:d])]
+        elif isinstance(initial, SteadyValues):
+            rows += [equations, _START_WEIGHT * (outputs[initial.guessed] - unit[initial.guessed])]
+        else:
+            rows += [equations, _START_WEIGHT * (outputs - unit[initial.states])]
+    for steps in _schedule(problem).steps:
+        for state in np.flatnonzero(steps.added.any(0)):
+            doses = steps.added[:, state]
+            rows.append(_START_WEIGHT * (unit[state] - _log_size(doses[doses != 0]) * unit[-1])[None])
     if not isinstance(problem.process.function, SymbolicFunction):
         rows.append(1e-2 * (unit[:d] - np.nan_to_num(data).mean() * unit[-1]))
     system = np.concatenate(rows)
@@ -146,16 +195,22 @@ def _magnitudes(problem: Problem, rate: float, theta: Array) -> tuple[Array, Arr
     return sizes[d:][layout.parameter], sizes[:d]
 
 
+def _turnover(problem: Problem, rate: float) -> Array:
+    """For each state. A total is renewed in each interval between the data."""
+    rates, per_group = np.full(problem.n_states, rate), len(problem.times) / problem.n_groups
+    for steps in _schedule(problem).steps:
+        rates[steps.kept[0] == 0] = per_group / problem.duration
+    return rates
+
+
 def _by_trial(problem: Problem, rate: float, states: Array, theta: Array, unknown: Array) -> Array:
     """For a function that can only be called: each size at which its parameter moves a state at `rate`."""
     process, d, theta = problem.process, problem.n_states, theta.copy()
     trials = 10.0 ** np.arange(-15, 15.1, 0.5)
     times = np.full((len(trials), 1), problem.domain[0].mean())
-    inputs = (
-        problem.inputs(times, np.zeros(len(trials), dtype=int))
-        if problem.n_groups == 1
-        else [1.0] * len(problem.forcings)
-    )
+    inputs = problem.inputs(times, np.zeros(len(trials), dtype=int))
+    if problem.n_groups > 1:
+        inputs[: len(problem.forcings)] = [1.0] * len(problem.forcings)
     points = np.broadcast_to(states * np.linspace(0.7, 0.9, d), (*times.shape, d))
     for slot in [slot for slot in process.slots if slot >= 0 and unknown[slot]] * 3:
         values: list[Any] = [*theta]

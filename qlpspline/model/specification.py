@@ -12,8 +12,12 @@ import numpy as np
 
 import qlpspline._arguments as arguments
 from qlpspline._errors import InputError, InputTypeError
-from qlpspline.data import Table
-from qlpspline.equations.expressions import names_in
+from qlpspline.data import Table, TimeAxis
+from qlpspline.data.dates import is_temporal, read_times
+from qlpspline.data.source import Column, as_cells
+from qlpspline.equations.events import Clock, Event, read_events
+from qlpspline.equations.scope import Vocabulary
+from qlpspline.equations.steady import SteadyState, read_steady
 from qlpspline.equations.system import System
 from qlpspline.model.conditions import Condition, read_conditions
 
@@ -38,15 +42,23 @@ def option(
     return {"check": check, "default": default, "from_json": from_json}
 
 
-def read_observe(given: Any, system: System) -> dict[str, str]:
+def vocabulary_of(system: System, table: Table) -> Vocabulary:
+    """With the inputs that only the observations and the events use."""
+    return system.vocabulary.with_inputs([*system.inputs, *sorted(table.inputs.keys() - set(system.inputs))])
+
+
+def read_observe(given: Any, vocabulary: Vocabulary) -> dict[str, str]:
     observe = arguments.mapping(given, "observe")
     for column, text in observe.items():
         if not isinstance(column, str) or not isinstance(text, str):
             raise InputTypeError(
-                f'observe maps column names to text, as in {{"cases": "rho*I"}}; got {column!r}.'
+                f'observe maps column names to text, as in {{"cases": "rho*I"}}; got {column!r}. For a '
+                "table, write gauge(x), and give gauge in inputs."
             )
-        if not set(names_in(text, f"observe[{column!r}]")) & set(system.states):
-            raise InputError(f"observe[{column!r}] uses none of the states: {', '.join(system.states[:20])}.")
+        if not set(vocabulary.names_in(text, f"observe[{column!r}]")) & set(vocabulary.states):
+            raise InputError(
+                f"observe[{column!r}] uses none of the states: {', '.join(vocabulary.states[:20])}."
+            )
     return observe
 
 
@@ -58,7 +70,7 @@ def read_initial(given: Any, system: System) -> dict[str, float | str]:
         if not isinstance(value, str):
             initial[state] = arguments.number(value, where)
             continue
-        for name in names_in(value, where):
+        for name in system.vocabulary.names_in(value, where):
             if name in system.states:
                 raise InputError(
                     f"{where} uses the state {name!r}. Write both initial values with a new parameter, "
@@ -68,14 +80,45 @@ def read_initial(given: Any, system: System) -> dict[str, float | str]:
     return initial
 
 
+def clock_of(axis: TimeAxis) -> Clock:
+    """Text is an expression, unless it spells a date or a duration."""
+
+    def time(value: Any, where: str) -> float | str:
+        if isinstance(value, str) and not is_temporal(value):
+            return value
+        if np.ndim(value):
+            raise InputTypeError(f"{where} holds a list inside a list. Give one flat sequence of times.")
+        return float(axis.to_numbers(value, where)[0])
+
+    def duration(value: Any, where: str) -> float | str:
+        if not is_temporal(value):
+            return value if isinstance(value, str) else arguments.number(value, where)
+        return arguments.number(
+            axis.lengths(read_times(Column(as_cells(value, where), where)), where)[0], where
+        )
+
+    return Clock(time, duration)
+
+
+def _parameters_only(given: Any, context: Context, where: str) -> dict[str, Any]:
+    for name in arguments.mapping(given, where):
+        if name in context.system.states:
+            raise InputError(
+                f"{where}: {name!r} is a state, and only parameters may stand here. Name its start, as in "
+                f"initial={{{name!r}: {name + '0'!r}}}, and give {name + '0'!r} in {where}. After the start "
+                "the equations alone move it, although positive can keep it above zero."
+            )
+    return arguments.by_name(given, context.parameters, "parameter", where)
+
+
 def read_fixed(given: Any, context: Context) -> dict[str, float]:
-    found = arguments.by_name(given, context.parameters, "parameter", "fixed")
+    found = _parameters_only(given, context, "fixed")
     return {name: arguments.number(value, f"fixed[{name!r}]") for name, value in found.items()}
 
 
 def read_bounds(given: Any, context: Context) -> dict[str, tuple[float, float]]:
     bounds, fixed = {}, context.earlier["fixed"]
-    for name, pair in arguments.by_name(given, context.parameters, "parameter", "bounds").items():
+    for name, pair in _parameters_only(given, context, "bounds").items():
         where = f"bounds[{name!r}]"
         if isinstance(pair, str | Mapping | set) or not np.iterable(pair) or len(pair := list(pair)) != 2:
             raise InputTypeError(f"{where} is {pair!r}. Give (low, high), with None for no limit.")
@@ -148,8 +191,22 @@ def read_transform(given: Any, context: Context) -> dict[str, str]:
 @dataclass(frozen=True)
 class Specification:
     parameters: tuple[str, ...]
-    """The ODE's, then those that only `observe` and `initial` use; fixed ones included."""
+    """The ODE's, then those that only `observe`, `initial` and `events` use; fixed ones included."""
     initial: dict[str, float | str] = field(metadata=option(lambda given, on: read_initial(given, on.system)))
+    steady: SteadyState | None = field(
+        metadata=option(
+            lambda given, on: given and read_steady(given, on.system),
+            from_json=lambda saved: saved and SteadyState(**saved),
+        )
+    )
+    """What was given as `initial`, if it was one."""
+    events: tuple[Event, ...] = field(
+        metadata=option(
+            lambda given, on: read_events(given or (), on.system.states, clock_of(on.table.axis)),
+            from_json=lambda saved: [Event(**event) for event in saved],
+        )
+    )
+    """A table of doses is part of the data."""
     conditions: tuple[Condition, ...] = field(
         metadata=option(
             lambda given, on: read_conditions(given, on.system.states, on.table, on.earlier["initial"]),
@@ -163,7 +220,9 @@ class Specification:
     varying: tuple[str, ...] = field(metadata=option(read_varying))
     noise: str | dict[str, float] = field(metadata=option(read_noise, default="pooled"))
     """"pooled", "separate", or the known standard deviations; other columns then have their own τ."""
-    observe: dict[str, str] = field(metadata=option(lambda given, on: read_observe(given, on.system)))
+    observe: dict[str, str] = field(
+        metadata=option(lambda given, on: read_observe(given, vocabulary_of(on.system, on.table)))
+    )
     transform: dict[str, str] = field(metadata=option(read_transform))
     positive: tuple[str, ...] = field(metadata=option(read_positive))
     knots: int | tuple[float, ...] | None = field(metadata=option(read_knots))

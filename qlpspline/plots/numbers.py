@@ -73,13 +73,11 @@ def _dense_points(fit: Fit, group: Any) -> Points:
     chosen = np.flatnonzero(np.isin(basis.group, codes))
     each = max(6, -(-400 * len(codes) // len(chosen)))
     each = max(min(each, _MOST_POINTS // len(chosen)), 1)
-    times = (basis.left[chosen, None] + basis.width[chosen, None] * np.arange(each) / each).ravel()
-    times, owner = (
-        np.append(times, table.domain[codes, 1]),
-        np.append(np.repeat(basis.group[chosen], each), codes),
+    times = basis.times(np.arange(each) / each)[chosen].ravel()
+    points = np.unique(
+        np.append(np.repeat(basis.group[chosen], each) + 1j * times, codes + 1j * table.domain[codes, 1])
     )
-    order = np.lexsort((times, owner))
-    return label_points(table, times[order], owner[order], True)
+    return label_points(table, points.imag, points.real.astype(int), True)
 
 
 def _measurements(table: Table, values: Array, column: int, codes: Array) -> pd.DataFrame:
@@ -91,13 +89,37 @@ def _is_logarithmic(scale: str, noise_scale: str, curve: Array) -> bool:
     return noise_scale == "log" or (scale == "log" and bool(curve.max() > 1e3 * curve.min()))
 
 
+def _bands(fit: Fit, points: Points, alpha: float) -> list[pd.DataFrame]:
+    """A table for each quantity."""
+    frame, place = (
+        prediction(fit, points).summary_frame(alpha),
+        _long(fit.design.table, points.times, points.group),
+    )
+    parts = (frame.iloc[first : first + len(place)] for first in range(0, len(frame), len(place)))
+    return [pd.concat([place, own.reset_index(drop=True)], axis=1) for own in parts]
+
+
+def _chosen_rows(fit: Fit, codes: Array) -> Points:
+    problem = fit.design.problem
+    rows = np.unique(
+        (problem.group + 1j * problem.times)[np.isin(problem.group, codes) & ~problem.is_at_start]
+    )
+    return label_points(fit.design.table, rows.imag, rows.real.astype(int), True)
+
+
 def curves(fit: Fit, alpha: float = 0.05, group: Any = None) -> Curves:
     table, points, codes = fit.design.table, _dense_points(fit, group), group_codes(fit.design.table, group)
-    frame, place = prediction(fit, points).summary_frame(alpha), _long(table, points.times, points.group)
+    wanted, summed = quantities(fit.design), fit.design.experiment.schedule.formulas.summed
+    dense = _bands(fit, points, alpha)
+    # A total means something only at the times of the data, so its curve joins those.
+    at_data = _bands(fit, _chosen_rows(fit, codes), alpha) if any(summed) else dense
     fitted, data, logarithmic = {}, {}, {}
-    for k, quantity in enumerate(quantities(fit.design)):
-        own = frame.iloc[k * len(place) : (k + 1) * len(place)].reset_index(drop=True)
-        fitted[quantity.name] = pd.concat([place, own], axis=1)
+    for k, quantity in enumerate(wanted):
+        if quantity.named >= 0:
+            continue
+        own = fitted[quantity.name] = (
+            at_data if quantity.column >= 0 and summed[quantity.column] else dense
+        )[k]
         logarithmic[quantity.name] = _is_logarithmic(
             quantity.scale, quantity.noise_scale, own["mean"].to_numpy()
         )
@@ -139,13 +161,13 @@ def diagnostics(fit: Fit, seed: Any = 0, group: Any = None) -> Diagnostics:
     test, ladder = lack_of_fit(fit, 999, seed)
     scaled = fit.standardised_residuals
     residuals = {name: _measurements(table, scaled, k, codes) for k, name in enumerate(table.columns)}
-    nodes = ladder.origin.step.point.grid.nodes
-    owner = np.repeat(nodes.group, nodes.times.shape[1])
+    nodes, lasting = ladder.origin.step.point.grid.nodes, ~ladder.origin.basis.is_leap
+    owner = np.repeat(nodes.group[lasting], nodes.times.shape[1])
     rows = np.isin(owner, codes)
     departure = {
         name: _long(
             table,
-            nodes.times.ravel()[rows],
+            nodes.times[lasting].ravel()[rows],
             owner[rows],
             value=test.departure[name].to_numpy()[rows],
             se=test.departure_se[name].to_numpy()[rows],
@@ -161,6 +183,11 @@ def _path(fit: Fit, ladder: Ladder) -> pd.DataFrame:
     """The nonlinear fit at each γ of the test, with τ held. A row is NaN where it did not converge."""
     origin = last = ladder.origin
     problem, precision = with_held_noise(origin), origin.weights.precision
+    if problem.moves:
+        # A finite compliance cannot move a time, so those stay as they were estimated.
+        held = fit.design.experiment.schedule.sets_times
+        low, high = (np.where(held, origin.theta, limit) for limit in (problem.low, problem.high))
+        problem = replace(problem.at(origin.theta), low=low, high=high, moves=False)
     errors = np.where(origin.inverse.undetermined, np.nan, np.sqrt(origin.inverse.variances()))
     total, rows, failed = origin.step.point.column_ssr @ precision + 1e-300, [], 0
     for rung in ladder.rungs:
@@ -174,7 +201,7 @@ def _path(fit: Fit, ladder: Ladder) -> pd.DataFrame:
                 relaxed.edf,
                 relaxed.step.point.column_ssr @ precision / total,
             ]
-        rows.append([*rung.step.weights.compliance, *found])
+        rows.append([*rung.step.weights.compliance[fit.design.own], *found])
         last, failed = relaxed or last, failed + (relaxed is None)
     if failed:
         message = (

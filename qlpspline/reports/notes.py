@@ -1,17 +1,18 @@
 """What the user must be told about a fit. Each note but a mere remark is also raised as a warning."""
 
-import re
 from collections.abc import Iterator
 
 import numpy as np
 
 from qlpspline._errors import ConvergenceWarning, QLPSplineWarning, listed
 from qlpspline.fitting.compliance import MOST_DIMENSION
+from qlpspline.fitting.corners import at_corners
 from qlpspline.fitting.drift.optimum import REJECTED
 from qlpspline.fitting.estimate import Rival
 from qlpspline.fitting.noise import serial_correlation, unexplained
 from qlpspline.fitting.serial import LEVEL
 from qlpspline.model.fit import Fit, Note
+from qlpspline.reports import slips
 from qlpspline.reports.summary import pvalue_text
 
 _POOR_FIT = 0.3
@@ -22,8 +23,6 @@ _UNEVEN_SPREAD = 30.0
 def collect_notes(fit: Fit) -> tuple[Note, ...]:
     found = [Note(ConvergenceWarning, note) for note in _convergence(fit)]
     checks = (
-        _names,
-        _initial_against_data,
         _identifiability,
         _other_optima,
         _poor_fit,
@@ -33,11 +32,17 @@ def collect_notes(fit: Fit) -> tuple[Note, ...]:
         _interpolation,
         _confounded_noise,
     )
-    others = [*fit.design.table.notes, *(note for check in checks for note in check(fit))]
-    remarks = [
-        Note(None, note)
-        for note in (*_drift(fit), *_no_measurement_noise(fit), *_close_rival(fit), *_checked_in_pieces(fit))
+    resting = list(slips.start_at_rest(fit))
+    # Their remedies would mislead where the start is the cause.
+    misleading = (_identifiability, _poor_fit, _drift, _checked_in_pieces) if resting else ()
+    others = [
+        *fit.design.table.notes,
+        *resting,
+        *slips.warnings(fit),
+        *(note for check in checks if check not in misleading for note in check(fit)),
     ]
+    findings = (slips.remarks, _drift, _no_measurement_noise, _close_rival, _at_corner, _checked_in_pieces)
+    remarks = [Note(None, note) for check in findings if check not in misleading for note in check(fit)]
     return (*found, *(Note(QLPSplineWarning, note) for note in others), *remarks)
 
 
@@ -53,8 +58,9 @@ def _convergence(fit: Fit) -> Iterator[str]:
         "knots": f"refining the knots still moves the fit {moved}. Try another compliance or degree.",
         "integration": "the fitted curves do not match a numerical solution of the ODE, even on finer knots. "
         "Look for a solution that blows up, or a right-hand side that switches abruptly.",
-        "switch": "the right-hand side jumps at a point that moves with the estimates, and the fit cannot "
-        "follow a jump. Make it steep but smooth: for step(t - lag), write 1/(1 + exp((lag - t)/0.1)).",
+        "switch": "the right-hand side jumps at a point that moves with the estimates, and the fit could not "
+        "follow it. It can follow a time that is written as text, with the default compliance and knots. "
+        "Otherwise make the jump steep but smooth: for step(x - c), write 1/(1 + exp((c - x)/0.1)).",
         "conditions": "the exact conditions cannot all hold on a solution of the ODE. Remove one, or give it "
         "a weight.",
     }
@@ -107,6 +113,19 @@ def _no_measurement_noise(fit: Fit) -> Iterator[str]:
             f"The data cannot tell how much of the scatter in {listed(_noiseless(fit))} is measurement "
             "noise: process noise could explain it all. So sigma, and the bands at the measured times, are "
             "rough. Give the noise if you know it."
+        )
+
+
+def _at_corner(fit: Fit) -> Iterator[str]:
+    problem = fit.estimate.problem
+    if problem.moves and not fit.estimate.failure and len(found := at_corners(fit.estimate.step)[0]):
+        instants = fit.estimate.step.point.grid.problem.instants
+        assert instants is not None
+        times = [fit.design.table.axis.describe(float(f"{time:.5g}")) for time in instants.time[found]]
+        yield (
+            f"An estimated time falls on an observation or on another jump, at {listed(times)}. The "
+            "likelihood has a corner there, so the standard errors hold on one side only. Use "
+            'conf_int(method="profile").'
         )
 
 
@@ -169,50 +188,13 @@ def _identifiability(fit: Fit) -> Iterator[str]:
             "the data may set no limit. Simplify the equations, or fix or bound the parameter."
         )
     if estimate.problem.n_free_initial:
-        unknown = np.isinf(estimate.initial_variance(estimate.inverse)).any(0)
+        unknown = np.isinf(estimate.initial_variance(estimate.inverse)[:, fit.design.own]).any(0)
         states = [fit.design.system.states[j] for j in np.flatnonzero(unknown)]
         if states:
             yield (
                 f"The data do not determine the initial value of {listed(states)}, so the level of that "
                 "curve is arbitrary. Give it in initial."
             )
-
-
-def _names(fit: Fit) -> Iterator[str]:
-    """Any unknown name in an equation is a parameter, so a slip gives no error."""
-    table, system = fit.design.table, fit.design.system
-    others = [(column, "a column of the data") for column in table.unused]
-    others += [(table.axis.name, "the time column; write t for time")]
-    others += [(state, "a state") for state in system.states]
-    texts = [*(system.equations or {}).values(), *fit.design.spec.observe.values()]
-    for name in fit.design.spec.free:
-        for other, kind in others:
-            if name == other or (len(name) > 2 and name.casefold() == other.strip().casefold()):
-                remedy = (
-                    " To use its values, list it in inputs of the ODE; otherwise rename it."
-                    if "data" in kind
-                    else ""
-                )
-                yield f"{name} is estimated as a parameter, although {other} is {kind}.{remedy}"
-        if name == "e" and any(re.search(r"(?<![\w.])e\s*(\^|\*\*)", text) for text in texts):
-            yield "e is estimated as a parameter. For the exponential function, write exp(...)."
-
-
-def _initial_against_data(fit: Fit) -> Iterator[str]:
-    problem, table = fit.design.problem, fit.design.table
-    if problem.initial is None:
-        return
-    at_start = problem.is_at_start
-    for column, state in enumerate(problem.observation.state):
-        if state in problem.initial.states and problem.weights[at_start, column].any():
-            squares = problem.weights[:, column] * fit.residuals[:, column] ** 2
-            spread = problem.variation[column] / problem.counts[column]
-            if squares[at_start].sum() > 0.4 * squares.sum() and squares[at_start].mean() > 0.25 * spread:
-                yield (
-                    f"The known initial value of {fit.design.system.states[state]} is far from what was "
-                    f"measured at the domain's start, {table.axis.describe(problem.domain[0, 0])}. If it "
-                    "belongs to an earlier time, give that time in domain=(start, None)."
-                )
 
 
 def _poor_fit(fit: Fit) -> Iterator[str]:

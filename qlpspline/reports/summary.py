@@ -9,8 +9,8 @@ import numpy as np
 from qlpspline._arguments import read_alpha
 from qlpspline._errors import listed
 from qlpspline.core.function import Array
-from qlpspline.equations.expressions import names_in
 from qlpspline.model.fit import Fit
+from qlpspline.model.specification import vocabulary_of
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -61,11 +61,8 @@ def _compliance(fit: Fit) -> str:
     choice = fit.compliance_asked
     if fit.estimate.weights.limit:
         return "ml, no drift found" if choice.is_marginal else "ODE imposed"
-    kinds = {
-        choice.rule: choice.selected,
-        "fixed": np.isfinite(choice.values),
-        "imposed": np.isinf(choice.values),
-    }
+    values = choice.values[fit.design.own]
+    kinds = {choice.rule: np.isnan(values), "fixed": np.isfinite(values), "imposed": np.isinf(values)}
     return ", ".join(kind for kind, states in kinds.items() if states.any())
 
 
@@ -102,6 +99,9 @@ def _overview(fit: Fit) -> Rows:
         "Df for t:": [f"{fit.df_inference:.1f}"] if fit.estimate.weights.marginal else [],
         "Groups:": [f"{len(table.domain)}, by {table.group_name}"] if table.group_labels else [],
         "Fixed:": [f"{name} = {spec.fixed[name]:.8g}" for name in spec.parameters if name in spec.fixed],
+        "Initial Values:": ["steady state"] if spec.steady else [],
+        "Events:": [f"{sum(len(event.time) for event in spec.events)} given"] * bool(spec.events)
+        + ([f"{len(table.doses.time)} in a table of doses"] if table.doses else []),
         "Conditions:": conditions,
         "Unused columns:": list(map(str, table.unused)),
     }
@@ -126,8 +126,10 @@ def _initial_error(fit: Fit, state: str, error: float) -> str:
     """A value given in terms of estimated parameters has an error of its own."""
     spec = fit.design.spec
     given = spec.initial.get(state)
-    if isinstance(given, str):
-        known = not set(names_in(given, "initial")) & set(spec.free)
+    if spec.steady:
+        known = False
+    elif isinstance(given, str):
+        known = not set(fit.design.system.vocabulary.names_in(given, "initial")) & set(spec.free)
     else:
         starts = fit.design.table.domain[:, 0]
         exact = [c for c in spec.conditions if c.state == state and not c.deriv and c.weight is None]
@@ -139,7 +141,7 @@ def _by_group(fit: Fit) -> Rows:
     labels, states = fit.design.table.group_labels, fit.design.system.states
     if labels is None:
         return []
-    initial = list(zip(states, fit.estimate.initial.T, fit.initial_errors.T, strict=True))
+    initial = list(zip(states, fit.estimate.initial.T, fit.initial_errors.T, strict=False))
     if len(labels) <= MOST_GROUPS:
         return [["", "initial", "std err"]] + [
             [f"{state}[{label}]", _figure(value, error), _initial_error(fit, state, error)]
@@ -178,13 +180,14 @@ def _sigmas(fit: Fit) -> dict[str, str]:
 def _states(fit: Fit) -> Rows:
     states, columns, observe = fit.design.system.states, fit.design.table.columns, fit.design.spec.observe
     direct = {observe.get(column, column).strip() for column in columns}
+    names_in, own = vocabulary_of(fit.design.system, fit.design.table).names_in, fit.design.own
     indirect = {name for column in columns if column in observe for name in names_in(observe[column], column)}
     table = {
         "": list(states),
         "observed": ["yes" if s in direct else "indirectly" if s in indirect else "no" for s in states],
     }
     if fit.design.table.group_labels is None:
-        values, errors = fit.estimate.initial[0], fit.initial_errors[0]
+        values, errors = fit.estimate.initial[0, own], fit.initial_errors[0, own]
         table["initial"] = list(map(_figure, values, errors))
         table["std err"] = [_initial_error(fit, *pair) for pair in zip(states, errors, strict=True)]
     if _is_direct(fit):
@@ -192,10 +195,10 @@ def _states(fit: Fit) -> Rows:
         table["sigma"] = [sigmas.get(state, "") for state in states]
     if fit.estimate.marginal:
         table["process noise"] = [
-            _figure(value, digits=3) for value in np.sqrt(fit.estimate.weights.process_variance)
+            _figure(value, digits=3) for value in np.sqrt(fit.estimate.weights.process_variance[own])
         ]
     else:
-        table["compliance"] = [f"{value:.3g}" for value in fit.compliance]
+        table["compliance"] = [f"{value:.3g}" for value in fit.compliance[own]]
     return [list(table), *map(list, zip(*table.values(), strict=True))]
 
 

@@ -1,5 +1,6 @@
 """The curves, the estimates and the history of a fit, to and from JSON."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from qlpspline._errors import ConvergenceWarning, QLPSplineWarning
 from qlpspline.core.arrow import Inverse, Layout
 from qlpspline.core.basis import Basis
 from qlpspline.core.function import Array
+from qlpspline.core.problem import Problem
 from qlpspline.core.step import Weights
 from qlpspline.fitting.drift.unknowns import Unknowns
 from qlpspline.fitting.estimate import Compliance, Correction, Estimate, Marginal, Outcome, Record
@@ -121,13 +123,14 @@ def _read_splines(saved: Json, design: Design) -> tuple[Basis, Array]:
     if list(texts(saved, "logged")) != _logged(design):
         raise ValueError("the splines do not suit the options")
     knots = [floats(group, "knots", -1, finite=True) for group in groups]
-    basis = Basis.from_knots(np.array([own[[0, -1]] for own in knots]), knots, degree)
     if typed(saved, "collocation", bool):
-        basis = Basis(basis.left, basis.right, basis.group, degree)
+        basis = Basis.from_jointed_knots(knots, degree)
+    else:
+        basis = Basis.from_knots(np.array([own[[0, -1]] for own in knots]), knots, degree)
     if not np.array_equal(basis.knots, np.concatenate(knots)) or (basis.width <= 0).any():
         raise ValueError("the knots are not a clamped sequence")
     coefs = [
-        floats(group, "coefficients", len(own) - degree - 1, len(design.system.states))
+        floats(group, "coefficients", len(own) - degree - 1, design.problem.n_states)
         for group, own in zip(groups, knots, strict=True)
     ]
     return basis, np.concatenate(coefs)
@@ -165,6 +168,16 @@ def _read_outcome(saved: Json, size: int) -> Outcome:
     return Outcome(start, number(saved, "deviance"), converged, floats(saved, "params", size))
 
 
+def _as_fitted(problem: Problem, basis: Basis, theta: Array, limit: bool) -> Problem:
+    """Knots that did not follow the estimated times lack their leaps."""
+    if not problem.moves:
+        return problem
+    with np.errstate(all="ignore"):
+        timed = problem.at(theta)
+    followed = limit and len(basis.leaps) == (len(timed.instants.time) if timed.instants else 0)
+    return timed if followed else replace(problem, moves=False)
+
+
 def read_fit(saved: Json, design: Design, samples: Samples) -> Fit:
     problem = design.problem
     size, d, (n, columns) = problem.layout.size, problem.n_states, problem.values.shape
@@ -184,11 +197,12 @@ def read_fit(saved: Json, design: Design, samples: Samples) -> Fit:
         conditions_as_data=saved["method"] == "auto" and not saved["ode_holds"],
         marginal=drifts,
     )
+    theta = floats(saved, "params", size)
     estimate = Estimate(
-        problem=problem,
+        problem=_as_fitted(problem, basis, theta, weights.limit and marginal is None),
         basis=basis,
         coefs=coefs,
-        theta=floats(saved, "params", size),
+        theta=theta,
         weights=weights,
         edf=number(saved, "edf"),
         failure="" if saved["failure"] is None else typed(saved, "failure", str),

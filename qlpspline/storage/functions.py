@@ -4,7 +4,7 @@ A Python function is not saved, but a few of its values are. They tell whether t
 `load` is the same. Until then its place is held by an object that says how to pass it.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NoReturn
 
@@ -12,6 +12,7 @@ import numpy as np
 
 import qlpspline._arguments as arguments
 from qlpspline._errors import InputError
+from qlpspline.core.forcings import Lookup
 from qlpspline.core.function import Array
 from qlpspline.data import Table
 from qlpspline.data.groups import plain_label
@@ -30,6 +31,7 @@ class AbsentFunction:
 
     uses_time = may_switch = False
     n_couplings = 0
+    continued = None
 
     def values(self, *arguments: Any) -> NoReturn:
         raise InputError(
@@ -38,9 +40,6 @@ class AbsentFunction:
         )
 
     jet = pointwise = values
-
-    def breaks_at(self, p: Sequence[float]) -> tuple[float, ...]:
-        return ()
 
 
 class AbsentInput(Input):
@@ -61,8 +60,10 @@ class AbsentInput(Input):
 
 
 def _derivatives(system: System, times: Array, states: Array, params: Array, inputs: Array) -> Array:
+    """Any function will do for the inputs that are read as tables, if it is always the same."""
     with np.errstate(all="ignore"):
-        return system.function.values(times, states, list(params.T), list(inputs.T))
+        tables = [Lookup([np.sin], 0, 1.0)] * len(system.inputs) * (system.equations is not None)
+        return system.function.values(times, states, list(params.T), [*inputs.T, *tables])
 
 
 def _sample(fit: Fit) -> Samples:
@@ -70,11 +71,14 @@ def _sample(fit: Fit) -> Samples:
     group = (_SHARES * problem.n_groups).astype(int)
     start, end = problem.domain[group].T
     times = start + _SHARES * (end - start)
-    states = problem.process.natural(estimate.basis.evaluate(estimate.coefs, times, group))
-    params = problem.process.arguments(list(estimate.theta[problem.layout.index[group]].T))
-    inputs = [[each[g](t) for g, t in zip(group, times, strict=True)] for each in problem.forcings]
+    system, series = fit.design.system, fit.design.table.inputs
+    states = problem.process.natural(estimate.basis.evaluate(estimate.coefs, times, group))[:, fit.design.own]
+    params = problem.process.arguments(list(estimate.theta[problem.layout.index[group]].T))[
+        : len(system.params)
+    ]
+    inputs = [[series[name][g](t) for g, t in zip(group, times, strict=True)] for name in system.inputs]
     p, u = (np.reshape([v + 0 * times for v in part], (len(part), len(times))).T for part in (params, inputs))
-    return Samples(times, states, p, u, _derivatives(fit.design.system, times, states, p, u))
+    return Samples(times, states, p, u, _derivatives(system, times, states, p, u))
 
 
 def write_system(fit: Fit) -> Json:
@@ -84,6 +88,7 @@ def write_system(fit: Fit) -> Json:
         "params": list(system.params),
         "inputs": list(system.inputs),
         "equations": system.equations,
+        "define": [[name, text] for name, text in system.definitions.items()],
         "samples": {name: write(values) for name, values in samples._asdict().items()},
     }
 
@@ -93,7 +98,9 @@ def read_system(saved: Json) -> tuple[System, Samples]:
     if saved["equations"] is None:
         system = System(*read_names(states, params, inputs), None, AbsentFunction())
     else:
-        system = system_from_text({state: saved["equations"][state] for state in states}, params, inputs)
+        system = system_from_text(
+            {state: saved["equations"][state] for state in states}, params, inputs, dict(saved["define"])
+        )
     times = floats(saved["samples"], "times", -1)
     columns = zip(Samples._fields[1:], (states, params, inputs, states), strict=True)
     return system, Samples(

@@ -9,11 +9,15 @@ def _add_starts(document: Json) -> Json:
     return document | {"fit": document["fit"] | {"starts": []}}
 
 
-def _add_drift(document: Json) -> Json:
-    return document | {"fit": document["fit"] | {"marginal": None, "drift_pvalue": None}}
+def _add_drift_and_experiments(document: Json) -> Json:
+    return document | {
+        "ode": document["ode"] | {"define": []},
+        "data": document["data"] | {"remarks": [], "doses": None, "idle": None},
+        "fit": document["fit"] | {"marginal": None, "drift_pvalue": None},
+    }
 
 
-_FROM_VERSION: dict[int, Callable[[Json], Json]] = {1: _add_starts, 2: _add_drift}
+_FROM_VERSION: dict[int, Callable[[Json], Json]] = {1: _add_starts, 2: _add_drift_and_experiments}
 
 
 def migrated(document: Json) -> Json:

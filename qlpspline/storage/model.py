@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from qlpspline.core.function import Array
 from qlpspline.data import Table
 from qlpspline.data.axis import TimeAxis
+from qlpspline.equations.events import Doses
 from qlpspline.equations.system import System
 from qlpspline.model.specification import OPTIONS, Specification, specify
 from qlpspline.storage.labels import read_index, read_label, read_zone, write_index, write_label
@@ -51,6 +53,11 @@ def write_data(table: Table) -> Json:
         "columns": list(table.columns),
         "unused": list(map(str, table.unused)),
         "notes": list(table.notes),
+        "remarks": list(table.remarks),
+        "doses": table.doses and _write_doses(table.doses),
+        "idle": None
+        if table.idle is None
+        else {"group": table.idle[:, 0].astype(int).tolist(), "times": write(table.idle[:, 1])},
         "times": write(table.times),
         "group": table.group.tolist(),
         "values": write(table.values),
@@ -58,6 +65,30 @@ def write_data(table: Table) -> Json:
         "rows": table.rows.tolist(),
         "index": write_index(table.index),
     }
+
+
+def _write_doses(doses: Doses) -> Json:
+    amounts = {state: write(own) for state, own in doses.amounts.items()}
+    return {
+        "times": write(doses.time),
+        "group": doses.group.tolist(),
+        "amounts": amounts,
+        "durations": write(doses.duration),
+    }
+
+
+def _read_rows(saved: Json, groups: int) -> tuple[Array, Array]:
+    times = floats(saved, "times", -1, finite=True)
+    return times, positions(saved, "group", len(times), groups)
+
+
+def _read_doses(saved: Json, groups: int) -> Doses:
+    times, group = _read_rows(saved, groups)
+    amounts = {
+        state: floats(saved["amounts"], state, len(times), finite=True)
+        for state in typed(saved, "amounts", dict)
+    }
+    return Doses(times, group, amounts, floats(saved, "durations", len(times), finite=True))
 
 
 def read_data(saved: Json, inputs: dict[str, tuple[Any, ...]]) -> Table:
@@ -82,6 +113,9 @@ def read_data(saved: Json, inputs: dict[str, tuple[Any, ...]]) -> Table:
         inputs=inputs,
         unused=texts(saved, "unused"),
         notes=texts(saved, "notes"),
+        remarks=texts(saved, "remarks"),
+        doses=None if saved["doses"] is None else _read_doses(saved["doses"], groups),
+        idle=None if saved["idle"] is None else np.column_stack(_read_rows(saved["idle"], groups)[::-1]),
     )
     if (np.lexsort((times, table.group)) != np.arange(n)).any():
         raise ValueError("the data are out of order")

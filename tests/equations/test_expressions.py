@@ -8,8 +8,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
+import qlpspline as qp
 from qlpspline._errors import InputError
-from qlpspline.equations.expressions import compile_text, names_in
+from qlpspline.api.facade import unwrap
+from qlpspline.equations.expressions import compile_text
+from qlpspline.equations.scope import Vocabulary
 
 ANALYTIC = {name: getattr(np, name) for name in ("exp", "expm1", "log", "log10", "log2", "sqrt")}
 ANALYTIC |= {name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
@@ -96,7 +99,7 @@ def test_syntax(text, expected):
 def test_names_come_in_order_of_appearance():
     text = "lambda*S*I/N - gamma*exp(E*t) + k.on*β₁ + 0*exp + pi*`my rate`*S + __import__"
     expected = ("lambda", "S", "I", "N", "gamma", "E", "k.on", "β₁", "exp", "my rate", "__import__")
-    assert names_in(text, "observe") == expected
+    assert Vocabulary().names_in(text, "observe") == expected
 
 
 def test_arithmetic_stays_as_written():
@@ -156,13 +159,16 @@ def test_cache_and_pickle():
         ("a*step(t - 5) - ifelse(t < 3, x, y)*step(5 - t)", (3, 5)),
         ("(t >= 1 & 2*t < 8 & x > 0)*a", (1, 4)),
         ("abs(t - 5) < 1", (4, 5, 6)),
-        ("max(t/2 - 1, 0) + sign(t + 1.7e9)", (-1.7e9, 2)),
+        ("max(t/2 - 1, 0) + sign(t + 1.7e9)", (2,)),
         ("(t - 2)*(t - 6) < 0", (2, 6)),
-        ("step(t - a) + step(x - t) + step(u - 1) + step(sin(t)) + t", ()),
+        ("step(t - a) + step(x - t) + step(u - 1) + step(sin(t)) + t", (np.pi, 2 * np.pi, 3 * np.pi)),
+        ("t % 4 < 1", (1, 4, 5, 8, 9)),
     ],
 )
 def test_breaks(text, expected):
-    assert build(text).breaks_at([np.nan, np.nan]) == pytest.approx(expected, rel=1e-14)
+    ode, data = qp.ODE({"x": text, "y": "0"}, inputs=["u"]), {"time": np.arange(11), "x": np.ones(11)}
+    bends = unwrap(qp.QLPSpline(ode, data, inputs={"u": np.exp})).problem.bends[0]
+    assert bends == pytest.approx(expected, rel=1e-13)
 
 
 @pytest.mark.parametrize(

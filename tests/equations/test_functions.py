@@ -100,7 +100,6 @@ def numbers_only(f):
 def test_traced_functions_have_exact_derivatives(f, first, second):
     function, exact = pickle.loads(pickle.dumps(from_function(f))), from_text(first, second)
     assert isinstance(function, SymbolicFunction)
-    assert function.breaks_at([1, 2]) == exact.breaks_at([1, 2])
     assert_same(function, exact, *points(), [0.7, 1.3], rtol=1e-14)
 
 
@@ -119,7 +118,7 @@ def test_traced_functions_have_exact_derivatives(f, first, second):
 )
 def test_untraceable_functions_get_differences(f, first, second):
     function, exact = from_function(f), from_text(first, second)
-    assert function.breaks_at([1, 2]) == ()
+    assert not isinstance(function, SymbolicFunction)
     for count in (2, 40):
         assert_same(function, exact, *points(count), [0.7, 1.3])
     point = (0.5, [1.5, 0.2], [0.7, 1.3], [])

@@ -15,7 +15,7 @@ NOISE = np.random.default_rng(4).standard_normal(25)
 DECAY = {"time": TIMES, "x": 5 * np.exp(-0.4 * TIMES) + 0.1 * NOISE}
 
 
-REMARKS = ("Another optimum is only", "The system is chaotic", "The residuals drift")
+REMARKS = ("The data contradict", "Another optimum is only", "The system is chaotic", "The residuals drift")
 
 
 def lynx_hare(**options):
@@ -152,16 +152,21 @@ def test_data_without_noise():
     np.testing.assert_allclose(results.params, list(system.params.values()), rtol=1e-5)
 
 
-@pytest.mark.parametrize("equation", ["-k*x*lag*step(t - lag)", "-k*x - lag*step(x - 3)"])
-def test_a_jump_that_moves_with_the_estimates_is_not_called_converged(equation):
-    ode = qp.ODE({"x": equation})
+def test_a_jump_at_a_level_of_the_states_is_not_called_converged():
+    ode = qp.ODE({"x": "-k*x - lag*step(x - 3)"})
     values = ode.simulate(TIMES, [5], {"k": 0.2, "lag": 1.1})["x"].to_numpy() + 0.05 * NOISE
     model = qp.QLPSpline(ode, {"time": TIMES, "x": values})
     assert not fit_with_note(model, "did not converge", qp.ConvergenceWarning).converged
 
 
 @pytest.mark.parametrize(
-    "equation", ["-k*x*max(t - lag, 0)", "-k*x/(1 + exp((lag - t)/0.1))", "-k*(x - lag)*step(x - lag)"]
+    "equation",
+    [
+        "-k*x*max(t - lag, 0)",
+        "-k*x/(1 + exp((lag - t)/0.1))",
+        "-k*(x - lag)*step(x - lag)",
+        "-k*x*lag*step(t - lag)",
+    ],
 )
 def test_a_bend_or_a_steep_rise_that_moves_is_fitted(equation):
     ode, truth = qp.ODE({"x": equation}, params=["k", "lag"]), {"k": 0.4, "lag": 1.1, "x": 5}
@@ -183,8 +188,8 @@ def test_replicates_at_one_time_show_no_pattern():
     assert results.params["k"] == pytest.approx(np.log(5 / data["x"].mean()) / 2, rel=1e-4)
 
 
-def test_a_parameter_that_only_places_a_jump_is_refused():
-    ode = qp.ODE({"x": "-k*x*step(t - lag)"})
+def test_a_parameter_that_only_places_a_jump_in_the_states_is_refused():
+    ode = qp.ODE({"x": "-k*x*step(x - lag)"})
     with pytest.raises(qp.InputError, match="'lag' only sets where an equation jumps"):
         qp.QLPSpline(ode, DECAY).fit()
     assert qp.QLPSpline(ode, DECAY, fixed={"lag": 0.1}).fit().converged

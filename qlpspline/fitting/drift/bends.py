@@ -38,30 +38,33 @@ class Bends:
 
 
 def process_bends(point: Point, scale: Array) -> Bends:
-    return _bends(point, point.grid.nodes, point.grid.problem.process.jet, point.process.jet, scale)
+    grid = point.grid
+    return _bends(point, grid.nodes, lambda states: grid.rates(states, point.theta), point.process.jet, scale)
 
 
 def data_bends(point: Point, scale: Array) -> Bends | None:
     """None where the states are measured as they are."""
-    rows = point.data
+    rows, problem, sites = point.data, point.grid.problem, point.grid.data
     if not isinstance(rows, FunctionRows):
         return None
-    jet = np.concatenate([rows.by_state, rows.columns], axis=-1)
-    return _bends(point, rows.sites, point.grid.problem.observation.jet, jet, scale)
+    parameters, jet = (
+        problem.parameters(point.theta, sites.group),
+        np.concatenate([rows.by_state, rows.columns], -1),
+    )
+    return _bends(
+        point, sites, lambda x: problem.observation.jet(sites.times, x, parameters, sites.inputs), jet, scale
+    )
 
 
-def _bends(point: Point, sites: Sites, function: Callable[..., Array], jet: Array, scale: Array) -> Bends:
+def _bends(point: Point, sites: Sites, function: Callable[[Array], Array], jet: Array, scale: Array) -> Bends:
     problem, states = point.grid.problem, sites.curves(point.coefs)
     sizes = np.minimum(np.abs(states) + problem.resolution * scale, scale)
     sizes[..., problem.process.logged] = 1.0
-    parameters = problem.parameters(point.theta, sites.group)
     second = np.empty((*jet.shape[:3], len(scale), jet.shape[3] - 1))
     for state in range(len(scale)):
         moved = states.copy()
         moved[..., state] += _INCREMENT * sizes[..., state]
         increment = (moved - states)[..., state, None, None]
-        second[..., state, :] = (function(sites.times, moved, parameters, sites.inputs) - jet)[
-            ..., :-1
-        ] / increment
+        second[..., state, :] = (function(moved) - jet)[..., :-1] / increment
     second[~np.isfinite(second)] = 0.0
     return Bends(sites, second)

@@ -9,10 +9,11 @@ import numpy as np
 
 from qlpspline.core.basis import Basis
 from qlpspline.core.function import Array
+from qlpspline.core.knots import from_edges
 from qlpspline.core.linearisation import Point
 from qlpspline.core.problem import Problem
 
-from ..mesh import Defects, at_observations, from_edges
+from ..mesh import Defects, at_observations
 
 _LOW_DEGREE, _DENSE = 3, 4
 """Where each interval that the ODE needs holds this many observations, a low degree is exact enough."""
@@ -49,7 +50,9 @@ def finer_knots(point: Point, scale: Array, drifting: Array) -> Basis | None:
 
     decay = -np.einsum("ijj->ij", point.process.by_state[:, -1])[:, drifting].min(1, initial=0.0)
     observed = np.isin(basis.group + 1j * basis.right, problem.group + 1j * problem.times)
-    excess = np.where(observed, decay * basis.width / pieces / (_RELAXATION * basis.degree), 0.0)
+    excess = np.where(
+        observed & ~basis.is_leap, decay * basis.width / pieces / (_RELAXATION * basis.degree), 0.0
+    )
     levels = np.ceil(np.log(np.maximum(excess, 1.0)) / np.log(_LAYER_RATIO)) * (excess > _SLACK)
     graded, level = _ranks(np.minimum(levels, _MOST_LEVELS).astype(int))
     before = basis.right[graded] - (basis.width / pieces)[graded] * _LAYER_RATIO ** -(level + 1.0)

@@ -28,9 +28,15 @@ expressions <- function(values, where) {
   stats::setNames(lapply(values, unname), labels)
 }
 
-ode_for_python <- function(equations, states, params, inputs) {
+ode_for_python <- function(equations, states, params, inputs, define = NULL) {
+  if (is.function(equations) && length(define)) {
+    input_error("define cannot be combined with a function that is called as it is. Write the equations as formulas.")
+  }
   if (is.function(equations)) equations <- on_rows(equations, states, params, inputs)
-  list(rates = equations, states = unname(states), params = unname(params), inputs = I(as.character(inputs)))
+  c(
+    list(rates = equations, states = unname(states), params = unname(params), inputs = I(as.character(inputs))),
+    given(list(define = expressions(define, "define")))
+  )
 }
 
 # `f` on a matrix whose rows are (t, x, p, u), with a call for each run of the same parameters.

@@ -106,6 +106,7 @@ print_model <- function(x, digits) {
   cat("ODE fitted by quasilinearised ODE-P-splines\n")
   sides <- if (is.null(x[["equations"]])) "(from a function)" else x$equations
   cat(paste0("  ", format(paste0(x$states, "'")), " = ", sides, "\n"), sep = "")
+  if (length(x[["definitions"]])) cat(paste0("  where ", names(x$definitions), " = ", x$definitions, "\n"), sep = "")
   if (length(x$inputs)) cat("Inputs: ", toString(x$inputs), "\n", sep = "")
   if (length(x$fixed)) cat("Fixed: ", name_values(x$fixed, digits), "\n", sep = "")
   if (length(x[["groups"]])) cat("Groups: ", length(x$groups), ", by ", x$labels$group, "\n", sep = "")

@@ -7,14 +7,14 @@ max_nesting <- 100
 # From loosest to tightest. `!` binds between `&` and the comparisons, and a sign just below `^`.
 binding <- c(
   "|" = 1, "&" = 2, "<" = 4, "<=" = 4, ">" = 4, ">=" = 4, "==" = 4, "!=" = 4,
-  "+" = 5, "-" = 5, "*" = 6, "/" = 6, "^" = 8
+  "+" = 5, "-" = 5, "*" = 6, "/" = 6, "%" = 6, "%%" = 6.5, "%/%" = 6.5, "^" = 8
 )
 
 tokenise <- function(text) {
   letter <- "(?![\u00b2\u00b3\u00b9\u00bc-\u00be\u2070-\u207f\u2150-\u215f])[\\p{L}\\p{Nl}\\p{No}_]"
   number <- "(?:[0-9]+\\.?[0-9]*|\\.[0-9]+)(?:[eE][-+]?[0-9]+)?L?"
   name <- paste0("(?:\\.?", letter, "(?:", letter, "|[\\p{Nd}.\u0300-\u036f])*|`[^`]+`)")
-  pattern <- paste(number, name, "\\*\\*|&&|\\|\\||[<>=!]=|[^\\s\\p{Z}]", sep = "|")
+  pattern <- paste(number, name, "\\*\\*|%/?%|&&|\\|\\||[<>=!]=|[^\\s\\p{Z}]", sep = "|")
   text <- gsub("\u2212", "-", enc2utf8(text), fixed = TRUE)
   words <- regmatches(text, gregexpr(pattern, text, perl = TRUE))[[1]]
   respelt <- match(words, c("**", "&&", "||", "\u00d7", "\u00b7", "\u22c5", "\u2264", "\u2265"))
@@ -50,9 +50,10 @@ parse_text <- function(text, where) {
       operator <- upcoming()
       take()
       level <- binding[[operator]]
-      right <- phrase(if (operator == "^") 7 else level + 1, depth + 1)
+      right <- phrase(if (operator == "^") 7 else level + 0.5, depth + 1)
       # a < b < c means a < b and b < c.
       chained <- level == 4 && !is.null(compared)
+      if (operator == "%") operator <- "%%"
       left <- if (chained) call("&", left, call(operator, compared, right)) else call(operator, left, right)
       compared <- if (level == 4) right
     }

@@ -23,6 +23,7 @@
 #' @param domain `c(start, end)`, with `NA` for the data's own limit.
 #' @param initial The states known at the start of the domain, as in `c(x = 1)`. A value may be an
 #'   expression in parameters and in columns that are constant within a group: `list(gut ~ dose, x ~ 0)`.
+#'   Or it is a [steady_state()].
 #' @param conditions A data frame of known values, with the columns `state`, `time` and `value`, and
 #'   optionally `deriv` and `weight`. A condition without a weight is exact.
 #' @param bounds A named list of `c(low, high)`, with `NA` or `Inf` for no limit.
@@ -35,6 +36,7 @@
 #'   default the fit places them.
 #' @param degree The degree of the splines.
 #' @param observe Formulas or named strings for columns that are measured indirectly: `cases ~ rho * I`.
+#'   `total(rate)` in one is the amount since the previous time in the data.
 #' @param transform `"log"` or `"sqrt"`, named by the column whose noise is additive on that scale.
 #' @param positive The names of the states that must stay above zero.
 #' @param inputs Known functions of time: the names of columns of `data`, or a named list. An entry
@@ -50,6 +52,12 @@
 #' @param cov_type `"hessian"`, `"observed"`, `"sandwich"` or `"newey-west"`.
 #' @param ... Must be empty.
 #' @param more The fourth argument of a `function(times, x, p, more)`.
+#' @param define Formulas or named strings for expressions that the other formulas use by name, as in
+#'   `force ~ beta * I / N`. [predict.qlpspline()] returns them too.
+#' @param events An [event()], a data frame of doses, or a list of those. The data frame has the time column,
+#'   any group column, a column of amounts for each state that is dosed, and perhaps `duration`.
+#' @param long For data with a row for each measurement, two names: the column that says what was measured, and
+#'   the column of values.
 #' @param start_compliance,start_precision,start_states Where `method = "paper"` starts.
 #'   `start_states` is `"smooth"`, `"constant"` or a data frame such as `predict()` gives.
 #' @param maxiter,tol The most iterations from any one start, and the tolerance at which they stop.
@@ -90,7 +98,8 @@ qlpspline <- function(equations, data, time = "time", start_params = NULL, state
                       observe = NULL, transform = NULL, positive = NULL, inputs = NULL, group = NULL,
                       varying = NULL, method = "auto", compliance = "schall", cov_type = "hessian", ...,
                       more = NULL, start_compliance = NULL, start_precision = NULL, start_states = NULL,
-                      maxiter = NULL, tol = NULL, callback = NULL, disp = FALSE, n_starts = NULL, n_jobs = NULL) {
+                      maxiter = NULL, tol = NULL, callback = NULL, disp = FALSE, n_starts = NULL, n_jobs = NULL,
+                      define = NULL, events = NULL, long = NULL) {
   # Arguments after the dots must be spelt out, which leaves nls()'s `start =` to mean start_params.
   if (...length() && !all(nzchar(c(...names(), "")[seq_len(...length())]))) {
     input_error("qlpspline: there are too many arguments without names.")
@@ -113,7 +122,7 @@ qlpspline <- function(equations, data, time = "time", start_params = NULL, state
   if (is.function(equations)) {
     read <- read_function(
       equations, more, states, params, names(inputs), as.list(table$data)[time_column(table)][[1]],
-      columns = setdiff(names(table$data), c(names(table$data)[time_column(table)], table$group, names(inputs))),
+      columns = setdiff(measured_names(table, long), c(names(table$data)[time_column(table)], table$group, names(inputs))),
       start_params, fixed
     )
     states <- read$states
@@ -137,15 +146,15 @@ qlpspline <- function(equations, data, time = "time", start_params = NULL, state
   }
 
   # Only the arguments that R spells differently are named here. Python checks them all.
-  arguments <- c(mget(setdiff(names(formals()), c("equations", "data", "states", "params", "more", "disp", "..."))), list(...))
+  arguments <- c(mget(setdiff(names(formals()), c("equations", "data", "states", "params", "more", "disp", "define", "..."))), list(...))
   converted <- list(
     time = table$time, group = table$group, domain = as.list(unname(plain_numbers(domain))), bounds = lapply(bounds, unname),
-    initial = expressions(initial, "initial"), observe = expressions(observe, "observe"), knots = unname(knots),
+    initial = initial_for_python(initial), observe = expressions(observe, "observe"), knots = unname(knots),
     positive = unname(positive), varying = unname(varying), inputs = tag_inputs(inputs),
-    callback = observer(callback, disp, time_labels(table))
+    events = events_for_python(events), long = unname(long), callback = observer(callback, disp, time_labels(table))
   )
   arguments[names(converted)] <- converted
-  ode <- ode_for_python(equations, states, params, names(inputs))
+  ode <- ode_for_python(equations, states, params, names(inputs), define)
   notice <- if (!is.null(trace$obstacle)) slow_notice(equations, trace$obstacle)
   found <- with_progress(notice, py_call("rbridge._arguments.fit", ode, table$data, given(arguments), clock_of(table)))
   fit <- new_fit(found, table$data)
@@ -153,6 +162,10 @@ qlpspline <- function(equations, data, time = "time", start_params = NULL, state
   fit$notes <- c(read$notes, fit$notes)
   if (length(trace$tables)) fit$tables <- trace$tables
   keep_functions(fit, equations, inputs)
+}
+
+measured_names <- function(table, long) {
+  if (length(long) == 2 && long[1] %in% names(table$data)) unique(as.character(table$data[[long[1]]])) else names(table$data)
 }
 
 observer <- function(callback, disp, labels) {

@@ -48,27 +48,35 @@ simulate.qlpspline <- function(object, nsim = 1, seed = NULL, kind = c("parametr
 #'   is left out below: its estimates, its inputs, and its states at the first time.
 #' @param times Increasing times, or decreasing ones to solve backward. For a fit, times like its data's.
 #' @param initial,params Named values of the states at the first time, and of the parameters. A function gets
-#'   them in the order given.
+#'   them in the order given. `initial` may be a [steady_state()].
 #' @param inputs A named list of numbers, functions of time, or tables of times and values, as for [qlpspline()].
 #' @param more The fourth argument of a `function(times, x, p, more)`.
 #' @param group For a fit with groups, the label of one.
+#' @param define,events As for [qlpspline()]. A fit has its own definitions, and its events from the first time on.
 #' @return A data frame with the time, and a column for each state.
 #' @examples
 #' solve_ode(x ~ -k * x, 0:3, c(x = 5), c(k = 0.3))
 #' fit <- qlpspline(demand ~ k * (top - demand), BOD, time = "Time")
 #' solve_ode(fit, 0:3, initial = c(demand = 30))
 #' @export
-solve_ode <- function(equations, times, initial = NULL, params = NULL, inputs = NULL, more = NULL, group = NULL) {
+solve_ode <- function(equations, times, initial = NULL, params = NULL, inputs = NULL, more = NULL, group = NULL,
+                      define = NULL, events = NULL) {
   is_fit <- inherits(equations, c("qlpspline", "ode_profile"))
+  steady <- if (is_steady(initial)) initial_for_python(initial)
+  initial <- if (is.null(steady)) initial
   initial <- named_numbers(initial, "initial", if (is_fit) colnames(rbind(equations$initial)) else names(initial), "state")
+  events <- events_for_python(events)
   params <- named_numbers(params, "params")
   inputs <- named_inputs(inputs)
   times <- unname(plain_numbers(times))
   if (!length(times)) input_error("times is empty. Give the start, and the times after it.")
   if (is_fit && !is.null(more)) input_error("A fit has its own more. Leave it out.")
+  if (is_fit && !is.null(define)) input_error("A fit has its own definitions. Leave define out.")
   if (inherits(equations, "qlpspline")) {
     fit <- equations
-    curves <- py_call("rbridge._solve.solve_fit", saved(fit), times, initial, params, tag_inputs(inputs), group_label(group))
+    curves <- py_call(
+      "rbridge._solve.solve_fit", saved(fit), times, c(steady, initial), params, tag_inputs(inputs), group_label(group), events
+    )
     return(curves_frame(curves, fit$labels))
   }
   if (!is.null(group)) input_error("group is for a fit from qlpspline() that has groups.")
@@ -81,15 +89,16 @@ solve_ode <- function(equations, times, initial = NULL, params = NULL, inputs = 
     initial <- replace(start, names(initial), initial)
     params <- replace(c(fit$coefficients, fit$fixed)[fit$params], names(params), params)
   }
-  ode <- ode_to_solve(own_function(equations), more, initial, params, inputs, times)
-  values <- py_call("rbridge._solve.solve", ode$ode, times, initial, params, tag_inputs(ode$inputs))
+  ode <- ode_to_solve(own_function(equations), more, initial, params, inputs, times, define)
+  values <- py_call("rbridge._solve.solve", ode$ode, times, c(steady, initial), params, tag_inputs(ode$inputs), events)
   list2DF(c(stats::setNames(list(times), time), values))
 }
 
-ode_to_solve <- function(equations, more, initial, params, inputs, times) {
+ode_to_solve <- function(equations, more, initial, params, inputs, times, define) {
   if (!is.function(equations)) {
     refuse_for_text(NULL, more)
-    return(list(ode = ode_for_python(lapply(right_sides(equations), as_text), NULL, NULL, names(inputs)), inputs = inputs))
+    sides <- lapply(right_sides(equations), as_text)
+    return(list(ode = ode_for_python(sides, NULL, NULL, names(inputs), define), inputs = inputs))
   }
   if (!length(initial)) input_error("Give initial: a named value for each state, in the function's order.")
   labels <- as.character(names(params))
@@ -97,5 +106,5 @@ ode_to_solve <- function(equations, more, initial, params, inputs, times) {
   trace <- trace_function(f, names(initial), labels, names(inputs))
   inputs <- c(inputs, trace$tables)
   rates <- if (is.null(trace$text)) f else trace$text
-  list(ode = ode_for_python(rates, names(initial), I(labels), names(inputs)), inputs = inputs)
+  list(ode = ode_for_python(rates, names(initial), I(labels), names(inputs), define), inputs = inputs)
 }

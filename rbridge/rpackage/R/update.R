@@ -105,12 +105,19 @@ edited_equations <- function(fit, edits) {
   as.call(c(as.name("list"), unname(Map(function(state, side) call("~", as.name(state), side), names(sides), sides))))
 }
 
+texts_in <- function(value) {
+  if (is.data.frame(value) || !is.list(value)) return(if (is.character(value)) value)
+  unlist(lapply(unclass(value), texts_in))
+}
+
 # The call without what belonged only to the old equations, and with the tables that those read.
 for_equations <- function(call, equations, fit, frame) {
   if (is.function(own_function(equations))) return(call)
   used <- unique(unlist(lapply(equation_trees(equations), all.vars)))
-  for (part in c("observe", "initial")) {
-    texts <- Filter(is.character, expressions(eval(call[[part]], frame), part))
+  for (part in c("observe", "initial", "define", "events")) {
+    value <- eval(call[[part]], frame)
+    is_nested <- part == "events" || is_steady(value)
+    texts <- if (is_nested) texts_in(value) else Filter(is.character, expressions(value, part))
     used <- c(used, unlist(lapply(texts, function(text) all.vars(parse_text(text, part)))))
   }
   start <- eval(call[["start_params"]], frame)

@@ -3,7 +3,7 @@
 # The numbers of operands that each may have.
 operators <- list(
   "+" = 1:2, "-" = 1:2, "*" = 2, "/" = 2, "^" = 2, "(" = 1, "!" = 1, "&" = 2, "|" = 2, "&&" = 2, "||" = 2,
-  "<" = 2, "<=" = 2, ">" = 2, ">=" = 2, "==" = 2, "!=" = 2
+  "<" = 2, "<=" = 2, ">" = 2, ">=" = 2, "==" = 2, "!=" = 2, "%%" = 2, "%/%" = 2
 )
 
 # Each function as a vectorised call in the arguments a, b and c.
@@ -13,6 +13,7 @@ vocabulary <- alist(
   sin = sin(a), cos = cos(a), tan = tan(a), asin = asin(a), acos = acos(a), atan = atan(a),
   sinh = sinh(a), cosh = cosh(a), tanh = tanh(a), abs = abs(a), sign = sign(a),
   min = pmin(a, b), pmin = pmin(a, b), max = pmax(a, b), pmax = pmax(a, b),
+  floor = floor(a), ceil = ceiling(a), ceiling = ceiling(a), mod = a - b * floor(a / b),
   step = a >= 0, heaviside = a >= 0, ifelse = pick(a, b, c), where = pick(a, b, c)
 )
 
@@ -30,6 +31,8 @@ allowed_call <- function(name, arguments, where) {
   if (!is.null(names(arguments))) input_error(where, ": give the arguments of ", name, "() without names.")
   if (name %in% names(operators)) {
     if (!count %in% operators[[name]]) input_error(where, ": ", quoted(name), " cannot take ", count, " operands.")
+    if (name == "%%") return(fill(vocabulary$mod, arguments))
+    if (name == "%/%") return(fill(quote(floor(a / b)), arguments))
     return(as.call(c(as.name(sub("([&|])\\1", "\\1", name)), arguments)))
   }
   check_known(name, names(vocabulary), "function", where)
@@ -45,7 +48,7 @@ allowed_call <- function(name, arguments, where) {
 # stats::D(), extended to the piecewise functions.
 derivative <- function(node, name) {
   if (!name %in% all.vars(node)) return(0)
-  flat <- c("sign", "!", "&", "|", "<", "<=", ">", ">=", "==", "!=")
+  flat <- c("sign", "floor", "ceiling", "!", "&", "|", "<", "<=", ">", ">=", "==", "!=")
   if (!any(c(flat, "abs", "pmin", "pmax", "pick") %in% all.names(node))) return(stats::D(node, name))
   head <- as.character(node[[1]])
   if (head %in% flat) return(0)

@@ -19,7 +19,7 @@ compare_profiling(
 
 compare_lynx_hare(compliance = 100, ...)
 
-print.qlpspline_comparison(x, digits = max(3, getOption("digits") - 2), ...)
+\method{print}{qlpspline_comparison}(x, digits = max(3, getOption("digits") - 2), ...)
 
 \method{plot}{qlpspline_comparison}(x, ...)
 }

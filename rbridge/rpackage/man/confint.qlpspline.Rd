@@ -21,7 +21,7 @@
 
 \method{profile}{qlpspline}(fitted, which = NULL, level = 0.95, ...)
 
-print.qlpspline_profile(x, digits = max(3, getOption("digits") - 3), ...)
+\method{print}{qlpspline_profile}(x, digits = max(3, getOption("digits") - 3), ...)
 
 \method{plot}{qlpspline_profile}(x, ...)
 
@@ -36,7 +36,7 @@ bootstrap_fit(
 
 \method{confint}{qlpspline_bootstrap}(object, parm, level = 0.95, ...)
 
-print.qlpspline_bootstrap(x, digits = max(3, getOption("digits") - 3), ...)
+\method{print}{qlpspline_bootstrap}(x, digits = max(3, getOption("digits") - 3), ...)
 }
 \arguments{
 \item{object, fitted, fit}{A fit from \code{\link[=qlpspline]{qlpspline()}}; for \code{confint()}, also a bootstrap.}

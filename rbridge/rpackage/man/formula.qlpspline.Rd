@@ -11,9 +11,9 @@
 
 \method{formula}{ode_profile}(x, env = parent.frame(), ...)
 
-update.qlpspline(object, formula., ..., evaluate = TRUE)
+\method{update}{qlpspline}(object, formula., ..., evaluate = TRUE)
 
-update.ode_profile(object, formula., ..., evaluate = TRUE)
+\method{update}{ode_profile}(object, formula., ..., evaluate = TRUE)
 }
 \arguments{
 \item{x, object}{A fit from \code{\link[=qlpspline]{qlpspline()}} or \code{\link[=profile_ode]{profile_ode()}}.}

@@ -45,7 +45,7 @@
 
 \method{deviance}{ode_profile}(object, ...)
 
-summary.ode_profile(object, correlation = FALSE, ...)
+\method{summary}{ode_profile}(object, correlation = FALSE, ...)
 
 tidy.ode_profile(
   x,
@@ -57,9 +57,9 @@ tidy.ode_profile(
 
 \method{plot}{ode_profile}(x, which = c("fit", "phase"), states = NULL, ...)
 
-print.ode_profile(x, digits = 4, ...)
+\method{print}{ode_profile}(x, digits = 4, ...)
 
-print.summary.ode_profile(x, digits = 4, ...)
+\method{print}{summary.ode_profile}(x, digits = 4, ...)
 }
 \arguments{
 \item{object, x}{A fit from \code{\link[=profile_ode]{profile_ode()}}.}

@@ -40,7 +40,10 @@ qlpspline(
   callback = NULL,
   disp = FALSE,
   n_starts = NULL,
-  n_jobs = NULL
+  n_jobs = NULL,
+  define = NULL,
+  events = NULL,
+  long = NULL
 )
 }
 \arguments{
@@ -71,7 +74,8 @@ other than the time, the group and the inputs.}
 \item{domain}{\code{c(start, end)}, with \code{NA} for the data's own limit.}
 
 \item{initial}{The states known at the start of the domain, as in \code{c(x = 1)}. A value may be an
-expression in parameters and in columns that are constant within a group: \code{list(gut ~ dose, x ~ 0)}.}
+expression in parameters and in columns that are constant within a group: \code{list(gut ~ dose, x ~ 0)}.
+Or it is a \code{\link[=steady_state]{steady_state()}}.}
 
 \item{conditions}{A data frame of known values, with the columns \code{state}, \code{time} and \code{value}, and
 optionally \code{deriv} and \code{weight}. A condition without a weight is exact.}
@@ -91,7 +95,8 @@ default the fit places them.}
 
 \item{degree}{The degree of the splines.}
 
-\item{observe}{Formulas or named strings for columns that are measured indirectly: \code{cases ~ rho * I}.}
+\item{observe}{Formulas or named strings for columns that are measured indirectly: \code{cases ~ rho * I}.
+\code{total(rate)} in one is the amount since the previous time in the data.}
 
 \item{transform}{\code{"log"} or \code{"sqrt"}, named by the column whose noise is additive on that scale.}
 
@@ -132,6 +137,15 @@ the ODE, as \code{Inf} does for one state. \code{"ml"} lets the states drift fro
 
 \item{n_jobs}{The number of processes that follow them, or -1 for one per core. The answer is the same.
 R functions run only in one.}
+
+\item{define}{Formulas or named strings for expressions that the other formulas use by name, as in
+\code{force ~ beta * I / N}. \code{\link[=predict.qlpspline]{predict.qlpspline()}} returns them too.}
+
+\item{events}{An \code{\link[=event]{event()}}, a data frame of doses, or a list of those. The data frame has the time column,
+any group column, a column of amounts for each state that is dosed, and perhaps \code{duration}.}
+
+\item{long}{For data with a row for each measurement, two names: the column that says what was measured, and
+the column of values.}
 }
 \value{
 A \code{qlpspline} fit: a list of plain data, which \code{\link[=saveRDS]{saveRDS()}} keeps. Beside what the methods

@@ -11,7 +11,9 @@ solve_ode(
   params = NULL,
   inputs = NULL,
   more = NULL,
-  group = NULL
+  group = NULL,
+  define = NULL,
+  events = NULL
 )
 }
 \arguments{
@@ -21,13 +23,15 @@ is left out below: its estimates, its inputs, and its states at the first time.}
 \item{times}{Increasing times, or decreasing ones to solve backward. For a fit, times like its data's.}
 
 \item{initial, params}{Named values of the states at the first time, and of the parameters. A function gets
-them in the order given.}
+them in the order given. \code{initial} may be a \code{\link[=steady_state]{steady_state()}}.}
 
 \item{inputs}{A named list of numbers, functions of time, or tables of times and values, as for \code{\link[=qlpspline]{qlpspline()}}.}
 
 \item{more}{The fourth argument of a \verb{function(times, x, p, more)}.}
 
 \item{group}{For a fit with groups, the label of one.}
+
+\item{define, events}{As for \code{\link[=qlpspline]{qlpspline()}}. A fit has its own definitions, and its events from the first time on.}
 }
 \value{
 A data frame with the time, and a column for each state.

@@ -15,11 +15,11 @@
 \alias{logLik.qlpspline}
 \title{Summaries of a fit}
 \usage{
-summary.qlpspline(object, cov_type = NULL, correlation = FALSE, ...)
+\method{summary}{qlpspline}(object, cov_type = NULL, correlation = FALSE, ...)
 
-print.qlpspline(x, digits = max(3, getOption("digits") - 3), ...)
+\method{print}{qlpspline}(x, digits = max(3, getOption("digits") - 3), ...)
 
-print.summary.qlpspline(x, digits = max(3, getOption("digits") - 3), ...)
+\method{print}{summary.qlpspline}(x, digits = max(3, getOption("digits") - 3), ...)
 
 \method{coef}{qlpspline}(object, complete = TRUE, ...)
 

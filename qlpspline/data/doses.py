@@ -1,0 +1,98 @@
+"""A table of doses: a time, a group, an amount for each state that is dosed, and perhaps a duration."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from qlpspline._errors import InputError, unknown_name
+from qlpspline.data.axis import TimeAxis
+from qlpspline.data.cells import as_objects, to_floats
+from qlpspline.data.dates import read_times
+from qlpspline.data.groups import Groups, plain_label
+from qlpspline.data.names import match_names
+from qlpspline.data.source import Column, Source, listed
+from qlpspline.equations.events import Doses
+
+_DURATION = "duration"
+
+
+def read_doses(
+    frames: Sequence[Any], states: Sequence[str], axis: TimeAxis, group: str | None, groups: Groups
+) -> Doses | None:
+    """A table without the group column holds in every group."""
+    tables = [_read(Source(frame, "events"), states, axis, group, groups) for frame in frames]
+    if not tables:
+        return None
+    dosed = [state for state in states if any(state in table.amounts for table in tables)]
+    return Doses(
+        np.concatenate([table.time for table in tables]),
+        np.concatenate([table.group for table in tables]),
+        {state: np.concatenate([t.amounts.get(state, 0 * t.time) for t in tables]) for state in dosed},
+        np.concatenate([table.duration for table in tables]),
+    )
+
+
+def read_lone_doses(frames: Sequence[Any], states: Sequence[str]) -> Doses | None:
+    """For one experiment, whose times are numbers."""
+    return read_doses(frames, states, TimeAxis("time"), None, Groups(np.zeros(0, dtype=np.intp)))
+
+
+def _read(source: Source, states: Sequence[str], axis: TimeAxis, group: str | None, groups: Groups) -> Doses:
+    found = match_names([axis.name, *([group] if group else []), *states, _DURATION], source.names, "events")
+    if axis.name not in found:
+        raise InputError(
+            f"events: there is no column {axis.name!r} for the times. The columns are {listed(source.names)}."
+        )
+    for name in source.columns:
+        if name not in found.values():
+            error = unknown_name(name, "state", states, "events")
+            raise InputError(
+                f"{error} Name each column of amounts after the state that it doses, and drop any other."
+            )
+
+    def column(name: str) -> Column:
+        own = source.column(found[name])
+        return own._replace(title=f"events, {own.title}")
+
+    amounts = {state: np.nan_to_num(to_floats(column(state))) for state in states if state in found}
+    if not amounts:
+        raise InputError(f"events has no column of amounts. Name one after a state: {listed(states)}.")
+    time, given = (
+        axis.count(read_times(column(axis.name)), "events"),
+        np.any([own != 0 for own in amounts.values()], 0),
+    )
+    if (lost := given & np.isnan(time)).any():
+        raise InputError(
+            f"{column(axis.name).place(int(lost.argmax()))}: a dose has no time. Give it, or drop the row."
+        )
+    duration = np.zeros(source.size)
+    if _DURATION in found and _DURATION not in states:
+        duration = np.nan_to_num(axis.lengths(read_times(column(_DURATION)), f"events, column {_DURATION!r}"))
+        if (duration < 0).any():
+            raise InputError(
+                f"{column(_DURATION).place(int(duration.argmin()))}: it is negative. Give zero or more."
+            )
+    rows = np.flatnonzero(given)
+    if group in found:
+        codes = _codes(column(str(group)), rows, groups)
+        rows, codes = rows[codes >= 0], codes[codes >= 0]
+    else:
+        rows, codes = np.tile(rows, groups.size), np.arange(groups.size).repeat(len(rows))
+    return Doses(time[rows], codes, {state: own[rows] for state, own in amounts.items()}, duration[rows])
+
+
+def _codes(column: Column, rows: np.ndarray, groups: Groups) -> np.ndarray:
+    """−1 for a group that was left out for having no measurement."""
+    known = dict.fromkeys(map(str, groups.dropped), -1) | {
+        str(own): k for k, own in enumerate(groups.labels or ())
+    }
+    labels = [plain_label(cell) for cell in as_objects(column.cells)[rows]]
+    for row, label in zip(rows, labels, strict=True):
+        if label is None:
+            raise InputError(
+                f"{column.place(int(row))}: a dose has no group. Give its label, or drop the row."
+            )
+        if str(label) not in known:
+            raise unknown_name(label, "group", known, column.place(int(row)))
+    return np.array([known[str(label)] for label in labels], dtype=np.intp)

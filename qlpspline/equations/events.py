@@ -1,0 +1,145 @@
+"""Doses, infusions, harvests and resets, as the user states them."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import qlpspline._arguments as arguments
+from qlpspline._errors import InputError, InputTypeError
+from qlpspline.core.function import Array
+
+Amounts = Mapping[str, float | str]
+
+
+@dataclass(frozen=True)
+class Event:
+    """A jump in the states: a dose, a harvest or a reset. It holds in every group.
+
+    A measurement at the time of an event is taken before it. Events at one time act in the order given.
+
+    Parameters
+    ----------
+    time : number, date or text, or a list of those
+        Text is an expression in parameters, and in columns that are constant within a group.
+    add, set : mapping, optional
+        For each state that changes, the amount that is added to it, or its new value. Either is a number or
+        an expression, which may also use the states as they were just before.
+    duration : number, duration or text
+        The time over which the amounts in `add` are added evenly, as by an infusion.
+    """
+
+    time: Any
+    add: Amounts | None = None
+    set: Amounts | None = None
+    duration: Any = 0
+
+    def __post_init__(self) -> None:
+        for name in ("add", "set"):
+            given = arguments.mapping(getattr(self, name), f"Event: {name}")
+            amounts = {
+                state: value
+                if isinstance(value, str)
+                else arguments.number(value, f"Event: {name}[{state!r}]")
+                for state, value in given.items()
+            }
+            object.__setattr__(self, name, amounts)
+        if not (self.add or self.set):
+            raise InputError("Event: it changes nothing. Give add or set, with an amount for a state.")
+        if both := [state for state in self.add or {} if state in (self.set or {})]:
+            raise InputError(f"Event: {both[0]!r} is in both add and set. Write its new value in set alone.")
+        if np.iterable(self.time) and not isinstance(self.time, str | Mapping):
+            object.__setattr__(self, "time", tuple(self.time))
+
+
+class Doses(NamedTuple):
+    """A table of doses, with numeric times."""
+
+    time: Array
+    group: Array
+    amounts: dict[str, Array]
+    duration: Array
+
+
+def doses_of(doses: Doses | None, group: int) -> Doses | None:
+    """Those of one group, as if it were the only one."""
+    if doses is None:
+        return None
+    own = doses.group == group
+    amounts = {state: values[own] for state, values in doses.amounts.items()}
+    return Doses(doses.time[own], 0 * doses.group[own], amounts, doses.duration[own])
+
+
+class Clock(NamedTuple):
+    """How times are written, as functions of a value and the words that name it."""
+
+    time: Callable[[Any, str], float | str]
+    duration: Callable[[Any, str], float | str]
+
+
+def _number_or_text(value: Any, where: str) -> float | str:
+    if isinstance(value, str) and re.fullmatch(r"\s*\d{4}-\d\d-\d\d.*", value):
+        raise InputError(f"{where} is a date, but the times are numbers. Give a number.")
+    return value if isinstance(value, str) else arguments.number(value, where)
+
+
+NUMBERS = Clock(_number_or_text, _number_or_text)
+
+
+def split_events(given: Any) -> tuple[list[Event], list[Any]]:
+    """The `Event`s and the tables in what was given as `events`."""
+    if given is None:
+        return [], []
+    is_one = (
+        isinstance(given, Event | Mapping | str)
+        or hasattr(given, "columns")
+        or not isinstance(given, Iterable)
+    )
+    items = [given] if is_one else list(given)
+    for item in items:
+        if not (isinstance(item, Event | Mapping) or hasattr(item, "columns")):
+            raise InputTypeError(
+                f"events holds a {type(item).__name__}. Give a list of Event, or a DataFrame of doses."
+            )
+    return [item for item in items if isinstance(item, Event)], [
+        item for item in items if not isinstance(item, Event)
+    ]
+
+
+def read_events(events: Sequence[Event], states: Sequence[str], clock: Clock = NUMBERS) -> tuple[Event, ...]:
+    """With a tuple of times, each of which is a number or an expression, as the duration is."""
+    checked = []
+    for position, event in enumerate(events):
+        where = f"events[{position}]"
+        for name in ("add", "set"):
+            arguments.names(list(getattr(event, name)), states, "state", f"{where}.{name}")
+        given = event.time if isinstance(event.time, tuple) else (event.time,)
+        times = tuple(clock.time(time, f"{where}.time") for time in given)
+        if not times or len(set(times)) < len(times):
+            fault = "a time twice. Give each once, and double the amount" if times else "no time. Give one"
+            raise InputError(f"{where} has {fault}.")
+        duration = clock.duration(event.duration, f"{where}.duration")
+        if not isinstance(duration, str) and duration < 0:
+            raise InputError(f"{where}.duration is {duration:g}. Give zero or more.")
+        if duration and event.set:
+            raise InputError(
+                f"{where} has both set and a duration. Only what is in add can be spread over time."
+            )
+        checked.append(replace(event, time=times, duration=duration))
+    return tuple(checked)
+
+
+def texts_of(events: Sequence[Event]) -> dict[str, str]:
+    """Each expression in them, by the words that name it."""
+    texts: dict[str, str] = {}
+    for position, event in enumerate(events):
+        where = f"events[{position}]"
+        times = event.time if isinstance(event.time, tuple) else (event.time,)
+        own = {f"{where}.time" + f"[{k}]" * (len(times) > 1): time for k, time in enumerate(times)}
+        for name in ("add", "set"):
+            own |= {f"{where}.{name}[{state!r}]": value for state, value in getattr(event, name).items()}
+        own[f"{where}.duration"] = event.duration
+        texts |= {place: text for place, text in own.items() if isinstance(text, str)}
+    return texts

@@ -1,0 +1,252 @@
+"""All the text of a model in one graph, from which come the functions that a fit evaluates.
+
+Totals and infusions extend the right-hand side. Each `total` is a further state, whose rate is its argument,
+and which is set to zero at each time in the data. An infusion adds its rate to a state's equation.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from qlpspline._errors import InputError
+from qlpspline.core.function import Array, Pointwise, Scalars, VectorFunction
+from qlpspline.equations.breaks import of_time
+from qlpspline.equations.events import Event
+from qlpspline.equations.expressions import SymbolicFunction
+from qlpspline.equations.scope import Compiler, Names, Vocabulary
+
+
+def running_name(position: int) -> str:
+    """Of the input that counts an event's infusions under way. No text can spell it."""
+    return f"`running {position}"
+
+
+def infusion_name(state: str) -> str:
+    """Of the input that is the rate of a table's infusions."""
+    return f"`infusion of {state}"
+
+
+def is_counted(event: Event) -> bool:
+    """Whether it is an infusion at times that are plain numbers."""
+    return bool(event.duration) and not any(isinstance(each, str) for each in (*event.time, event.duration))
+
+
+class _EventText(NamedTuple):
+    times: tuple[float | str, ...]
+    """Empty where an input counts the infusions."""
+    add: tuple[tuple[str, float | str], ...]
+    set: tuple[tuple[str, float | str], ...]
+    duration: float | str
+
+
+class Bolus(NamedTuple):
+    """An event without a duration."""
+
+    position: int
+    after: SymbolicFunction
+    """All states after it."""
+    clocks: tuple[SymbolicFunction, ...]
+    """t less each of its times that is an expression, with t as the one state."""
+
+
+@dataclass(frozen=True, eq=False)
+class Formulas:
+    """Each function is of all states, all parameters and all inputs, except `rates` where that is the
+    ODE's own."""
+
+    rates: VectorFunction
+    symbolic: SymbolicFunction | None
+    """The part of `rates` that has a graph."""
+    n_states: int
+    """With the totals, which come last."""
+    read_at_t: tuple[int, ...]
+    """The inputs that are read at the time itself, and not only as tables."""
+    has_tables: bool
+    observed: SymbolicFunction | None
+    summed: tuple[bool, ...]
+    """For each observed column, whether it uses a total."""
+    named: SymbolicFunction | None
+    boluses: tuple[Bolus, ...]
+    event_clocks: tuple[tuple[int, SymbolicFunction], ...]
+    """As for a `Bolus`, but of infusions too, and with the event's position."""
+
+
+def compile_formulas(
+    function: VectorFunction,
+    vocabulary: Vocabulary,
+    parameters: Names,
+    sizes: tuple[int, int],
+    observed: Sequence[tuple[str, str | int]] = (),
+    named: Names = (),
+    events: Sequence[Event] = (),
+) -> Formulas:
+    """`sizes` count the ODE's own parameters and inputs. A column is given by its text, or by its state."""
+    texts = tuple(
+        _EventText(
+            () if is_counted(event) else tuple(t for t in event.time if event.duration or isinstance(t, str)),
+            tuple((event.add or {}).items()),
+            tuple((event.set or {}).items()),
+            event.duration,
+        )
+        for event in events
+    )
+    # Only a function with a graph is worth remembering, and a user's own may not be kept alive.
+    build: Callable[..., Formulas] = _remembered if isinstance(function, SymbolicFunction) else _build
+    return build(function, vocabulary, parameters, sizes, tuple(observed), named, texts)
+
+
+def untimed_inputs(vocabulary: Vocabulary, texts: Sequence[str]) -> list[str]:
+    """The inputs that the texts read at an argument which is no time."""
+    tabled = [text for text in texts if vocabulary.inputs and vocabulary.mentions(text, "equations").applied]
+    if not tabled:
+        return []
+    others = [
+        name for text in tabled for name in vocabulary.names_in(text, "") if name not in vocabulary.roles
+    ]
+    compiler = Compiler(vocabulary, others)
+    graph, roots = compiler.graph, [compiler.node(text, "equations", totals=True) for text in tabled]
+    nodes = (graph.nodes[v] for v in graph.reachable([*roots, *compiler.totals]))
+    return [vocabulary.inputs[k] for op, args, k in nodes if op == "table" and not graph.leaves(args, "t")]
+
+
+def _build(
+    function: VectorFunction,
+    vocabulary: Vocabulary,
+    parameters: Names,
+    sizes: tuple[int, int],
+    observed: tuple[tuple[str, str | int], ...],
+    named: Names,
+    events: tuple[_EventText, ...],
+) -> Formulas:
+    own = function if isinstance(function, SymbolicFunction) else None
+    compiler, d = Compiler(vocabulary, parameters, own.graph.copy() if own else None), len(vocabulary.states)
+    graph = compiler.graph
+    columns = [
+        graph.variable("x", text)
+        if isinstance(text, int)
+        else compiler.node(text, f"observe[{column!r}]", True)
+        for column, text in observed
+    ]
+    definitions = [compiler.node(f"`{name}`", f"define[{name!r}]", totals=True) for name in named]
+    shape = d + len(compiler.totals), len(parameters), len(vocabulary.inputs)
+    builder = _Events(compiler, shape)
+    for position, event in enumerate(events):
+        builder.add(position, event)
+
+    rates, symbolic, added = function, own, [*builder.inflows, *compiler.totals]
+    if own is not None and (shape[0] > d or any(node != graph.zero for node in added)):
+        outputs = [*map(graph.add, own.outputs, added), *compiler.totals]
+        rates = symbolic = SymbolicFunction(graph, outputs, *shape)
+    elif own is None and (
+        shape[0] > d or shape[2] > sizes[1] or events or graph.leaves([*columns, *definitions], "table")
+    ):
+        symbolic = SymbolicFunction(graph, added, *shape)
+        rates = Extended(function, (d, *sizes), symbolic)
+    roots = [*(symbolic.outputs if symbolic else ()), *columns, *definitions]
+    roots += [node for bolus in builder.boluses for node in bolus.after.outputs]
+    tables = graph.leaves(roots, "table")
+    only_tables = tables - graph.leaves(roots, "u") - set(range(0 if own else sizes[1]))
+    return Formulas(
+        rates=rates,
+        symbolic=symbolic,
+        n_states=shape[0],
+        read_at_t=tuple(k for k in range(shape[2]) if k not in only_tables),
+        has_tables=bool(tables),
+        observed=SymbolicFunction(graph, columns, *shape) if columns else None,
+        summed=tuple(map(compiler.sums, columns)),
+        named=SymbolicFunction(graph, definitions, *shape) if definitions else None,
+        boluses=tuple(builder.boluses),
+        event_clocks=tuple(builder.clocks),
+    )
+
+
+_remembered = lru_cache(maxsize=128)(_build)
+
+
+class _Events:
+    def __init__(self, compiler: Compiler, shape: tuple[int, int, int]) -> None:
+        self._compiler, self._graph, self._shape = compiler, compiler.graph, shape
+        self._states = compiler.vocabulary.states
+        self.inflows = [self._input(infusion_name(state)) for state in self._states]
+        self.boluses: list[Bolus] = []
+        self.clocks: list[tuple[int, SymbolicFunction]] = []
+
+    def _input(self, name: str) -> int:
+        inputs = self._compiler.vocabulary.inputs
+        return self._graph.variable("u", inputs.index(name)) if name in inputs else self._graph.zero
+
+    def _settled(self, text: float | str, where: str, what: str) -> int:
+        """A node that neither the states nor the time can change."""
+        node = self._compiler.node(text, where)
+        if self._graph.leaves([node], "x", "t"):
+            raise InputError(
+                f"{where} uses a state or t, and {what} cannot. Write it in parameters, and in columns that "
+                "are constant within a group."
+            )
+        return node
+
+    def add(self, position: int, event: _EventText) -> None:
+        graph, where = self._graph, f"events[{position}]"
+        times = [self._settled(time, f"{where}.time", "the time of an event") for time in event.times]
+        clocks = tuple(of_time(graph, graph.variable("t"), self._shape, time) for time in times)
+        self.clocks += [(position, clock) for clock in clocks]
+        if event.duration:
+            self._infuse(position, event, times)
+            return
+        after = [graph.variable("x", state) for state in range(self._shape[0])]
+        for name, amounts in (("add", event.add), ("set", event.set)):
+            for state, text in amounts:
+                k, node = self._states.index(state), self._compiler.node(text, f"{where}.{name}[{state!r}]")
+                after[k] = graph.add(after[k], node) if name == "add" else node
+        self.boluses.append(Bolus(position, SymbolicFunction(graph, after, *self._shape), clocks))
+
+    def _infuse(self, position: int, event: _EventText, times: list[int]) -> None:
+        graph, where, now = self._graph, f"events[{position}]", self._graph.variable("t")
+        duration = self._settled(event.duration, f"{where}.duration", "a duration")
+        running = self._input(running_name(position))
+        for time in times:
+            begun, lasting = (
+                graph.compare("le", time, now),
+                graph.compare("lt", now, graph.add(time, duration)),
+            )
+            running = graph.add(running, graph.mul(begun, lasting))
+        for state, text in event.add:
+            amount = self._settled(text, f"{where}.add[{state!r}]", "an amount that is added over a duration")
+            k = self._states.index(state)
+            self.inflows[k] = graph.add(self.inflows[k], graph.mul(graph.div(amount, duration), running))
+
+
+class Extended:
+    """A function that can only be called, of the first states, parameters and inputs, plus one of
+    them all."""
+
+    continued = None
+
+    def __init__(self, own: VectorFunction, sizes: tuple[int, int, int], added: SymbolicFunction) -> None:
+        self._own, self._sizes, self._added = own, sizes, added
+        self.may_switch, self.uses_time = own.may_switch or added.may_switch, own.uses_time or added.uses_time
+        self.n_couplings = own.n_couplings + added.n_couplings
+
+    def values(self, t: Array, x: Array, p: Scalars, u: Scalars) -> Array:
+        (d, q, m), values = self._sizes, self._added.values(t, x, p, u)
+        values[..., :d] += self._own.values(t, x[..., :d], p[:q], u[:m])
+        return values
+
+    def jet(self, t: Array, x: Array, p: Scalars, u: Scalars) -> Array:
+        (d, q, m), jet = self._sizes, self._added.jet(t, x, p, u)
+        columns = np.concatenate([np.arange(d), x.shape[-1] + np.arange(q), [-1]])
+        jet[..., :d, columns] += self._own.jet(t, x[..., :d], p[:q], u[:m])
+        return jet
+
+    @property
+    def pointwise(self) -> Pointwise:
+        return self._on_floats
+
+    def _on_floats(self, t: float, x: Sequence[float], p: Sequence[float], u: Sequence[float]) -> list[float]:
+        (d, q, m), slopes = self._sizes, list(self._added.pointwise(t, x, p, u))
+        for k, slope in enumerate(self._own.pointwise(t, x[:d], p[:q], u[:m])):
+            slopes[k] += slope
+        return slopes

@@ -1,0 +1,366 @@
+"""What happens when: the bends of the inputs, the switches in the equations, and the events."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from qlpspline._errors import InputError
+from qlpspline.core.arrow import Layout
+from qlpspline.core.forcings import Forcings
+from qlpspline.core.function import Array, VectorFunction
+from qlpspline.core.instants import Instants, Map, Timing
+from qlpspline.core.jumps import find_jumps
+from qlpspline.core.problem import margin_of
+from qlpspline.core.process import ModelFunction
+from qlpspline.equations.breaks import (
+    MOST_CROSSINGS,
+    Crossings,
+    Jet,
+    Switch,
+    TooManyCrossings,
+    crossings,
+    find_switches,
+)
+from qlpspline.equations.events import Event
+from qlpspline.equations.expressions import SymbolicFunction
+from qlpspline.equations.formulas import Formulas
+from qlpspline.equations.inputs import Input, known_breaks
+from qlpspline.equations.numeric import NumericFunction
+
+_SAME_TIME = 1e-12
+"""As a share of the domain. Times that are nearer than this differ by rounding alone."""
+_MOST_MOVING = 20_000
+"""A θ that gives more moving instants than this, for each group, is far from any that the data could show."""
+GENERIC = 0.731, 1.937
+"""Values for the parameters at which nothing vanishes or coincides by chance."""
+
+
+class Steps(NamedTuple):
+    """Instants that are plain numbers: doses from a table, and the times at which the totals restart."""
+
+    time: Array
+    group: Array
+    kept: Array
+    added: Array
+
+
+class _Entries(NamedTuple):
+    """Instants before those at one time are merged. `source` is a bolus's position among the maps, or −1."""
+
+    crossings: Crossings
+    source: int = -1
+    steps: Steps | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """A `core.instants.Schedule`. The functions take `slots` and `constants`, as a `ModelFunction` does."""
+
+    formulas: Formulas
+    events: Sequence[Event]
+    steps: Sequence[Steps]
+    forcings: Forcings
+    layout: Layout
+    slots: list[int]
+    constants: list[float]
+    domain: Array
+    """That of the data. An estimated time that falls before it is taken as its start."""
+    measured: Array
+    """group + i·time of the data, in order. An event that is only rounding away from one is at that time."""
+    opaque: NumericFunction | None = None
+    """A right-hand side that can only be called, and reads the time."""
+    _fixed_bends: dict[bytes, tuple[Array, Array]] = field(default_factory=dict, init=False)
+    _latest: dict[bytes, Timing] = field(default_factory=dict, init=False)
+
+    def bound(self, function: VectorFunction, n_states: int) -> ModelFunction:
+        """As a function of the free parameters."""
+        return ModelFunction(
+            function, self.slots, self.constants, len(self.layout.varying), np.zeros(n_states, bool)
+        )
+
+    def jet_of(self, function: VectorFunction, theta: Array) -> Jet:
+        """For a function whose one state is the time."""
+        own, table = self.bound(function, 1), theta[self.layout.index]
+
+        def jet(time: Array, group: Array) -> Array:
+            parameters, inputs = list(table[group].T[..., None]), self.forcings.constants(group)
+            with np.errstate(all="ignore"):
+                return own.jet(time[:, None], time[:, None, None], parameters, inputs)[:, 0, 0]
+
+        return jet
+
+    def generic(self, which: int = 0) -> Array:
+        return GENERIC[which] * (1 + np.sin(1 + self.layout.parameter) / 3)
+
+    def is_free(self, params: set[int]) -> bool:
+        return any(self.slots[own] >= 0 for own in params)
+
+    @cached_property
+    def switches(self) -> tuple[Switch, ...]:
+        function = self.formulas.symbolic
+        if function is None or not function.uses_time:
+            return ()
+        return find_switches(
+            function, frozenset(k for k, own in enumerate(self.forcings.levels) if own is not None)
+        )
+
+    def shifts(self, function: VectorFunction) -> Array:
+        """The free parameters that are times themselves, in that they only shift a function of time."""
+        ends = self.domain[:1, 0] + 0.37 * np.diff(self.domain[0])
+        jets = [self.jet_of(function, self.generic(k))(ends, np.zeros(1, dtype=int))[0] for k in (0, 1)]
+        with np.errstate(all="ignore"):
+            return np.flatnonzero(np.all([np.isclose(np.abs(jet[1:-1] / jet[0]), 1) for jet in jets], axis=0))
+
+    @cached_property
+    def moving(self) -> list[bool]:
+        """For each switch, whether knots follow it. Any other kink that θ moves is left to
+        their refinement."""
+        with np.errstate(all="ignore"):
+            return [
+                self.is_free(switch.params)
+                and (not switch.is_kink or bool(len(self.shifts(switch.argument))))
+                for switch in self.switches
+            ]
+
+    @cached_property
+    def moving_clocks(self) -> list[SymbolicFunction]:
+        """Those of the events' times that θ moves."""
+        clocks = [clock for bolus in self.formulas.boluses for clock in bolus.clocks]
+        return [clock for clock in clocks if self.is_free(clock.graph.leaves(clock.outputs, "p"))]
+
+    @cached_property
+    def moving_times(self) -> list[tuple[SymbolicFunction, str]]:
+        """Each φ whose crossings θ moves, with the operation that acts on it."""
+        own = [
+            (s.argument, s.operation) for s, moves in zip(self.switches, self.moving, strict=True) if moves
+        ]
+        return own + [(clock, "event") for clock in self.moving_clocks]
+
+    def free_in(self, function: SymbolicFunction) -> list[int]:
+        return sorted({self.slots[own] for own in function.graph.leaves(function.outputs, "p")} - {-1})
+
+    @cached_property
+    def is_time(self) -> Array:
+        with np.errstate(all="ignore"):
+            found = [k for function, _ in self.moving_times for k in self.shifts(function)]
+        return np.isin(self.layout.parameter, found)
+
+    @property
+    def moves(self) -> bool:
+        return any(self.moving) or bool(self.moving_clocks)
+
+    @cached_property
+    def sets_times(self) -> Array:
+        """Which entries of θ the times depend on."""
+        return np.isin(self.layout.parameter, [k for own, _ in self.moving_times for k in self.free_in(own)])
+
+    def timing(self, theta: Array | None, domain: Array) -> Timing:
+        """The same object for as long as the times stay, since they are held for much of a search."""
+        if theta is None:
+            return self._timing(None, domain)
+        key = theta[self.sets_times].tobytes() + domain.tobytes()
+        if (found := self._latest.get(key)) is None:
+            self._latest.clear()
+            found = self._latest[key] = self._timing(theta, domain)
+        return found
+
+    def _timing(self, theta: Array | None, domain: Array) -> Timing:
+        if not (len(self.forcings) or self.switches or self.steps or self.formulas.boluses or self.opaque):
+            return Timing([np.zeros(0)] * len(domain), [np.zeros(0)] * len(domain))
+        if (key := domain.tobytes()) not in self._fixed_bends:
+            self._fixed_bends[key] = self._bends_without_theta(domain)
+        entries, defined = [*self._entries(theta, domain)], True
+        if theta is not None and any(self.moving):
+            try:
+                found = self._crossings(theta, domain, self.moving)
+            except TooManyCrossings:
+                found, defined = [], False
+            entries += map(_Entries, found)
+        entries = [entry for entry in entries if len(entry.crossings.time)]
+        defined &= all(np.isfinite(entry.crossings.time).all() for entry in entries)
+        if theta is not None and self.moves:
+            defined &= sum(len(e.crossings.time) for e in entries if e.steps is None) <= _MOST_MOVING * len(
+                domain
+            )
+        instants = self._merged(entries, domain) if entries and defined else None
+        bends, jumps = (_by_group(own, instants, domain) for own in self._fixed_bends[key])
+        return Timing(bends, jumps, instants, defined)
+
+    @cached_property
+    def input_breaks(self) -> list[list[Array]]:
+        return self._input_breaks(self.domain)
+
+    def _input_breaks(self, domain: Array) -> list[list[Array]]:
+        """[input][group]. A function of time declares none, so it is probed for jumps."""
+        found = []
+        for forcings, levels in zip(self.forcings.series, self.forcings.levels, strict=True):
+            own: dict[int, Array] = {}
+            for forcing in forcings if levels is None else ():
+                if id(forcing) in own:
+                    continue
+                if isinstance(forcing, Input):
+                    own[id(forcing)] = known_breaks(forcing)
+                else:
+                    users = domain[[each is forcing for each in forcings]]
+                    own[id(forcing)] = find_jumps(forcing, (users[:, 0].min(), users[:, 1].max()))
+            found.append([own.get(id(forcing), np.zeros(0)) for forcing in forcings])
+        return found
+
+    def _bends_without_theta(self, domain: Array) -> tuple[Array, Array]:
+        """All of them, and those that may be jumps, as group + i·time."""
+        try:
+            found = self._crossings(
+                self.generic(), domain, [not self.is_free(s.params) for s in self.switches]
+            )
+        except TooManyCrossings:
+            raise InputError(
+                f"The equations switch more than {MOST_CROSSINGS:,} times in the domain. Check the period "
+                "of each schedule, or use its mean rate."
+            ) from None
+        jumps, kinks = [own.group + 1j * own.time for own in found], list[Array]()
+        breaks = self.input_breaks if domain is self.domain else self._input_breaks(domain)
+        for k in self.formulas.read_at_t if len(self.forcings) else ():
+            for group, (forcing, times) in enumerate(zip(self.forcings.series[k], breaks[k], strict=True)):
+                if len(times):
+                    (jumps if getattr(forcing, "kind", "step") == "step" else kinks).append(
+                        group + 1j * times
+                    )
+        if self.opaque:
+            probed = self._probed((domain[:, 0].min(), domain[:, 1].max()))
+            jumps.append((np.arange(len(domain))[:, None] + 1j * probed).ravel())
+        return np.unique(np.concatenate([[], *jumps, *kinks])), np.unique(np.concatenate([[], *jumps]))
+
+    def _probed(self, span: tuple[float, float]) -> Array:
+        assert self.opaque is not None
+        bound = self.bound(self.opaque, 0)
+        one, other = (bound.arguments(self.generic(k)[self.layout.index[0]].tolist()) for k in (0, 1))
+        return self.opaque.jumps_in_time(span, one, other)
+
+    def _crossings(self, theta: Array, domain: Array, wanted: list[bool]) -> list[Crossings]:
+        margin = margin_of(domain)
+        # A little before the start, so that a time which lies on it still has its derivative.
+        ends = (np.arange(len(domain))[:, None] + 1j * (domain - [2 * margin, 0.0])).ravel()
+        needed = {k for own, switch in zip(wanted, self.switches, strict=True) if own for k in switch.inner}
+        found: dict[int, Crossings] = {}
+        for k, switch in enumerate(self.switches):
+            if wanted[k] or k in needed:
+                edges = np.unique(
+                    np.concatenate([ends, *(found[j].group + 1j * found[j].time for j in switch.inner)])
+                )
+                with np.errstate(all="ignore"):
+                    found[k] = crossings(
+                        switch, self.jet_of(switch.argument, theta), edges, margin, self.input_breaks
+                    )
+        return [own for k, own in found.items() if wanted[k]]
+
+    def times_of(self, clock: VectorFunction, theta: Array) -> Crossings:
+        """Each group's, wherever it falls."""
+        group = np.arange(len(self.domain))
+        jet = self.jet_of(clock, theta)(np.zeros(len(group)), group)
+        return Crossings(-jet[:, -1], group, -jet[:, 1:-1])
+
+    def _entries(self, theta: Array | None, domain: Array) -> list[_Entries]:
+        def still(time: Array, group: Array) -> Crossings:
+            return Crossings(
+                self._snapped(time, group), group, np.zeros((len(time), len(self.layout.varying)))
+            )
+
+        entries, groups = [_Entries(still(own.time, own.group), steps=own) for own in self.steps], len(domain)
+        for source, bolus in enumerate(self.formulas.boluses):
+            times = np.array([time for time in self.events[bolus.position].time if not isinstance(time, str)])
+            entries.append(
+                _Entries(still(np.tile(times, groups), np.arange(groups).repeat(len(times))), source)
+            )
+            for clock in bolus.clocks:
+                if clock not in self.moving_clocks:
+                    entries.append(_Entries(still(*self.times_of(clock, self.generic())[:2]), source))
+                elif theta is not None:
+                    time, group, velocity = self.times_of(clock, theta)
+                    early = time < self.domain[:, 0]
+                    own = Crossings(
+                        np.where(early, self.domain[:, 0], time), group, velocity * ~early[:, None]
+                    )
+                    entries.append(_Entries(own, source))
+        return entries
+
+    def _snapped(self, time: Array, group: Array) -> Array:
+        following = np.searchsorted(self.measured, group + 1j * time)
+        for near in (following - 1, following):
+            row = self.measured[np.clip(near, 0, len(self.measured) - 1)]
+            time = np.where(
+                (row.real == group) & (abs(row.imag - time) <= _gap(self.domain)[group]), row.imag, time
+            )
+        return time
+
+    def _merged(self, entries: list[_Entries], domain: Array) -> Instants | None:
+        time, group, velocity = (
+            np.concatenate(part) for part in zip(*(e.crossings for e in entries), strict=True)
+        )
+        (start, end), gap = domain[group].T, _gap(domain)[group]
+        time = np.where(abs(time - start) <= gap, start, time)
+        order = np.lexsort((time, group))
+        order = order[((time >= start) & (time < end - gap))[order]]
+        if not len(order):
+            return None
+        opens = np.append(True, (np.diff(time[order]) > gap[order][1:]) | (np.diff(group[order]) != 0))
+        firsts, count, d = order[opens], int(opens.sum()), self.formulas.n_states
+        # Entries outside the domain go to a spare last row.
+        instant = np.full(len(time), count)
+        instant[order] = np.cumsum(opens) - 1
+        kept, added = np.ones((count + 1, d)), np.zeros((count + 1, d))
+        applies = np.zeros((len(self.formulas.boluses), count + 1), dtype=bool)
+        for entry, own in zip(
+            entries, np.split(instant, np.cumsum([len(e.crossings.time) for e in entries])), strict=False
+        ):
+            if entry.steps is not None:
+                np.multiply.at(kept, own, entry.steps.kept)
+                np.add.at(added, own, entry.steps.added)
+            elif entry.source >= 0:
+                applies[entry.source, own] = True
+        moves, speeds = velocity.any(1), np.zeros((count + 1, velocity.shape[1]))
+        speeds[instant[moves]] = velocity[moves]
+        maps = [
+            Map(self.bound(b.after, d), own[:-1])
+            for b, own in zip(self.formulas.boluses, applies, strict=True)
+        ]
+        return Instants(
+            time[firsts], group[firsts], maps, kept[:-1], added[:-1], speeds[:-1] if moves.any() else None
+        )
+
+
+def _gap(domain: Array) -> Array:
+    return np.maximum(_SAME_TIME * (domain[:, 1] - domain[:, 0]), 4 * margin_of(domain))
+
+
+def _by_group(bends: Array, instants: Instants | None, domain: Array) -> list[Array]:
+    """Those inside each domain, with the instants, and without any that only rounding sets apart."""
+    own = np.zeros(0) if instants is None else instants.group + 1j * instants.time
+    every = np.concatenate([own, bends]).astype(complex)
+    order = np.argsort(every, kind="stable")
+    time, group, is_instant = every.imag[order], every.real[order].astype(int), order < len(own)
+    gap = _gap(domain)[group]
+    close = (np.diff(time) <= gap[1:]) & (np.diff(group) == 0)
+    doubled = np.append(False, close) | np.append(close & is_instant[1:], False) if len(time) else is_instant
+    inside = (time > domain[group, 0] + gap) & (time < domain[group, 1] - gap)
+    kept = np.where(is_instant, time > domain[group, 0], inside & ~doubled)
+    return np.split(time[kept], np.searchsorted(group[kept], np.arange(1, len(domain))))
+
+
+def event_times(schedule: Schedule) -> list[tuple[int, Array, Array]]:
+    """Each event's position, with those of its times that θ does not move, and their groups."""
+    found, every = [], np.arange(len(schedule.domain))
+    for position, event in enumerate(schedule.events):
+        times = np.array([time for time in event.time if not isinstance(time, str)])
+        found.append((position, np.tile(times, len(every)), every.repeat(len(times))))
+    for position, clock in schedule.formulas.event_clocks:
+        if not schedule.is_free(clock.graph.leaves(clock.outputs, "p")):
+            found.append((position, schedule.times_of(clock, schedule.generic()).time, every))
+    return found
+
+
+def is_before(time: Array, group: Array, domain: Array) -> Array:
+    """By more than rounding. A time that is not a number counts too."""
+    return ~(time >= domain[group, 0] - _gap(domain)[group])

@@ -1,0 +1,201 @@
+"""What the names in a text stand for: states, parameters, inputs, and other texts."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+from qlpspline._errors import InputError, listed, unknown_name
+from qlpspline.equations.graph import Graph
+from qlpspline.equations.parser import Refusal, as_text, parse
+
+Names = tuple[str, ...]
+TOTAL = "total"
+
+
+class Definition(NamedTuple):
+    text: str
+    where: str
+    """How an error names it."""
+
+
+class Mentions(NamedTuple):
+    """The names in a text, in order of first appearance, without `t` and `pi`."""
+
+    names: Names
+    applied: frozenset[str]
+    """Those that stand before a bracket: inputs, and `total`."""
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """Every name that is no parameter. The right-hand side of x is the definition "dx/dt"."""
+
+    states: Names = ()
+    inputs: Names = ()
+    definitions: tuple[tuple[str, Definition], ...] = ()
+
+    @cached_property
+    def defined(self) -> dict[str, Definition]:
+        return dict(self.definitions)
+
+    @cached_property
+    def roles(self) -> dict[str, str]:
+        return dict.fromkeys(self.states, "state") | dict.fromkeys(self.inputs, "input")
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.states, self.inputs, self.definitions))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Vocabulary, (self.states, self.inputs, self.definitions)
+
+    def with_inputs(self, inputs: Sequence[str]) -> "Vocabulary":
+        return self if tuple(inputs) == self.inputs else replace(self, inputs=tuple(inputs))
+
+    def mentions(self, text: object, where: str) -> Mentions:
+        """Through the definitions, whose own names are left out."""
+        found = [(name, own) for name, own in self._walk(as_text(text, where), where, set())]
+        names = dict.fromkeys(name for name, own in found if own is None and name is not None)
+        return Mentions(tuple(names), frozenset().union(*(own.applied for _, own in found if own)))
+
+    def names_in(self, text: object, where: str) -> Names:
+        return self.mentions(text, where).names
+
+    def needs(self, text: str, where: str, known: set[str]) -> list[str]:
+        """The definitions that a text uses and that are not yet `known`, each after those that it uses."""
+        return [name for name, own in self._walk(text, where, known) if own and name is not None]
+
+    def _walk(self, text: str, where: str, done: set[str]) -> Iterator[tuple[str | None, Mentions | None]]:
+        """Each plain name where it stands, and each definition, then the text, once it has been read."""
+        own = _direct_mentions(text, where, self)
+        path: dict[str | None, tuple[Mentions, Iterator[str]]] = {None: (own, iter(own.names))}
+        while path:
+            current = next(reversed(path))
+            name = next(path[current][1], None)
+            if name is None:
+                done.add(current or "")
+                yield current, path.pop(current)[0]
+            elif name not in self.defined:
+                yield name, None
+            elif name in path:
+                circle = [str(each) for each in list(path)[list(path).index(name) :]]
+                raise InputError(
+                    f"{self.defined[name].where} is a circular definition: "
+                    f"{listed([*circle, name], 20).replace(', ', ' uses ')}. Write one of them without the "
+                    "others."
+                )
+            elif name not in done:
+                own = _direct_mentions(*self.defined[name], self)
+                path[name] = own, iter(own.names)
+
+
+class _Scope:
+    def __init__(self, vocabulary: Vocabulary, graph: Graph) -> None:
+        self.vocabulary, self.graph = vocabulary, graph
+
+    def is_rate(self, name: str) -> bool:
+        return name in self.vocabulary.defined
+
+    def is_applied(self, name: str) -> bool:
+        return name == TOTAL or name in self.vocabulary.roles or name in self.vocabulary.defined
+
+    def refuse_unless_input(self, name: str, argument: int) -> None:
+        role = self.vocabulary.roles.get(name, "definition")
+        if role == "input":
+            return
+        if argument == self.graph.variable("t") or not self.graph.leaves([argument], "t"):
+            raise Refusal(f"{name} is a {role}, and needs no (t). To multiply, write {name}*(...).")
+        raise Refusal(
+            f"the {role} {name} at another time makes this a delay equation, which qlpspline cannot fit. A "
+            f"chain of states gives a delay that is spread out. To multiply, write {name}*(...)."
+        )
+
+    def is_total(self, name: str) -> bool:
+        return name == TOTAL and name not in self.vocabulary.roles and name not in self.vocabulary.defined
+
+
+class _Listener(_Scope):
+    """Takes every name for a parameter, and notes it."""
+
+    def __init__(self, vocabulary: Vocabulary) -> None:
+        super().__init__(vocabulary, Graph())
+        self.names: dict[str, int] = {}
+        self.applied: set[str] = set()
+
+    def node_of(self, name: str, where: str) -> int:
+        if name == "t":
+            return self.graph.variable("t")
+        return self.graph.variable("p", self.names.setdefault(name, len(self.names)))
+
+    def apply(self, name: str, argument: int) -> int:
+        self.applied.add(name)
+        if self.is_total(name):
+            return self.graph.lookup("table", 0, argument)
+        self.refuse_unless_input(name, argument)
+        return self.graph.lookup("table", self.node_of(name, ""), argument)
+
+
+@lru_cache(maxsize=4096)
+def _direct_mentions(text: str, where: str, vocabulary: Vocabulary) -> Mentions:
+    listener = _Listener(vocabulary)
+    parse(text, where, listener)
+    names = (name for name in listener.names if name != "pi" or name in vocabulary.defined)
+    return Mentions(tuple(names), frozenset(listener.applied))
+
+
+class Compiler(_Scope):
+    """Builds texts into one graph. Each `total` in them becomes a further state, whose rate is
+    in `totals`."""
+
+    def __init__(self, vocabulary: Vocabulary, params: Sequence[str], graph: Graph | None = None) -> None:
+        super().__init__(vocabulary, Graph() if graph is None else graph)
+        families = {"x": vocabulary.states, "p": params, "u": vocabulary.inputs, "t": ("t",)}
+        self._nodes = {
+            name: self.graph.variable(kind, i)
+            for kind, family in families.items()
+            for i, name in enumerate(family)
+        }
+        self._built: set[str] = set()
+        self.totals: list[int] = []
+
+    def node(self, text: object, where: str, totals: bool = False) -> int:
+        text, defined = as_text(text, where), self.vocabulary.defined
+        for name in self.vocabulary.needs(text, where, self._built):
+            self._nodes[name] = parse(*defined[name], self)
+        node = parse(text, where, self)
+        if not totals and self.sums(node):
+            raise InputError(
+                f"{where} uses total, which is only for what is measured. Write it in observe, and for a "
+                "running sum add a state."
+            )
+        return node
+
+    def sums(self, node: int) -> bool:
+        return bool(self.totals) and max(self.graph.leaves([node], "x"), default=-1) >= len(
+            self.vocabulary.states
+        )
+
+    def node_of(self, name: str, where: str) -> int:
+        if name in self._nodes:
+            return self._nodes[name]
+        if name == "pi":
+            return self.graph.const(math.pi)
+        raise unknown_name(name, "name", [*self._nodes, *self.vocabulary.defined], where)
+
+    def apply(self, name: str, argument: int) -> int:
+        graph = self.graph
+        if self.is_total(name):
+            if self.sums(argument):
+                raise Refusal("one total stands inside another. Make the inner one a state.")
+            if argument not in self.totals:
+                self.totals.append(argument)
+            return graph.variable("x", len(self.vocabulary.states) + self.totals.index(argument))
+        self.refuse_unless_input(name, argument)
+        if argument == graph.variable("t"):
+            return self._nodes[name]
+        return graph.lookup("table", self.vocabulary.inputs.index(name), argument)

@@ -1,0 +1,198 @@
+"""A start from a steady state."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import qlpspline._arguments as arguments
+from qlpspline._errors import InputError, listed
+from qlpspline.core.equilibrium import Autonomous, conserved_totals, equilibrium
+from qlpspline.core.forcings import Lookup
+from qlpspline.core.function import Array
+from qlpspline.core.problem import margin_of
+from qlpspline.core.process import ModelFunction, logarithms
+from qlpspline.equations.expressions import compile_text
+from qlpspline.equations.inputs import Input, as_forcing
+from qlpspline.equations.motion import Parameters, Setting
+from qlpspline.equations.schedule import GENERIC
+from qlpspline.equations.system import System
+
+Values = Mapping[str, float | str]
+
+NONE_REACHED = (
+    "initial: the steady state does not exist, or is not stable or not unique, {}. The system may grow "
+    "without limit or keep oscillating. Check the equations and what is in under, or give another guess."
+)
+_INCREMENT = 1e-6
+"""Of an input's value, for the derivative by it."""
+
+
+@dataclass(frozen=True)
+class SteadyState:
+    """As `initial`: the states start at the stable state that the system reaches if it is left alone.
+
+    Parameters
+    ----------
+    under : mapping, optional
+        Inputs and parameters that had other values before the start. The other inputs are held at their
+        values just before it.
+    guess : mapping, optional
+        The states from which the system settles. They choose among several stable states, and set any totals
+        that the equations conserve. A state that is left out begins at 1, or at 0 if it is part of a total.
+
+    A value in either is a number, or an expression in parameters and in columns that are constant within a
+    group.
+    """
+
+    under: Values | None = None
+    guess: Values | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("under", "guess"):
+            given = arguments.mapping(getattr(self, name), f"SteadyState: {name}")
+            values = {
+                key: value
+                if isinstance(value, str)
+                else arguments.number(value, f"SteadyState: {name}[{key!r}]")
+                for key, value in given.items()
+            }
+            object.__setattr__(self, name, values)
+
+    @property
+    def values(self) -> dict[str, float | str]:
+        return {**(self.under or {}), **(self.guess or {})}
+
+
+def read_steady(given: SteadyState, system: System) -> SteadyState:
+    arguments.names(
+        list(given.under or {}), system.params + system.inputs, "parameter or input", "initial: under"
+    )
+    arguments.names(list(given.guess or {}), system.states, "state", "initial: guess")
+    for name, value in given.values.items():
+        used = system.vocabulary.names_in(value, f"initial[{name!r}]")
+        if states := [own for own in used if own in system.states]:
+            raise InputError(f"initial[{name!r}] uses the state {states[0]!r}. Write it in parameters alone.")
+    return given
+
+
+class SteadyValues:
+    """A `core.process.Initial`. States beyond the ODE's own are totals, and start at zero."""
+
+    def __init__(
+        self,
+        steady: SteadyState,
+        system: System,
+        parameters: Parameters,
+        setting: Setting,
+        constants: Mapping[str, Array],
+        n_states: int,
+    ) -> None:
+        self.states, self.logged_outputs = np.arange(n_states), np.zeros(0, dtype=int)
+        self._system, self._setting, self.group_constants = system, setting, list(constants.values())
+        self._changed = [k for k, name in enumerate(system.inputs) if name in (steady.under or {})]
+        self._last: tuple[bytes, Array] = (b"", np.zeros(0))
+        texts = dict.fromkeys(system.states, 1.0) | dict.fromkeys(system.inputs, 0.0) | steady.values
+        self._n_free = len(parameters.layout.varying)
+
+        def bound(texts: Mapping[str, Any]) -> ModelFunction:
+            names, definitions = parameters.names, system.vocabulary.definitions
+            function = compile_text(
+                texts, states=(), params=names, inputs=constants, where="initial", definitions=definitions
+            )
+            return ModelFunction(
+                function, parameters.slots, parameters.constants, self._n_free, np.zeros(0, bool)
+            )
+
+        self._own = ModelFunction(
+            system.function,
+            parameters.slots[: len(system.params)],
+            parameters.constants[: len(system.params)],
+            self._n_free,
+            np.zeros(len(system.states), bool),
+        )
+        self.given, self._names = bound(texts), list(texts)
+        self.guessed = [k for k, state in enumerate(system.states) if state in (steady.guess or {})]
+        """The states that have a guess, each of which is the same output of `given`."""
+        self._under = [(k, self._names.index(name)) for k, name in enumerate(system.params) if name in texts]
+        generic = np.tile(GENERIC[0] * (1 + np.sin(np.arange(self._n_free)) / 3), (len(setting.domain), 1))
+        with np.errstate(all="ignore"):
+            totals = conserved_totals(
+                self._autonomous(0, generic[0], self._values(generic)[0]), np.ones(len(system.states))
+            )
+        self._unset = np.array(
+            [state not in (steady.guess or {}) for state in system.states]
+        ) & totals.weights.any(0)
+        if len(totals.weights) and np.linalg.matrix_rank(
+            totals.weights[:, ~self._unset] if not self._unset.all() else 0.0
+        ) < len(totals.weights):
+            states = [state for state, unset in zip(system.states, self._unset, strict=True) if unset]
+            raise InputError(
+                f"initial: the equations conserve a total of {listed(states)}, so they alone do not "
+                "determine the steady state. Give those states in guess, as numbers or in new parameters."
+            )
+
+    def _values(self, table: Array) -> Array:
+        """[group, name, q + 1]: the guesses, the inputs, and the parameters that were changed."""
+        count = len(table)
+        return self.given.jet(np.zeros(count), np.zeros((count, 0)), list(table.T), self.group_constants)
+
+    def _autonomous(self, group: int, free: Array, given: Array) -> Autonomous:
+        system, d, function = self._system, len(self._system.states), self._system.function
+        start = float(self._setting.domain[group, 0])
+        before = start - margin_of(self._setting.domain)
+        forcings = [self._setting.inputs[name][group] for name in system.inputs]
+        u: list[Any] = [forcing(before if isinstance(forcing, Input) else start) for forcing in forcings]
+        p, by_theta = list(self._own.arguments(free.tolist())), np.zeros((len(system.params), self._n_free))
+        for k, slot in enumerate(self._own.slots):
+            by_theta[k] = np.arange(self._n_free) == slot
+        for k, row in self._under:
+            p[k], by_theta[k] = float(given[row, -1]), given[row, :-1]
+
+        def inputs(values: Sequence[float]) -> list[Any]:
+            own, tables = list(u), list(forcings)
+            for k, value in zip(self._changed, values, strict=True):
+                own[k], tables[k] = value, as_forcing(np.nan_to_num(value), system.inputs[k])
+            spans = (np.ptp(getattr(table, "times", 0.0)) or 1.0 for table in tables)
+            lookups = [Lookup([table], 0, span) for table, span in zip(tables, spans, strict=True)]
+            return own + lookups[::-1] * (system.equations is not None)
+
+        levels = given[[d + k for k in self._changed]]
+        held = inputs(levels[:, -1].tolist())
+
+        def jet(states: Array) -> Array:
+            times = np.full(len(states), before)
+            own = function.jet(times, states, p, held)
+            slopes = own[..., d:-1] @ by_theta
+            for k in np.flatnonzero(levels[:, :-1].any(1)):
+                move = _INCREMENT * (abs(levels[k, -1]) or 1.0) * (np.arange(len(levels)) == k)
+                up, down = (
+                    function.values(times, states, p, inputs((levels[:, -1] + sign * move).tolist()))
+                    for sign in (1, -1)
+                )
+                slopes += ((up - down) / (2 * move[k]))[..., None] * levels[k, :-1]
+            return np.concatenate([own[..., :d], slopes, own[..., -1:]], axis=-1)
+
+        return Autonomous(lambda x, _: function.pointwise(before, x.tolist(), p, held), jet)
+
+    def at(self, table: Array) -> Array:
+        if (key := table.tobytes()) != self._last[0] or not key:
+            self._last = key, self._solved(table)
+        return logarithms(self._last[1].copy(), self.logged_outputs)
+
+    def _solved(self, table: Array) -> Array:
+        d, given = len(self._system.states), self._values(table)
+        given[:, np.flatnonzero(self._unset)] = 0.0
+        found = np.zeros((len(table), len(self.states), self._n_free + 1))
+        solved: dict[bytes, Array | None] = {}
+        for group, (free, own) in enumerate(zip(table, given, strict=True)):
+            # Groups often differ only in what happens after the start.
+            system = self._autonomous(group, free, own)
+            key = system.jet(np.linspace(0.6, 0.9, d)[None]).tobytes() + free.tobytes() + own.tobytes()
+            if key not in solved:
+                solved[key] = equilibrium(system, own[:d]) if np.isfinite(own).all() else None
+            if (jet := solved[key]) is None:
+                return found * np.nan
+            found[group, :d] = jet
+        return found

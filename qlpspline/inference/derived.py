@@ -1,0 +1,98 @@
+"""Functions of the parameters, with standard errors by the delta method."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import qlpspline._arguments as arguments
+from qlpspline._errors import InputError
+from qlpspline.core.function import Array
+from qlpspline.equations.expressions import SymbolicFunction, compile_text
+from qlpspline.model.design import Design
+from qlpspline.model.experiment import constants_of
+from qlpspline.model.fit import Fit, t_quantile
+
+_ARBITRARY = 1e-4
+"""A quantity is undetermined if a change that the data cannot see moves it by this share of its terms."""
+
+
+class Derived(NamedTuple):
+    """One row. Its function's parameters are the entries `positions` of θ, and its inputs the `constants`."""
+
+    name: str
+    function: SymbolicFunction
+    positions: list[int]
+    constants: list[float]
+
+    def jet(self, theta: Array) -> Array:
+        """From θ as [..., size]: the derivatives by its `positions`, then the value."""
+        shape = theta.shape[:-1]
+        with np.errstate(all="ignore"):
+            own = [theta[..., k] for k in self.positions]
+            return self.function.jet(np.zeros(shape), np.zeros((*shape, 0)), own, self.constants)[..., 0, :]
+
+
+def read_derived(design: Design, given: Any) -> list[Derived]:
+    """An expression in anything that differs between groups has a row for each."""
+    if not (texts := arguments.mapping(given, "derive")):
+        raise InputError('derive needs an expression, as in {"R0": "beta/gamma"}.')
+    return [row for name, text in texts.items() for row in _rows(design, str(name), text)]
+
+
+def _rows(design: Design, name: str, text: Any) -> list[Derived]:
+    spec, vocabulary, groups = design.spec, design.system.vocabulary, design.table.group_labels
+    used, count = vocabulary.names_in(text, f"derive[{name!r}]"), len(design.table.domain)
+    places: Mapping[str, Array] = {label: np.full(count, k) for k, label in enumerate(design.labels)} | dict(
+        zip(spec.free, design.problem.layout.index.T, strict=True)
+    )
+    values = constants_of(design.table) | {own: np.full(count, value) for own, value in spec.fixed.items()}
+    free, known = (
+        [own for own in used if own in places],
+        [own for own in used if own in values and own not in places],
+    )
+    changing = [own for own in used if own in vocabulary.roles and own not in known]
+    arguments.names(
+        [own for own in used if own not in changing], [*places, *values], "parameter", f"derive[{name!r}]"
+    )
+    function = (
+        None
+        if changing
+        else compile_text(
+            {name: text},
+            states=(),
+            params=free,
+            inputs=known,
+            where="derive",
+            definitions=vocabulary.definitions,
+        )
+    )
+    if function is None or function.uses_time:
+        raise InputError(
+            f"derive[{name!r}] uses {(changing or ['t'])[0]}, which changes in time. Write it in "
+            "parameters, or put it in define and predict it."
+        )
+    rows = [
+        Derived(name, function, [places[own][g] for own in free], [values[own][g] for own in known])
+        for g in range(count)
+    ]
+    if groups is None or all(row[2:] == rows[0][2:] for row in rows):
+        return rows[:1]
+    return [row._replace(name=f"{name}[{label}]") for row, label in zip(rows, groups, strict=True)]
+
+
+def derive(fit: Fit, given: Any, alpha: float) -> pd.DataFrame:
+    quantile, theta, found = t_quantile(fit.df_inference, alpha), fit.estimate.theta, {}
+    lost = fit.covariance.undetermined
+    for row in read_derived(fit.design, given):
+        jet, slopes = row.jet(theta), np.zeros(len(theta))
+        np.add.at(slopes, np.array(row.positions, dtype=int), jet[:-1])
+        error = float(np.sqrt(np.abs(slopes @ fit.covariance.times(slopes))))
+        if slopes[lost].any():
+            with np.errstate(all="ignore"):
+                moves = fit.estimate.null_moves()
+            if not (np.abs(slopes @ moves) < _ARBITRARY * (np.abs(slopes) @ np.abs(moves))).all():
+                error = np.inf
+        found[row.name] = jet[-1], error, jet[-1] - quantile * error, jet[-1] + quantile * error
+    return pd.DataFrame.from_dict(found, orient="index", columns=["estimate", "se", "lower", "upper"])

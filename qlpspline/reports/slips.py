@@ -1,0 +1,297 @@
+"""Signs that the model as written is not the one that was meant."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from qlpspline._errors import InputError, listed
+from qlpspline.core.function import Array
+from qlpspline.core.grid import Grid
+from qlpspline.core.linearisation import Point
+from qlpspline.core.process import Initial
+from qlpspline.core.step import Step
+from qlpspline.equations.system import system_from_text
+from qlpspline.fitting.noise import mean_squares
+from qlpspline.model.design import Design
+from qlpspline.model.estimation import fit_by_default
+from qlpspline.model.experiment import known_times
+from qlpspline.model.fit import Fit
+from qlpspline.model.specification import specify, vocabulary_of
+
+_SUSPECT = 0.2
+"""With a higher p-value for drift the residuals show no pattern, so no known start is tested."""
+_CONTRADICTED, _MOST_TESTED = 1e-4, 8
+"""The p-value below which the data contradict a known start; and how many are tested, at a step each."""
+_SPOILED = 0.5
+"""A start is to blame if setting it free removes this share of the sum of squares."""
+_NUDGE = 0.01
+"""A share of a state's scale that is more than the error of its curve."""
+_IS_FUNCTION = 0.05
+"""A curve is a function of others if a quadratic in them leaves no more than this share of its variance."""
+
+
+def warnings(fit: Fit) -> Iterator[str]:
+    for check in (_names, _initial_against_data, _empty_first_interval):
+        yield from check(fit)
+
+
+def remarks(fit: Fit) -> Iterator[str]:
+    yield from fit.design.table.remarks
+    for check in (
+        _contradicted_start,
+        _definition_as_equation,
+        _idle_definitions,
+        _negative_base,
+        _later_events,
+    ):
+        yield from check(fit)
+
+
+def _names(fit: Fit) -> Iterator[str]:
+    """Any unknown name in an equation is a parameter, so a slip gives no error."""
+    table, system = fit.design.table, fit.design.system
+    others = [(column, "a column of the data") for column in table.unused]
+    others += [(table.axis.name, "the time column; write t for time")]
+    others += [(state, "a state") for state in system.states]
+    texts = [
+        *(system.equations or {}).values(),
+        *system.definitions.values(),
+        *fit.design.spec.observe.values(),
+    ]
+    for name in fit.design.spec.free:
+        for other, kind in others:
+            if name == other or (len(name) > 2 and name.casefold() == other.strip().casefold()):
+                remedy = (
+                    " To use its values, list it in inputs of the ODE; otherwise rename it."
+                    if "data" in kind
+                    else ""
+                )
+                yield f"{name} is estimated as a parameter, although {other} is {kind}.{remedy}"
+        if name == "e" and any(re.search(r"(?<![\w.])e\s*(\^|\*\*)", text) for text in texts):
+            yield "e is estimated as a parameter. For the exponential function, write exp(...)."
+
+
+def _initial_against_data(fit: Fit) -> Iterator[str]:
+    problem, table = fit.design.problem, fit.design.table
+    if problem.initial is None:
+        return
+    at_start = problem.is_at_start
+    for column, state in enumerate(problem.observation.state):
+        if state in problem.initial.states and problem.weights[at_start, column].any():
+            squares = problem.weights[:, column] * fit.residuals[:, column] ** 2
+            spread = problem.variation[column] / problem.counts[column]
+            if squares[at_start].sum() > 0.4 * squares.sum() and squares[at_start].mean() > 0.25 * spread:
+                yield (
+                    f"The known initial value of {fit.design.system.states[state]} is far from what was "
+                    f"measured at the domain's start, {table.axis.describe(problem.domain[0, 0])}. If it "
+                    "belongs to an earlier time, give that time in domain=(start, None)."
+                )
+
+
+def _empty_first_interval(fit: Fit) -> Iterator[str]:
+    problem, table = fit.design.problem, fit.design.table
+    for column in np.flatnonzero(fit.design.experiment.schedule.formulas.summed):
+        rows = problem.is_at_start & (table.weights[:, column] > 0)
+        fitted = problem.observation.untransformed(fit.fitted[rows])[:, column]
+        if (table.values[rows, column] != 0).any() and np.abs(fitted).max() < 1e-4 * np.abs(
+            table.values[rows, column]
+        ).max():
+            yield (
+                f"The first value of {table.columns[column]} is at the domain's start, so its total covers "
+                "no time and is fitted as zero. Give the start of that first interval in domain=(start, "
+                "None)."
+            )
+
+
+def _known_states(fit: Fit) -> list[int]:
+    """Those whose initial values use no estimate."""
+    design = fit.design
+    names_in, free = design.system.vocabulary.names_in, set(design.spec.free)
+    given = design.spec.initial.items()
+    return [
+        design.system.states.index(state) for state, value in given if free.isdisjoint(names_in(value, state))
+    ]
+
+
+def start_at_rest(fit: Fit) -> Iterator[str]:
+    """A known start at which a state's rate is zero at all times, although it is not nearby."""
+    estimate, point = fit.estimate, fit.estimate.step.point
+    is_doubtful = estimate.inverse.undetermined.any() or estimate.pieces or estimate.failure
+    if not (is_doubtful and estimate.weights.limit):
+        return
+    problem, nodes, lasting = point.grid.problem, point.grid.nodes, ~point.grid.basis.is_leap
+    parameters = problem.process.arguments(problem.parameters(estimate.theta, nodes.group))
+    resting = []
+    for state in _known_states(fit):
+        states, rates = problem.process.natural(point.process.states).copy(), []
+        for nudge in (0.0, _NUDGE * estimate.weights.state_scale[state]):
+            states[..., state] = estimate.initial[nodes.group, state, None] + nudge
+            rates.append(
+                problem.process.function.values(nodes.times, states, parameters, nodes.inputs)[
+                    lasting, :, state
+                ]
+            )
+        leaps = point.coefs[point.grid.basis.index[~lasting], state]
+        if not rates[0].any() and rates[1].any() and not np.ptp(leaps, axis=1).any():
+            resting.append(f"{fit.design.system.states[state]} = {estimate.initial[0, state]:g}")
+    if resting:
+        yield (
+            f"Nothing can move from the known start {listed(resting)}: the rate is zero there, so the state "
+            "cannot leave it, and the estimates mean nothing. Leave it out of initial to estimate it, or "
+            "give a value at which it can move."
+        )
+
+
+class _AllBut:
+    """The other known initial values."""
+
+    def __init__(self, initial: Initial, state: int) -> None:
+        self._initial, self._kept = initial, initial.states != state
+        self.states, self.logged_outputs = initial.states[self._kept], np.zeros(0, dtype=int)
+
+    def at(self, table: Array) -> Array:
+        return self._initial.at(table)[:, self._kept]
+
+
+def _contradicted_start(fit: Fit) -> Iterator[str]:
+    """The score test of each known initial value, on the linearised fit."""
+    estimate, problem = fit.estimate, fit.estimate.problem
+    if (
+        not estimate.weights.limit
+        or estimate.failure
+        or estimate.drift_pvalue > _SUSPECT
+        or problem.initial is None
+    ):
+        return
+    own, spare, gains = estimate.step, fit.df_resid - problem.n_groups, {}
+    if (
+        spare < 1
+        or (mean_squares(problem, own.point.column_ssr) <= mean_squares(problem, 0 * problem.counts)).all()
+    ):
+        return
+    for state in _known_states(fit)[:_MOST_TESTED]:
+        freed = replace(
+            problem, initial=_AllBut(problem.initial, state) if len(problem.initial.states) > 1 else None
+        )
+        try:
+            step = Step(
+                Point(Grid(freed, estimate.basis, collocating=True), estimate.coefs.copy(), estimate.theta),
+                own.weights,
+            )
+        except np.linalg.LinAlgError:
+            continue
+        change = step.joint.minimise(
+            1e-9 * step.joint.diagonal, problem.low - estimate.theta, problem.high - estimate.theta
+        )
+        gains[state] = 1 - (step.joint.constant - step.joint.decrease(change)) / own.joint.constant
+    share = max(gains.values(), default=0.0)
+    if (
+        share > _SPOILED
+        and special.betainc(spare / 2, problem.n_groups / 2, max(1 - share, 0.0)) < _CONTRADICTED
+    ):
+        names = [
+            fit.design.system.states[state]
+            for state in sorted(gains, key=lambda k: -gains[k])
+            if gains[state] > _SPOILED
+        ]
+        yield (
+            f"The data contradict the known initial value of {' or '.join(names)}, and it spoils the fit: "
+            f"estimating it would remove about {min(share, 0.99):.0%} of the sum of squares. Check it, or "
+            "leave it out of initial."
+        )
+
+
+def _may_be_definitions(fit: Fit) -> list[str]:
+    """Hidden states that others use, whose equations lack them, and whose curves are functions of
+    the others'."""
+    system, observation = fit.design.system, fit.design.problem.observation
+    hidden = [k for k in range(len(system.states)) if k not in observation.state]
+    if system.equations is None or not hidden or len(system.states) < 2:
+        return []
+    rows, found = fit.estimate.step.point.process, []
+    uses, states = np.asarray(rows.by_state.any((0, 1))), rows.states.reshape(-1, rows.states.shape[-1])
+    for k in (k for k in hidden if uses[:, k].any() and not uses[k, k]):
+        terms = np.column_stack([states[:, uses[k]], (rows.residual + rows.slopes)[..., k].ravel()])
+        terms = (terms - terms.mean(0)) / (terms.std(0) + 1e-300)
+        terms, own = np.column_stack([np.ones(len(terms)), terms, terms**2]), states[:, k]
+        if (
+            np.isfinite(terms).all()
+            and np.var(own - terms @ np.linalg.lstsq(terms, own)[0]) <= _IS_FUNCTION * own.var()
+        ):
+            found.append(system.states[k])
+    return found
+
+
+def _redefined(design: Design, names: list[str]) -> Design:
+    system, spec, equations = design.system, design.spec, dict(design.system.equations or {})
+    definitions = system.definitions | {name: equations.pop(name) for name in names}
+    system = system_from_text(equations, system.params, system.inputs, definitions)
+    options = spec.options | {
+        "initial": {state: value for state, value in spec.initial.items() if state not in names},
+        "positive": [state for state in spec.positive if state not in names],
+    }
+    return Design(system, design.table, specify(system, design.table, spec.parameters, options))
+
+
+def _definition_as_equation(fit: Fit) -> Iterator[str]:
+    if not fit.estimate.weights.limit or not (names := _may_be_definitions(fit)):
+        return
+    try:
+        other = fit_by_default(_redefined(fit.design, names))
+    except InputError:
+        return
+    if not other.estimate.failure and other.aic < fit.aic + 2:
+        yield (
+            f"Each equation gives a derivative, so {listed(names)} is fitted as a hidden state. The data "
+            f"fit as well or better if its line is a definition (AIC {other.aic:.1f} against "
+            f"{fit.aic:.1f}). If that was meant, move it from the equations to define."
+        )
+
+
+def _idle_definitions(fit: Fit) -> Iterator[str]:
+    design = fit.design
+    vocabulary = vocabulary_of(design.system, design.table)
+    for name in design.system.definitions:
+        if name not in design.experiment.named:
+            used = vocabulary.names_in(f"`{name}`", name)
+            unknown = [
+                own for own in used if own not in vocabulary.roles and own not in design.spec.parameters
+            ]
+            yield (
+                f"The definition {name} is not used, and cannot be predicted, since the model has no "
+                f"{listed(unknown)}."
+            )
+
+
+def _negative_base(fit: Fit) -> Iterator[str]:
+    """A curve may stray past the limit of a root by its own error, but no further."""
+    point, scale = fit.estimate.step.point, fit.estimate.weights.state_scale
+    problem, nodes, function = point.grid.problem, point.grid.nodes, point.grid.problem.process.function
+    if function.continued is None or not fit.estimate.weights.limit:
+        return
+    parameters = problem.process.arguments(problem.parameters(point.theta, nodes.group))
+    undefined = np.ones(point.process.states.shape, dtype=bool)
+    for nudge in _NUDGE * np.vstack([np.zeros(len(scale)), scale, -scale, np.diag(scale), -np.diag(scale)]):
+        states = problem.process.natural(point.process.states + nudge)
+        if not (
+            undefined := undefined & np.isnan(function.values(nodes.times, states, parameters, nodes.inputs))
+        ).any():
+            return
+    first = np.argwhere(undefined)[0]
+    yield (
+        f"From {fit.design.table.axis.describe(float(f'{nodes.times[first[0], first[1]]:.4g}'))}, a root or "
+        "power in the equations has a negative base, which is taken as zero. If that is meant, write "
+        "max(..., 0) around the base."
+    )
+
+
+def _later_events(fit: Fit) -> Iterator[str]:
+    table = fit.design.table
+    sources = (
+        known_times(fit.design.experiment.schedule, table) if fit.design.spec.events or table.doses else []
+    )
+    if count := sum(len(np.unique(time[time > table.domain[:, 1].max()])) for _, time, _ in sources):
+        yield f"Events at {count} of their times are after the domain's end, and act only in forecasts."

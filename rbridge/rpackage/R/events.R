@@ -1,0 +1,48 @@
+#' Doses, resets and a start from a steady state
+#'
+#' `event()` describes a jump in the states, for the `events` of [qlpspline()] and [solve_ode()]. It holds in
+#' every group, and a measurement at its time is taken before it. `steady_state()`, as `initial`, starts the
+#' states at the stable state that the system reaches if it is left alone.
+#'
+#' @param time Numbers or dates, or a one-sided formula or a string in parameters and in columns that are
+#'   constant within a group. A parameter in it is estimated.
+#' @param add,set For each state that changes, the amount that is added or its new value: named numbers, or
+#'   formulas such as `x ~ -share * x`.
+#' @param duration The time over which the amounts in `add` are added evenly, as by an infusion.
+#' @param under Inputs and parameters that had other values before the start, as named numbers or formulas.
+#' @param guess The states from which the system settles. They choose among several stable states, and set any
+#'   totals that the equations conserve.
+#' @return A list for [qlpspline()] or [solve_ode()].
+#' @examples
+#' solve_ode(x ~ -k * x, 0:6, c(x = 0), c(k = 0.3), events = event(c(0, 3), add = c(x = 10)))
+#' solve_ode(x ~ made - k * x, 0:3, steady_state(under = c(made = 1)), c(made = 2, k = 0.5))
+#' @export
+event <- function(time, add = NULL, set = NULL, duration = 0) {
+  spelled <- function(value) if (inherits(value, "formula")) as_text(value[[length(value)]]) else unname(value)
+  structure(class = "qlpspline_event", list(
+    time = if (is.list(time) && !inherits(time, "POSIXlt")) unname(lapply(time, spelled)) else spelled(time),
+    add = expressions(add, "add"), set = expressions(set, "set"), duration = spelled(duration)
+  ))
+}
+
+#' @rdname event
+#' @export
+steady_state <- function(under = NULL, guess = NULL) {
+  structure(list(under = expressions(under, "under"), guess = expressions(guess, "guess")), class = "qlpspline_steady")
+}
+
+is_steady <- function(initial) inherits(initial, "qlpspline_steady")
+
+# A steady state goes as a list without names, which no initial values can be.
+initial_for_python <- function(initial) {
+  if (is_steady(initial)) list(c(given(unclass(initial)), steady = TRUE)) else expressions(initial, "initial")
+}
+
+events_for_python <- function(events) {
+  if (is.data.frame(events) || inherits(events, "qlpspline_event")) events <- list(events)
+  unname(lapply(events, function(own) {
+    if (is.data.frame(own)) return(plain_columns(own))
+    if (!inherits(own, "qlpspline_event")) input_error("events must be an event(), a data frame of doses, or a list of those.")
+    c(unclass(own)["time"], given(unclass(own)[-1]))
+  }))
+}
