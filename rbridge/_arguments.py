@@ -40,6 +40,9 @@ def fit(equations: dict[str, Any], data: pd.DataFrame, given: dict[str, Any], cl
         "conditions": _conditions,
         "inputs": read_inputs,
         "initial": read_initial,
+        "censored": lambda given: (
+            {name: _limits(own) for name, own in given.items()} if isinstance(given, dict) else given
+        ),
         "events": lambda events: read_events(events, zoned=clock is not None),
     }
     given = {name: readers[name](value) if name in readers else value for name, value in given.items()}

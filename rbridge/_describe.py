@@ -16,6 +16,9 @@ def describe(results: QLPSplineResults) -> dict[str, Any]:
     ode, table, spec = fit.design.system, fit.design.table, fit.design.spec
     basis, known = fit.estimate.basis, spec.noise if isinstance(spec.noise, dict) else {}
     estimated = 1 if spec.noise == "pooled" else len(table.columns) - len(known)
+    likelihood = fit.design.problem.likelihood
+    if likelihood is not None:
+        estimated = len(fit.estimate.theta) - len(fit.params)
     return {
         "coefficients": results.params,
         "se": results.bse,
@@ -37,7 +40,9 @@ def describe(results: QLPSplineResults) -> dict[str, Any]:
         "df.residual": results.df_resid,
         "df_t": fit.df_inference,
         "n_sigma": estimated,
-        "pooled": spec.noise == "pooled",
+        "pooled": spec.noise == "pooled" and not results.sigma.isna().any(),
+        "family": likelihood and pd.Series([own.name for own in likelihood.families], list(table.columns)),
+        "priors": pd.Series({name: own.text for name, own in spec.priors.items()}) if spec.priors else None,
         "converged": results.converged,
         "n_iter": results.n_iter,
         "history": results.history.set_axis([".".join(pair) for pair in results.history], axis=1),

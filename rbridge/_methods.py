@@ -138,6 +138,10 @@ def profile(saved: Saved, params: list[str], alpha: float, for_plot: bool) -> di
     }
 
 
+def loglike(saved: Saved, params: Any) -> float:
+    return restore(saved).model.loglike(params)
+
+
 def derive(saved: Saved, expressions: dict[str, str], alpha: float) -> dict[str, Any]:
     found = restore(saved).derive(expressions, alpha)
     return {"names": texts(found.index), "values": found.reset_index(drop=True)}

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from qlpspline.api.facade import Facade
+from qlpspline.api.iteration import precision_of
 from qlpspline.core.function import Array
 from qlpspline.model import curves
 from qlpspline.model.fit import Fit
@@ -44,9 +45,19 @@ class Estimates(Facade[Fit]):
     @property
     def history(self) -> pd.DataFrame:
         """A row per iteration. Columns are under "params", "compliance", "precision" and "fit"."""
-        records, states = self._plain.estimate.records, self._plain.design.system.states
+        design, records, states = (
+            self._plain.design,
+            self._plain.estimate.records,
+            self._plain.design.system.states,
+        )
         rows = [
-            [*r.theta, *r.compliance[: len(states)], *r.weights.precision, r.column_ssr.sum(), r.n_intervals]
+            [
+                *r.theta[design.shown],
+                *r.compliance[design.own],
+                *precision_of(design, r),
+                r.column_ssr.sum(),
+                r.n_intervals,
+            ]
             for r in records
         ]
         parts = {
@@ -69,7 +80,10 @@ class Estimates(Facade[Fit]):
         numbers, deviances, converged, thetas = zip(*self._plain.outcomes, strict=True)
         index = pd.Index(numbers, name="start")
         ends = pd.DataFrame({"llf": self._plain.llf_at(np.array(deviances)), "converged": converged}, index)
-        return pd.concat([ends, pd.DataFrame(np.array(thetas), index, self._index.copy())], axis=1)
+        return pd.concat(
+            [ends, pd.DataFrame(np.array(thetas)[:, self._plain.design.shown], index, self._index.copy())],
+            axis=1,
+        )
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -88,7 +102,7 @@ class Estimates(Facade[Fit]):
     @property
     def params(self) -> pd.Series:
         """The estimates of the parameters that are not fixed."""
-        return self._by_parameter(self._plain.estimate.theta)
+        return self._by_parameter(self._plain.params)
 
     @property
     def bse(self) -> pd.Series:
@@ -97,7 +111,8 @@ class Estimates(Facade[Fit]):
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of `params`. An undetermined one has infinite variance, and NaN covariances."""
-        matrix, lost = self._plain.covariance.dense(), self._plain.covariance.undetermined
+        covariance, shown = self._plain.covariance, self._plain.design.shown
+        matrix, lost = covariance.dense()[shown, shown], covariance.undetermined[shown]
         matrix = (matrix + matrix.T) / 2
         matrix[lost], matrix[:, lost] = np.nan, np.nan
         matrix[lost, lost] = np.inf
@@ -151,6 +166,7 @@ class Estimates(Facade[Fit]):
         """Residuals that should be independent and standard normal, laid out as `resid`.
 
         With process noise by `compliance="ml"`, they are the errors of predictions from the earlier data.
+        For counts, censored values and family "t", they are randomised quantile residuals, with a fixed seed.
         """
         measured = self._plain.design.problem.weights > 0
         return self._by_row(np.where(measured, self._plain.standardised_residuals, np.nan))
@@ -162,7 +178,7 @@ class Estimates(Facade[Fit]):
 
     @property
     def llf(self) -> float:
-        """The Gaussian log-likelihood of the data as given, so that it compares fits across transforms.
+        """The log-likelihood of the data as given, which compares fits across transforms. It has no priors.
 
         With `compliance="ml"` it is marginal, and compares with the default fit's.
         """
@@ -184,14 +200,17 @@ class Estimates(Facade[Fit]):
     @property
     def precision(self) -> pd.Series:
         """τ = 1/σ² for each observed column."""
-        return pd.Series(
-            self._plain.estimate.weights.precision, index=list(self._plain.design.table.columns), copy=True
-        )
+        fit = self._plain
+        values = fit.sigma**-2.0 if fit.design.problem.likelihood else fit.estimate.weights.precision
+        return pd.Series(values, index=list(fit.design.table.columns), copy=True)
 
     @property
     def sigma(self) -> pd.Series:
-        """The standard deviation of the noise in each observed column, at weight 1."""
-        return self.precision**-0.5
+        """The standard deviation of the noise in each observed column, at weight 1.
+
+        For family "t" it is the scale. It is NaN for counts, and for noise that changes with the curves.
+        """
+        return pd.Series(self._plain.sigma, index=list(self._plain.design.table.columns), copy=True)
 
     @property
     def compliance(self) -> pd.Series:

@@ -15,18 +15,23 @@ from qlpspline.model.curves import predict
 from qlpspline.model.design import Design
 
 
+def precision_of(design: Design, record: Record) -> Array:
+    """NaN under a likelihood, whose noise is among the parameters."""
+    return record.weights.precision + (np.nan if design.problem.likelihood else 0.0)
+
+
 class Iteration:
     """One iteration: its `number`, `params`, weighted `ssr`, `compliance`, `precision` and curves."""
 
     def __init__(self, design: Design, number: int, basis: Basis, coefs: Array, record: Record) -> None:
         self._design, self._basis, self._coefs, self._theta = design, basis, coefs.copy(), record.theta
         self.number = number
-        self.params = pd.Series(record.theta, index=list(design.labels), copy=True)
+        self.params = pd.Series(record.theta[design.shown], index=list(design.labels), copy=True)
         self.ssr = float(record.column_ssr.sum())
         self.compliance = pd.Series(
             record.compliance[design.own], index=list(design.system.states), copy=True
         )
-        self.precision = pd.Series(record.weights.precision, index=list(design.table.columns), copy=True)
+        self.precision = pd.Series(precision_of(design, record), index=list(design.table.columns), copy=True)
 
     def predict(self, times: Any = None, deriv: int = 0, *, group: Any = None) -> pd.DataFrame:
         """The curves at this iteration, as `QLPSplineResults.predict` gives the final ones."""

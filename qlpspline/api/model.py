@@ -31,6 +31,7 @@ from qlpspline.model.curves import read_points
 from qlpspline.model.design import Design, read_design
 from qlpspline.model.estimation import estimate
 from qlpspline.model.fit import Fit
+from qlpspline.model.loglike import loglike
 from qlpspline.plots import numbers
 from qlpspline.plots.curves import plot_curves, plot_phase
 from qlpspline.plots.diagnostics import plot_diagnostics
@@ -74,7 +75,8 @@ class QLPSpline(Facade[Design]):
         The values of parameters that are not to be estimated.
     noise : "pooled", "separate", float or mapping
         One unknown standard deviation for all columns, one for each, or known ones. Columns that a
-        mapping leaves out have their own, estimated.
+        mapping leaves out have their own, estimated. Text in a mapping is the standard deviation, in
+        parameters, states, inputs and the column's own name for its fitted value.
     weights : column name, array or mapping, optional
         An observation of weight w has variance σ²/w.
     knots : int or sequence, optional
@@ -100,6 +102,14 @@ class QLPSpline(Facade[Design]):
     long : (str, str), optional
         For data with a row per measurement: the column that names what was measured, and the column of
         values.
+    family : str or mapping, optional
+        For all columns or for each: "normal", "poisson", "negbinomial", or "t" on 4 degrees of freedom.
+    censored : "marked" or mapping, optional
+        A column's detection limit: a number, a column's name, or `(low, high)`. "marked" reads cells such as
+        "<0.05".
+    priors : mapping, optional
+        For a parameter, text such as "lognormal(0, 1)", or a frozen SciPy distribution. `fit` then finds the
+        mode.
     """
 
     def __init__(
@@ -114,7 +124,7 @@ class QLPSpline(Facade[Design]):
         conditions: Iterable[Condition] = (),
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
         fixed: Mapping[str, float] | None = None,
-        noise: str | float | Mapping[str, float] = "pooled",
+        noise: str | float | Mapping[str, float | str] = "pooled",
         weights: Any = None,
         knots: Any = None,
         degree: int | None = None,
@@ -126,6 +136,9 @@ class QLPSpline(Facade[Design]):
         varying: Iterable[str] = (),
         events: Any = None,
         long: tuple[str, str] | None = None,
+        family: str | Mapping[str, str] | None = None,
+        censored: str | Mapping[str, Any] | None = None,
+        priors: Mapping[str, Any] | None = None,
     ) -> None:
         self._plain = read_design(system_of(ode), data, _keywords(locals(), "ode", "data"))
         self._ode = ode
@@ -139,6 +152,14 @@ class QLPSpline(Facade[Design]):
     def ode(self) -> ODE:
         """The equations."""
         return self._ode
+
+    def loglike(self, params: Any) -> float:
+        """The log-likelihood of the ODE's solution at `params`, which are given as `start_params` are.
+
+        Whatever they leave out, such as σ or an initial value, is at its best. Priors play no part. Where the
+        ODE has no solution, it is −∞.
+        """
+        return loglike(self._plain, params)
 
     def fit(
         self,
@@ -292,8 +313,8 @@ class QLPSplineResults(Estimates):
     ) -> Bootstrap:
         """Refit `n` simulated data sets. The result has `params`, `bse`, `conf_int()` and `n_failed`.
 
-        `kind` is "parametric" for normal noise, or "residual" to resample the residuals. The other
-        arguments are those of `qlpspline.replicate`.
+        `kind` is "parametric" for noise from each column's family, or "residual" to resample the residuals.
+        The other arguments are those of `qlpspline.replicate`.
         """
         return bootstrap(self._plain, n, kind, seed=seed, n_jobs=n_jobs, progress=progress)
 

@@ -141,6 +141,13 @@ class Grid:
             jet[leaps] = (jump / self.basis.width[leaps, None, None])[:, None]
         return jet
 
+    @cached_property
+    def origins(self) -> Sites:
+        """One point of weight 1 for each group, for rows that involve θ alone."""
+        basis, count = self.basis, self.problem.n_groups
+        values = np.zeros((count, 1, basis.degree + 1))
+        return Sites(basis, self.problem.domain[:, :1], values, np.ones((count, 1, 1)), basis.group_starts)
+
     def padded(self, by_row: Array) -> Array:
         """[row, ...] as [chunk, point, ...]."""
         padded = np.zeros((self._shape[0] * self._shape[1], *by_row.shape[1:]))

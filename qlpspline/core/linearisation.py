@@ -10,7 +10,7 @@ R = AᵀΓA, r = AᵀΓv and l = vᵀΓv with v = f − x′ − Aα and Γ the 
 """
 
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -18,6 +18,9 @@ from scipy.sparse import csr_array
 from .function import Array
 from .grid import Grid, Sites
 from .knots import carried, retimed
+from .likelihood import Working
+from .priors import prior_rows
+from .problem import variation
 
 _SLAB = 2_000_000
 
@@ -208,6 +211,31 @@ class ProcessRows:
         )
 
 
+class Scored(NamedTuple):
+    """The data under a `Likelihood`. `mean` and `scale` are [row, column]."""
+
+    mean: Array
+    scale: Array
+    working: Working
+    jets: tuple[Array, Array]
+    """Of the two rows of each measurement."""
+
+
+def scored(grid: Grid, states: Array, theta: Array) -> Scored:
+    """From the states at the data's sites."""
+    problem, sites = grid.problem, grid.data
+    assert problem.likelihood is not None
+    given = sites.times, states, problem.parameters(theta, sites.group), sites.inputs
+    mean, scale = (grid.by_row(own.jet(*given)) for own in (problem.observation, problem.likelihood.scale))
+    working = problem.likelihood.working(problem.values, mean[..., -1], scale[..., -1])
+    first, second = working.a[..., None] * mean, working.b[..., None] * scale
+    if working.c.any():
+        first += working.c[..., None] * scale
+    first[..., -1], second[..., -1] = working.of_mean, working.of_scale
+    first[problem.weights == 0] = second[problem.weights == 0] = 0.0
+    return Scored(mean[..., -1], scale[..., -1], working, (grid.padded(first), grid.padded(second)))
+
+
 class Point:
     """Coefficients [size, d] and parameters, with all residuals linearised there.
 
@@ -230,11 +258,17 @@ class Point:
                 coefs[at] = self.initial[..., -1]
             self.initial[..., -1] -= coefs[at]
         self.process = ProcessRows(grid, coefs, theta)
-        self.data = self._data_rows()
+        self.scored: Scored | None = None
+        self.further: dict[str, FunctionRows] = {}
+        """Under a likelihood: the rows of the "scales" and the "priors", which have their sites' weights."""
+        self.offset = self.prior_cost = 0.0
+        """What turns the squares of the data's and the further rows into the criterion; and the priors' part
+        of it."""
+        self.data = self._data_rows() if problem.likelihood is None else self._scored_rows()
         self.conditions = self._condition_rows() if grid.conditions else None
         self.column_ssr = np.einsum("ipc,ipc->c", self.data.residual * grid.data.weight, self.data.residual)
         self.defined = problem.timing.defined and bool(
-            np.isfinite(self.process.jet.sum() + self.column_ssr.sum())
+            np.isfinite(self.process.jet.sum() + self.column_ssr.sum() + self.offset)
         )
 
     def _data_rows(self) -> DirectRows | FunctionRows:
@@ -246,6 +280,59 @@ class Point:
         jet[..., -1] -= grid.measured
         jet[sites.weight == 0] = 0.0
         return FunctionRows(sites, jet, problem.n_states)
+
+    def _scored_rows(self) -> FunctionRows:
+        grid, problem, d = self.grid, self.grid.problem, self.coefs.shape[1]
+        self.scored = own = scored(grid, grid.data.curves(self.coefs), self.theta)
+        rows, scales = (FunctionRows(grid.data, jet, d) for jet in own.jets)
+        if own.jets[1][..., :-1].any():
+            self.further["scales"] = scales
+        if problem.priors:
+            self.prior_cost, residual, root = prior_rows(problem.priors, self.theta)
+            index, q = problem.layout.index, len(problem.layout.varying)
+            # A shared parameter's prior counts once.
+            counted = problem.layout.varying | (np.arange(len(index)) == 0)[:, None]
+            jet = np.zeros((len(index), 1, q, d + q + 1))
+            jet[:, 0, np.arange(q), d + np.arange(q)], jet[:, 0, :, -1] = (
+                root[index] * counted,
+                residual[index] * counted,
+            )
+            self.further["priors"] = FunctionRows(grid.origins, jet, d)
+        squares = sum(np.vdot(each.residual, each.residual) for each in (rows, *self.further.values()))
+        deviance = -2 * own.working.log_density.sum() - problem.nobs * np.log(2 * np.pi)
+        self.offset = float(deviance + self.prior_cost - squares + 0 * sum(jet.sum() for jet in own.jets))
+        return rows
+
+    @property
+    def variation(self) -> Array:
+        """Of each column, in the units of its residuals."""
+        problem = self.grid.problem
+        return (
+            problem.variation if self.scored is None else variation(problem.values, self.scored.working.a**2)
+        )
+
+    @property
+    def further_cost(self) -> float:
+        """What a likelihood and its priors add to the data's sum of squares."""
+        return self.offset + sum(
+            float(np.vdot(rows.residual, rows.residual)) for rows in self.further.values()
+        )
+
+    def residuals_with(self, states: Array, theta: Array) -> Array:
+        """The data's residuals for other states, [row, d], and another θ, with the same weights."""
+        grid, problem = self.grid, self.grid.problem
+        given = (
+            grid.data.times,
+            grid.padded(states),
+            problem.parameters(theta, grid.data.group),
+            grid.data.inputs,
+        )
+        mean = problem.observation.values(*given)
+        if self.scored is None or problem.likelihood is None:
+            return np.where(grid.data.weight > 0, mean - grid.measured, 0.0)
+        (own_mean, own_scale, working, _), scale = self.scored, problem.likelihood.scale.jet(*given)[..., -1]
+        change = working.a * (grid.by_row(mean) - own_mean) + working.c * (grid.by_row(scale) - own_scale)
+        return grid.padded(np.where(problem.weights > 0, working.of_mean + change, 0.0))
 
     def _condition_rows(self) -> FunctionRows:
         problem, sites = self.grid.problem, self.grid.conditions

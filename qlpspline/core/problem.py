@@ -11,10 +11,14 @@ from .arrow import Layout
 from .forcings import Forcings
 from .function import Array, Scalars
 from .instants import Instants, Schedule, Timing
+from .likelihood import Likelihood
+from .priors import Prior
 from .process import Initial, Observation, Process
 
 _MOST_BANDED_STATES = 24
 """About where the two kinds of factorisation take the same time on a chain."""
+_USUAL_SIGNAL = 100.0
+"""The variance of a signal over that of its noise, where only the order of magnitude matters."""
 _DENSE_SHARE = 0.25
 """With more of ∂f/∂x in use, a sparse factor fills in, and is slower than a dense one."""
 
@@ -61,6 +65,24 @@ class Problem:
     high: Array
     moves: bool = False
     """Whether the knots follow the times that move with θ. If not, those are left to their refinement."""
+    likelihood: Likelihood | None = None
+    """None for Gaussian noise whose τ is known or profiled out. With one, `weights` and τ are all 1."""
+    priors: Sequence[Prior] = ()
+    """They need a `likelihood`."""
+
+    @cached_property
+    def gaussian(self) -> "Problem":
+        """The problem itself, or else its likelihood's stand-in."""
+        if self.likelihood is None:
+            return self
+        return replace(self, likelihood=None, priors=(), **self.likelihood.stand_in._asdict())
+
+    @property
+    def noise_only(self) -> Array:
+        """Which entries of θ move no curve and no mean."""
+        return (
+            np.zeros(self.layout.size, dtype=bool) if self.likelihood is None else self.likelihood.noise_only
+        )
 
     def at(self, theta: Array) -> "Problem":
         timing = self.schedule.timing(theta, self.domain) if self.moves else self.timing
@@ -141,16 +163,19 @@ class Problem:
             if transform.kind == "log":
                 which = state if state >= 0 else slice(None)
                 resolution[which] = np.minimum(resolution[which], 0.01 * np.exp(-np.ptp(values)))
+        for column, family in enumerate(self.likelihood.families if self.likelihood else ()):
+            if family.is_count:
+                which = state if (state := self.observation.state[column]) >= 0 else slice(None)
+                resolution[which] = np.minimum(resolution[which], 0.1 / (1 + self.values[:, column].max()))
         return resolution
 
     @cached_property
     def variation(self) -> Array:
-        """Each column's weighted sum of squares about its mean; never zero."""
-        total = self.weights.sum(0)
-        mean = np.einsum("nc,nc->c", self.weights, self.values) / total
-        variation = np.einsum("nc,nc->c", self.weights, (self.values - mean) ** 2)
-        level = total * mean**2
-        return np.where(variation > 1e-20 * level, variation, np.where(level > 0, level, total))
+        """Each column's weighted sum of squares about its mean. With a likelihood, only a `Point`
+        knows it."""
+        return (
+            variation(self.values, self.weights) if self.likelihood is None else _USUAL_SIGNAL * self.counts
+        )
 
     def parameters(self, theta: Array, group: Array) -> Scalars:
         """θ as a model function takes it, for points of shape [len(group), any]."""
@@ -161,6 +186,14 @@ class Problem:
     def inputs(self, times: Array, group: Array) -> list[Any]:
         """At times [chunk, point], where `group` is sorted and says whose chunk it is."""
         return self.forcings.at(times, group)
+
+
+def variation(values: Array, weights: Array) -> Array:
+    """Never zero."""
+    total = weights.sum(0) + 1e-300
+    mean = np.einsum("nc,nc->c", weights, values) / total
+    squares, level = np.einsum("nc,nc->c", weights, (values - mean) ** 2), total * mean**2
+    return np.where(squares > 1e-20 * level, squares, np.where(level > 0, level, total))
 
 
 def margin_of(domain: Array) -> float:

@@ -75,13 +75,16 @@ class Step:
         self.rigid = weights.limit and not problem.n_free_initial
         """Whether θ alone determines the curves."""
         self.damping = 0.0 if self.rigid else damping
-        self.information = float(weights.precision @ problem.variation)
+        self.information = float(weights.precision @ point.variation)
         """The weighted sum of squares of the signal: the curvature of a relative change of order one."""
         self.ridge = ridge * self.information / problem.n_groups / weights.state_scale**2
         self.terms: list[tuple[Rows, Array]] = [(point.data, grid.data.weight * weights.precision)]
-        """Each kind of residual with its weights: the data, any conditions, and at a finite γ the ODE."""
+        """Each kind of residual with its weights: the data, any conditions, any further rows, and at a finite
+        γ the ODE."""
         if point.conditions is not None:
             self.terms.append((point.conditions, self._condition_weights(point.conditions)))
+        self._further = slice(len(self.terms), len(self.terms) + len(point.further))
+        self.terms += [(rows, rows.sites.weight) for rows in point.further.values()]
         if not weights.limit:
             self.terms.append((point.process, grid.nodes.weight * weights.finite_compliance))
         is_sparse = (
@@ -125,6 +128,8 @@ class Step:
             if self.rigid:
                 return MarchingSystem(basis, process.matrix, columns, scale)
         blocks = point.data.gram(weights.precision)
+        if (scales := point.further.get("scales")) is not None and scales.by_state.any():
+            blocks += scales.gram(np.ones(1))
         if (rows := point.conditions) is not None:
             local = (rows.sites.values[:, 0, :, None] * rows.by_state[:, 0]).reshape(
                 len(rows.residual), 1, -1
@@ -276,10 +281,17 @@ class Step:
             for rows, _ in self.terms
         ]
 
-    def condition_cost(self, residuals: list[Array]) -> float:
-        """Σ κ (Sα − s)² over the soft conditions, from the residuals of all `terms`."""
-        rows = self.point.conditions
-        return 0.0 if rows is None else soft_cost(rows.sites, residuals[1])
+    def side_cost(self, residuals: list[Array]) -> float:
+        """From the residuals of all `terms`: Σ κ (Sα − s)² over the soft conditions, and the point's
+        further cost."""
+        rows, further = self.point.conditions, (float(np.vdot(own, own)) for own in residuals[self._further])
+        return sum(further, self.point.offset) + (
+            0.0 if rows is None else soft_cost(rows.sites, residuals[1])
+        )
+
+    def linear(self, name: str) -> Array:
+        """T + A Z of the point's further rows of that name."""
+        return self.residuals[self._further][list(self.point.further).index(name)]
 
     @cached_property
     def coefficient_covariance(self) -> Array:

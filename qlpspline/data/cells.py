@@ -33,8 +33,7 @@ _TEXT_REMEDIES = (
     ),
     (
         r"[<>≤≥].*",
-        "is a limit, not a measurement. Censored values are not supported: put a number in its place, "
-        "or NaN to leave it out.",
+        'is a limit, not a measurement. Give censored="marked" to fit it as one.',
     ),
 )
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qlpspline._errors import InputError
-from qlpspline.data.cells import to_floats
+from qlpspline.data.censoring import limit_columns, read_censored, require_measured
 from qlpspline.data.checks import blank_column_notes, check_transform, missing_code_notes
 from qlpspline.data.dates import read_times
 from qlpspline.data.domain import axis_notes, confined, group_domains, make_axis, split_domain
@@ -41,6 +41,7 @@ def read_table(
     tables: Sequence[str] = (),
     doses: Sequence[Any] = (),
     keeps_idle_rows: bool = False,
+    censored: Any = None,
 ) -> Table:
     """Check a DataFrame or a mapping of columns, and copy what the model needs into arrays.
 
@@ -55,7 +56,16 @@ def read_table(
     from_data = input_columns(inputs, given_inputs)
     apart = [name for name in inputs if name not in from_data]
     wanted = Wanted(
-        time, group, states, observed, weight_columns(weights), from_data, apart, maybe_constants, definitions
+        time,
+        group,
+        states,
+        observed,
+        weight_columns(weights),
+        from_data,
+        apart,
+        maybe_constants,
+        definitions,
+        limit_columns(censored),
     )
     roles = assign_roles(source, wanted)
     found = roles.found
@@ -65,8 +75,7 @@ def read_table(
 
     time_column = source.column(found[time])
     raw_times = read_times(time_column)
-    # Column by column in memory, since NumPy is slow to reduce along a short last axis.
-    values = np.array([to_floats(source.column(found[name])) for name in roles.columns]).T
+    values, detection = read_censored(censored, source, found, roles.columns)
     weight, more = read_weights(weights, source, found, roles.columns, ~np.isnan(values))
     notes += more
     present = weight > 0
@@ -79,6 +88,9 @@ def read_table(
     if not filled.all():
         notes += blank_column_notes(filled, roles, observed, source, weights is not None)
         values, weight = values[:, filled], weight[:, filled]
+    kept = tuple(name for name, keep in zip(roles.columns, filled, strict=True) if keep)
+    if detection is not None:
+        require_measured(values, detection := detection[..., filled], kept)
 
     timed = ~np.isnan(raw_times.values)
     if (untimed := measured & ~timed).any():
@@ -117,7 +129,7 @@ def read_table(
         group=codes,
         group_name=group,
         group_labels=groups.labels,
-        columns=tuple(name for name, keep in zip(roles.columns, filled, strict=True) if keep),
+        columns=kept,
         values=np.ascontiguousarray(values[rows]),
         weights=np.ascontiguousarray(weight[rows]),
         rows=rows,
@@ -128,6 +140,7 @@ def read_table(
         unused=roles.unused,
         notes=(*notes, *more),
         remarks=tuple(on_off_remarks(forcings, given_inputs)),
+        limits=None if detection is None else np.ascontiguousarray(detection[:, rows]),
         doses=read_doses(doses, states, axis, group, groups),
         idle=np.column_stack([groups.codes[idle], all_times[idle]]) if keeps_idle_rows else None,
     )

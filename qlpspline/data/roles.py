@@ -22,6 +22,7 @@ class Wanted(NamedTuple):
     other_inputs: Sequence[str]
     constants: Sequence[str]
     definitions: Sequence[str] = ()  # measured if a column has the name
+    limits: Sequence[str] = ()
 
 
 class Roles(NamedTuple):
@@ -90,6 +91,8 @@ def _required(wanted: Wanted) -> dict[str, tuple[str, str]]:
         required.setdefault(name, ("for observe", "Each key of observe must be a column."))
     for name in wanted.weights:
         required.setdefault(name, ("for weights", "Name a column, or give the weights themselves."))
+    for name in wanted.limits:
+        required.setdefault(name, ("for censored", "Name a column of limits, or give a number."))
     for name in wanted.inputs:
         required.setdefault(name, ("for that input", f"Add the column, or give inputs={{{name!r}: ...}}."))
     return required

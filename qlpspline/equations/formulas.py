@@ -68,6 +68,8 @@ class Formulas:
     observed: SymbolicFunction | None
     summed: tuple[bool, ...]
     """For each observed column, whether it uses a total."""
+    scales: SymbolicFunction | None
+    """Of each observed column's noise."""
     named: SymbolicFunction | None
     boluses: tuple[Bolus, ...]
     event_clocks: tuple[tuple[int, SymbolicFunction], ...]
@@ -82,6 +84,7 @@ def compile_formulas(
     observed: Sequence[tuple[str, str | int]] = (),
     named: Names = (),
     events: Sequence[Event] = (),
+    scales: Sequence[str | float] = (),
 ) -> Formulas:
     """`sizes` count the ODE's own parameters and inputs. A column is given by its text, or by its state."""
     texts = tuple(
@@ -95,7 +98,7 @@ def compile_formulas(
     )
     # Only a function with a graph is worth remembering, and a user's own may not be kept alive.
     build: Callable[..., Formulas] = _remembered if isinstance(function, SymbolicFunction) else _build
-    return build(function, vocabulary, parameters, sizes, tuple(observed), named, texts)
+    return build(function, vocabulary, parameters, sizes, tuple(observed), named, texts, tuple(scales))
 
 
 def untimed_inputs(vocabulary: Vocabulary, texts: Sequence[str]) -> list[str]:
@@ -120,6 +123,7 @@ def _build(
     observed: tuple[tuple[str, str | int], ...],
     named: Names,
     events: tuple[_EventText, ...],
+    scales: tuple[str | float, ...],
 ) -> Formulas:
     own = function if isinstance(function, SymbolicFunction) else None
     compiler, d = Compiler(vocabulary, parameters, own.graph.copy() if own else None), len(vocabulary.states)
@@ -131,6 +135,14 @@ def _build(
         for column, text in observed
     ]
     definitions = [compiler.node(f"`{name}`", f"define[{name!r}]", totals=True) for name in named]
+    fitted = {column: node for (column, _), node in zip(observed, columns, strict=True)}
+    others = {
+        column: node for column, node in fitted.items() if column not in (*vocabulary.states, *parameters)
+    }
+    spreads = [
+        compiler.node(text, f"noise[{column!r}]", True, others | {column: fitted[column]})
+        for column, text in zip(fitted, scales, strict=False)
+    ]
     shape = d + len(compiler.totals), len(parameters), len(vocabulary.inputs)
     builder = _Events(compiler, shape)
     for position, event in enumerate(events):
@@ -141,11 +153,14 @@ def _build(
         outputs = [*map(graph.add, own.outputs, added), *compiler.totals]
         rates = symbolic = SymbolicFunction(graph, outputs, *shape)
     elif own is None and (
-        shape[0] > d or shape[2] > sizes[1] or events or graph.leaves([*columns, *definitions], "table")
+        shape[0] > d
+        or shape[2] > sizes[1]
+        or events
+        or graph.leaves([*columns, *definitions, *spreads], "table")
     ):
         symbolic = SymbolicFunction(graph, added, *shape)
         rates = Extended(function, (d, *sizes), symbolic)
-    roots = [*(symbolic.outputs if symbolic else ()), *columns, *definitions]
+    roots = [*(symbolic.outputs if symbolic else ()), *columns, *definitions, *spreads]
     roots += [node for bolus in builder.boluses for node in bolus.after.outputs]
     tables = graph.leaves(roots, "table")
     only_tables = tables - graph.leaves(roots, "u") - set(range(0 if own else sizes[1]))
@@ -157,6 +172,7 @@ def _build(
         has_tables=bool(tables),
         observed=SymbolicFunction(graph, columns, *shape) if columns else None,
         summed=tuple(map(compiler.sums, columns)),
+        scales=SymbolicFunction(graph, spreads, *shape) if spreads else None,
         named=SymbolicFunction(graph, definitions, *shape) if definitions else None,
         boluses=tuple(builder.boluses),
         event_clocks=tuple(builder.clocks),

@@ -50,11 +50,12 @@ def make_schedule(
     setting: Setting,
     observed: Sequence[tuple[str, str | int]] = (),
     named: Names = (),
+    scales: Sequence[str | float] = (),
 ) -> Schedule:
     inputs = {**setting.inputs, **_infusions(setting)}
     vocabulary, sizes = system.vocabulary.with_inputs(list(inputs)), (len(system.params), len(system.inputs))
     formulas = compile_formulas(
-        system.function, vocabulary, parameters.names, sizes, observed, named, setting.events
+        system.function, vocabulary, parameters.names, sizes, observed, named, setting.events, scales
     )
     series, length = list(inputs.values()), float(np.ptp(setting.domain))
     spans = [np.ptp(getattr(own[0], "times", 0.0)) or length for own in series] if formulas.has_tables else []

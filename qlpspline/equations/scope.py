@@ -1,7 +1,7 @@
 """What the names in a text stand for: states, parameters, inputs, and other texts."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -163,11 +163,15 @@ class Compiler(_Scope):
         self._built: set[str] = set()
         self.totals: list[int] = []
 
-    def node(self, text: object, where: str, totals: bool = False) -> int:
+    def node(
+        self, text: object, where: str, totals: bool = False, own: Mapping[str, int] | None = None
+    ) -> int:
+        """Its `own` names stand for other nodes in this text, but not in the definitions that it uses."""
         text, defined = as_text(text, where), self.vocabulary.defined
         for name in self.vocabulary.needs(text, where, self._built):
             self._nodes[name] = parse(*defined[name], self)
-        node = parse(text, where, self)
+        usual, self._nodes = self._nodes, self._nodes | dict(own) if own else self._nodes
+        node, self._nodes = parse(text, where, self), usual
         if not totals and self.sums(node):
             raise InputError(
                 f"{where} uses total, which is only for what is measured. Write it in observe, and for a "

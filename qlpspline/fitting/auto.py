@@ -1,5 +1,7 @@
 """method="auto", and the same fit again from a finished one."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from qlpspline.core.function import Array
@@ -9,6 +11,7 @@ from qlpspline.core.problem import Problem
 
 from .algorithm import Scheme, iterate
 from .coordinates import Coordinates
+from .dispersion import without_signs
 from .drift.fit import fit_marginal, refit_marginal
 from .estimate import Compliance, Estimate, FitError, Options, Trace
 from .finite import fit_finite
@@ -34,9 +37,18 @@ def fit_auto(starts: Starts, options: Options) -> Estimate:
     is_unlimited = _is_unlimited(options.compliance, found)
     pvalue = drift_pvalue(found) if is_unlimited and not found.failure else np.nan
     if options.basis is None and is_unlimited:
-        return found.amended(drift_pvalue=pvalue)
+        return _unsigned(found.amended(drift_pvalue=pvalue))
     finite = fit_finite(found, starts, options)
     return finite.amended(outcomes=found.outcomes, doubt=found.doubt, drift_pvalue=pvalue)
+
+
+def _unsigned(found: Estimate) -> Estimate:
+    theta = without_signs(found.step.point) if found.problem.likelihood else found.theta
+    if np.array_equal(theta, found.theta):
+        return found
+    return replace(
+        found, theta=theta, outcomes=(found.outcomes[0]._replace(theta=theta), *found.outcomes[1:])
+    )
 
 
 def _is_unlimited(choice: Compliance, found: Estimate) -> bool:

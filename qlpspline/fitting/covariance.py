@@ -91,7 +91,13 @@ def _meat(estimate: Estimate, serial: bool) -> Array:
     """[group, q, q]: the variance of the score."""
     step, problem = estimate.step, estimate.problem
     weight, linear = step.terms[0][1], step.residuals[0]
-    scores = step.point.grid.by_row(np.einsum("ipck,ipc->ipk", linear[..., :-1], weight * linear[..., -1]))
+    scales = [step.linear("scales")] if "scales" in step.point.further else []
+    scores = step.point.grid.by_row(
+        sum(
+            (np.einsum("ipck,ipc->ipk", own[..., :-1], weight * own[..., -1]) for own in (linear, *scales)),
+            np.zeros(()),
+        )
+    )
     group = problem.group
     if serial:
         # Rows at one time have no order.
@@ -106,11 +112,18 @@ def _meat(estimate: Estimate, serial: bool) -> Array:
         smoothed[:-lag] += bartlett * scores[lag:]
     meat = np.zeros((problem.n_groups, scores.shape[1], scores.shape[1]))
     np.add.at(meat, group, scores[:, :, None] * smoothed[:, None])
-    meat *= problem.nobs / max(problem.nobs - estimate.edf - len(estimate.theta), 0.5)
+    meat *= (
+        1.0
+        if problem.likelihood
+        else problem.nobs / max(problem.nobs - estimate.edf - len(estimate.theta), 0.5)
+    )
     if step.layout.is_dense:
         meat = meat.sum(0, keepdims=True)
-    # Conditions have no scatter to measure, so they count at their stated weight.
-    return meat + (criterion(step).gram - step.fit.gram)[:, :-1, :-1]
+    # Conditions and priors have no scatter to measure, so they count at their stated weight.
+    stated = criterion(step).gram - step.fit.gram
+    for own in scales:
+        stated = stated - Quadratic(step.layout, step.point.grid.data.products(own, own)).gram
+    return meat + stated[:, :-1, :-1]
 
 
 def _sandwich(bread: Inverse, meat: Array) -> Inverse:

@@ -54,9 +54,14 @@ def restricted_deviance(problem: Problem, column_ssr: Array, dimension: float) -
     return float(np.where(np.isnan(known), estimated, known * column_ssr).sum())
 
 
+def deviance_at(point: Point) -> float:
+    """Under any likelihood, and without the priors."""
+    return deviance(point.grid.problem, point.column_ssr) + point.further_cost - point.prior_cost
+
+
 def misfit(point: Point) -> float:
-    """The deviance, and the cost of the soft conditions."""
-    return deviance(point.grid.problem, point.column_ssr) + point.soft_cost
+    """The deviance, and the cost of the priors and the soft conditions."""
+    return deviance_at(point) + point.prior_cost + point.soft_cost
 
 
 def is_plentiful(problem: Problem) -> bool:

@@ -16,9 +16,10 @@ from qlpspline.core.step import Step, Weights
 
 from .coordinates import Coordinates
 from .corners import pins
+from .dispersion import under
 from .estimate import Estimate, Trace
 from .mesh import moved
-from .noise import deviance, estimate_precision
+from .noise import deviance_at, estimate_precision
 from .polish import polished
 from .routes import SLOW, by_stages, solution_from, solution_near
 from .size import fits
@@ -40,6 +41,8 @@ _MOST_CORNERS, _CORNER_GAIN = 8, 1e-3
 _OPTIMISM, _BEHIND = 1.5, 4.0
 """A start is dropped if this multiple of the promised gain would still leave it two standard
 errors behind."""
+_ROUGH_TOL = 0.1
+"""For a stand-in, whose optimum is about a standard error from the true one anyway."""
 _LENIENCE = 5.0
 """On the way the likelihood need only be right to about 1, which is this many times the final allowance."""
 
@@ -81,13 +84,26 @@ def follow(starts: Starts, start: Start, basis: Basis, trace: Trace, goal: Goal)
         problem, Coordinates.by_factors(problem, sizes), trace, dimension, *goal, starts.least_scale
     )
     early = replace(solutions, coordinates=replace(solutions.coordinates, held=start.held))
+    if starts.target.likelihood is not None:
+        solutions, early = (
+            replace(solutions, problem=starts.target),
+            replace(early, rival=np.inf, tol=_ROUGH_TOL),
+        )
     current = solution_from(early, basis, start.shots, starts.scale(start)) if start.shots else None
     began_at = current.value if current and len(start.shots) == 1 else np.inf
     current = current or by_stages(Stages(starts, start, basis, trace), early)
     if current is None:
         return _ended(None, np.inf, trace, goal)
     if not current.weights.limit:
-        return _ended(unfinished(current.point, current.weights, trace), np.inf, trace, goal)
+        point = under(starts.target, current.point)
+        return _ended(
+            unfinished(point, current.weights, trace) if point.defined else None, np.inf, trace, goal
+        )
+    if starts.target.likelihood is not None:
+        if (current := _under_likelihood(early, solutions, current, len(start.shots) != 1)) is None:
+            return _ended(None, np.inf, trace, goal)
+        early = replace(early, problem=starts.target)
+        began_at = current.value if np.isfinite(began_at) else np.inf
     if start.held is not None:
         with trace.at_most(SLOW):
             current = descend(replace(early, rival=np.inf), current)[0].in_coordinates(solutions.coordinates)
@@ -98,13 +114,28 @@ def follow(starts: Starts, start: Start, basis: Basis, trace: Trace, goal: Goal)
     return replace(_ended(estimate, np.inf if refuted else current.value, trace, goal), began_at=began_at)
 
 
+def _under_likelihood(
+    early: Solutions, solutions: Solutions, current: Iterate, is_rough: bool
+) -> Iterate | None:
+    """A rough start first descends on the stand-in, which has none of the likelihood's plateaus."""
+    if is_rough:
+        with early.trace.at_most(_LEG):
+            current = _smooth_descent(early, current)[0]
+    point, scale = under(solutions.problem, corrected(current)), current.weights.state_scale
+    return (
+        solution_near(replace(solutions, coordinates=early.coordinates), point, scale)
+        if point.defined
+        else None
+    )
+
+
 def _is_hopeless(solutions: Solutions, current: Iterate) -> bool:
     """Other starts try an estimated time in other places, so this one need not be followed there."""
     return current.value - _OPTIMISM * current.left(solutions) > solutions.rival + _BEHIND
 
 
 def _ended(estimate: Estimate | None, value: float, trace: Trace, goal: Goal) -> Path:
-    own = np.inf if estimate is None else deviance(estimate.problem, estimate.step.point.column_ssr)
+    own = np.inf if estimate is None else deviance_at(estimate.step.point)
     if estimate is not None and not value < goal.rival:
         estimate = replace(estimate)  # without its linearisation, which may be large
     return Path(estimate, value, own, trace.work, trace.allowance)
@@ -184,10 +215,10 @@ def unfinished(point: Point, weights: Weights, trace: Trace) -> Estimate | None:
     """Curves that are no solution, so that they can still be shown, with the τ of their own residuals."""
     problem = point.grid.problem
     try:
-        dimension = Step(point, weights).edf + problem.layout.size
+        dimension = 0 if problem.likelihood else Step(point, weights).edf + problem.layout.size
         precision = estimate_precision(problem, point.column_ssr, dimension)
         # γ keeps its strength against the data.
-        ratio = (precision @ problem.variation) / (weights.precision @ problem.variation)
+        ratio = (precision @ point.variation) / (weights.precision @ problem.gaussian.variation)
         step = Step(point, replace(weights, precision=precision, compliance=weights.compliance * ratio))
     except np.linalg.LinAlgError:
         return None

@@ -66,8 +66,8 @@ class Ranking:
         first = self._outcome(number, -np.inf)
         others = (self._outcome(other, first.deviance) for other in range(len(self.paths)) if other != number)
         estimate = chosen.estimate
-        if estimate.problem.values is not self.starts.problem.values:  # it has come from another process
-            estimate = replace(estimate, problem=self.starts.problem.at(estimate.theta))
+        if estimate.problem.values is not self.starts.target.values:  # it has come from another process
+            estimate = replace(estimate, problem=self.starts.target.at(estimate.theta))
         return estimate.amended(
             outcomes=(first, *sorted(others, key=lambda outcome: outcome.deviance)),
             rival=self._rival(chosen, estimate) if chosen.converged else None,

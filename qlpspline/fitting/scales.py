@@ -59,7 +59,7 @@ def compliance_at(problem: Problem, span: float, precision: Array, scale: Array)
 def mesh_tolerance(point: Point) -> float:
     """The relative error in the states that should leave the estimates where they are."""
     problem = point.grid.problem
-    relative_noise = np.sqrt(mean_squares(problem, point.column_ssr) * problem.counts / problem.variation)
+    relative_noise = np.sqrt(mean_squares(problem, point.column_ssr) * problem.counts / point.variation)
     # Derivatives are less accurate than values, and no integrator checks a condition.
     order = 0 if problem.conditions is None else 0.5 + min(problem.conditions.deriv.max(), 2)
     error = relative_noise.min() / np.sqrt(max(problem.nobs, _FEWEST))

@@ -12,6 +12,8 @@ from scipy import special
 
 from qlpspline.core.drift import DriftSystem, Dynamics
 from qlpspline.core.function import Array
+from qlpspline.core.linearisation import Point
+from qlpspline.core.mixtures import Mixture
 from qlpspline.core.step import Step
 
 from .estimate import Estimate, inverse_hessian
@@ -26,26 +28,52 @@ _ABOVE_FLOOR = 100.0
 
 
 def standardised(estimate: Estimate) -> Array:
-    """[row, column]: residuals, or with process noise the one-step prediction errors, of variance one."""
+    """[row, column]: residuals, or with process noise the one-step prediction errors, of variance one.
+
+    Under a likelihood they are quantile residuals, whose random part has a fixed seed.
+    """
     step = estimate.step
     point, weights, weight = step.point, step.weights, step.terms[0][1]
-    residual, variance = point.data.residual, np.zeros(())
+    residual, variance, terms = point.data.residual, np.zeros(point.data.residual.shape), step.terms[:-1]
     if weights.marginal:
         dynamics, sites = (
             Dynamics(point.process, weights.process_variance, weights.state_scale),
             point.grid.data,
         )
-        system = DriftSystem(
-            dynamics, point.data.gram(weights.precision), np.arange(len(weights.state_scale))
+        gram = point.data.gram(weights.precision) + sum(
+            rows.gram(np.ones(1)) for rows in point.further.values()
         )
-        force = point.data.project((weight * residual)[..., None])
+        system = DriftSystem(dynamics, gram, np.arange(len(weights.state_scale)))
+        force = np.sum([rows.project((own * rows.residual)[..., None]) for rows, own in terms], axis=0)
         change, blocks = system.predictions(force, point.process.residual[..., None])
         change = change.reshape(len(change), -1, len(weights.state_scale))
         states = sites.values @ (change if sites.interval is None else change[sites.interval])
         by_state = point.data.by_state
         residual = residual + (by_state @ states[..., None])[..., 0]
         variance = (by_state @ sites.covariance(blocks) * by_state).sum(-1)
+    if point.scored is not None:
+        return _quantile_residuals(
+            point, point.grid.by_row(residual - point.data.residual), point.grid.by_row(variance)
+        )
     return point.grid.by_row(-residual * np.sqrt(weight / (1 + weight * variance)))
+
+
+def _quantile_residuals(point: Point, change: Array, variance: Array) -> Array:
+    """`change` and `variance` are those of the working residuals, from the fit to the prediction."""
+    problem, likelihood, own = point.grid.problem, point.grid.problem.likelihood, point.scored
+    assert likelihood is not None and own is not None
+    unit, sides = np.where(own.working.a > 0, 1 / own.working.a, 0.0), likelihood.sides(problem.values)
+    mean, error, scale = (
+        own.mean + change * unit,
+        np.sqrt(np.abs(variance)) * unit,
+        own.scale * likelihood.shrinkage,
+    )
+    uniform, found = np.random.default_rng(0).random(mean.shape), np.zeros(mean.shape)
+    for column, family in enumerate(likelihood.families):
+        at = problem.weights[:, column] > 0, column
+        mixture = Mixture(family, mean[at], scale[at], error[at])
+        found[at] = mixture.residuals(problem.values[at], sides[at], uniform[at])
+    return found
 
 
 def drift_pvalue(estimate: Estimate) -> float:

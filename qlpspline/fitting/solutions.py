@@ -86,7 +86,7 @@ class Solutions:
 
     def value(self, step: Step, residuals: list[Array]) -> float:
         ssr = np.einsum("ipc,ipc->c", residuals[0] * step.point.grid.data.weight, residuals[0])
-        return restricted_deviance(self.problem, ssr, self.dimension) + step.condition_cost(residuals)
+        return restricted_deviance(self.problem, ssr, self.dimension) + step.side_cost(residuals)
 
     def is_done(self, current: Iterate, trials: list[Trial]) -> bool:
         left = current.left(self)
@@ -108,7 +108,9 @@ class Solutions:
 
     def reach(self, current: Iterate, move: Move, bar: float) -> tuple[float, Iterate | None]:
         scale, error = current.weights.state_scale, _VALUE_SHARE * move.promised
-        found = self.project(move.point, scale, error, move.next_damping, move.damping, move.residuals)
+        # Working residuals change their meaning from one point to the next.
+        aims = move.residuals if self.problem.likelihood is None else None
+        found = self.project(move.point, scale, error, move.next_damping, move.damping, aims)
         if found is None or not found.value < bar:
             return np.inf, None
         finer = self.resolved(found, error)

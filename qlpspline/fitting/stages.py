@@ -87,7 +87,7 @@ class Relaxed:
 
     def value(self, step: Step, residuals: list[Array]) -> float:
         data, process = (np.vdot(step.terms[k][1] * residuals[k], residuals[k]) for k in (0, -1))
-        return float(data + process) + step.condition_cost(residuals)
+        return float(data + process) + step.side_cost(residuals)
 
     def sharpened(self, current: Iterate, error: float) -> Iterate:
         return current

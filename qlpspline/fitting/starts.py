@@ -16,6 +16,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from qlpspline.core.function import Array
+from qlpspline.core.problem import Problem
 
 from .clocks import Clock, Gaps
 from .coordinates import Coordinates
@@ -75,6 +76,8 @@ MOSTLY_NOISE = 0.5
 """The share of the data's variance beyond which their slopes say nothing."""
 _NEGLIGIBLE = 1e-2
 """The share of its balanced size below which a state of a large network needs no digits of its own."""
+_PRIOR_TAIL = 0.1
+"""A guess is moved out of the tails of its prior that hold this much."""
 _OFF_ZERO = 0.1
 """The share of its level at which a first curve lies if it starts at zero, where nothing would act on it."""
 
@@ -109,12 +112,16 @@ class Start:
 
 
 class Starts:
-    def __init__(self, survey: Survey, hints: Hints) -> None:
-        self.survey, self.hints, self.problem = survey, hints, survey.problem
+    """Starts are for `problem`, which is the `target` or its Gaussian stand-in."""
+
+    def __init__(self, target: Problem, hints: Hints) -> None:
+        self.target, self.hints, self.problem = target, hints, target.gaussian
+        self.survey = survey = Survey(self.problem)
+        self.of_curves = ~target.noise_only
         self.measured = np.zeros(self.problem.n_states, dtype=bool)
         state = self.problem.observation.state
         self.measured[state[state >= 0]] = True
-        self.is_given = not np.isnan(hints.theta).all()
+        self.is_given = not np.isnan(hints.theta[self.of_curves]).all()
         drawn = self.measured.all() and survey.noise < MOSTLY_NOISE
         self.prefers_shooting = not self.problem.n_free_initial and not drawn
         """The data cannot draw hidden or noisy curves, but an integrator can from known initial values."""
@@ -125,7 +132,14 @@ class Starts:
 
     def _guess(self, known: Array) -> tuple[Array, Array]:
         theta, sizes = self.hints.magnitudes(self.survey.rate, known)
-        return theta * np.exp(_ASYMMETRY * np.sin(_GOLDEN_ANGLE * self.problem.layout.parameter)), sizes
+        theta = theta * np.exp(_ASYMMETRY * np.sin(_GOLDEN_ANGLE * self.problem.layout.parameter))
+        for at, density, _, _ in self.target.priors:
+            within = density.cdf([self.problem.low[at], self.problem.high[at]])
+            low, high = density.ppf(
+                within[0] + np.diff(within, axis=0) * np.array([[_PRIOR_TAIL], [1 - _PRIOR_TAIL]])
+            )
+            theta[at] = np.where(np.isfinite(low + high), np.clip(theta[at], low, high), theta[at])
+        return theta, sizes
 
     def _inside(self, theta: Array) -> Array:
         """Guesses moved within the bounds, and off them."""
@@ -295,7 +309,7 @@ class Starts:
         """The parameters that may be on a plateau that reaches to infinity."""
         theta, variances = estimate.theta, estimate.inverse.variances()
         loose = ((variances > theta**2) | estimate.inverse.undetermined) & (theta != 0)
-        loose &= ~self._is_timed
+        loose &= ~self._is_timed & self.of_curves
         if not loose.any():
             return loose
         sizes = self.balanced[0]

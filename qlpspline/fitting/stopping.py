@@ -70,7 +70,11 @@ def is_enough(starts: Starts, ranking: Ranking) -> bool:
         return False
     if not look.poor and (n_tried - ranking.paths.index(best) > _MOST_IN_VAIN or starts.clocks):
         return True
-    n, w, is_whole = ranking.n_solved, ranking.n_optima, not np.isnan(starts.hints.theta).any()
+    n, w, is_whole = (
+        ranking.n_solved,
+        ranking.n_optima,
+        not np.isnan(starts.hints.theta[starts.of_curves]).any(),
+    )
     unseen = _UNSEEN_IF_POOR if look.poor else _UNSEEN_IF_GIVEN if is_whole else _UNSEEN
     return ranking.times_found(best) > 1 and w * (w + 1) < unseen * n * (n - 1)
 
@@ -78,23 +82,25 @@ def is_enough(starts: Starts, ranking: Ranking) -> bool:
 def _look(starts: Starts, estimate: Estimate) -> _Look:
     missed, plentiful = unexplained(estimate.step), is_plentiful(starts.problem)
     white = plentiful and serial_correlation(estimate.step.point) < WHITE
-    shallow = not plentiful and (estimate.inverse.variances() > estimate.theta**2).any()
+    shallow = not plentiful and (estimate.inverse.variances() > estimate.theta**2)[starts.of_curves].any()
     return _Look(
         missed < _EXACT, white, missed > POOR and not white, bool(shallow or starts.runaways(estimate).any())
     )
 
 
 def _speaks_for_itself(starts: Starts, estimate: Estimate, look: _Look) -> bool:
-    if look.poor or estimate.inverse.undetermined.any() or starts.runaways(estimate).any():
+    if look.poor or estimate.inverse.undetermined[starts.of_curves].any() or starts.runaways(estimate).any():
         return False
     # With every state measured and f linear in θ, the first stage forgets the start.
-    if starts.measured.all() and not starts.hints.nonlinear.any():
+    if starts.measured.all() and not starts.hints.nonlinear[starts.of_curves].any():
         return look.white or starts.survey.noise < MOSTLY_NOISE
     # Otherwise, residuals that look like noise are no proof unless the user too expected this answer.
     theta, given = estimate.theta, starts.hints.theta
     shrunk = (np.abs(theta) < np.abs(given)) | (given == 0)
     faded = shrunk & (theta**2 < _EXPECTED**2 * estimate.inverse.variances())
-    return look.white and bool((faded | (np.abs(np.log(theta / given)) < np.log(_EXPECTED))).all())
+    return look.white and bool(
+        (faded | (np.abs(np.log(theta / given)) < np.log(_EXPECTED)))[starts.of_curves].all()
+    )
 
 
 def _fewest(starts: Starts, look: _Look, work: float) -> int:

@@ -11,7 +11,6 @@ from qlpspline.core.step import Step
 
 from .estimate import inverse_hessian
 from .integration import Integrator
-from .verification import observed
 
 _MOST_SLOPE_ERROR = 0.03
 """Derivatives that are right to this share still lead to the optimum."""
@@ -75,7 +74,7 @@ def _probe(step: Step) -> Array:
 
 
 def _solution(step: Step, theta: Array, starts: Array) -> Array:
-    """The observed quantities, [chunk, point, column], on a solution from each group's start."""
+    """The residuals, [chunk, point, column], on a solution from each group's start."""
     problem = step.point.grid.problem
     sizes = np.abs(problem.process.natural(step.point.coefs)).max(0)
     integrator = Integrator(problem, theta, _RTOL, _ATOL * sizes * problem.resolution + 1e-140, _MOST_STEPS)
@@ -83,4 +82,4 @@ def _solution(step: Step, theta: Array, starts: Array) -> Array:
     states = np.concatenate(
         [integrator.solve(g, problem.domain[g, 0], starts[g], own) for g, own in enumerate(times)]
     )
-    return observed(step, theta, states)
+    return step.point.residuals_with(states, theta)

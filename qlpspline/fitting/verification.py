@@ -167,7 +167,7 @@ def _compare(step: Step, restarts: Array, rtol: float, trace: Trace) -> Verdict:
 def _judge(step: Step, states: Array, state_error: float) -> Verdict:
     point, grid = step.point, step.point.grid
     data, weight = step.terms[0]
-    gap = np.where(weight > 0, observed(step, point.theta, states) - grid.measured - data.residual, 0.0)
+    gap = point.residuals_with(states, point.theta) - data.residual
     if not np.isfinite(gap.sum() + state_error):
         return Verdict(np.inf, np.inf, np.inf)
     pull = grid.data.products(step.residuals[0], (weight * gap)[..., None])[:, :-1, 0]
@@ -178,9 +178,3 @@ def _judge(step: Step, states: Array, state_error: float) -> Verdict:
     allowed = min(_MOST_SSR_CHANGE * ssr, _MOST_DEVIANCE_CHANGE)
     excess = max(shift / _MOST_SHIFT, change / allowed, state_error / _MOST_STATE_ERROR)
     return Verdict(shift, excess, change / allowed)
-
-
-def observed(step: Step, theta: Array, states: Array) -> Array:
-    grid, problem = step.point.grid, step.point.grid.problem
-    parameters = problem.parameters(theta, grid.data.group)
-    return problem.observation.values(grid.data.times, grid.padded(states), parameters, grid.data.inputs)

@@ -70,6 +70,8 @@ def _recombined(starts: Starts, clock: Clock, best: Path, tried: Sequence[Path],
 
 
 def _by_group(estimate: Estimate) -> Array:
-    """[group, column]: the weighted sums of squares."""
-    rows = estimate.step.point.data
+    """[group, column]: the weighted sums of squares, or under a likelihood its deviances."""
+    rows, scored = estimate.step.point.data, estimate.step.point.scored
+    if scored is not None:
+        return rows.sites.totals(estimate.step.point.grid.padded(-2 * scored.working.log_density))
     return rows.sites.totals(rows.residual**2 * rows.sites.weight)

@@ -13,7 +13,7 @@ from numpy.polynomial import legendre
 
 from qlpspline.core.function import Array
 from qlpspline.fitting.estimate import Estimate
-from qlpspline.model.curves import Points, named_jet, states_at
+from qlpspline.model.curves import Points, jet_at, states_at
 from qlpspline.model.design import Design
 from qlpspline.model.fit import Fit
 
@@ -47,10 +47,11 @@ def quantities(design: Design) -> list[Quantity]:
         for column, (name, state) in enumerate(zip(design.table.columns, observation.state, strict=True))
         if state >= 0 and name == states[state]
     }
-    found = []
+    families = design.problem.likelihood.families if design.problem.likelihood else ()
+    found, counted = [], [column for column, family in enumerate(families) if family.is_count]
     for state, name in enumerate(states):
         kind = kinds.get(column := direct.get(state, -1), "")
-        scale = "log" if state in design.problem.process.logged else kind
+        scale = "log" if state in design.problem.process.logged or column in counted else kind
         found.append(Quantity(name, state, column, scale, kind, name in design.spec.positive))
     for column, name in enumerate(design.table.columns):
         if column not in direct.values():
@@ -58,7 +59,15 @@ def quantities(design: Design) -> list[Quantity]:
             taken = name in states or (
                 name in design.experiment.named and design.spec.observe.get(name) != name
             )
-            found.append(Quantity(f"{name} (observed)" if taken else name, -1, column, kind, kind))
+            found.append(
+                Quantity(
+                    f"{name} (observed)" if taken else name,
+                    -1,
+                    column,
+                    "log" if column in counted else kind,
+                    kind,
+                )
+            )
     shown = {quantity.name for quantity in found}
     named = (
         Quantity(name, -1, -1, named=k) for k, name in enumerate(design.experiment.named) if name not in shown
@@ -139,7 +148,9 @@ def _linearise(
             held = basis.evaluate(estimate.coefs, points.times, points.group)
             parts.append(through(observed_jet(estimate, held, points)[:, columns]))
     if named := [quantity.named for quantity in wanted if quantity.named >= 0]:
-        jet = named_jet(design, estimate.theta, value, points)[:, named]
+        jet = jet_at(design, design.experiment.schedule.formulas.named, estimate.theta, value, points)[
+            :, named
+        ]
         jet[..., logged] *= value[:, None, logged]
         parts.append(through(jet))
     return _Linear(*(np.concatenate(own, axis=1) for own in zip(*parts, strict=True)))

@@ -59,10 +59,10 @@ class _Refitter:
 
 
 def bootstrap(fit: Fit, n: int, kind: str, **running: Any) -> Bootstrap:
-    estimate, draw = fit.estimate, make_sampler(fit, kind)
+    draw = make_sampler(fit, kind)
     n = arguments.count(n, "n", 2)
     require_converged(fit, "The bootstrap")
-    undetermined = estimate.inverse.undetermined
+    undetermined = fit.covariance.undetermined[fit.design.shown]
     run = replicate(_Refitter(draw, fit.method != "paper"), n, **running)
-    params = run.table.reindex(columns=range(len(estimate.theta))).set_axis(list(fit.design.labels), axis=1)
+    params = run.table.reindex(columns=range(len(undetermined))).set_axis(list(fit.design.labels), axis=1)
     return Bootstrap(params, len(run.failures), undetermined)

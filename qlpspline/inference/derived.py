@@ -45,7 +45,7 @@ def _rows(design: Design, name: str, text: Any) -> list[Derived]:
     spec, vocabulary, groups = design.spec, design.system.vocabulary, design.table.group_labels
     used, count = vocabulary.names_in(text, f"derive[{name!r}]"), len(design.table.domain)
     places: Mapping[str, Array] = {label: np.full(count, k) for k, label in enumerate(design.labels)} | dict(
-        zip(spec.free, design.problem.layout.index.T, strict=True)
+        zip(spec.free, design.problem.layout.index.T, strict=False)
     )
     values = constants_of(design.table) | {own: np.full(count, value) for own, value in spec.fixed.items()}
     free, known = (

@@ -63,7 +63,7 @@ def forecast_with_bands(fit: Fit, times: Any, group: Any) -> Prediction:
         )
         warnings.warn(message, QLPSplineWarning, stacklevel=3)
     mean[:, fit.design.own] = states[:, fit.design.own]
-    return Prediction(fit, points.index, wanted, mean, error)
+    return Prediction(fit, points, wanted, states, mean, error)
 
 
 def _chosen(points: Points, rows: Array) -> Points:
@@ -118,7 +118,16 @@ def _problem_ahead(fit: Fit, points: Points) -> Problem:
     problem = replace(
         problem, times=points.times[order], group=points.group[order], values=blank, weights=blank + 1
     )
-    return replace(problem, domain=domain, timing=timing, moves=False, initial=None, conditions=None)
+    return replace(
+        problem,
+        domain=domain,
+        timing=timing,
+        moves=False,
+        initial=None,
+        conditions=None,
+        likelihood=None,
+        priors=(),
+    )
 
 
 def _integrate(estimate: Estimate, ahead: Problem, times: Array, group: Array) -> Array:

@@ -34,7 +34,7 @@ _PILOT = 200
 """Draws that set each γ's mean and deviation. Their seed is fixed, so the statistic does not vary."""
 
 Residuals = list[Array]
-"""[chunk, point, output, draw] for the data, and for the conditions if there are any."""
+"""[chunk, point, output, draw] for the data, and for each further term."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,7 +102,12 @@ class Ladder:
         self.rungs: list[_Smoother] = []
         freed = 0.0
         for span in 30 * problem.duration * 2.0 ** -np.arange(26 if spare > 1.5 else 0):
-            compliance = compliance_at(problem, span, origin.weights.precision, origin.weights.state_scale)
+            compliance = compliance_at(
+                problem,
+                span,
+                origin.weights.precision * origin.step.point.variation / problem.variation,
+                origin.weights.state_scale,
+            )
             compliance[len(fit.design.system.states) :] = np.inf
             try:
                 step = Step(origin.step.point, replace(origin.weights, compliance=compliance, limit=False))
@@ -129,7 +134,7 @@ class Ladder:
         """Residuals of a true ODE, in batches. Where τ is estimated, they give the data's own estimate."""
         step, problem = self.origin.step, self.origin.problem
         deviations = [
-            np.where((weight > 0) & np.isfinite(rows.sites.weight), weight**-0.5, 0.0)
+            np.where((weight > 0) & np.isfinite(rows.sites.weight), weight**-0.5, 0.0) + 0 * rows.residual
             for rows, weight in step.terms
         ]
         estimated = np.isnan(problem.known_precision)[:, None]

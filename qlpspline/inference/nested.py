@@ -16,6 +16,7 @@ from scipy import special
 from qlpspline._errors import InputError, QLPSplineWarning
 from qlpspline.core.function import Array
 from qlpspline.inference.refitting import require_converged
+from qlpspline.model.experiment import likelihood_option
 from qlpspline.model.fit import Fit
 
 _LEAST_DF = 0.01
@@ -32,7 +33,11 @@ class NestedTest(NamedTuple):
 
 def lr_test(full: Fit, restricted: Fit) -> NestedTest:
     ratio, df = _compare(full, restricted)
-    return NestedTest(ratio, _tail(ratio, df, max(_drifting(full) - _drifting(restricted), 0)), df)
+    sizes = [name for name, own in full.design.spec.family.items() if own == "negbinomial"]
+    on_boundary = sum(restricted.design.spec.family.get(name) == "poisson" for name in sizes)
+    return NestedTest(
+        ratio, _tail(ratio, df, on_boundary + max(_drifting(full) - _drifting(restricted), 0)), df
+    )
 
 
 def _drifting(fit: Fit) -> int:
@@ -51,6 +56,9 @@ def f_test(full: Fit, restricted: Fit) -> NestedTest:
     _require_same_data(full, restricted)
     if full.estimate.marginal or restricted.estimate.marginal:
         raise InputError('An F test cannot compare fits with compliance="ml". Use compare_lr_test.')
+    for design in (full.design, restricted.design):
+        if option := likelihood_option(design.table, design.spec):
+            raise InputError(f"An F test cannot be combined with {option}. Use compare_lr_test.")
     if _noise(full) != _noise(restricted):
         raise InputError("The fits differ in noise, which an F test cannot compare. Use compare_lr_test.")
     ratio, df = _compare(full, restricted)
@@ -65,6 +73,11 @@ def _compare(full: Fit, restricted: Fit) -> tuple[float, float]:
     _require_same_data(full, restricted)
     for fit in (full, restricted):
         require_converged(fit, "A comparison")
+        if fit.design.spec.priors:
+            raise InputError(
+                "A comparison cannot be combined with priors, which move a fit off its best likelihood. Fit "
+                "without them."
+            )
     df = _unknowns(full) - _unknowns(restricted)
     if df < _LEAST_DF:
         raise InputError(
@@ -87,10 +100,10 @@ def _compare(full: Fit, restricted: Fit) -> tuple[float, float]:
 def _unknowns(fit: Fit) -> float:
     problem = fit.design.problem
     deviations = 1 if problem.pooled else int(np.isnan(problem.known_precision).sum())
-    return fit.dimension + deviations
+    return fit.dimension + deviations + len(fit.estimate.theta) - len(fit.params)
 
 
-def _noise(fit: Fit) -> tuple[bool, dict[str, float]]:
+def _noise(fit: Fit) -> tuple[bool, dict[str, float | str]]:
     """Whether columns share an unknown σ, and the known ones."""
     problem, noise = fit.design.problem, fit.design.spec.noise
     return problem.pooled and len(fit.design.table.columns) > 1, noise if isinstance(noise, dict) else {}
@@ -105,12 +118,21 @@ def _measurements(fit: Fit, column: str) -> Array:
     return pairs[np.lexsort(pairs.T)]
 
 
+def _kinds(fit: Fit) -> tuple[dict[str, str], int]:
+    """Poisson's family is nested in the negative binomial."""
+    likelihood, families = fit.design.problem.likelihood, fit.design.spec.family
+    censored = np.count_nonzero(likelihood.sides(fit.design.problem.values)) if likelihood else 0
+    return {name: own.replace("negbinomial", "poisson") for name, own in families.items()}, int(censored)
+
+
 def _require_same_data(one: Fit, other: Fit) -> None:
     columns = one.design.table.columns
     if set(columns) != set(other.design.table.columns):
         differs = "observe different columns"
     elif one.design.spec.transform != other.design.spec.transform:
         differs = "differ in transform"
+    elif _kinds(one) != _kinds(other):
+        differs = "differ in family or in what is censored"
     elif not all(np.array_equal(_measurements(one, name), _measurements(other, name)) for name in columns):
         differs = "differ in their measurements or weights"
     else:

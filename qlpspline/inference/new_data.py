@@ -1,19 +1,20 @@
 """New measurements of the fitted curves, for `simulate` and the bootstrap."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 import qlpspline._arguments as arguments
 from qlpspline._errors import QLPSplineWarning
 from qlpspline.core.function import Array
+from qlpspline.core.mixtures import Mixture
 from qlpspline.core.polynomials import interpolation
 from qlpspline.fitting.estimate import Estimate
 from qlpspline.fitting.integration import Driven
-from qlpspline.fitting.serial import standardised
-from qlpspline.fitting.verification import observed
 from qlpspline.inference.runner import read_seed
 from qlpspline.model.fit import Fit
 
@@ -28,8 +29,13 @@ class Sampler:
     def __call__(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """The true curves' coefficients; and [row, column] after any transform, zero if not measured."""
         estimate, weights = self.estimate, self.estimate.problem.weights
-        coefs, means = (
-            _new_course(estimate, rng) if estimate.weights.marginal else (estimate.coefs, self.fitted)
+        coefs = _new_course(estimate, rng) if estimate.weights.marginal else estimate.coefs
+        if estimate.problem.likelihood is not None:
+            return coefs, self._from_families(coefs, rng)
+        means = (
+            _evaluated(estimate, estimate.problem.observation.values, coefs)
+            if estimate.weights.marginal
+            else self.fitted
         )
         values = np.zeros_like(means)
         for column, sigma in enumerate(estimate.weights.precision**-0.5):
@@ -41,10 +47,41 @@ class Sampler:
             values[rows, column] = means[rows, column] + noise / np.sqrt(weights[rows, column])
         return coefs, values
 
+    def _from_families(self, coefs: Array, rng: np.random.Generator) -> Array:
+        """A quantile residual that is resampled becomes the same quantile of its new row."""
+        problem, likelihood = self.estimate.problem, self.estimate.problem.likelihood
+        assert likelihood is not None
+        means = _evaluated(self.estimate, problem.observation.values, coefs)
+        scales = (
+            np.abs(_evaluated(self.estimate, likelihood.scale.jet, coefs)[..., -1]) * likelihood.shrinkage
+        )
+        values = np.zeros_like(means)
+        for column, family in enumerate(likelihood.families):
+            at = problem.weights[:, column] > 0, column
+            if self.pools is None:
+                values[at] = family.draw(rng, means[at], scales[at])
+            else:
+                shares = special.ndtr(rng.choice(self.pools[column], len(means[at])))
+                values[at] = Mixture(family, means[at], scales[at]).quantile(shares)
+        return values if likelihood.limits is None else np.clip(values, *likelihood.limits) * problem.weights
 
-def _new_course(estimate: Estimate, rng: np.random.Generator) -> tuple[Array, Array]:
-    """The solution under new process noise, and the measured quantities on it; NaN from where it blows up."""
-    step, basis, problem = estimate.step, estimate.basis, estimate.problem
+
+def _evaluated(estimate: Estimate, function: Callable[..., Array], coefs: Array) -> Array:
+    """One of the problem's functions at each row of the data."""
+    problem, times = estimate.problem, estimate.problem.times[:, None]
+    states = estimate.basis.evaluate(coefs, problem.times, problem.group)[:, None]
+    with np.errstate(all="ignore"):
+        return function(
+            times,
+            states,
+            problem.parameters(estimate.theta, problem.group),
+            problem.inputs(times, problem.group),
+        )[:, 0]
+
+
+def _new_course(estimate: Estimate, rng: np.random.Generator) -> Array:
+    """The solution under new process noise; NaN from where it blows up."""
+    step, basis = estimate.step, estimate.basis
     spread = np.sqrt(estimate.weights.process_variance / step.point.grid.nodes.weight)
     spread[basis.leaps] = 0.0
     nodes, to_coefs = interpolation(basis.degree)
@@ -56,8 +93,7 @@ def _new_course(estimate: Estimate, rng: np.random.Generator) -> tuple[Array, Ar
         for interval, index in enumerate(basis.index):
             if np.isfinite(first := coefs[index[0]]).all():
                 coefs[index[1:]] = to_coefs[1:] @ driven.solve(interval, first, times[interval])
-        states = basis.evaluate(coefs, problem.times, problem.group)
-        return coefs, step.point.grid.by_row(observed(step, estimate.theta, states))
+    return coefs
 
 
 def make_sampler(fit: Fit, kind: str) -> Sampler:
@@ -70,8 +106,8 @@ def _pools(fit: Fit) -> list[Array]:
     """Centred, and inflated for the degrees of freedom that the fit took."""
     weights, estimate = fit.design.problem.weights, fit.estimate
     scaled = fit.residuals * np.sqrt(weights * fit.design.problem.nobs / max(fit.df_resid, 0.5))
-    if estimate.weights.marginal:
-        scaled = standardised(estimate) * estimate.weights.precision**-0.5
+    if estimate.weights.marginal or estimate.problem.likelihood:
+        scaled = fit.standardised_residuals * estimate.weights.precision**-0.5
     pools = [column[weight > 0] for column, weight in zip(scaled.T, weights.T, strict=True)]
     if fit.design.problem.pooled:
         pools = [np.concatenate(pools)] * len(pools)

@@ -1,21 +1,34 @@
 """The curves and the observed quantities with their pointwise intervals."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from qlpspline._errors import InputError
+from qlpspline.core.families import FAMILIES, Family
 from qlpspline.core.function import Array
+from qlpspline.core.mixtures import Mixture
+from qlpspline.core.process import Transform
 from qlpspline.inference.bands import Quantity, fitted_course, moments, quantities
-from qlpspline.model.curves import Points
+from qlpspline.model.curves import Points, jet_at, states_at
 from qlpspline.model.fit import Fit, t_quantile
 
 
 class Prediction:
     """`predicted_mean` and `se_mean` are indexed by time, with a column per state and observed quantity."""
 
-    def __init__(self, fit: Fit, index: pd.Index, wanted: list[Quantity], mean: Array, error: Array) -> None:
-        self._index, self._quantities, self._mean, self._error = index, wanted, mean, error
-        self._df, self._sigma = fit.df_inference, fit.estimate.weights.precision**-0.5
+    def __init__(
+        self, fit: Fit, points: Points, wanted: list[Quantity], states: Array, mean: Array, error: Array
+    ) -> None:
+        self._index, self._quantities, self._mean, self._error = points.index, wanted, mean, error
+        self._df, self._scales = fit.df_inference, np.tile(fit.sigma, (len(states), 1))
+        self._families: Sequence[Family] = [FAMILIES["normal"]] * len(fit.sigma)
+        if (likelihood := fit.design.problem.likelihood) is not None:
+            scales = jet_at(fit.design, likelihood.scale.function, fit.estimate.theta, states, points)[
+                ..., -1
+            ]
+            self._families, self._scales = likelihood.families, np.abs(scales)
 
     def _labelled(self, values: Array) -> pd.DataFrame:
         return pd.DataFrame(values, self._index.copy(), [q.name for q in self._quantities], copy=True)
@@ -40,14 +53,30 @@ class Prediction:
         names = "mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"
         frames = {}
         for quantity, mean, error in zip(self._quantities, self._mean.T, self._error.T, strict=True):
-            sigma = self._sigma[quantity.column] if quantity.column >= 0 else np.nan
             with np.errstate(all="ignore"):
                 curve = _interval(mean, error, 0.0, quantile, quantity.scale)
-                new = _interval(mean, error, sigma, quantile, quantity.noise_scale)
+                new = self._new_measurement(quantity, mean, error, quantile, alpha)
             if quantity.positive:
                 curve = np.maximum(curve, 0.0)
             frames[quantity.name] = pd.DataFrame(np.vstack([mean, error, curve, new]).T, self._index, names)
         return pd.concat(frames, names=["variable"])
+
+    def _new_measurement(
+        self, quantity: Quantity, mean: Array, error: Array, quantile: float, alpha: float
+    ) -> Array:
+        if quantity.column < 0:
+            return np.full((2, len(mean)), np.nan)
+        family, scale = self._families[quantity.column], self._scales[:, quantity.column]
+        if family.name == "normal":
+            return _interval(mean, error, scale, quantile, quantity.noise_scale)
+        if not quantity.noise_scale:
+            return np.array(
+                [Mixture(family, mean, scale, error).quantile(share) for share in (alpha / 2, 1 - alpha / 2)]
+            )
+        transform = Transform(quantity.noise_scale, 1e-300)
+        level, slope = transform(mean)
+        mixture = Mixture(family, level, scale, error * slope)
+        return transform.inverse(np.array([mixture.quantile(share) for share in (alpha / 2, 1 - alpha / 2)]))
 
     def __repr__(self) -> str:
         return f"<Prediction: {', '.join(q.name for q in self._quantities)} at {len(self._index)} times>"
@@ -63,10 +92,11 @@ def prediction(fit: Fit, points: Points, deriv: int = 0) -> Prediction:
     wanted = wanted if deriv else quantities(fit.design)
     with np.errstate(all="ignore"):
         mean, error = moments(fit, fitted_course(fit.estimate), points, deriv, wanted)
-    return Prediction(fit, points.index, wanted, mean, error)
+        states = states_at(fit.design, fit.estimate.basis, fit.estimate.coefs, points)
+    return Prediction(fit, points, wanted, states, mean, error)
 
 
-def _interval(mean: Array, error: Array, sigma: float, quantile: float, scale: str) -> Array:
+def _interval(mean: Array, error: Array, sigma: Array | float, quantile: float, scale: str) -> Array:
     """[2, point]: symmetric on `scale`, which is also that of the noise `sigma`."""
     signed = np.array([[-quantile], [quantile]])
     if scale == "log":

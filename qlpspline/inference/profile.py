@@ -70,7 +70,7 @@ class _Tracer:
         if estimate.marginal:
             is_exact = self.origin.weights.limit and np.isfinite(self.df)
             return estimate.marginal.value * (self.df / problem.nobs if is_exact else 1.0)
-        conditions = criterion(step).constant - step.fit.constant
+        conditions = criterion(step).constant - step.fit.constant + step.point.offset
         return (
             restricted_deviance(problem, step.point.column_ssr, max(problem.nobs - self.df, 0)) + conditions
         )
@@ -157,7 +157,7 @@ def profile(fit: Fit, param: Any, alpha: float, for_plot: bool = True) -> Profil
     centre, nodes = tracer.nodes[0].value, sorted(tracer.nodes, key=lambda node: node.value)
     index = pd.Index([node.value for node in nodes], name=param)
     statistic = pd.Series([np.sign(node.value - centre) * node.root for node in nodes], index, name="t")
-    params = pd.DataFrame([node.estimate.theta for node in nodes], index, labels)
+    params = pd.DataFrame([node.estimate.theta[fit.design.shown] for node in nodes], index, labels)
     return ProfileCurve(
         param, statistic, params, interval, alpha, cutoff, tracer.n_failed, centre, tracer.error
     )

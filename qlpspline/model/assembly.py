@@ -16,12 +16,13 @@ from qlpspline.equations.steady import SteadyValues
 from qlpspline.equations.system import System
 from qlpspline.model.conditions import as_arrays
 from qlpspline.model.experiment import Experiment
+from qlpspline.model.measurement import with_likelihood
 from qlpspline.model.specification import Specification
 
 
 def assemble(system: System, table: Table, spec: Specification, experiment: Experiment) -> Problem:
     schedule, layout = experiment.schedule, experiment.parameters.layout
-    limits = np.array([spec.bounds.get(name, (-np.inf, np.inf)) for name in spec.free]).reshape(-1, 2)[
+    limits = np.array([spec.bounds.get(name, (-np.inf, np.inf)) for name in experiment.free]).reshape(-1, 2)[
         layout.parameter
     ]
     initial = _initial_values(system, spec, experiment)
@@ -30,12 +31,18 @@ def assemble(system: System, table: Table, spec: Specification, experiment: Expe
         initial.logged_outputs = np.flatnonzero(logged[initial.states])
     rates = schedule.formulas.rates
     own = slice(len(system.params) if rates is system.function else None)
-    process = Process(rates, schedule.slots[own], schedule.constants[own], len(spec.free), logged)
+    process = Process(
+        rates, schedule.slots[own], schedule.constants[own], len(schedule.layout.varying), logged
+    )
     observation = _observation(system, table, spec, schedule, logged)
     values = np.where(table.weights > 0, table.values, 0.0)
     for column, transform in observation.transforms.items():
         values[:, column] = np.where(table.weights[:, column] > 0, transform(values[:, column])[0], 0.0)
-    known = spec.noise if isinstance(spec.noise, dict) else {}
+    known = (
+        {k: v for k, v in spec.noise.items() if not isinstance(v, str)}
+        if isinstance(spec.noise, dict)
+        else {}
+    )
     problem = Problem(
         process=process,
         observation=observation,
@@ -56,13 +63,15 @@ def assemble(system: System, table: Table, spec: Specification, experiment: Expe
         low=limits[:, 0],
         high=limits[:, 1],
     )
+    if schedule.formulas.scales is not None:
+        problem = with_likelihood(problem, table, spec, experiment)
     _check_enough(problem)
     return problem
 
 
 def _initial_values(system: System, spec: Specification, experiment: Experiment) -> Initial | None:
     parameters, setting, constants = experiment.parameters, experiment.setting, experiment.constants
-    n_states = experiment.schedule.formulas.n_states
+    schedule, n_states = experiment.schedule, experiment.schedule.formulas.n_states
     if spec.steady:
         return SteadyValues(spec.steady, system, parameters, setting, constants, n_states)
     given = {system.states.index(state): value for state, value in spec.initial.items()}
@@ -88,7 +97,11 @@ def _initial_values(system: System, spec: Specification, experiment: Experiment)
     if function.uses_time:
         raise InputError("initial uses t. Write the starting time as a number.")
     initial = InitialValues(
-        function, parameters.slots, parameters.constants, len(spec.free), np.zeros(0, dtype=bool)
+        function,
+        parameters.slots,
+        parameters.constants,
+        len(schedule.layout.varying),
+        np.zeros(0, dtype=bool),
     )
     initial.states, initial.logged_outputs = np.array(list(given)), np.zeros(0, dtype=int)
     initial.group_constants = [
@@ -106,7 +119,7 @@ def _logged_states(system: System, spec: Specification, initial: Initial | None,
     logged[: len(system.states)] = [state in spec.positive for state in system.states]
     if initial is not None:
         with np.errstate(all="ignore"):
-            jet = initial.at(np.full((len(schedule.domain), len(spec.free)), 0.37))
+            jet = initial.at(np.full((len(schedule.domain), len(schedule.layout.varying)), 0.37))
         for state, own in zip(initial.states, jet.swapaxes(0, 1), strict=True):
             settled = own[~own[:, :-1].any(1), -1]
             if logged[state] and (settled < 0).any():
@@ -136,11 +149,12 @@ def _observation(
         if column in spec.transform:
             values = table.values[table.values[:, i] > 0, i]
             transforms[i] = Transform(spec.transform[column], 1e-4 * values.min() if len(values) else 1e-12)
-    if not transforms and (state >= 0).all() and (np.diff(state) > 0).all() and not logged[state].any():
+    is_plain = not transforms and schedule.formulas.scales is None
+    if is_plain and (state >= 0).all() and (np.diff(state) > 0).all() and not logged[state].any():
         return Observation(None, state, transforms)
     assert schedule.formulas.observed is not None
     function = ModelFunction(
-        schedule.formulas.observed, schedule.slots, schedule.constants, len(spec.free), logged
+        schedule.formulas.observed, schedule.slots, schedule.constants, len(schedule.layout.varying), logged
     )
     return Observation(function, state, transforms)
 
@@ -148,7 +162,12 @@ def _observation(
 def _check_enough(problem: Problem) -> None:
     conditions = problem.n_groups * len(problem.conditions.time) if problem.conditions else 0
     unknowns = problem.layout.size + problem.n_free_initial
-    needed = unknowns + bool(np.isnan(problem.known_precision).any()) - conditions
+    needed = (
+        unknowns
+        + bool(np.isnan(problem.known_precision).any())
+        - conditions
+        - sum(len(own.positions) for own in problem.priors)
+    )
     if problem.nobs < needed:
         raise InputError(
             f"Too few observations: {problem.nobs}, for {problem.layout.size} parameters and "

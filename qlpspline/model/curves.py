@@ -10,7 +10,7 @@ import pandas as pd
 import qlpspline._arguments as arguments
 from qlpspline._errors import InputError, unknown_name
 from qlpspline.core.basis import Basis
-from qlpspline.core.function import Array
+from qlpspline.core.function import Array, VectorFunction
 from qlpspline.data import Table
 from qlpspline.data.groups import plain_label
 from qlpspline.model.design import Design
@@ -95,22 +95,29 @@ def states_at(design: Design, basis: Basis, coefs: Array, points: Points, deriv:
     return states
 
 
-def named_jet(design: Design, theta: Array, states: Array, points: Points) -> Array:
-    """[point, definition, d + q + 1], by the states on the user's scale."""
+def jet_at(
+    design: Design, function: VectorFunction | None, theta: Array, states: Array, points: Points
+) -> Array:
+    """[point, output, d + q + 1] of one of the design's formulas, by the states on the user's scale."""
     problem, schedule, times = design.problem, design.experiment.schedule, points.times[:, None]
-    assert schedule.formulas.named is not None
+    assert function is not None
     parameters, inputs = problem.parameters(theta, points.group), problem.inputs(times, points.group)
     with np.errstate(all="ignore"):
-        return schedule.bound(schedule.formulas.named, problem.n_states).jet(
-            times, states[:, None], parameters, inputs
-        )[:, 0]
+        return schedule.bound(function, problem.n_states).jet(times, states[:, None], parameters, inputs)[
+            :, 0
+        ]
 
 
 def curves_frame(design: Design, theta: Array | None, states: Array, points: Points) -> pd.DataFrame:
     """The ODE's states, and given θ its definitions."""
     values, names = states[:, design.own], list(design.system.states)
     if theta is not None and design.experiment.named:
-        values = np.hstack([values, named_jet(design, theta, states, points)[..., -1]])
+        values = np.hstack(
+            [
+                values,
+                jet_at(design, design.experiment.schedule.formulas.named, theta, states, points)[..., -1],
+            ]
+        )
         names += design.experiment.named
     return pd.DataFrame(values, index=points.index, columns=names)
 

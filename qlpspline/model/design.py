@@ -19,9 +19,18 @@ from qlpspline.equations.steady import SteadyState, read_steady
 from qlpspline.equations.system import System, new_names
 from qlpspline.model.assembly import assemble, given_basis
 from qlpspline.model.experiment import Experiment, constants_of, make_experiment
-from qlpspline.model.specification import Specification, clock_of, read_initial, read_observe, specify
+from qlpspline.model.specification import (
+    Specification,
+    clock_of,
+    noise_texts,
+    read_family,
+    read_initial,
+    read_observe,
+    size_name,
+    specify,
+)
 
-_FOR_TABLE = ("time", "time_unit", "domain", "weights", "group", "inputs", "long")
+_FOR_TABLE = ("time", "time_unit", "domain", "weights", "group", "inputs", "long", "censored")
 """The arguments that say how to read the data. The table holds their whole effect."""
 
 
@@ -34,7 +43,7 @@ class Design:
     problem: Problem = field(init=False)
     """The same in arrays, for the layers below. Its states are the ODE's, and then one for each total."""
     labels: tuple[str, ...] = field(init=False)
-    """The name of each entry of θ."""
+    """The name of each entry of θ that is shown."""
 
     def __post_init__(self) -> None:
         spec, groups = self.spec, self.table.group_labels or ()
@@ -47,6 +56,11 @@ class Design:
     def own(self) -> slice:
         """The ODE's own states, among the problem's."""
         return slice(len(self.system.states))
+
+    @property
+    def shown(self) -> slice:
+        """The entries of θ that have labels. Any σ without a name comes after them."""
+        return slice(len(self.labels))
 
     @property
     def has_totals(self) -> bool:
@@ -84,13 +98,15 @@ def read_design(system: System, data: Any, given: Mapping[str, Any]) -> Design:
     steady = read_steady(given["initial"], system) if isinstance(given["initial"], SteadyState) else None
     initial = {} if steady else read_initial(given["initial"], system)
     in_events = {where: text for where, text in texts_of(events).items() if not is_temporal(text)}
-    observe, vocabulary = _read_observe(given["observe"], system, layout["inputs"], in_events)
+    observe, vocabulary = _read_observe(
+        given["observe"], system, layout["inputs"], in_events | noise_texts(given["noise"])
+    )
     parameters = system.params + new_names(observe, vocabulary, system.params, "observe")
     others = new_names(
         steady.values if steady else initial, vocabulary, parameters, "initial", inputs_too=True
     )
     others += new_names(in_events, vocabulary, parameters + others, "")
-    texts = (*observe.values(), *system.definitions.values())
+    texts = (*observe.values(), *system.definitions.values(), *noise_texts(given["noise"]).values())
     sums = any(TOTAL in text and TOTAL in vocabulary.mentions(text, "observe").applied for text in texts)
     table = read_table(
         data,
@@ -111,6 +127,13 @@ def read_design(system: System, data: Any, given: Mapping[str, Any]) -> Design:
     parameters += new_names(defined, vocabulary, parameters, "define")
     constants = constants_of(table) if others else {}
     parameters += tuple(name for name in others if name not in constants and name not in parameters)
+    parameters += new_names(noise_texts(given["noise"]), vocabulary, parameters + table.columns, "noise")
+    sizes = (
+        size_name(column)
+        for column, name in read_family(given["family"], table.columns).items()
+        if name == "negbinomial"
+    )
+    parameters += tuple(name for name in sizes if name not in parameters)
     options |= {"initial": initial, "steady": steady, "events": events, "observe": observe | defined}
     return Design(system, table, specify(system, table, parameters, options))
 
@@ -129,9 +152,9 @@ def _is_measurable(name: str, vocabulary: Vocabulary) -> bool:
 
 
 def _read_observe(
-    given: Any, system: System, inputs: Any, in_events: Mapping[str, str]
+    given: Any, system: System, inputs: Any, others: Mapping[str, str]
 ) -> tuple[dict[str, str], Vocabulary]:
-    """An input that only the observations or the events use need not be declared by the ODE."""
+    """An input that only the observations, or the `others` texts, use need not be declared by the ODE."""
     taken = {*system.states, *system.params, *system.inputs, *system.definitions}
     spare = (
         sorted(name for name in inputs if isinstance(name, str) and name not in taken)
@@ -140,6 +163,6 @@ def _read_observe(
     )
     vocabulary = system.vocabulary.with_inputs([*system.inputs, *spare])
     observe = read_observe(given, vocabulary)
-    texts = [*observe.items(), *in_events.items(), *system.definitions.items()] if spare else []
+    texts = [*observe.items(), *others.items(), *system.definitions.items()] if spare else []
     used = {name for where, text in texts for name in vocabulary.names_in(text, where)}
     return observe, vocabulary.with_inputs([*system.inputs, *(name for name in spare if name in used)])

@@ -20,11 +20,14 @@ from qlpspline.fitting.covariance import COV_TYPES
 from qlpspline.fitting.estimate import Compliance, FitError, Options
 from qlpspline.fitting.paper import PaperStart, fit_paper
 from qlpspline.fitting.size import TooLarge
-from qlpspline.fitting.starts import Starts
 from qlpspline.fitting.survey import Survey
 from qlpspline.model.design import Design
+from qlpspline.model.experiment import likelihood_option
 from qlpspline.model.fit import Fit, check_cov_type, make_fit
-from qlpspline.model.hints import check_estimable, make_hints, read_start
+from qlpspline.model.hints import check_estimable, make_starts, read_values
+from qlpspline.model.measurement import check_means
+
+_MARGINAL = 'compliance="ml"'
 
 
 def estimate(design: Design, given: Mapping[str, Any], observer: Any) -> Fit:
@@ -42,8 +45,7 @@ def estimate(design: Design, given: Mapping[str, Any], observer: Any) -> Fit:
     problem = _problem(design, _rigid_option(design, compliance, method))
     totals = np.full(problem.n_states - len(compliance.values), np.inf)
     compliance = replace(compliance, values=np.append(compliance.values, totals))
-    theta = read_start(given["start_params"], problem, spec.free, list(design.labels), list(spec.fixed))
-    starts = Starts(Survey(problem), make_hints(problem, theta))
+    starts = make_starts(problem, read_values(given["start_params"], design, "start_params"))
     options = Options(
         compliance=compliance,
         basis=basis,
@@ -75,6 +77,8 @@ def estimate(design: Design, given: Mapping[str, Any], observer: Any) -> Fit:
             "or logarithm of a negative number, or a division by zero. Give start_params or bounds, "
             "and name in positive the states that must stay above zero."
         ) from None
+    if (scored := found.step.point.scored) is not None:
+        check_means(problem, design.table, scored.mean, np.arange(len(scored.mean)))
     found = found.amended(runaway=starts.runaways(found) & ~found.inverse.undetermined)
     return make_fit(design, found, method, cov_type, options.compliance)
 
@@ -82,14 +86,14 @@ def estimate(design: Design, given: Mapping[str, Any], observer: Any) -> Fit:
 def fit_by_default(design: Design, start: Array | None = None) -> Fit:
     """With the ODE imposed, on knots of the fit's own, for a model that is only being tried."""
     problem = design.problem
-    check_estimable(problem, design.spec.free, "")
+    check_estimable(problem, design.experiment.free, "")
     theta, choice = (
         np.full(problem.layout.size, np.nan) if start is None else start.copy(),
         np.full(problem.n_states, np.inf),
     )
     choice[design.own] = np.nan
     try:
-        found = fit_auto(Starts(Survey(problem), make_hints(problem, theta)), Options(Compliance(choice)))
+        found = fit_auto(make_starts(problem, theta), Options(Compliance(choice)))
     except (FitError, TooLarge):
         raise InputError("The equations could not be fitted from any start.") from None
     return make_fit(design, found, "auto", "hessian", Compliance(choice))
@@ -103,12 +107,14 @@ def _rigid_option(design: Design, compliance: Compliance, method: str) -> str:
         return "knots"
     if compliance.is_default or np.isinf(compliance.values).all():
         return ""
-    return 'compliance="ml"' if compliance.is_marginal else "a finite compliance"
+    return _MARGINAL if compliance.is_marginal else "a finite compliance"
 
 
 def _problem(design: Design, rigid: str) -> Problem:
     problem = design.problem
-    check_estimable(problem, design.spec.free, rigid)
+    if rigid not in ("", _MARGINAL) and (option := likelihood_option(design.table, design.spec)):
+        raise InputError(f"{option} cannot be combined with {rigid}. Use the defaults, or {_MARGINAL}.")
+    check_estimable(problem, design.experiment.free, rigid)
     return replace(problem, moves=False) if rigid and problem.moves else problem
 
 

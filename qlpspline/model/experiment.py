@@ -13,9 +13,12 @@ from qlpspline.equations.events import texts_of
 from qlpspline.equations.inputs import Input
 from qlpspline.equations.motion import Parameters, Setting, levels_of, make_schedule
 from qlpspline.equations.schedule import Schedule, event_times, is_before
-from qlpspline.equations.scope import Names
+from qlpspline.equations.scope import Names, Vocabulary
 from qlpspline.equations.system import System
-from qlpspline.model.specification import Specification, vocabulary_of
+from qlpspline.model.specification import Specification, noise_texts, size_name, vocabulary_of
+
+_UNNAMED = " sigma "
+"""The start of the name of a σ that has none. Nobody would write it."""
 
 
 class Experiment(NamedTuple):
@@ -26,6 +29,11 @@ class Experiment(NamedTuple):
     """The columns and inputs that have one value for each group."""
     named: Names
     """The definitions that can be worked out, in the order of `schedule.formulas.named`."""
+    free: list[str]
+    """The parameters that are estimated. Under a likelihood, each σ that has no name comes last."""
+    noise_only: list[str]
+    """Those of them that only the noise uses."""
+    is_steady: bool
 
 
 def constants_of(table: Table) -> dict[str, Array]:
@@ -33,10 +41,47 @@ def constants_of(table: Table) -> dict[str, Array]:
     return {name: own for name, own in levels.items() if own is not None} | table.constants
 
 
+def likelihood_option(table: Table, spec: Specification) -> str:
+    """The option, if any, that takes a model beyond least squares."""
+    given = {
+        "family": spec.family,
+        "noise as an expression": noise_texts(spec.noise),
+        "censored": table.limits is not None,
+        "priors": spec.priors,
+    }
+    return next((name for name, present in given.items() if present), "")
+
+
+def _scales(table: Table, spec: Specification) -> list[str | float]:
+    """Of each column's noise; none for plain least squares."""
+
+    def scale(position: int, column: str) -> str | float:
+        if (family := spec.family.get(column)) in ("poisson", "negbinomial"):
+            return f"`{size_name(column)}`" if family == "negbinomial" else 1.0
+        if isinstance(spec.noise, dict) and column in spec.noise:
+            return spec.noise[column]
+        return f"`{_UNNAMED}{'' if spec.noise == 'pooled' else position}`"
+
+    return [scale(*each) for each in enumerate(table.columns)] if likelihood_option(table, spec) else []
+
+
+def _noise_only(system: System, spec: Specification, vocabulary: Vocabulary, free: list[str]) -> list[str]:
+    starts = spec.steady.values if spec.steady else spec.initial
+    texts = [*spec.observe.values(), *starts.values(), *texts_of(spec.events).values()]
+    used = {*system.params, *(name for text in texts for name in vocabulary.names_in(text, ""))}
+    return [name for name in free if name not in used]
+
+
 def make_experiment(system: System, table: Table, spec: Specification) -> Experiment:
-    free = {name: slot for slot, name in enumerate(spec.free)}
+    scales = _scales(table, spec)
+    unnamed = tuple(
+        dict.fromkeys(
+            text[1:-1] for text in scales if isinstance(text, str) and text.startswith(f"`{_UNNAMED}")
+        )
+    )
+    free = {name: slot for slot, name in enumerate([*spec.free, *unnamed])}
     layout = Layout(np.array([name in spec.varying for name in free], dtype=bool), len(table.domain))
-    names = spec.parameters
+    names = spec.parameters + unnamed
     parameters = Parameters(
         names, [free.get(n, -1) for n in names], [spec.fixed.get(n, 0.0) for n in names], layout
     )
@@ -57,12 +102,19 @@ def make_experiment(system: System, table: Table, spec: Specification) -> Experi
     named = tuple(
         name for name in system.definitions if known.issuperset(vocabulary.names_in(f"`{name}`", name))
     )
-    schedule = make_schedule(system, parameters, setting, observed, named)
+    schedule = make_schedule(system, parameters, setting, observed, named, scales)
     if spec.events or table.doses:
         _check_times(schedule, table)
     constants = constants_of(table) if spec.initial or spec.steady else {}
     return Experiment(
-        parameters, setting, schedule, {k: v for k, v in constants.items() if k not in names}, named
+        parameters,
+        setting,
+        schedule,
+        {k: v for k, v in constants.items() if k not in names},
+        named,
+        list(free),
+        _noise_only(system, spec, vocabulary, list(free)) if scales else [],
+        spec.steady is not None,
     )
 
 

@@ -1,6 +1,6 @@
 """What a fit found. Every reported number is a field, so a saved fit keeps them whatever release reads it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +12,13 @@ from qlpspline.core.arrow import Inverse
 from qlpspline.core.function import Array
 from qlpspline.fitting.covariance import covariance
 from qlpspline.fitting.estimate import Compliance, Estimate, Outcome
-from qlpspline.fitting.noise import deviance
+from qlpspline.fitting.noise import deviance, deviance_at
 from qlpspline.fitting.serial import standardised
 from qlpspline.model.design import Design
+from qlpspline.model.specification import size_name
+
+_NO_LOSS = 1e-3
+"""In log-likelihood: less than the stopping rule leaves."""
 
 
 class Note(NamedTuple):
@@ -42,10 +46,12 @@ class Fit:
     compliance_asked: Compliance
     covariance: Inverse
     errors: Array
-    """Of θ; infinite where it is undetermined."""
+    """Of `params`; infinite where it is undetermined."""
     initial_errors: Array
     """[group, d], on the user's scale."""
     compliance: Array
+    sigma: Array
+    """Of each column's noise; NaN for counts, and where it is not the same throughout."""
     fitted: Array
     """[row, column] in the table's order, on the scale of the noise."""
     df_resid: float
@@ -74,14 +80,15 @@ class Fit:
         """What AIC counts."""
         if self.estimate.marginal is None:
             return self.design.problem.nobs - self.df_resid
-        return _dimensions(self.estimate)[1]
+        return _dimensions(self.design, self.estimate)[1]
 
     @property
     def standardised_residuals(self) -> Array:
         """As `residuals`, with variance one. With process noise, they are the one-step prediction errors."""
         weights = self.estimate.weights
-        if weights.marginal:
-            return standardised(self.estimate)
+        if weights.marginal or self.design.problem.likelihood:
+            with np.errstate(all="ignore"):
+                return standardised(self.estimate)
         return self.residuals * np.sqrt(self.design.problem.weights * weights.precision)
 
     @property
@@ -95,16 +102,20 @@ class Fit:
         return self.llf - (other - self._deviance()) / 2
 
     def _deviance(self) -> float:
-        return _deviance(self.estimate, self.residuals**2)
+        return -2 * (self.llf - log_likelihood(self.design, 0.0))
+
+    @property
+    def params(self) -> Array:
+        return self.estimate.theta[self.design.shown]
 
     def wald_intervals(self, alpha: float) -> Array:
         half = t_quantile(self.df_inference, alpha) * self.errors
-        return np.column_stack([self.estimate.theta - half, self.estimate.theta + half])
+        return np.column_stack([self.params - half, self.params + half])
 
     def t_tests(self) -> tuple[Array, Array]:
         """t and its two-sided p-value, for each parameter being zero."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            t = self.estimate.theta / self.errors
+            t = self.params / self.errors
         return t, 2 * special.stdtr(self.df_inference, -np.abs(t))
 
 
@@ -123,6 +134,8 @@ def check_cov_type(cov_type: str, asked: Compliance) -> None:
 def make_fit(design: Design, estimate: Estimate, method: str, cov_type: str, asked: Compliance) -> Fit:
     check_cov_type(cov_type, asked)
     problem, point, inverse = design.problem, estimate.step.point, covariance(estimate, cov_type)
+    if problem.likelihood:
+        inverse = replace(inverse, undetermined=inverse.undetermined | infinite_sizes(design, estimate))
     sites, logged = point.grid.data, problem.process.logged
     parameters = problem.parameters(point.theta, sites.group)
     fitted = problem.observation.values(sites.times, sites.curves(point.coefs), parameters, sites.inputs)
@@ -130,8 +143,8 @@ def make_fit(design: Design, estimate: Estimate, method: str, cov_type: str, ask
     squares = _residuals(estimate, fitted) ** 2
     initial_errors = np.sqrt(estimate.initial_variance(inverse))
     initial_errors[:, logged] *= np.maximum(estimate.initial[:, logged], 1e-300)
-    llf = _log_likelihood(design, _deviance(estimate, squares))
-    spent, counted = _dimensions(estimate)
+    llf = log_likelihood(design, _deviance(estimate, squares))
+    spent, counted = _dimensions(design, estimate)
     return Fit(
         design=design,
         estimate=estimate,
@@ -139,7 +152,8 @@ def make_fit(design: Design, estimate: Estimate, method: str, cov_type: str, ask
         cov_type=cov_type,
         compliance_asked=asked,
         covariance=inverse,
-        errors=np.where(inverse.undetermined, np.inf, np.sqrt(np.abs(inverse.variances()))),
+        errors=np.where(inverse.undetermined, np.inf, np.sqrt(np.abs(inverse.variances())))[design.shown],
+        sigma=_sigma(estimate),
         initial_errors=initial_errors,
         compliance=estimate.compliance(),
         fitted=fitted,
@@ -155,17 +169,50 @@ def _residuals(estimate: Estimate, fitted: Array) -> Array:
     return np.where(estimate.problem.weights > 0, estimate.problem.values - fitted, 0.0)
 
 
-def _dimensions(estimate: Estimate) -> tuple[float, float]:
+def _sigma(estimate: Estimate) -> Array:
+    likelihood, scored = estimate.problem.likelihood, estimate.step.point.scored
+    if likelihood is None or scored is None:
+        return estimate.weights.precision**-0.5
+    scales = (own[weight > 0] for own, weight in zip(scored.scale.T, likelihood.weights.T, strict=True))
+    return np.array(
+        [
+            np.nan if family.is_count or np.ptp(own) else own[0]
+            for family, own in zip(likelihood.families, scales, strict=True)
+        ]
+    )
+
+
+def infinite_sizes(design: Design, estimate: Estimate) -> Array:
+    """The entries of θ that are sizes of counts which vary no more than Poisson's."""
+    problem, found = estimate.problem, np.zeros(len(estimate.theta), dtype=bool)
+    for k, name in enumerate(design.table.columns):
+        size, spec = size_name(name), design.spec
+        if spec.family.get(name) != "negbinomial" or size not in spec.free or size in spec.priors:
+            continue
+        scored, at = estimate.step.point.scored, problem.layout.index[problem.group, spec.free.index(size)]
+        if scored is not None and problem.likelihood and np.isinf(spec.bounds.get(size, (0, np.inf))[1]):
+            scale = np.where(np.arange(scored.scale.shape[1]) == k, problem.high[at, None], scored.scale)
+            gain = (
+                problem.likelihood.log_density(problem.values, scored.mean, scale)
+                - scored.working.log_density
+            )[:, k]
+            found[at] = np.bincount(at, gain)[at] > -_NO_LOSS
+    return found
+
+
+def _dimensions(design: Design, estimate: Estimate) -> tuple[float, float]:
     """What the fit takes from the residuals' degrees of freedom, and what AIC counts."""
     if estimate.marginal is None:
-        return (estimate.edf + len(estimate.theta),) * 2
+        return (estimate.edf + len(design.labels),) * 2
     selected, weights = estimate.marginal.choice.selected, estimate.weights
-    plain = len(estimate.theta) + (estimate.edf if weights.limit else estimate.problem.n_free_initial)
+    plain = len(design.labels) + (estimate.edf if weights.limit else estimate.problem.n_free_initial)
     return plain + int(np.count_nonzero(weights.process_variance[selected])), plain + int(selected.sum())
 
 
 def _deviance(estimate: Estimate, squares: Array) -> float:
     problem = estimate.problem
+    if problem.likelihood and not estimate.marginal:
+        return deviance_at(estimate.step.point)
     return (
         estimate.marginal.deviance
         if estimate.marginal
@@ -173,11 +220,13 @@ def _deviance(estimate: Estimate, squares: Array) -> float:
     )
 
 
-def _log_likelihood(design: Design, deviance: float) -> float:
+def log_likelihood(design: Design, deviance: float) -> float:
     """Of the data as given, so that it compares fits across transforms."""
     problem, measured = design.problem, design.problem.weights > 0
     total = -deviance - problem.nobs * np.log(2 * np.pi)
     total += np.log(problem.weights[measured]).sum()
+    if problem.likelihood:
+        measured = measured & (problem.likelihood.sides(problem.values) == 0)
     for column, transform in problem.observation.transforms.items():
         # A zero under a root has no density on the data's scale.
         values = design.table.values[measured[:, column], column]

@@ -17,38 +17,46 @@ from qlpspline.equations.schedule import Schedule
 from qlpspline.equations.steady import SteadyValues
 from qlpspline.fitting.clocks import Clock
 from qlpspline.fitting.frequencies import Frequency
-from qlpspline.fitting.starts import Hints
+from qlpspline.fitting.starts import Hints, Starts
+from qlpspline.model.design import Design
 
+_USUAL_NOISE, _USUAL_SIZE, _NOISE_WEIGHT = 0.2, 10.0, 0.01
+"""A first noise as a share of the data, and a first size. Neither says much about the other parameters."""
 _START_WEIGHT = 0.5
 """Of a start or a dose as a sign of its state's size. The state may grow far beyond it."""
 
 
-def read_start(given: Any, problem: Problem, free: list[str], labels: list[str], fixed: list[str]) -> Array:
+def read_values(given: Any, design: Design, where: str) -> Array:
     """θ from a mapping or a sequence, with NaN where there is no value."""
-    theta, parameter = np.full(len(labels), np.nan), problem.layout.parameter
+    problem, free, labels, fixed = design.problem, design.spec.free, design.labels, design.spec.fixed
+    theta, parameter = np.full(problem.layout.size, np.nan), problem.layout.parameter
     if given is None:
         return theta
     if arguments.is_labelled(given) and any(isinstance(key, str) for key in dict(given.items())):
-        found = arguments.by_name(given, [*free, *labels, *fixed], "parameter", "start_params")
+        found = arguments.by_name(given, [*free, *labels, *fixed], "parameter", where)
         for position, label in enumerate(labels):
             name = label if label in found else free[parameter[position]]
             if found.get(name) is not None:
-                theta[position] = arguments.number(found[name], f"start_params[{name!r}]")
+                theta[position] = arguments.number(found[name], f"{where}[{name!r}]")
     elif isinstance(given, str | set) or (isinstance(given, dict) and given):
-        raise InputTypeError("start_params must map parameter names to numbers, or be a list of numbers.")
+        raise InputTypeError(f"{where} must map parameter names to numbers, or be a list of numbers.")
     elif not isinstance(given, dict):
         values = list(given) if np.iterable(given) else [given]
         if len(values) not in (len(labels), len(free)):
             raise InputError(
-                f"start_params has {len(values)} values, and the model estimates {len(labels)}: "
+                f"{where} has {len(values)} values, and the model estimates {len(labels)}: "
                 f"{', '.join(labels[:20]) or 'none'}."
             )
-        numbers = np.array([arguments.number(value, f"start_params[{i}]") for i, value in enumerate(values)])
-        theta = numbers if len(values) == len(labels) else numbers[parameter]
-    return np.clip(theta, problem.low, problem.high)
+        numbers = np.array([arguments.number(value, f"{where}[{i}]") for i, value in enumerate(values)])
+        theta[: len(labels)] = numbers if len(values) == len(labels) else numbers[parameter[: len(labels)]]
+    return theta
 
 
-def make_hints(problem: Problem, theta: Array) -> Hints:
+def make_starts(problem: Problem, theta: Array) -> Starts:
+    return Starts(problem, _hints(problem, np.clip(theta, problem.low, problem.high)))
+
+
+def _hints(problem: Problem, theta: Array) -> Hints:
     nonlinear = np.zeros(len(problem.layout.varying), dtype=bool)
     for function, form in _forms(problem):
         nonlinear[[slot for own in form.nonlinear if (slot := function.slots[own]) >= 0]] = True
@@ -56,6 +64,7 @@ def make_hints(problem: Problem, theta: Array) -> Hints:
         problem.initial, SteadyValues
     ):
         nonlinear[:] = True
+    nonlinear[problem.layout.parameter[problem.noise_only]] = True
     clocks = tuple(_clocks(problem)) if problem.moves else ()
     magnitudes = partial(_magnitudes, problem)
     return Hints(theta, nonlinear[problem.layout.parameter], magnitudes, tuple(_frequencies(problem)), clocks)
@@ -119,7 +128,8 @@ def _forms(problem: Problem) -> Iterator[tuple[ModelFunction, Balance]]:
     schedule, initial = _schedule(problem), problem.initial
     starts = initial.given if isinstance(initial, SteadyValues) else initial
     boluses = (schedule.bound(bolus.after, problem.n_states) for bolus in schedule.formulas.boluses)
-    for function in (problem.process, problem.observation.function, starts, *boluses):
+    scale = problem.likelihood and problem.likelihood.scale
+    for function in (problem.process, problem.observation.function, starts, *boluses, scale):
         if isinstance(function, ModelFunction) and isinstance(function.function, SymbolicFunction):
             yield function, balance(function.function)
 
@@ -170,6 +180,17 @@ def _magnitudes(problem: Problem, rate: float, theta: Array) -> tuple[Array, Arr
             rows += [equations, outputs - unit[:d] - np.log(_turnover(problem, rate))[:, None] * unit[-1]]
         elif function is problem.observation.function:
             rows += [equations, 10 * (outputs - data[:, None] * unit[-1])]
+        elif problem.likelihood and function is problem.likelihood.scale:
+            usual = np.log(_USUAL_NOISE * np.sqrt(problem.gaussian.variation / problem.counts))
+            for column, family in enumerate(problem.likelihood.families):
+                if family.is_count or column not in problem.observation.transforms:
+                    usual[column] = (
+                        np.log(_USUAL_SIZE)
+                        if family.is_count
+                        else np.log(_USUAL_NOISE) + np.nan_to_num(data[column])
+                    )
+            own = np.vstack([equations, outputs - usual[:, None] * unit[-1]])
+            rows.append(_NOISE_WEIGHT * own[own[:, d:-1].any(1)])
         elif function.n_states or initial is None:
             rows += [equations, _START_WEIGHT * (outputs - unit[:d])]
         elif isinstance(initial, SteadyValues):

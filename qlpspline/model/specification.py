@@ -4,7 +4,7 @@ A checked value is plain, and passes its own check unchanged. So the same checks
 a saved file and a model that is revised, and none of those lists the options again.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 
 import qlpspline._arguments as arguments
 from qlpspline._errors import InputError, InputTypeError
+from qlpspline.core.families import FAMILIES
 from qlpspline.data import Table, TimeAxis
 from qlpspline.data.dates import is_temporal, read_times
 from qlpspline.data.source import Column, as_cells
@@ -20,6 +21,7 @@ from qlpspline.equations.scope import Vocabulary
 from qlpspline.equations.steady import SteadyState, read_steady
 from qlpspline.equations.system import System
 from qlpspline.model.conditions import Condition, read_conditions
+from qlpspline.model.priors import StatedPrior, read_prior
 
 MAX_KNOTS = 1_000_000
 MAX_DEGREE = 12
@@ -146,11 +148,76 @@ def read_varying(given: Any, context: Context) -> tuple[str, ...]:
     return varying
 
 
-def read_noise(given: Any, context: Context) -> str | dict[str, float]:
+def read_family(given: Any, columns: Sequence[str]) -> dict[str, str]:
+    """Of the columns that are not normal."""
+    found = (
+        dict.fromkeys(columns, given)
+        if isinstance(given, str)
+        else arguments.by_name(given, columns, "observed column", "family")
+    )
+    chosen = {
+        column: arguments.choice(found[column], list(FAMILIES), "family")
+        for column in columns
+        if column in found
+    }
+    return {column: name for column, name in chosen.items() if name != "normal"}
+
+
+def size_name(column: str) -> str:
+    return f"{column}.size"
+
+
+def _counted(context: Context) -> list[str]:
+    return [column for column, name in context.earlier["family"].items() if FAMILIES[name].is_count]
+
+
+def noise_texts(given: Any) -> dict[str, str]:
+    """The entries of `noise` that are expressions."""
+
+    def is_text(value: Any) -> bool:
+        try:
+            return isinstance(value, str) and not np.isfinite(float(value))
+        except ValueError:
+            return True
+
+    return {k: v for k, v in given.items() if is_text(v)} if arguments.is_labelled(given) else {}
+
+
+def read_noise(given: Any, context: Context) -> str | dict[str, float | str]:
     if isinstance(given, str):
         return arguments.choice(given, ("pooled", "separate"), "noise")
-    deviations = arguments.spread(given, context.table.columns, "observed column", "noise")
-    return {column: float(sd) for column, sd in zip(context.table.columns, deviations, strict=True) if sd > 0}
+    columns, counted, texts = context.table.columns, _counted(context), noise_texts(given)
+    if not arguments.is_labelled(given):
+        given = dict.fromkeys(
+            [c for c in columns if c not in counted] or columns, arguments.positive_number(given, "noise")
+        )
+    found = arguments.by_name(given, columns, "observed column", "noise")
+    for column in (column for column in found if column in counted):
+        raise InputError(
+            f"noise cannot be combined with a family of counts for {column!r}, whose mean sets its "
+            "variance. Leave it out."
+        )
+    return {
+        c: texts.get(c) or arguments.positive_number(found[c], f"noise[{c!r}]") for c in columns if c in found
+    }
+
+
+def read_priors(given: Any, context: Context) -> dict[str, StatedPrior]:
+    priors = {}
+    for name, entry in _parameters_only(given, context, "priors").items():
+        if name in context.earlier["fixed"]:
+            raise InputError(f"{name!r} is in both fixed and priors. Remove it from one.")
+        priors[name] = prior = read_prior(entry, f"priors[{name!r}]")
+        (least, most), (low, high) = (
+            prior.frozen().support(),
+            context.earlier["bounds"].get(name, (-np.inf, np.inf)),
+        )
+        if not max(low, least) < min(high, most):
+            raise InputError(
+                f"priors[{name!r}] is {prior.text}, which excludes all of its bounds ({low:g}, {high:g}). "
+                "Change one of them."
+            )
+    return priors
 
 
 def read_knots(given: Any, context: Context) -> int | tuple[float, ...] | None:
@@ -185,13 +252,17 @@ def read_positive(given: Any, context: Context) -> tuple[str, ...]:
 
 def read_transform(given: Any, context: Context) -> dict[str, str]:
     found = arguments.mapping(given, "transform")
+    for column in (column for column in found if column in _counted(context)):
+        raise InputError(
+            f"transform cannot be combined with a family of counts for {column!r}. Leave it out."
+        )
     return {column: arguments.choice(kind, ("log", "sqrt"), "transform") for column, kind in found.items()}
 
 
 @dataclass(frozen=True)
 class Specification:
     parameters: tuple[str, ...]
-    """The ODE's, then those that only `observe`, `initial` and `events` use; fixed ones included."""
+    """The ODE's, then those that only the other options use; fixed ones included."""
     initial: dict[str, float | str] = field(metadata=option(lambda given, on: read_initial(given, on.system)))
     steady: SteadyState | None = field(
         metadata=option(
@@ -218,8 +289,18 @@ class Specification:
         metadata=option(read_bounds, from_json=lambda saved: {k: map(float, v) for k, v in saved.items()})
     )
     varying: tuple[str, ...] = field(metadata=option(read_varying))
-    noise: str | dict[str, float] = field(metadata=option(read_noise, default="pooled"))
-    """"pooled", "separate", or the known standard deviations; other columns then have their own τ."""
+    family: dict[str, str] = field(metadata=option(lambda given, on: read_family(given, on.table.columns)))
+    priors: dict[str, StatedPrior] = field(
+        metadata=option(
+            read_priors,
+            from_json=lambda saved: {
+                k: StatedPrior(**v | {"shapes": tuple(v["shapes"])}) for k, v in saved.items()
+            },
+        )
+    )
+    noise: str | dict[str, float | str] = field(metadata=option(read_noise, default="pooled"))
+    """"pooled", "separate", or standard deviations as numbers or text; other columns then have their
+    own τ."""
     observe: dict[str, str] = field(
         metadata=option(lambda given, on: read_observe(given, vocabulary_of(on.system, on.table)))
     )

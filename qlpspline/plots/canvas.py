@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from qlpspline.data import Table
@@ -86,10 +87,16 @@ class Canvas:
             return rows["time"].dt.total_seconds().to_numpy() / seconds_in(axis.unit)
         return rows["time"].dt.tz_localize(None).to_numpy()
 
-    def scatter(self, axes: Axes, x: Any, y: Any, colour: Any) -> None:
+    def scatter(self, axes: Axes, x: Any, y: Any, colour: Any, censored: Any = 0) -> None:
+        """A censored value is an open triangle, which points to the side on which it lies."""
         dense = self.crowded or len(x) > 300
         colour = "0.15" if len(self.groups) == 1 or self.crowded else colour
-        axes.plot(x, y, "o", color=colour, ms=1.5 if dense else 3.5, alpha=0.4 if dense else 0.9, zorder=1.8)
+        x, y, censored = np.asarray(x), np.asarray(y), np.broadcast_to(censored, len(x))
+        look = {"color": colour, "alpha": 0.4 if dense else 0.9, "zorder": 1.8}
+        axes.plot(x[censored == 0], y[censored == 0], "o", ms=1.5 if dense else 3.5, **look)
+        for side, marker in ((-1, "v"), (1, "^")):
+            if (own := censored == side).any():
+                axes.plot(x[own], y[own], marker, mfc="none", ms=3 if dense else 6, **look)
 
     def line(self, axes: Axes, x: Any, y: Any, colour: Any) -> None:
         axes.plot(x, y, color=colour, lw=0.6 if self.crowded else 1.6, alpha=0.3 if self.crowded else 1.0)

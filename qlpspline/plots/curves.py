@@ -29,7 +29,7 @@ def plot_curves(table: Table, numbers: Curves) -> Figure:
         for colour, rows in canvas.split(numbers.curves, name):
             canvas.line(axes, canvas.times(rows), rows["mean"], colour)
         for colour, rows in canvas.split(numbers.data, name):
-            canvas.scatter(axes, canvas.times(rows), rows["value"], colour)
+            canvas.scatter(axes, canvas.times(rows), rows["value"], colour, rows["censored"])
         own = numbers.curves[numbers.curves["variable"] == name]
         measured = numbers.data.loc[numbers.data["variable"] == name, "value"].to_numpy()
         limits = own[[] if canvas.crowded else ["mean_ci_lower", "mean_ci_upper"]].to_numpy().ravel()

@@ -24,11 +24,15 @@ def plot_diagnostics(table: Table, numbers: Diagnostics) -> Figure:
     left, right = every[0 : 2 * depth : 2], every[1 : 2 * depth : 2]
     for axes, name in zip(left, columns, strict=False):
         for colour, rows in canvas.split(numbers.residuals, name):
-            canvas.scatter(axes, canvas.times(rows), rows["value"], colour)
+            canvas.scatter(axes, canvas.times(rows), rows["value"], colour, rows["censored"])
         if numbers.predicted:
             label(axes, y="error / its s.d.", title=f"One-step prediction errors of {name}")
         else:
-            label(axes, y="residual / σ", title=f"Residuals of {name}")
+            label(
+                axes,
+                y="quantile residual" if numbers.quantile else "residual / σ",
+                title=f"Residuals of {name}",
+            )
     for axes, name in zip(right, states, strict=False):
         for colour, rows in canvas.split(numbers.departure, name):
             canvas.line(axes, canvas.times(rows), rows["value"], colour)

@@ -13,6 +13,7 @@ import pandas as pd
 import qlpspline._arguments as arguments
 from qlpspline._errors import InputError, QLPSplineWarning
 from qlpspline.core.function import Array
+from qlpspline.core.step import Step
 from qlpspline.data import Table
 from qlpspline.inference.bands import quantities
 from qlpspline.inference.lack_of_fit import LackOfFit, Ladder, lack_of_fit
@@ -30,7 +31,7 @@ class Curves(NamedTuple):
     curves: pd.DataFrame
     """variable, group, time, and the columns of `summary_frame`."""
     data: pd.DataFrame
-    """variable, group, time, value."""
+    """variable, group, time, value, censored: −1 for a value under its limit, and 1 for one over it."""
     logarithmic: dict[str, bool]
     """For each variable in order, whether it is best shown on a log scale."""
 
@@ -55,6 +56,8 @@ class Diagnostics(NamedTuple):
     test: LackOfFit
     predicted: bool
     """Whether the residuals are errors of prediction."""
+    quantile: bool
+    """Whether they are quantile residuals."""
 
 
 def _long(table: Table, times: Array, group: Array, **columns: Any) -> pd.DataFrame:
@@ -82,7 +85,9 @@ def _dense_points(fit: Fit, group: Any) -> Points:
 
 def _measurements(table: Table, values: Array, column: int, codes: Array) -> pd.DataFrame:
     rows = (table.weights[:, column] > 0) & np.isin(table.group, codes)
-    return _long(table, table.times[rows], table.group[rows], value=values[rows, column])
+    low, high = np.array([-np.inf, np.inf]) if table.limits is None else table.limits[:, rows, column]
+    sides = (table.values[rows, column] >= high).astype(int) - (table.values[rows, column] <= low)
+    return _long(table, table.times[rows], table.group[rows], value=values[rows, column], censored=sides)
 
 
 def _is_logarithmic(scale: str, noise_scale: str, curve: Array) -> bool:
@@ -145,7 +150,9 @@ def phase(fit: Fit, x: str | None = None, y: str | None = None, group: Any = Non
     if min(across.column, up.column) >= 0:
         codes = group_codes(table, group)
         # The two states may have been measured at one time but in different rows.
-        both = [_measurements(table, table.values, q.column, codes) for q in (across, up)]
+        both = [
+            _measurements(table, table.values, q.column, codes).drop(columns="censored") for q in (across, up)
+        ]
         both = [part.assign(repeat=part.groupby(["group", "time"], dropna=False).cumcount()) for part in both]
         data = both[0].rename(columns={"value": "x"}).merge(both[1].rename(columns={"value": "y"}))
         data = data.drop(columns="repeat")
@@ -175,8 +182,22 @@ def diagnostics(fit: Fit, seed: Any = 0, group: Any = None) -> Diagnostics:
         for name in fit.design.system.states
     }
     return Diagnostics(
-        _stacked(residuals), _stacked(departure), _path(fit, ladder), test, fit.estimate.weights.marginal
+        _stacked(residuals),
+        _stacked(departure),
+        _path(fit, ladder),
+        test,
+        fit.estimate.weights.marginal,
+        fit.design.problem.likelihood is not None,
     )
+
+
+def _linearised(step: Step, errors: Array, total: float, shown: slice) -> list[float]:
+    """A row of the path from one step, with the noise held, since only least squares has a
+    finite compliance."""
+    problem, theta = step.point.grid.problem, step.point.theta
+    limits = (np.where(problem.noise_only, 0.0, limit - theta) for limit in (problem.low, problem.high))
+    change = step.joint.minimise(1e-9 * step.joint.diagonal, *limits)
+    return [*(change / errors)[shown], step.edf, (step.fit.constant - step.fit.decrease(change)) / total]
 
 
 def _path(fit: Fit, ladder: Ladder) -> pd.DataFrame:
@@ -190,7 +211,13 @@ def _path(fit: Fit, ladder: Ladder) -> pd.DataFrame:
         problem = replace(problem.at(origin.theta), low=low, high=high, moves=False)
     errors = np.where(origin.inverse.undetermined, np.nan, np.sqrt(origin.inverse.variances()))
     total, rows, failed = origin.step.point.column_ssr @ precision + 1e-300, [], 0
+    shown = fit.design.shown
     for rung in ladder.rungs:
+        if problem.likelihood is not None:
+            rows.append(
+                [*rung.step.weights.compliance[fit.design.own], *_linearised(rung.step, errors, total, shown)]
+            )
+            continue
         relaxed = try_refit(replace(last, weights=rung.step.weights), problem)
         if relaxed is not None and relaxed.step.point.column_ssr @ precision > _RUNAWAY * total:
             relaxed = None

@@ -44,7 +44,7 @@ def wald_test(fit: Fit, r_matrix: Any) -> "ContrastResults":
     from statsmodels.stats.contrast import ContrastResults
 
     matrix, target = _read(fit, r_matrix)
-    covariance, errors = fit.covariance, fit.errors
+    covariance, errors = fit.covariance, np.pad(fit.errors, (0, matrix.shape[1] - len(fit.errors)))
     lost, theta = covariance.undetermined, fit.estimate.theta
     # In units of the standard errors, so that ranks do not depend on the units of the parameters.
     unit = np.where(np.isfinite(errors) & (errors > 0), errors, np.where(theta != 0, np.abs(theta), 1.0))
@@ -119,7 +119,8 @@ def _read(fit: Fit, given: Any) -> tuple[Array, Array]:
         raise InputError("r_matrix holds an infinite or missing value. Give finite numbers.")
     if not (used := matrix.any(1)).all():
         raise InputError(f"r_matrix: restriction {used.argmin() + 1} involves no parameter. Remove it.")
-    return matrix, np.broadcast_to(target, len(matrix))
+    unnamed = len(fit.estimate.theta) - len(labels)
+    return np.pad(matrix, ((0, 0), (0, unnamed))), np.broadcast_to(target, len(matrix))
 
 
 def _numbers(given: Any) -> Array:

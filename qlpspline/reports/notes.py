@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import special
 
 from qlpspline._errors import ConvergenceWarning, QLPSplineWarning, listed
 from qlpspline.fitting.compliance import MOST_DIMENSION
@@ -11,11 +12,13 @@ from qlpspline.fitting.drift.optimum import REJECTED
 from qlpspline.fitting.estimate import Rival
 from qlpspline.fitting.noise import serial_correlation, unexplained
 from qlpspline.fitting.serial import LEVEL
-from qlpspline.model.fit import Fit, Note
+from qlpspline.model.fit import Fit, Note, infinite_sizes
 from qlpspline.reports import slips
 from qlpspline.reports.summary import pvalue_text
 
 _POOR_FIT = 0.3
+_OVERDISPERSED = 0.005
+"""The p-value below which Poisson counts are said to vary too much."""
 _UNEVEN_NOISE = 5.0
 _UNEVEN_SPREAD = 30.0
 
@@ -28,6 +31,7 @@ def collect_notes(fit: Fit) -> tuple[Note, ...]:
         _poor_fit,
         _bounds,
         _pooled_noise,
+        _overdispersion,
         _positivity,
         _interpolation,
         _confounded_noise,
@@ -169,12 +173,18 @@ def _close_rival(fit: Fit) -> Iterator[str]:
 
 def _rival_values(fit: Fit, rival: Rival) -> str:
     apart = np.flatnonzero((rival.theta - fit.estimate.theta) ** 2 > fit.estimate.inverse.variances())
-    return listed([f"{fit.design.labels[k]} = {rival.theta[k]:.4g}" for k in apart])
+    return listed([f"{fit.design.labels[k]} = {rival.theta[k]:.4g}" for k in apart if k < len(fit.params)])
 
 
 def _identifiability(fit: Fit) -> Iterator[str]:
     labels, estimate = fit.design.labels, fit.estimate
-    lost = [labels[k] for k in np.flatnonzero(estimate.inverse.undetermined)]
+    shown, sizes = fit.design.shown, infinite_sizes(fit.design, estimate)
+    lost = [labels[k] for k in np.flatnonzero((estimate.inverse.undetermined & ~sizes)[shown])]
+    if sizes.any():
+        yield (
+            f"{listed([labels[k] for k in np.flatnonzero(sizes)])} runs to infinity: the counts vary no "
+            'more than Poisson counts do, so its estimate is only a large number. Use family="poisson".'
+        )
     # Curves that pass through every point determine nothing, and have their own note.
     if lost and (estimate.weights.limit or fit.df_resid > 0):
         yield (
@@ -214,7 +224,8 @@ def _poor_fit(fit: Fit) -> Iterator[str]:
 
 def _bounds(fit: Fit) -> Iterator[str]:
     theta, problem = fit.estimate.theta, fit.design.problem
-    held = np.flatnonzero((theta <= problem.low) | (theta >= problem.high))
+    on_bound = ((theta <= problem.low) | (theta >= problem.high)) & ~infinite_sizes(fit.design, fit.estimate)
+    held = np.flatnonzero(on_bound[fit.design.shown])
     if len(held):
         names = [f"{fit.design.labels[k]} = {theta[k]:g}" for k in held]
         yield (
@@ -243,6 +254,30 @@ def _pooled_noise(fit: Fit) -> Iterator[str]:
                 'noise="separate", or a transform.'
             )
             return
+
+
+def _overdispersion(fit: Fit) -> Iterator[str]:
+    """(y − μ)² − y has mean zero for Poisson counts (Dean and Lawless, 1989). Small means count for less."""
+    problem, family = fit.design.problem, fit.design.spec.family
+    for k, name in enumerate(fit.design.table.columns):
+        if (
+            family.get(name) != "poisson"
+            or problem.likelihood is None
+            or fit.estimate.failure
+            or fit.estimate.weights.marginal
+        ):
+            continue
+        rows = (problem.weights[:, k] > 0) & (problem.likelihood.sides(problem.values)[:, k] == 0)
+        counts, mean = problem.values[rows, k], np.maximum(fit.fitted[rows, k], 0.0)
+        excess = ((counts - mean) ** 2 * problem.nobs / max(fit.df_resid, 1.0) - counts) / (1 + mean)
+        variance = 2 * ((mean / (1 + mean)) ** 2).sum()
+        ratio = 1 + excess.sum() / ((mean / (1 + mean)).sum() + 1e-300)
+        freedom = variance / 2 * max(fit.df_resid, 1.0) / problem.nobs
+        if special.chdtrc(freedom, freedom * max(ratio, 0.0)) < _OVERDISPERSED:
+            yield (
+                f"The counts of {name} vary about {ratio:.2g} times as much as Poisson counts do, so the "
+                'standard errors are too small. Use the negative binomial, family="negbinomial".'
+            )
 
 
 def _positivity(fit: Fit) -> Iterator[str]:

@@ -79,8 +79,12 @@ def _initial_against_data(fit: Fit) -> Iterator[str]:
     if problem.initial is None:
         return
     at_start = problem.is_at_start
+    known, problem = problem.initial.states, problem.gaussian
     for column, state in enumerate(problem.observation.state):
-        if state in problem.initial.states and problem.weights[at_start, column].any():
+        is_comparable = problem.observation.transforms.get(
+            column
+        ) == fit.design.problem.observation.transforms.get(column)
+        if is_comparable and state in known and problem.weights[at_start, column].any():
             squares = problem.weights[:, column] * fit.residuals[:, column] ** 2
             spread = problem.variation[column] / problem.counts[column]
             if squares[at_start].sum() > 0.4 * squares.sum() and squares[at_start].mean() > 0.25 * spread:
@@ -186,7 +190,9 @@ def _contradicted_start(fit: Fit) -> Iterator[str]:
         change = step.joint.minimise(
             1e-9 * step.joint.diagonal, problem.low - estimate.theta, problem.high - estimate.theta
         )
-        gains[state] = 1 - (step.joint.constant - step.joint.decrease(change)) / own.joint.constant
+        gains[state] = (
+            own.joint.constant - step.joint.constant + step.joint.decrease(change)
+        ) / own.fit.constant
     share = max(gains.values(), default=0.0)
     if (
         share > _SPOILED

@@ -10,7 +10,7 @@ from qlpspline._arguments import read_alpha
 from qlpspline._errors import listed
 from qlpspline.core.function import Array
 from qlpspline.model.fit import Fit
-from qlpspline.model.specification import vocabulary_of
+from qlpspline.model.specification import noise_texts, vocabulary_of
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -70,7 +70,16 @@ def _overview(fit: Fit) -> Rows:
     table, spec, basis = fit.design.table, fit.design.spec, fit.estimate.basis
     noise, pvalue = spec.noise, fit.estimate.drift_pvalue
     if not isinstance(noise, str):
-        noise = "known" if len(noise) == len(table.columns) else "known, separate"
+        noise = (
+            "modelled"
+            if noise_texts(noise)
+            else "known"
+            if len(noise) == len(table.columns)
+            else "known, separate"
+        )
+    if spec.family:
+        families = {spec.family.get(column, "normal") for column in table.columns}
+        noise = families.pop() if len(families) == 1 else "by column"
     n_iter = len(fit.estimate.records)
     iterations = f"{n_iter} iteration{'s' * (n_iter != 1)}"
     left = {
@@ -102,6 +111,7 @@ def _overview(fit: Fit) -> Rows:
         "Initial Values:": ["steady state"] if spec.steady else [],
         "Events:": [f"{sum(len(event.time) for event in spec.events)} given"] * bool(spec.events)
         + ([f"{len(table.doses.time)} in a table of doses"] if table.doses else []),
+        "Priors:": [f"{name} ~ {prior.text}" for name, prior in spec.priors.items()],
         "Conditions:": conditions,
         "Unused columns:": list(map(str, table.unused)),
     }
@@ -112,9 +122,9 @@ def _overview(fit: Fit) -> Rows:
 def _parameters(fit: Fit, alpha: float) -> Rows:
     layout, letter = fit.design.problem.layout, "t" if np.isfinite(fit.df_inference) else "z"
     rows = [["", "coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:.10g}", f"{1 - alpha / 2:.10g}]"]]
-    numbers = np.column_stack([fit.estimate.theta, fit.errors, *fit.t_tests(), fit.wald_intervals(alpha)])
+    numbers = np.column_stack([fit.params, fit.errors, *fit.t_tests(), fit.wald_intervals(alpha)])
     shown = ~layout.varying[layout.parameter] | (len(layout.index) <= MOST_GROUPS)
-    for k in np.flatnonzero(shown):
+    for k in np.flatnonzero(shown[fit.design.shown]):
         value, error, t, p, low, high = numbers[k]
         test = [_fixed_point(t, 2), f"{p:.3f}"] if np.isfinite(error) else ["", ""]
         limits = [_figure(limit, error) for limit in (low, high)]
@@ -165,16 +175,28 @@ def _by_group(fit: Fit) -> Rows:
 
 def _is_direct(fit: Fit) -> bool:
     """Whether every column is a state as it is, so that σ fits into the table of states."""
-    return not fit.design.spec.observe and not fit.design.problem.observation.transforms
+    problem = fit.design.problem
+    return not (fit.design.spec.observe or problem.observation.transforms or problem.likelihood)
 
 
 def _sigmas(fit: Fit) -> dict[str, str]:
     noise = fit.design.spec.noise
-    known = noise if isinstance(noise, dict) else {}
+    given = noise if isinstance(noise, dict) else {}
+
+    def shown(stated: float | str | None, sigma: float) -> str:
+        if isinstance(stated, float):
+            return f"{stated:.6g} (known)"
+        return _figure(sigma) if np.isfinite(sigma) else _short(stated or "")
+
     return {
-        column: f"{known[column]:.6g} (known)" if column in known else _figure(sigma)
-        for column, sigma in zip(fit.design.table.columns, fit.estimate.weights.precision**-0.5, strict=True)
+        column: shown(given.get(column), sigma)
+        for column, sigma in zip(fit.design.table.columns, fit.sigma, strict=True)
     }
+
+
+def _short(text: str) -> str:
+    text = " ".join(text.split())
+    return text if len(text) <= 30 else text[:27] + "..."
 
 
 def _states(fit: Fit) -> Rows:
@@ -207,7 +229,21 @@ def _columns(fit: Fit) -> Rows:
         return []
     spec, rows = fit.design.spec, [["", "measures", "transform", "observations", "sigma"]]
     for (column, sigma), count in zip(_sigmas(fit).items(), fit.design.problem.counts, strict=True):
-        text = " ".join(spec.observe.get(column, column).split())
-        text = text if len(text) <= 30 else text[:27] + "..."
-        rows.append([column, text, spec.transform.get(column, "none"), str(count), sigma])
+        rows.append(
+            [
+                column,
+                _short(spec.observe.get(column, column)),
+                spec.transform.get(column, "none"),
+                str(count),
+                sigma,
+            ]
+        )
+    if (likelihood := fit.design.problem.likelihood) is not None:
+        more = {"family": [family.name for family in likelihood.families]} if spec.family else {}
+        if likelihood.limits is not None:
+            more["censored"] = [
+                str(count) for count in np.count_nonzero(likelihood.sides(fit.design.problem.values), axis=0)
+            ]
+        for row, cells in zip(rows, [list(more), *zip(*more.values(), strict=True)], strict=False):
+            row[-1:-1] = cells
     return rows

@@ -2,22 +2,27 @@
 
 from collections.abc import Callable
 
-from qlpspline.storage.values import Json
+from qlpspline.storage.values import Json, floats, write
 
 
 def _add_starts(document: Json) -> Json:
     return document | {"fit": document["fit"] | {"starts": []}}
 
 
-def _add_drift_and_experiments(document: Json) -> Json:
+def _add_drift_and_likelihoods(document: Json) -> Json:
     return document | {
         "ode": document["ode"] | {"define": []},
-        "data": document["data"] | {"remarks": [], "doses": None, "idle": None},
-        "fit": document["fit"] | {"marginal": None, "drift_pvalue": None},
+        "data": document["data"] | {"remarks": [], "doses": None, "idle": None, "limits": None},
+        "fit": document["fit"]
+        | {
+            "marginal": None,
+            "drift_pvalue": None,
+            "sigma": write(floats(document["fit"], "precision", -1) ** -0.5),
+        },
     }
 
 
-_FROM_VERSION: dict[int, Callable[[Json], Json]] = {1: _add_starts, 2: _add_drift_and_experiments}
+_FROM_VERSION: dict[int, Callable[[Json], Json]] = {1: _add_starts, 2: _add_drift_and_likelihoods}
 
 
 def migrated(document: Json) -> Json:

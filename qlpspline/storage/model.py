@@ -58,6 +58,7 @@ def write_data(table: Table) -> Json:
         "idle": None
         if table.idle is None
         else {"group": table.idle[:, 0].astype(int).tolist(), "times": write(table.idle[:, 1])},
+        "limits": None if table.limits is None else write(table.limits),
         "times": write(table.times),
         "group": table.group.tolist(),
         "values": write(table.values),
@@ -113,6 +114,7 @@ def read_data(saved: Json, inputs: dict[str, tuple[Any, ...]]) -> Table:
         inputs=inputs,
         unused=texts(saved, "unused"),
         notes=texts(saved, "notes"),
+        limits=None if saved["limits"] is None else floats(saved, "limits", 2, n, len(columns)),
         remarks=texts(saved, "remarks"),
         doses=None if saved["doses"] is None else _read_doses(saved["doses"], groups),
         idle=None if saved["idle"] is None else np.column_stack(_read_rows(saved["idle"], groups)[::-1]),

@@ -6,7 +6,7 @@ import numpy as np
 
 from qlpspline.core.function import Array
 from qlpspline.core.grid import Sites
-from qlpspline.core.linearisation import FunctionRows, Point
+from qlpspline.core.linearisation import FunctionRows, Point, scored
 
 _INCREMENT = 1e-5
 """Of a state's size. It balances the two errors where the first derivatives are differences too."""
@@ -15,15 +15,16 @@ _INCREMENT = 1e-5
 class Bends:
     """∂²(output j)/∂(state k)∂z at some sites, where z is a state or a parameter."""
 
-    def __init__(self, sites: Sites, by_state: Array) -> None:
+    def __init__(self, sites: Sites, by_state: Array, excess: Array | float = 0.0) -> None:
         self.sites, self._second = sites, by_state
         """[chunk, point, j, k, z]."""
-        self._n_states = by_state.shape[3]
+        self._n_states, self._excess = by_state.shape[3], excess
 
     def weighted(self, multipliers: Array) -> tuple[Array, Array]:
         """Of Σ multiplier × output: the Hessian in α, [interval, w, w], and [chunk, point, d, q] with θ."""
         shape, d = self._second.shape, self._n_states
         total = (multipliers[:, :, None] @ self._second.reshape(*shape[:3], -1)).reshape(*shape[:2], d, -1)
+        total = total + self._excess
         own, values = (total[..., :d] + total[..., :d].swapaxes(2, 3)) / 2, self.sites.values
         pairs = (values[..., None] * values[..., None, :]).reshape(*values.shape[:2], -1)
         order = values.shape[-1]
@@ -42,7 +43,49 @@ def process_bends(point: Point, scale: Array) -> Bends:
     return _bends(point, grid.nodes, lambda states: grid.rates(states, point.theta), point.process.jet, scale)
 
 
-def data_bends(point: Point, scale: Array) -> Bends | None:
+def data_bends(point: Point, scale: Array) -> list[Bends | None]:
+    """For the data's rows and each of the further ones."""
+    if point.scored is None:
+        return [_observed_bends(point, scale)]
+    data, scales = _working_bends(point, scale)
+    return [data, *(scales if name == "scales" else None for name in point.further)]
+
+
+def _working_bends(point: Point, scale: Array) -> list[Bends]:
+    """Working rows are no derivatives of their residuals. What the true curvature has beyond them is
+    the `excess`."""
+    grid, layout, d, states = (
+        point.grid,
+        point.grid.problem.layout,
+        len(scale),
+        point.grid.data.curves(point.coefs),
+    )
+    assert point.scored is not None
+    jets, sizes, slopes = np.array(point.scored.jets), _sizes(point, states, scale), []
+    for k in range(d + len(layout.varying)):
+        moved, theta = states.copy(), point.theta
+        if k < d:
+            moved[..., k] += (increment := _INCREMENT * sizes[..., k])
+        else:
+            change = _INCREMENT * np.where(theta != 0, np.abs(theta), 1.0) * (layout.parameter == k - d)
+            theta, increment = theta + change, change[layout.index[grid.data.group, k - d], None]
+        slopes.append((np.array(scored(grid, moved, theta).jets) - jets) / increment[..., None, None])
+    found = np.nan_to_num(np.stack(slopes, axis=-1), posinf=0.0, neginf=0.0)
+    excess = jets[..., :d].swapaxes(-1, -2) @ (found[..., -1, :] - jets[..., :-1])
+    return [
+        Bends(grid.data, np.ascontiguousarray(own[..., :d, :]), more)
+        for own, more in zip(found, excess, strict=True)
+    ]
+
+
+def _sizes(point: Point, states: Array, scale: Array) -> Array:
+    problem = point.grid.problem
+    sizes = np.minimum(np.abs(states) + problem.resolution * scale, scale)
+    sizes[..., problem.process.logged] = 1.0
+    return sizes
+
+
+def _observed_bends(point: Point, scale: Array) -> Bends | None:
     """None where the states are measured as they are."""
     rows, problem, sites = point.data, point.grid.problem, point.grid.data
     if not isinstance(rows, FunctionRows):
@@ -57,9 +100,7 @@ def data_bends(point: Point, scale: Array) -> Bends | None:
 
 
 def _bends(point: Point, sites: Sites, function: Callable[[Array], Array], jet: Array, scale: Array) -> Bends:
-    problem, states = point.grid.problem, sites.curves(point.coefs)
-    sizes = np.minimum(np.abs(states) + problem.resolution * scale, scale)
-    sizes[..., problem.process.logged] = 1.0
+    sizes = _sizes(point, states := sites.curves(point.coefs), scale)
     second = np.empty((*jet.shape[:3], len(scale), jet.shape[3] - 1))
     for state in range(len(scale)):
         moved = states.copy()

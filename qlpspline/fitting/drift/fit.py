@@ -18,9 +18,10 @@ from qlpspline.core.linearisation import Point
 from qlpspline.core.problem import Problem
 from qlpspline.core.step import Weights
 
+from ..dispersion import under
 from ..estimate import Estimate, FitError, Marginal, Options, Outcome, Trace
 from ..mesh import first_basis, moved
-from ..noise import deviance, estimate_precision, is_plentiful
+from ..noise import deviance_at, estimate_precision, is_plentiful
 from ..ranking import rival_of
 from ..scales import compliance_at, state_scales
 from ..search import DEGREE, MOST_ITERATIONS, search
@@ -83,12 +84,13 @@ class _Climbs:
                 self._add(outcome.number, other, scale, span, self.trace())
 
     def _add(self, number: int, point: Point, scale: Array, span: float, trace: Trace) -> None:
-        problem, options = self.starts.problem, self.options
+        problem, options = self.starts.target, self.options
+        point = moved(point, first_knots(point.grid.problem, point.grid.basis, options.degree))
+        point = point if point.scored else under(problem, point)
         sizes = np.abs(
             point.theta if point.theta.all() else np.where(point.theta, point.theta, self.starts.balanced[0])
         )
         climb = Climb(Unknowns(problem, options.compliance), sizes, trace, options.tol or TOL)
-        point = moved(point, first_knots(problem, point.grid.basis, options.degree))
         if point.defined and (mode := climb.first_mode(point, _first_weights(point, scale, span))):
             end = climb.maximum(mode)
             # A path that has not converged must be clearly ahead.
@@ -111,7 +113,9 @@ class _Climbs:
         assert estimate.marginal is not None
         first = Outcome(best.number, estimate.marginal.deviance, not estimate.failure, estimate.theta)
         climbs = [
-            Outcome(number, end.mode.deviance, end.converged, end.mode.point.theta)
+            Outcome(
+                number, end.mode.deviance - end.mode.point.prior_cost, end.converged, end.mode.point.theta
+            )
             for number, _, end, _ in rest
         ]
         by_number = {outcome.number: outcome for outcome in reversed([first, *climbs, *others])}
@@ -155,7 +159,12 @@ def _gain(path: _Path, exact: Estimate) -> float:
         return np.inf
     own, point, unknowns = path.end.mode, exact.step.point, path.climb.unknowns
     precision = estimate_precision(exact.problem, point.column_ssr, 0)
-    gain = precision @ point.column_ssr - exact.problem.counts @ np.log(precision) - own.deviance
+    gain = (
+        precision @ point.column_ssr
+        - exact.problem.counts @ np.log(precision)
+        + point.further_cost
+        - own.deviance
+    )
     if not (own.likelihood.correction.integrated and own.weights.process_variance.any()):
         return float(gain)
     psi = unknowns.vector(
@@ -173,7 +182,8 @@ def _gain(path: _Path, exact: Estimate) -> float:
 def _first_weights(point: Point, scale: Array, span: float) -> Weights:
     problem, scale = point.grid.problem, state_scales(point, scale)
     precision = estimate_precision(problem, point.column_ssr, problem.layout.size + problem.n_free_initial)
-    return Weights(precision, compliance_at(problem, span, precision, scale), scale)
+    signal = precision * point.variation / problem.variation
+    return Weights(precision, compliance_at(problem, span, signal, scale), scale)
 
 
 def _without_drift(exact: Estimate, unknowns: Unknowns, best: _Path | None) -> Estimate:
@@ -181,11 +191,21 @@ def _without_drift(exact: Estimate, unknowns: Unknowns, best: _Path | None) -> E
     problem = exact.problem
     noise = unknowns.noise_of(exact.weights.precision)
     climbed = best.climb.estimate(best.end).marginal if best and best.end.converged else None
-    own = deviance(problem, exact.step.point.column_ssr)
+    own = deviance_at(exact.step.point)
     is_level = climbed is not None and abs(climbed.deviance - own) < REJECTED
     noiseless = climbed.noiseless if climbed and is_level else np.zeros(len(problem.counts), dtype=bool)
     least = np.maximum(KEPT_NOISE * noise, unknowns.low[unknowns.noise_at])
-    marginal = Marginal(unknowns.choice, own, PLAIN, own, least, None, noiseless, evidence=0.0, df=np.inf)
+    marginal = Marginal(
+        unknowns.choice,
+        own,
+        PLAIN,
+        own + exact.step.point.prior_cost,
+        least,
+        None,
+        noiseless,
+        evidence=0.0,
+        df=np.inf,
+    )
     return exact.amended(marginal=marginal, failure=exact.failure or ("" if best else "iteration"))
 
 

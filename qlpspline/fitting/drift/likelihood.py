@@ -24,7 +24,7 @@ from qlpspline.core.arrow import Quadratic
 from qlpspline.core.drift import DeterminantSlopes, DriftSystem, Dynamics
 from qlpspline.core.function import Array
 from qlpspline.core.grid import Grid, Sites
-from qlpspline.core.linearisation import Point, project_states, state_changes
+from qlpspline.core.linearisation import DirectRows, FunctionRows, Point, project_states, state_changes
 
 from ..estimate import Correction
 from ..scales import relative_size
@@ -94,11 +94,21 @@ class Mode:
         self.weights = weights = likelihood.unknowns.weights(psi, likelihood.scale)
         self._weight = point.grid.data.weight * weights.precision
         self._dynamics = Dynamics(point.process, weights.process_variance, likelihood.scale)
-        self._gram, pull = point.data.gram(weights.precision), self._weight * point.data.residual
+        self._terms: list[tuple[DirectRows | FunctionRows, Array]] = [(point.data, self._weight)]
+        self._terms += [(rows, rows.sites.weight) for rows in point.further.values()]
+        self._gram = point.data.gram(weights.precision) + sum(
+            rows.gram(np.ones(1)) for rows in point.further.values()
+        )
+        pulls = [weight * rows.residual for rows, weight in self._terms]
         self._curvature, self._by_theta = np.zeros_like(self._gram), np.zeros(())
         if multipliers is not None:
-            self._bends = process_bends(point, likelihood.scale), data_bends(point, likelihood.scale)
-            for bends, own in zip(self._bends, (multipliers, pull), strict=True):
+            self._process_bends, self._data_bends = (
+                process_bends(point, likelihood.scale),
+                data_bends(point, likelihood.scale),
+            )
+            for bends, own in zip(
+                (self._process_bends, *self._data_bends), (multipliers, *pulls), strict=True
+            ):
                 if bends is not None:
                     curvature, mixed = bends.weighted(own)
                     self._curvature += curvature
@@ -107,10 +117,15 @@ class Mode:
         if multipliers is not None and self._newton.is_saddle:
             raise np.linalg.LinAlgError("the curves are at a saddle")
         change, multipliers = self._newton.respond(
-            point.data.project(pull[..., None]), None, point.process.residual[..., None]
+            self._force([pull[..., None] for pull in pulls]), None, point.process.residual[..., None]
         )
         self.change, self.multipliers = change[..., 0], multipliers[..., 0]
-        self._residual = point.data.residual + point.data.apply(change)[..., 0]
+        self._residuals = [rows.residual + rows.apply(change)[..., 0] for rows, _ in self._terms]
+        self._residual = self._residuals[0]
+
+    def _force(self, pulls: list[Array]) -> Array:
+        first, *others = (rows.project(pull) for (rows, _), pull in zip(self._terms, pulls, strict=True))
+        return sum(others, first)
 
     def _system(self, gram: Array) -> DriftSystem:
         return DriftSystem(self._dynamics, gram, np.arange(len(self.likelihood.scale)))
@@ -131,27 +146,27 @@ class Mode:
         )
 
     @cached_property
-    def _data_covariances(self) -> tuple[Array, Array]:
-        """Of each fitted value: with the states, [chunk, point, column, d], and its own variance."""
-        covariance = self.point.grid.data.covariance(self._slopes.by_gram)
+    def _data_variances(self) -> Array:
+        """Of each fitted value."""
         by_state = self.point.data.by_state
-        with_states = by_state @ covariance
-        return with_states, (with_states * by_state).sum(-1)
+        return (by_state @ self.point.grid.data.covariance(self._slopes.by_gram) * by_state).sum(-1)
 
     @cached_property
     def _chains(self) -> list[tuple[Sites, Array]]:
         """The determinant's derivative by the states and θ at each site, [chunk, point, d + q]."""
-        nodes, (process, data) = self.point.grid.nodes, self._bends
+        nodes, process = self.point.grid.nodes, self._process_bends
         count, points, d = self.multipliers.shape
         by_matrix = self._slopes.by_matrix.reshape(count, points, d, -1, d)
         chains = [(nodes, process.chained((nodes.values[:, :, None, None] @ by_matrix)[..., 0, :]))]
-        if data is not None:
-            chains.append((data.sites, data.chained(2 * self._weight[..., None] * self._data_covariances[0])))
+        for (rows, weight), bends in zip(self._terms, self._data_bends, strict=True):
+            if bends is not None:
+                with_states = rows.by_state @ rows.sites.covariance(self._slopes.by_gram)
+                chains.append((rows.sites, bends.chained(2 * weight[..., None] * with_states)))
         return chains
 
     @cached_property
     def deviance(self) -> float:
-        """−2 log L, without the terms that no fit changes."""
+        """−2 log L, with any priors, and without the terms that no fit changes."""
         problem, d = self.point.grid.problem, self.change.shape[1]
         local = self.change[self.point.grid.basis.index].reshape(len(self._gram), -1, 1)
         squares = np.vdot(self._weight, self._residual**2) + np.vdot(
@@ -161,7 +176,8 @@ class Mode:
             np.vdot(chain[..., :d], sites.curves(self.change)) for sites, chain in self._chains
         )
         determinant = self._smoother.log_determinant() - problem.counts @ np.log(self.weights.precision)
-        return float(squares + determinant + corrections)
+        further = sum(np.vdot(own, own) for own in self._residuals[1:]) + self.point.offset
+        return float(squares + determinant + corrections + further)
 
     @property
     def value(self) -> float:
@@ -176,8 +192,9 @@ class Mode:
         return gained - float(np.sum(correction.penalty * np.log(self.psi[unknowns.noise_at])))
 
     @cached_property
-    def _responses(self) -> tuple[Array, Array, Array]:
-        """To each unknown that a group sees, along the last axis: of α, of λ, and of the data's residuals."""
+    def _responses(self) -> tuple[Array, Array, list[Array]]:
+        """To each unknown that a group sees, along the last axis: of α, of λ, and of each
+        term's residuals."""
         point, unknowns, problem = self.point, self.likelihood.unknowns, self.point.grid.problem
         count, d = len(unknowns.layout.varying), problem.n_states
         in_data, in_process = (
@@ -195,15 +212,25 @@ class Mode:
         pinned[..., unknowns.starts] = np.eye(d)[:, unknowns.free]
         if problem.initial is not None and point.initial is not None:
             pinned[:, problem.initial.states, unknowns.theta] = point.initial[..., :-1]
-        force = point.data.project(in_data * self._weight[..., None])
+        direct = [in_data] + [
+            np.pad(rows.columns[..., :-1], [(0, 0)] * 3 + [(0, count - unknowns.theta.stop)])
+            for rows, _ in self._terms[1:]
+        ]
+        force = self._force(
+            [own * weight[..., None] for own, (_, weight) in zip(direct, self._terms, strict=True)]
+        )
         force[..., unknowns.theta] += self._by_theta
         coefs, multipliers = self._newton.respond(force, pinned, in_process)
-        return coefs, multipliers, in_data + point.data.apply(coefs)
+        return (
+            coefs,
+            multipliers,
+            [own + rows.apply(coefs) for own, (rows, _) in zip(direct, self._terms, strict=True)],
+        )
 
     @property
     def data_response(self) -> Array:
         """[chunk, point, column, m]: the derivatives of the fitted values by θ and the initial values."""
-        return self._responses[2]
+        return self._responses[2][0]
 
     def predicted(self, change: Array) -> tuple[Array, Array]:
         """α and λ, to first order, after a change in ψ."""
@@ -219,21 +246,24 @@ class Mode:
         """[group, m + 1, m + 1]: the products of the responses and of the residuals themselves."""
         grid, (_, multipliers, data) = self.point.grid, self._responses
         terms = (
-            (grid.data, self._weight, data, self._residual),
+            *(
+                (rows.sites, weight, response, own)
+                for (rows, weight), response, own in zip(self._terms, data, self._residuals, strict=True)
+            ),
             (grid.nodes, self._dynamics.variances, multipliers, self.multipliers),
         )
         grams = []
         for sites, weight, response, own in terms:
             columns = np.concatenate([response, own[..., None]], axis=-1)
             grams.append(sites.products(columns * weight[..., None], columns))
-        return grams[0] + grams[1]
+        return sum(grams[1:], grams[0])
 
     @cached_property
     def gradient(self) -> Array:
         """[group, m]: each group's part of the gradient of half the deviance."""
         grid, unknowns, d = self.point.grid, self.likelihood.unknowns, self.change.shape[1]
         gradient = self._grams[:, :-1, -1].copy()
-        missed = self._weight * (self._residual**2 + self._data_covariances[1])
+        missed = self._weight * (self._residual**2 + self._data_variances)
         by_noise = grid.data.totals((self._weight > 0) - missed) * self.weights.precision
         gradient[:, unknowns.noise] = by_noise @ unknowns.members / 2
         by_drift = grid.nodes.totals((self._slopes.by_variances - self.multipliers**2) / grid.nodes.weight)
@@ -253,7 +283,11 @@ class Mode:
 
     def information_losses(self) -> Array:
         """[variance, group, m, m]: how fast the information falls as each variance grows."""
-        grid, unknowns, (_, multipliers, data) = self.point.grid, self.likelihood.unknowns, self._responses
+        grid, unknowns, (_, multipliers, (data, *_)) = (
+            self.point.grid,
+            self.likelihood.unknowns,
+            self._responses,
+        )
         by_noise = (self._weight * self.weights.precision * own for own in unknowns.members.T)
         by_drift = (own / grid.nodes.weight for own in np.eye(multipliers.shape[2])[unknowns.drifting])
         return np.array(
@@ -278,6 +312,6 @@ class Mode:
         other = object.__new__(Mode)
         vars(other).update(vars(self), likelihood=replace(self.likelihood, correction=correction))
         if correction.integrated != self.likelihood.correction.integrated:
-            for name in ("_slopes", "_data_covariances", "_chains", "gradient"):
+            for name in ("_slopes", "_data_variances", "_chains", "gradient"):
                 vars(other).pop(name, None)
         return other

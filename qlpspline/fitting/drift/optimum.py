@@ -95,6 +95,12 @@ class Climb:
     def maximum(self, mode: Mode) -> End:
         at, region = self.unknowns.noise_at, self.region(mode)
         fair, spiky = _without_spike(mode)
+        if (own := self.unknowns.problem.likelihood) is not None:
+            # Its scales are among θ, so only the integral can keep them from the spike. Counts have none.
+            is_spiky = (
+                fair.integrated and own.noise_only.any() and not all(each.is_count for each in own.families)
+            )
+            return self.descend(mode.corrected(Correction(bool(is_spiky))), region, self.tol)
         if not (len(at) or fair.integrated):
             return self.descend(mode, region, self.tol)
         corrected = self.descend(mode.corrected(fair._replace(penalty=fair.penalty + 1)), region, _ROUGH_TOL)
@@ -165,7 +171,7 @@ class Climb:
         noise, drift, df = doubts(mode)
         marginal = Marginal(
             choice=self.unknowns.choice,
-            deviance=mode.deviance,
+            deviance=mode.deviance - mode.point.prior_cost,
             correction=mode.likelihood.correction,
             value=mode.value,
             least_noise=region.low[self.unknowns.noise_at],

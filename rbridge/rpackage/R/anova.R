@@ -19,7 +19,7 @@ anova.qlpspline <- function(object, ..., test = c("F", "Chisq", "LRT")) {
   check_known(setdiff(names(fits)[!is_fit], ""), "test", "argument", "anova")
   if (length(fits) < 2 || !all(is_fit)) input_error("anova() compares two or more fits from qlpspline().")
   fits <- unname(fits)
-  if (missing(test) && any(vapply(fits, is_marginal, NA))) test <- "Chisq"
+  if (missing(test) && any(vapply(fits, is_evaluated, NA))) test <- "Chisq"
   by_f <- one_of(test, c("F", "Chisq", "LRT"), "test") == "F"
   unknowns <- vapply(fits, function(fit) attr(logLik(fit), "df"), 0)
   tests <- vapply(seq_along(fits)[-1], function(i) {

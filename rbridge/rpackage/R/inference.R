@@ -10,7 +10,7 @@
 #' @param level The confidence level.
 #' @param method `"wald"` for the estimate plus or minus t standard errors, or `"profile"`.
 #' @param n The number of simulated data sets.
-#' @param kind `"parametric"` for normal noise, or `"residual"` to resample the residuals.
+#' @param kind `"parametric"` for noise from each column's family, or `"residual"` to resample the residuals.
 #' @param seed A whole number. By default one is drawn from R's generator, so [set.seed()] applies.
 #' @param n_jobs The number of processes, or -1 for one per core. R functions run only in one.
 #' @param progress Whether to show a progress bar once the run has taken a second.

@@ -8,7 +8,7 @@
 #' @param correlation Whether to include the correlations of the estimates.
 #' @param digits The number of significant digits.
 #' @param type `"response"`, or `"pearson"` for residuals over their standard deviations. With process noise,
-#'   those are the errors of one-step predictions.
+#'   those are the errors of one-step predictions. For counts, censored values and `"t"`, they are quantile residuals.
 #' @param complete,use.fallback As for other models. No estimate is aliased, and the count of observations is
 #'   known, so either value gives the same.
 #' @param REML Must be `FALSE`.
@@ -96,6 +96,9 @@ print.summary.qlpspline <- function(x, digits = max(3, getOption("digits") - 3),
 # A fit from an earlier release lacks the field.
 is_marginal <- function(fit) isTRUE(fit[["marginal"]])
 
+# Whether residuals and new data need the model itself, and not only the stored curves.
+is_evaluated <- function(fit) is_marginal(fit) || !is.null(fit[["family"]])
+
 name_values <- function(values, digits) toString(paste(names(values), "=", signif(values, digits)))
 
 print_notes <- function(notes) {
@@ -108,6 +111,7 @@ print_model <- function(x, digits) {
   cat(paste0("  ", format(paste0(x$states, "'")), " = ", sides, "\n"), sep = "")
   if (length(x[["definitions"]])) cat(paste0("  where ", names(x$definitions), " = ", x$definitions, "\n"), sep = "")
   if (length(x$inputs)) cat("Inputs: ", toString(x$inputs), "\n", sep = "")
+  if (length(x[["priors"]])) cat("Priors: ", toString(paste(names(x$priors), "~", x$priors)), "\n", sep = "")
   if (length(x$fixed)) cat("Fixed: ", name_values(x$fixed, digits), "\n", sep = "")
   if (length(x[["groups"]])) cat("Groups: ", length(x$groups), ", by ", x$labels$group, "\n", sep = "")
   cat(if (length(x$coefficients)) "\nParameters:\n" else "\nNo parameters are estimated.\n")
@@ -116,12 +120,15 @@ print_model <- function(x, digits) {
 print_outcome <- function(x, digits) {
   sigma <- if (x$pooled) signif(x$sigma[[1]], digits) else name_values(x$sigma, digits)
   if (is_marginal(x)) cat("\nProcess noise: ", name_values(x$process_noise, digits), sep = "")
-  cat(
-    if (x$n_sigma) "\nResidual standard error: " else "\nKnown standard deviation: ", sigma,
-    " on ", round(x$df.residual, 2), " degrees of freedom (", x$nobs, " observations)\n",
-    if (x$converged) "Converged" else "NOT converged", " after ", x$n_iter, " iterations\n",
-    sep = ""
-  )
+  noise <- if (is.null(x[["family"]])) {
+    title <- if (x$n_sigma) "Residual standard error: " else "Known standard deviation: "
+    paste0(title, sigma, " on ", round(x$df.residual, 2), " degrees of freedom")
+  } else {
+    scales <- ifelse(is.na(x$sigma), "", paste(" with sigma", signif(x$sigma, digits)))
+    paste0("Noise: ", toString(paste0(names(x$family), " is ", x$family, scales)))
+  }
+  cat("\n", noise, " (", x$nobs, " observations)\n", sep = "")
+  cat(if (x$converged) "Converged" else "NOT converged", " after ", x$n_iter, " iterations\n", sep = "")
   print_notes(x$notes)
 }
 
@@ -152,7 +159,7 @@ fitted.qlpspline <- function(object, ...) {
 residuals.qlpspline <- function(object, type = c("response", "pearson"), ...) {
   check_dots("residuals")
   if (one_of(type, c("response", "pearson"), "type") == "response") return(check_fit(object)$residuals)
-  scaled <- py_method("standardised", saved(object, is_marginal(object)))
+  scaled <- py_method("standardised", saved(object, is_evaluated(object)))
   structure(replace(scaled, is.nan(scaled), NA), dimnames = dimnames(object$residuals))
 }
 

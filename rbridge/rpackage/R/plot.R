@@ -65,7 +65,7 @@ draw_curves <- function(numbers, style, time, shown) {
       })
     }
     style$each(curves, function(rows, colour) style$look$lines(rows$time, rows$mean, colour))
-    style$each(data, function(rows, colour) style$look$points(rows$time, rows$value, colour))
+    style$each(data, function(rows, colour) style$look$points(rows$time, rows$value, colour, symbol_of(rows)))
     if (any(is.infinite(curves$mean_se))) panel_title("not determined by the data")
   })
 }
@@ -111,7 +111,7 @@ draw_diagnostics <- function(numbers, style, fit) {
     panel_title(paste(title, name))
   }
   residuals <- function(frame) {
-    style$each(frame, function(rows, colour) style$look$points(rows$time, rows$value, colour))
+    style$each(frame, function(rows, colour) style$look$points(rows$time, rows$value, colour, symbol_of(rows)))
   }
   departure <- function(frame) {
     shade <- faint("grey50", 0.35 / length(unique(frame$group)))
@@ -150,3 +150,6 @@ draw_path <- function(path, test, params) {
   upward <- max(path$shift[, largest], 0, na.rm = TRUE) >= -min(path$shift[, largest], 0, na.rm = TRUE)
   graphics::legend(if (upward) "topright" else "bottomright", params[largest], col = palette, lwd = 2, bty = "n")
 }
+
+# A censored value is an open triangle, which points to the side on which it lies.
+symbol_of <- function(rows) c(6, 20, 2)[rows$censored + 2]

@@ -29,7 +29,8 @@
 #' @param bounds A named list of `c(low, high)`, with `NA` or `Inf` for no limit.
 #' @param fixed Named values of parameters that are not estimated.
 #' @param noise `"pooled"` for one unknown standard deviation, `"separate"` for one in each column,
-#'   or known ones: a number, or numbers named by column.
+#'   or known ones: a number, or numbers named by column. A formula such as `conc ~ a + b * conc` models the
+#'   standard deviation, with the column's name for its fitted value.
 #' @param weights A weight for each row, which may use the columns of `data` as for [nls()]; the name
 #'   of a column; or a named list, data frame or matrix of weights by observed column.
 #' @param knots A count of equidistant interior knots, or their positions (`I(5)` for just one). By
@@ -58,6 +59,12 @@
 #'   any group column, a column of amounts for each state that is dosed, and perhaps `duration`.
 #' @param long For data with a row for each measurement, two names: the column that says what was measured, and
 #'   the column of values.
+#' @param family `"normal"`, `"poisson"`, `"negbinomial"` or `"t"`, or a list of those named by column. R's
+#'   [poisson()] and [gaussian()] will do. A negative binomial column `cases` has the parameter `cases.size`.
+#' @param censored Detection limits named by column, each a number, a column's name or `c(low, high)`; or
+#'   `"marked"` to read cells such as `"<0.05"`.
+#' @param priors Formulas such as `k ~ lognormal(0, 1)`, or named strings, in Stan's names and order. The fit is
+#'   then the posterior's mode.
 #' @param start_compliance,start_precision,start_states Where `method = "paper"` starts.
 #'   `start_states` is `"smooth"`, `"constant"` or a data frame such as `predict()` gives.
 #' @param maxiter,tol The most iterations from any one start, and the tolerance at which they stop.
@@ -99,7 +106,7 @@ qlpspline <- function(equations, data, time = "time", start_params = NULL, state
                       varying = NULL, method = "auto", compliance = "schall", cov_type = "hessian", ...,
                       more = NULL, start_compliance = NULL, start_precision = NULL, start_states = NULL,
                       maxiter = NULL, tol = NULL, callback = NULL, disp = FALSE, n_starts = NULL, n_jobs = NULL,
-                      define = NULL, events = NULL, long = NULL) {
+                      define = NULL, events = NULL, long = NULL, family = NULL, censored = NULL, priors = NULL) {
   # Arguments after the dots must be spelt out, which leaves nls()'s `start =` to mean start_params.
   if (...length() && !all(nzchar(c(...names(), "")[seq_len(...length())]))) {
     input_error("qlpspline: there are too many arguments without names.")
@@ -151,6 +158,7 @@ qlpspline <- function(equations, data, time = "time", start_params = NULL, state
     time = table$time, group = table$group, domain = as.list(unname(plain_numbers(domain))), bounds = lapply(bounds, unname),
     initial = initial_for_python(initial), observe = expressions(observe, "observe"), knots = unname(knots),
     positive = unname(positive), varying = unname(varying), inputs = tag_inputs(inputs),
+    noise = noise_for_python(noise), family = family_names(family), priors = expressions(priors, "priors"),
     events = events_for_python(events), long = unname(long), callback = observer(callback, disp, time_labels(table))
   )
   arguments[names(converted)] <- converted

@@ -7,7 +7,7 @@
 #' @param object A fit from [qlpspline()].
 #' @param nsim The number of data sets.
 #' @param seed As for [simulate()]: it is passed to [set.seed()], and R's generator is then left as it was.
-#' @param kind `"parametric"` for normal noise, or `"residual"` to resample the residuals.
+#' @param kind `"parametric"` for noise from each column's family, or `"residual"` to resample the residuals.
 #' @param ... Must be empty.
 #' @return A data frame with the data's rows, and the columns `sim_1`, `sim_2` and so on. With several
 #'   observed quantities, each of those is a matrix like `fitted(object)`.
@@ -29,7 +29,7 @@ simulate.qlpspline <- function(object, nsim = 1, seed = NULL, kind = c("parametr
     set.seed(seed)
     state <- structure(seed, kind = as.list(RNGkind()))
   }
-  drawn <- py_method("simulate", saved(object, is_marginal(object)), nsim, kind, seed_of(NULL))
+  drawn <- py_method("simulate", saved(object, is_evaluated(object)), nsim, kind, seed_of(NULL))
   drawn[is.nan(drawn)] <- NA
   sets <- lapply(seq_len(nsim), function(i) {
     if (ncol(drawn) == 1) drawn[, 1, i] else matrix(drawn[, , i], nrow(drawn), dimnames = dimnames(object$fitted))

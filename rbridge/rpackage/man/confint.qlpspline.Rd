@@ -58,7 +58,7 @@ be empty.}
 
 \item{n}{The number of simulated data sets.}
 
-\item{kind}{\code{"parametric"} for normal noise, or \code{"residual"} to resample the residuals.}
+\item{kind}{\code{"parametric"} for noise from each column's family, or \code{"residual"} to resample the residuals.}
 
 \item{seed}{A whole number. By default one is drawn from R's generator, so \code{\link[=set.seed]{set.seed()}} applies.}
 

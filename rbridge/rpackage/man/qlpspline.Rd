@@ -43,7 +43,10 @@ qlpspline(
   n_jobs = NULL,
   define = NULL,
   events = NULL,
-  long = NULL
+  long = NULL,
+  family = NULL,
+  censored = NULL,
+  priors = NULL
 )
 }
 \arguments{
@@ -85,7 +88,8 @@ optionally \code{deriv} and \code{weight}. A condition without a weight is exact
 \item{fixed}{Named values of parameters that are not estimated.}
 
 \item{noise}{\code{"pooled"} for one unknown standard deviation, \code{"separate"} for one in each column,
-or known ones: a number, or numbers named by column.}
+or known ones: a number, or numbers named by column. A formula such as \code{conc ~ a + b * conc} models the
+standard deviation, with the column's name for its fitted value.}
 
 \item{weights}{A weight for each row, which may use the columns of \code{data} as for \code{\link[=nls]{nls()}}; the name
 of a column; or a named list, data frame or matrix of weights by observed column.}
@@ -146,6 +150,15 @@ any group column, a column of amounts for each state that is dosed, and perhaps 
 
 \item{long}{For data with a row for each measurement, two names: the column that says what was measured, and
 the column of values.}
+
+\item{family}{\code{"normal"}, \code{"poisson"}, \code{"negbinomial"} or \code{"t"}, or a list of those named by column. R's
+\code{\link[=poisson]{poisson()}} and \code{\link[=gaussian]{gaussian()}} will do. A negative binomial column \code{cases} has the parameter \code{cases.size}.}
+
+\item{censored}{Detection limits named by column, each a number, a column's name or \code{c(low, high)}; or
+\code{"marked"} to read cells such as \code{"<0.05"}.}
+
+\item{priors}{Formulas such as \code{k ~ lognormal(0, 1)}, or named strings, in Stan's names and order. The fit is
+then the posterior's mode.}
 }
 \value{
 A \code{qlpspline} fit: a list of plain data, which \code{\link[=saveRDS]{saveRDS()}} keeps. Beside what the methods

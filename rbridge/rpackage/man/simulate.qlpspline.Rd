@@ -19,7 +19,7 @@
 
 \item{seed}{As for \code{\link[=simulate]{simulate()}}: it is passed to \code{\link[=set.seed]{set.seed()}}, and R's generator is then left as it was.}
 
-\item{kind}{\code{"parametric"} for normal noise, or \code{"residual"} to resample the residuals.}
+\item{kind}{\code{"parametric"} for noise from each column's family, or \code{"residual"} to resample the residuals.}
 
 \item{...}{Must be empty.}
 }

@@ -55,7 +55,7 @@ empty.}
 known, so either value gives the same.}
 
 \item{type}{\code{"response"}, or \code{"pearson"} for residuals over their standard deviations. With process noise,
-those are the errors of one-step predictions.}
+those are the errors of one-step predictions. For counts, censored values and \code{"t"}, they are quantile residuals.}
 
 \item{REML}{Must be \code{FALSE}.}
 }

@@ -1,0 +1,117 @@
+"""Detection limits: given as numbers or columns, or read from cells such as "<0.05"."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import qlpspline._arguments as arguments
+from qlpspline._errors import InputError, InputTypeError
+from qlpspline.data.cells import as_objects, to_floats
+from qlpspline.data.names import trimmed
+from qlpspline.data.source import Column, Source, shown
+
+MARKED = "marked"
+_MARK = re.compile(r"([<≤>≥])=?\s*(.*)", re.DOTALL)
+
+
+def _pair(entry: Any, where: str) -> tuple[Any, Any]:
+    if not pd.api.types.is_list_like(entry):
+        return entry, None
+    if isinstance(entry, Mapping | set) or len(entry) != 2:
+        raise InputTypeError(f"{where} is {shown(entry)}. Give a limit, a column's name, or (low, high).")
+    return entry[0], entry[1]
+
+
+def _entries(given: Any) -> dict[Any, Any]:
+    if given is not None and not arguments.is_labelled(given):
+        raise InputTypeError(
+            f'censored is {shown(given)}. Give "marked", or limits by column, as in {{"conc": 0.05}}.'
+        )
+    return arguments.mapping(given, "censored")
+
+
+def _is_marked(entry: Any) -> bool:
+    return isinstance(entry, str) and entry == MARKED
+
+
+def limit_columns(given: Any) -> list[str]:
+    entries = {} if _is_marked(given) else _entries(given)
+    sides = (side for name, entry in entries.items() for side in _pair(entry, f"censored[{name!r}]"))
+    return [side for side in sides if isinstance(side, str) and side != MARKED]
+
+
+def read_censored(
+    given: Any, source: Source, found: Mapping[str, str], columns: Sequence[str]
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The values, with a censored one at its limit; and the limits as [2, row, column], if any are given."""
+    entries = dict.fromkeys(columns, given) if _is_marked(given) else _entries(given)
+    arguments.names(list(entries), columns, "observed column", "censored")
+    values, limits = (
+        [],
+        np.full((2, source.size, len(columns)), np.array([-np.inf, np.inf])[:, None, None])
+        if entries
+        else None,
+    )
+    for k, name in enumerate(columns):
+        column = source.column(found[name])
+        if limits is None or name not in entries:
+            values.append(to_floats(column))
+            continue
+        own, marks = _unmarked(column)
+        low, high = limits[..., k]
+        if not _is_marked(entries[name]):
+            for limit, entry in zip((low, high), _pair(entries[name], f"censored[{name!r}]"), strict=True):
+                stated = _limit(entry, source, found, f"censored[{name!r}]")
+                limit[:] = np.where(np.isnan(stated), limit, stated)
+        _apply_marks(own, marks, low, high, _is_marked(entries[name]))
+        if (crossed := ~(low < high)).any():
+            raise InputError(
+                f"censored[{name!r}] has the limits {low[crossed][0]:g} and {high[crossed][0]:g}. Give low "
+                "below high."
+            )
+        values.append(np.clip(own, low, high))
+    # Column by column in memory, since NumPy is slow to reduce along a short last axis.
+    return np.array(values).T, limits
+
+
+def _limit(entry: Any, source: Source, found: Mapping[str, str], where: str) -> np.ndarray | float:
+    """NaN for none."""
+    if isinstance(entry, str):
+        return to_floats(source.column(found[entry]))
+    return np.nan if entry is None or entry in (-np.inf, np.inf) else arguments.number(entry, where)
+
+
+def _unmarked(column: Column) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers, and −1 or 1 for those that are marked as limits."""
+    marks = np.zeros(len(column.cells), dtype=int)
+    if column.cells.dtype.kind in "fiu":
+        return to_floats(column), marks
+    cells = as_objects(column.cells).copy()
+    for row, cell in enumerate(cells):
+        if isinstance(cell, str) and (mark := _MARK.fullmatch(trimmed(cell))):
+            cells[row], marks[row] = mark[2] or cell, -1 if mark[1] in "<≤" else 1
+    return to_floats(column._replace(cells=cells)), marks
+
+
+def _apply_marks(
+    values: np.ndarray, marks: np.ndarray, low: np.ndarray, high: np.ndarray, shared: bool
+) -> None:
+    """A mark is its own row's limit. If `shared`, one that no other value contradicts is the
+    whole column's."""
+    for limit, side in ((low, -1), (high, 1)):
+        own = values[marks == side]
+        if shared and len(own) and (own == own[0]).all():
+            limit[~(side * values >= side * own[0])] = own[0]
+        limit[marks == side] = own
+
+
+def require_measured(values: np.ndarray, limits: np.ndarray, columns: Sequence[str]) -> None:
+    for name, own, low, high in zip(columns, values.T, limits[0].T, limits[1].T, strict=True):
+        if not ((own > low) & (own < high)).any():
+            raise InputError(
+                f"censored: every value of {name!r} is at or beyond its limit, so none was measured. Check "
+                "the limit and its units, or drop the column."
+            )

@@ -1,0 +1,79 @@
+"""From curves that fit the Gaussian stand-in to a first point under the likelihood itself."""
+
+import numpy as np
+
+from qlpspline.core.arrow import Quadratic
+from qlpspline.core.function import Array
+from qlpspline.core.grid import Grid
+from qlpspline.core.linearisation import Point, Scored, scored
+from qlpspline.core.priors import prior_rows
+from qlpspline.core.problem import Problem
+
+from .coordinates import Chart
+from .trust_region import LEAST_DAMPING, MOST_LOG_CHANGE
+
+ROUGH_GAIN = 0.3
+"""The curves have yet to move. Stopping here also keeps a size off the plateau on which it is infinite."""
+_MOST_STEPS, _MOST_HALVINGS = 60, 8
+"""Steps of a factor e² cross fifty decades."""
+_KNEE = 1e-3
+"""As a share of a parameter. It then changes by factors, and passes zero only after several steps
+towards it."""
+
+
+def under(problem: Problem, point: Point) -> Point:
+    """The same curves in another problem, with the parameters of its noise near their best."""
+    if problem.likelihood is None:
+        return point
+    grid = Grid(problem.at(point.theta), point.grid.basis, point.grid.collocating)
+    theta = settled(grid, grid.data.curves(point.coefs), point.theta, ROUGH_GAIN)
+    return Point(grid, point.coefs.copy(), theta)
+
+
+def settled(grid: Grid, states: Array, theta: Array, least_gain: float) -> Array:
+    """θ after Fisher's scoring in the parameters of the noise alone, for given states at the data's sites."""
+    problem, layout, d = grid.problem, grid.problem.layout, states.shape[-1]
+    free = problem.noise_only & (problem.low < problem.high)
+    if not free.any():
+        return theta
+
+    def evaluate(theta: Array) -> tuple[float, Scored, Array, Array]:
+        own, (cost, residual, root) = scored(grid, states, theta), prior_rows(problem.priors, theta)
+        return cost - 2 * float(own.working.log_density.sum()), own, residual * root, root**2
+
+    value, own, pull, curvature = evaluate(theta)
+    for _ in range(_MOST_STEPS if np.isfinite(value) else 0):
+        model = Quadratic(
+            layout, np.sum([grid.data.products(jet[..., d:], jet[..., d:]) for jet in own.jets], axis=0)
+        )
+        knee = np.where(theta != 0, _KNEE * np.abs(theta), 1.0)
+        chart = Chart(
+            theta,
+            knee,
+            np.zeros_like(free),
+            np.where(free, problem.low, theta),
+            np.where(free, problem.high, theta),
+        )
+        reach = MOST_LOG_CHANGE * chart.unit
+        limits = np.maximum(chart.least, -reach), np.minimum(chart.most, reach)
+        change = model.minimise(
+            min(LEAST_DAMPING, least_gain) / chart.unit**2 + curvature, *limits, model.gradient + pull
+        )
+        if not -change @ (model.gradient + pull) > least_gain:
+            break
+        for length in 0.5 ** np.arange(_MOST_HALVINGS):
+            if (found := evaluate(trial := chart.moved(length * change)))[0] < value:
+                break
+        else:
+            break
+        theta, (value, own, pull, curvature) = trial, found
+    return theta
+
+
+def without_signs(point: Point) -> Array:
+    """θ with each parameter of the noise positive whose sign makes no difference, as in sqrt(a^2 + b^2)."""
+    problem, theta = point.grid.problem, point.theta
+    for k in np.flatnonzero(problem.noise_only & (theta < 0) & (-theta <= problem.high)):
+        other = Point(point.grid, point.coefs.copy(), np.where(np.arange(len(theta)) == k, -theta, theta))
+        theta = other.theta if np.isclose(other.further_cost, point.further_cost, rtol=1e-12) else theta
+    return theta

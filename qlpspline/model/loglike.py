@@ -1,0 +1,71 @@
+"""The log-likelihood at given values, with whatever they leave out at its best."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from qlpspline._errors import InputError
+from qlpspline.core.function import Array
+from qlpspline.core.grid import Grid
+from qlpspline.core.knots import from_edges
+from qlpspline.core.linearisation import scored
+from qlpspline.core.problem import Problem
+from qlpspline.fitting.dispersion import settled
+from qlpspline.fitting.estimate import Compliance, FitError, Options
+from qlpspline.fitting.integration import solved_at_data
+from qlpspline.fitting.noise import deviance, deviance_at
+from qlpspline.fitting.search import search
+from qlpspline.model.design import Design
+from qlpspline.model.fit import log_likelihood
+from qlpspline.model.hints import make_starts, read_values
+
+_LEAST_GAIN = 1e-9
+
+
+def loglike(design: Design, given: Any) -> float:
+    """−∞ where the ODE has no solution."""
+    theta = read_values(given, design, "params")
+    for name, value in design.spec.fixed.items() if hasattr(given, "keys") else ():
+        if name in given and given[name] != value:
+            raise InputError(f"params gives {name!r} another value than fixed does. Remove it from one.")
+    held, problem = ~np.isnan(theta), design.problem
+    problem = replace(
+        problem, priors=(), low=np.where(held, theta, problem.low), high=np.where(held, theta, problem.high)
+    )
+    with np.errstate(all="ignore"):
+        is_determined = (
+            (held | problem.noise_only).all() and not problem.n_free_initial and problem.conditions is None
+        )
+        found = _integrated(problem, theta) if is_determined else _maximised(problem, theta)
+    return log_likelihood(design, found) if np.isfinite(found) else -np.inf
+
+
+def _integrated(problem: Problem, theta: Array) -> float:
+    theta = make_starts(problem, theta).first.theta if np.isnan(theta).any() else theta
+    states, problem = solved_at_data(problem, theta), problem.at(theta)
+    if not (problem.timing.defined and np.isfinite(states).all()):
+        return np.inf
+    grid = Grid(problem, from_edges(problem, np.zeros(0), np.zeros(0, dtype=int), 1), collocating=True)
+    states = grid.padded(states)
+    if problem.likelihood is not None:
+        working = scored(grid, states, settled(grid, states, theta, _LEAST_GAIN)).working
+        return float(-2 * working.log_density.sum() - problem.nobs * np.log(2 * np.pi))
+    fitted = problem.observation.values(
+        grid.data.times, states, problem.parameters(theta, grid.data.group), grid.data.inputs
+    )
+    squares = np.where(problem.weights > 0, grid.by_row(fitted) - problem.values, 0.0) ** 2
+    return deviance(problem, (problem.weights * squares).sum(0))
+
+
+def _maximised(problem: Problem, theta: Array) -> float:
+    try:
+        found = search(make_starts(problem, theta), Options(Compliance(np.full(problem.n_states, np.nan))))
+    except FitError:
+        return np.inf
+    if found.failure:
+        raise InputError(
+            "loglike: what params leaves out has no best value that the fit could find. Give more of the "
+            "parameters, or known initial values."
+        )
+    return deviance_at(found.step.point)

@@ -1,0 +1,184 @@
+"""How the data arise from the curves: each column's family, scale and limits, as the core's `Likelihood`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qlpspline._errors import InputError
+from qlpspline.core.families import FAMILIES, LEAST_MEAN, Family, TruncatedNormal
+from qlpspline.core.function import Array
+from qlpspline.core.likelihood import Likelihood, StandIn
+from qlpspline.core.priors import Prior
+from qlpspline.core.problem import Problem
+from qlpspline.core.process import ModelFunction, Observation, Transform
+from qlpspline.data import Table
+from qlpspline.model.experiment import Experiment
+from qlpspline.model.specification import Specification, size_name
+
+_CENSORED_WEIGHT = 0.1
+"""In the stand-in, where a limit passes for a measurement."""
+_LEAST_SIGMA = 1e-6
+"""As a share of a column's spread. Data with less noise are fitted as if they had this much."""
+_MOST_SIZE = 1e4
+"""Times the largest count, or a hundred. The variance is then Poisson's to four digits."""
+_ROOT_FLOOR = 0.05
+"""Of a count under its root, in the stand-in. Below it the root's slope would magnify the curve's error."""
+_TRUNCATED = TruncatedNormal()
+
+
+def with_likelihood(problem: Problem, table: Table, spec: Specification, experiment: Experiment) -> Problem:
+    """From the problem as it would be with Gaussian noise."""
+    schedule, layout = experiment.schedule, problem.layout
+    assert schedule.formulas.scales is not None
+    logged = np.isin(np.arange(problem.n_states), problem.process.logged)
+    scale = ModelFunction(
+        schedule.formulas.scales, schedule.slots, schedule.constants, len(layout.varying), logged
+    )
+    families = [_family(table, spec, k) for k in range(len(table.columns))]
+    noise_only = np.isin(layout.parameter, [experiment.free.index(name) for name in experiment.noise_only])
+    limits = _limits(problem, table)
+    likelihood = Likelihood(
+        families, scale, table.weights, limits, noise_only, _stand_in(problem, table, spec, families)
+    )
+    low, high, priors = _bounds_and_priors(problem, table, spec, experiment)
+    problem = replace(
+        problem,
+        likelihood=likelihood,
+        priors=priors,
+        low=low,
+        high=high,
+        weights=1.0 * (table.weights > 0),
+        known_precision=np.ones(len(families)),
+        pooled=False,
+    )
+    _check_first_rows(problem, table, experiment)
+    return problem
+
+
+def _family(table: Table, spec: Specification, column: int) -> Family:
+    name = table.columns[column]
+    family, (values, weights) = (
+        FAMILIES[spec.family.get(name, "normal")],
+        (own[:, column] for own in (table.values, table.weights)),
+    )
+    if not family.is_count:
+        is_censored = table.limits is not None and np.isfinite(table.limits[..., column]).any()
+        return _TRUNCATED if is_censored and family.name == "normal" else family
+    if (bad := np.flatnonzero((weights > 0) & ((values < 0) | (values % 1 != 0)))).size:
+        raise InputError(
+            f'{_place(table, bad[0], column)} is {values[bad[0]]:g}, but family "{family.name}" is for '
+            "counts. Give whole numbers from zero up, or use another family."
+        )
+    if not np.isin(weights, (0, 1)).all():
+        raise InputError(
+            f'weights cannot be combined with family "{family.name}" for {name!r}, whose mean sets its '
+            "variance. Put the effort or exposure in observe."
+        )
+    return family
+
+
+def _place(table: Table, row: int, column: int) -> str:
+    whose = "" if table.group_labels is None else f" of group {table.group_labels[table.group[row]]!r}"
+    return f"The value of {table.columns[column]!r} at {table.axis.describe(table.times[row])}{whose}"
+
+
+def _limits(problem: Problem, table: Table) -> Array | None:
+    if table.limits is None:
+        return None
+    limits = table.limits.copy()
+    for column, transform in problem.observation.transforms.items():
+        own = limits[..., column]
+        with np.errstate(all="ignore"):
+            own[:] = np.where(np.isfinite(own), transform(own)[0], own)
+    return limits
+
+
+def _stand_in(problem: Problem, table: Table, spec: Specification, families: list[Family]) -> StandIn:
+    """A root evens out the noise of counts, and goes half-way for noise that grows with the signal."""
+    transforms, values, known = (
+        dict(problem.observation.transforms),
+        problem.values.copy(),
+        problem.known_precision,
+    )
+    for column, (name, family) in enumerate(zip(table.columns, families, strict=True)):
+        own, text = values[:, column], spec.noise.get(name) if isinstance(spec.noise, dict) else None
+        grows = (
+            isinstance(text, str)
+            and name in text
+            and (own >= 0).all()
+            and own.any()
+            and column not in transforms
+        )
+        if family.is_count or grows:
+            transforms[column] = Transform(
+                "sqrt", _ROOT_FLOOR if family.is_count else 1e-4 * own[own > 0].min()
+            )
+            own[:] = np.where(table.weights[:, column] > 0, transforms[column](own)[0], 0.0)
+    weights = table.weights
+    if table.limits is not None:
+        weights = weights * np.where(
+            (table.values <= table.limits[0]) | (table.values >= table.limits[1]), _CENSORED_WEIGHT, 1.0
+        )
+    observation = Observation(problem.observation.function, problem.observation.state, transforms)
+    return StandIn(
+        observation, values, weights, known, problem.pooled and not any(own.is_count for own in families)
+    )
+
+
+def _bounds_and_priors(
+    problem: Problem, table: Table, spec: Specification, experiment: Experiment
+) -> tuple[Array, Array, list[Prior]]:
+    low, high, priors = problem.low.copy(), problem.high.copy(), []
+    places = {name: np.unique(own) for name, own in zip(experiment.free, problem.layout.index.T, strict=True)}
+    for name in experiment.free[len(spec.free) :]:
+        low[places[name]] = _LEAST_SIGMA * np.sqrt(problem.variation / problem.counts).min()
+    for column, name in enumerate(table.columns):
+        if spec.family.get(name) == "negbinomial" and (at := places.get(size_name(name))) is not None:
+            low[at] = np.maximum(low[at], 0.0)
+            high[at] = np.minimum(
+                high[at], np.maximum(_MOST_SIZE * max(problem.values[:, column].max(), 100), 10 * low[at])
+            )
+    for name, stated in spec.priors.items():
+        density, at = stated.frozen(), places[name]
+        least, most = map(float, density.support())
+        low[at], high[at] = np.maximum(low[at], least), np.minimum(high[at], most)
+        priors.append(Prior(at, density, (least, most), float(np.ptp(density.ppf([0.25, 0.75])))))
+    return low, high, priors
+
+
+def _check_first_rows(problem: Problem, table: Table, experiment: Experiment) -> None:
+    """At known initial values, a mean or a scale may be zero whatever the parameters."""
+    rows = np.flatnonzero(problem.is_at_start)
+    if not len(rows) or problem.initial is None or problem.likelihood is None or experiment.is_steady:
+        return
+    theta, group, times = experiment.schedule.generic(), problem.group[rows], problem.times[rows, None]
+    states = np.full((len(rows), 1, problem.n_states), 0.7)
+    with np.errstate(all="ignore"):
+        states[:, 0, problem.initial.states] = problem.initial.at(theta[problem.layout.index])[group, :, -1]
+        try:
+            given = times, states, problem.parameters(theta, group), problem.inputs(times, group)
+        except InputError:  # an input that a file could not hold
+            return
+        mean, scale = (
+            problem.observation.values(*given)[:, 0],
+            problem.likelihood.scale.jet(*given)[:, 0, :, -1],
+        )
+    for row, column in np.argwhere((scale == 0) & (problem.weights[rows] > 0)):
+        raise InputError(
+            f"{_place(table, rows[row], column)} has a noise of zero, since the curve starts at zero. Drop "
+            "that row, or add a constant term to its noise."
+        )
+    check_means(problem, table, np.where(mean == 0, 0.0, 1.0), rows)
+
+
+def check_means(problem: Problem, table: Table, mean: Array, rows: Array) -> None:
+    """`mean` is [row, column] for those `rows`."""
+    assert problem.likelihood is not None
+    counted = np.array([family.is_count for family in problem.likelihood.families])
+    seen = (problem.values > 0) & (problem.likelihood.sides(problem.values) >= 0)
+    for row, column in np.argwhere(counted & seen[rows] & (np.abs(mean) < LEAST_MEAN**2)):
+        raise InputError(
+            f"{_place(table, rows[row], column)} is a count above zero, where the model's mean must be "
+            "zero. Start the domain earlier, with domain=(start, None); or estimate the initial value, or "
+            "add a background rate in observe."
+        )

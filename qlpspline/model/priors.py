@@ -1,0 +1,113 @@
+"""Priors, from text in Stan's names or from SciPy's distributions. Both are kept in SciPy's terms."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qlpspline._errors import InputError, InputTypeError, unknown_name
+from qlpspline.equations.expressions import compile_text
+
+_Form = Callable[..., tuple[str, list[float], float, float]]
+"""From Stan's arguments to SciPy's name, shapes, location and scale."""
+_STAN: dict[str, tuple[str, _Form]] = {
+    "normal": ("mu, sigma", lambda mu, sigma: ("norm", [], mu, sigma)),
+    "lognormal": ("mu, sigma", lambda mu, sigma: ("lognorm", [sigma], 0, np.exp(mu))),
+    "student_t": ("nu, mu, sigma", lambda nu, mu, sigma: ("t", [nu], mu, sigma)),
+    "cauchy": ("mu, sigma", lambda mu, sigma: ("cauchy", [], mu, sigma)),
+    "double_exponential": ("mu, sigma", lambda mu, sigma: ("laplace", [], mu, sigma)),
+    "logistic": ("mu, sigma", lambda mu, sigma: ("logistic", [], mu, sigma)),
+    "exponential": ("beta", lambda rate: ("expon", [], 0, 1 / rate)),
+    "gamma": ("alpha, beta", lambda shape, rate: ("gamma", [shape], 0, 1 / rate)),
+    "inv_gamma": ("alpha, beta", lambda shape, scale: ("invgamma", [shape], 0, scale)),
+    "chi_square": ("nu", lambda nu: ("chi2", [nu], 0, 1)),
+    "weibull": ("alpha, sigma", lambda shape, scale: ("weibull_min", [shape], 0, scale)),
+    "beta": ("alpha, beta", lambda a, b: ("beta", [a, b], 0, 1)),
+    "uniform": ("alpha, beta", lambda low, high: ("uniform", [], low, high - low)),
+    "std_normal": ("", lambda: ("norm", [], 0, 1)),
+}
+_CALL = re.compile(r"\s*([\w.]+)\s*\((.*)\)\s*", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class StatedPrior:
+    text: str
+    distribution: str
+    shapes: tuple[float, ...]
+    loc: float
+    scale: float
+
+    def frozen(self) -> Any:
+        from scipy import stats
+
+        own = getattr(stats, self.distribution, None)
+        if not isinstance(own, stats.rv_continuous):
+            raise InputError(
+                f"priors: SciPy has no continuous distribution {self.distribution!r}. Give another."
+            )
+        return own(*self.shapes, loc=self.loc, scale=self.scale)
+
+
+def read_prior(given: Any, where: str) -> StatedPrior:
+    prior = (
+        given
+        if isinstance(given, StatedPrior)
+        else _from_text(given, where)
+        if isinstance(given, str)
+        else _from_scipy(given, where)
+    )
+    with np.errstate(all="ignore"):
+        if (
+            not np.isfinite([*prior.shapes, prior.loc, prior.scale]).all()
+            or np.isnan(prior.frozen().support()).any()
+        ):
+            raise InputError(
+                f"{where}: {prior.text} is no distribution. Give each scale, shape and rate above zero."
+            )
+    return prior
+
+
+def _from_text(text: str, where: str) -> StatedPrior:
+    if not (call := _CALL.fullmatch(text)):
+        raise InputError(
+            f'{where} is {text!r}. Write a distribution with its arguments, as in "lognormal(0, 1)".'
+        )
+    if call[1] not in _STAN:
+        raise unknown_name(call[1], "distribution", _STAN, where)
+    (names, form), parts = _STAN[call[1]], call[2].split(",") if call[2].strip() else []
+    if len(parts) != len(names.split()):
+        raise InputError(f"{where} has {len(parts)} arguments. Write {call[1]}({names}).")
+    function = compile_text(
+        dict(zip(names.split(", "), parts, strict=False)), states=(), params=(), inputs=(), where=where
+    )
+    if function.uses_time:
+        raise InputError(f"{where} uses t. Give numbers.")
+    with np.errstate(all="ignore"):
+        distribution, shapes, loc, scale = form(*function.values(np.zeros(()), np.zeros(0), [], []))
+    return StatedPrior(
+        " ".join(text.split()), distribution, tuple(map(float, shapes)), float(loc), float(scale)
+    )
+
+
+def _from_scipy(given: Any, where: str) -> StatedPrior:
+    from scipy import stats
+
+    own = getattr(given, "dist", None)
+    if (
+        own is None
+        or not isinstance(own, stats.rv_continuous)
+        or type(getattr(stats, own.name, None)) is not type(own)
+    ):
+        raise InputTypeError(
+            f'{where} is a {type(given).__name__}. Give text such as "lognormal(0, 1)", or one of the '
+            "continuous distributions in SciPy, with its arguments."
+        )
+    names = [*(own.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    values = {"loc": 0.0, "scale": 1.0} | dict(zip(names, given.args, strict=False)) | given.kwds
+    if any(np.ndim(value) for value in values.values()):
+        raise InputError(f"{where} has several values for an argument. Give one distribution.")
+    *shapes, loc, scale = (float(values[name]) for name in names)
+    text = f"{own.name}({', '.join(f'{name} {values[name]:g}' for name in names)})"
+    return StatedPrior(text, own.name, tuple(shapes), loc, scale)
