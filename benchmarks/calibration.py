@@ -1,10 +1,10 @@
 """Do the intervals cover, and does the test of the ODE keep its size? Prints Markdown tables.
 
-    python benchmarks/calibration.py [--datasets 1000] [--jobs 1] [--part exact drift]
+    python benchmarks/calibration.py [--datasets 1000] [--jobs 1] [--part exact drift families]
 
 The designs are the two of Frasso, Jaeger and Lambert, with the initial values known or not. Every fit is
 the default one, with no start. The truth and the least-squares reference come from SciPy alone.
-The systems with process noise are in drifting.py.
+The systems with process noise are in drifting.py, and those with other noise in families.py.
 """
 
 import argparse
@@ -14,6 +14,7 @@ from functools import partial
 from typing import Any
 
 import drifting
+import families
 import numpy as np
 import pandas as pd
 from scipy.integrate import odeint
@@ -133,7 +134,7 @@ def report(datasets: int, jobs: int) -> None:
 
 
 def main() -> None:
-    parts = {"exact": report, "drift": drifting.report}
+    parts = {"exact": report, "drift": drifting.report, "families": families.report}
     parser = argparse.ArgumentParser(description="Coverage, size and power by simulation.")
     parser.add_argument("--datasets", type=int, default=1000)
     parser.add_argument("--jobs", type=int, default=1)

@@ -6,10 +6,12 @@ if __name__ == "__main__":
     # Before NumPy loads its BLAS.
     for library in ("OMP", "OPENBLAS", "MKL"):
         os.environ[f"{library}_NUM_THREADS"] = "1"
+    import families
     import scaling
     import sloppy
     import speed
 
     speed.main()
+    families.main()
     sloppy.main()
     scaling.main()

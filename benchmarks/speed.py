@@ -4,25 +4,19 @@ import contextlib
 import io
 import time
 import warnings
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from peers import PEERS, Fitter, Outcome
 from problems import Problem, all_problems
+from timing import best_of_three, in_turn, seconds
 
 import qlpspline as qp
 from qlpspline.api.facade import unwrap
 from qlpspline.equations.expressions import _compile
 
-ROUNDS = 5
 SCATTERED = 20
-
-
-def seconds(action: Callable[[], object]) -> float:
-    began = time.perf_counter()
-    action()
-    return time.perf_counter() - began
 
 
 def own_fitter(problem: Problem, n_starts: int | None = None) -> Fitter:
@@ -50,11 +44,6 @@ def attempt(fit: Fitter, start: dict[str, float]) -> Outcome | None:
         return None
 
 
-def best_time(fit: Fitter, problem: Problem) -> float:
-    """Of three fits in a row, as they come in a simulation study."""
-    return min(seconds(lambda: fit(problem.start)) for _ in range(3))
-
-
 def fastest_peer(name: str, problem: Problem, optimum: Outcome) -> tuple[Fitter, float, str]:
     """The settings that reach the optimum soonest, and the time to build them."""
     build, settings = PEERS[name]
@@ -66,7 +55,7 @@ def fastest_peer(name: str, problem: Problem, optimum: Outcome) -> tuple[Fitter,
         found = attempt(fit, problem.start)
         taken = time.perf_counter() - began - building
         if found and (abs(found.params - optimum.params) / optimum.bse).max() < 0.05:
-            taken = min(taken, best_time(fit, problem)) if taken < 0.5 else taken
+            taken = min(taken, best_of_three(partial(fit, problem.start))) if taken < 0.5 else taken
             candidates.append((taken, fit, building, ", ".join(setting)))
     return min(candidates, key=lambda candidate: candidate[0])[1:]
 
@@ -87,11 +76,10 @@ def measure(problem: Problem, scatter: bool) -> pd.DataFrame:
     fitters["one start"] = own_fitter(problem, 1), building, "n_starts=1"
     optimum = fitters["qlpspline"][0](problem.start)
     fitters |= {name: fastest_peer(name, problem, optimum) for name in PEERS}
-    # In turn, so that a busy moment slows all alike.
-    times = [[best_time(fit, problem) for fit, *_ in fitters.values()] for _ in range(ROUNDS)]
+    times = in_turn({name: partial(fit, problem.start) for name, (fit, *_) in fitters.items()})
     return pd.DataFrame(
         {
-            "fit, ms": 1e3 * np.median(times, axis=0),
+            "fit, ms": [1e3 * each for each in times.values()],
             "build, ms": [1e3 * building for _, building, _ in fitters.values()],
             "successes": [successes(f, problem, optimum) if scatter else 0 for f, *_ in fitters.values()],
             "settings": [settings for *_, settings in fitters.values()],

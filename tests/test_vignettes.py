@@ -180,3 +180,10 @@ def test_drift(tmp_path):
     beta = page.table("Estimate (standard error)")["β"]
     assert values(beta)[DEFAULT] < values(beta)['`compliance="ml"`']
     assert len(page.table("Over the four parameters")) == 4
+
+
+def test_epidemic(tmp_path):
+    page = Page("10_epidemic", tmp_path, figures=1)
+    assert "Use the negative binomial" in page.text
+    lower, upper = map(float, re.search(r"negative binomial R0 .* (\S+) +(\S+)\n", page.text).groups())
+    assert lower < 1.6 < upper

@@ -16,7 +16,7 @@ from PIL import Image
 from traitlets.config import Config
 
 HERE = Path(__file__).resolve().parent
-NAMES = [path.stem for path in sorted(HERE.glob("[0-9]_*.py"))]
+NAMES = sorted((path.stem for path in HERE.glob("[0-9]*_*.py")), key=lambda name: int(name.split("_")[0]))
 
 # A warning that a vignette does not expect, and so does not explain, stops the build.
 SETUP = """

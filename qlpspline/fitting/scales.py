@@ -21,6 +21,8 @@ _LEAST_VARIATION, _VANISHED = 1e-3, 1e-9
 """Shares of a state's level, and of its former scale, below which its own variation is no measure."""
 _LOG_SCALES = 0.1, 3.0
 """For a state held as a logarithm, 10% is always a small change and a factor of 20 a large one."""
+_WANDERING = 0.3
+"""The share by which a rate that may wander is expected to."""
 _ROUNDING_SPAN, _SATURATED_SPAN = 3e5, 1e3
 """In knot intervals, and in lengths of the domain. γ grows as the square of a span."""
 
@@ -33,6 +35,20 @@ def state_scales(point: Point, fallback: Array) -> Array:
     if len(logged := point.grid.problem.process.logged):
         scale[logged] = np.clip(scale[logged], *_LOG_SCALES)
     return np.where(scale > _VANISHED * fallback, scale, fallback)
+
+
+def drifting_scales(point: Point, fallback: Array) -> Array:
+    """A state that stays level, such as a rate that may wander, is sized by what it does to the others.
+
+    The measure is the change that would double the fastest rate of the state on which it acts most.
+    """
+    scale, process = state_scales(point, fallback), point.process
+    lasting = ~point.grid.basis.is_leap
+    rates = np.abs(process.residual + process.slopes)[lasting].max((0, 1))
+    is_level = rates * point.grid.problem.duration < _LEAST_VARIATION * scale
+    effects = np.abs(process.by_state[lasting]).max((0, 1))[~is_level] / rates[~is_level, None]
+    felt = effects.max(0, initial=0.0)
+    return np.where(is_level & (felt > 0), _WANDERING / np.maximum(felt, 1e-300), scale)
 
 
 def relative_size(point: Point, scale: Array, change: Array) -> float:

@@ -95,15 +95,12 @@ def _from_scipy(given: Any, where: str) -> StatedPrior:
     from scipy import stats
 
     own = getattr(given, "dist", None)
-    if (
-        own is None
-        or not isinstance(own, stats.rv_continuous)
-        or type(getattr(stats, own.name, None)) is not type(own)
-    ):
+    if not isinstance(own, stats.rv_continuous) or type(getattr(stats, own.name, None)) is not type(own):
         raise InputTypeError(
             f'{where} is a {type(given).__name__}. Give text such as "lognormal(0, 1)", or one of the '
             "continuous distributions in SciPy, with its arguments."
         )
+    own = given.dist
     names = [*(own.shapes or "").replace(",", " ").split(), "loc", "scale"]
     values = {"loc": 0.0, "scale": 1.0} | dict(zip(names, given.args, strict=False)) | given.kwds
     if any(np.ndim(value) for value in values.values()):

@@ -1,5 +1,7 @@
 """Counts with process noise, against Laplace's approximation on the discrete process."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -61,3 +63,30 @@ def test_a_rate_that_drifts(family):
     limits = results.get_forecast([70]).summary_frame().loc["y"].iloc[0]
     assert 0 <= limits["obs_ci_lower"] < limits["mean"] < limits["obs_ci_upper"]
     assert (results.simulate(seed=0)["y"] % 1 == 0).all()
+
+
+@pytest.mark.parametrize(("seed", "family"), [(2, "negbinomial"), (5, "poisson")])
+def test_a_transmission_rate_that_wanders(seed, family):
+    """With the first seed, a small size and no drift is a second optimum."""
+    season = qp.ODE({"S": "-beta*S*I/1e5", "I": "beta*S*I/1e5 - I"})
+    rng, state, rates, cases = np.random.default_rng(seed), [99_900.0, 100.0], [np.log(1.4)], []
+    for _ in range(30):
+        rates.append(rates[-1] + rng.normal(0, 0.06))
+        after = season.simulate([0, 1], state, {"beta": np.exp(rates[-1])}).iloc[-1].tolist()
+        cases.append(rng.poisson([0.2 * (state[0] - after[0]), after[1]])[0])
+        state = after
+    ode = qp.ODE({"S": "-new", "I": "new - I", "b": "0"}, define={"new": "exp(b)*S*I/1e5"})
+    model = qp.QLPSpline(
+        ode,
+        {"time": np.arange(1, 31), "cases": cases},
+        domain=(0, None),
+        initial={"S": 99_900, "I": 100},
+        observe={"cases": "0.2*total(new)"},
+        family=family,
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*runs to infinity")
+        results = model.fit(compliance={"S": np.inf, "I": np.inf, "b": "ml"})
+    band = results.get_prediction(np.arange(0.5, 20)).summary_frame().loc["b"]
+    assert results.converged and 0.06 / 3 < results.process_noise["b"] < 0.06 * 3
+    assert (abs(band["mean"] - rates[1:21]) < 3 * band["mean_se"]).mean() > 0.85

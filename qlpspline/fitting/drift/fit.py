@@ -23,7 +23,7 @@ from ..estimate import Estimate, FitError, Marginal, Options, Outcome, Trace
 from ..mesh import first_basis, moved
 from ..noise import deviance_at, estimate_precision, is_plentiful
 from ..ranking import rival_of
-from ..scales import compliance_at, state_scales
+from ..scales import compliance_at, drifting_scales
 from ..search import DEGREE, MOST_ITERATIONS, search
 from ..serial import drift_pvalue
 from ..size import require_room
@@ -83,7 +83,16 @@ class _Climbs:
                 other = Point(point.grid, point.coefs.copy(), outcome.theta)
                 self._add(outcome.number, other, scale, span, self.trace())
 
-    def _add(self, number: int, point: Point, scale: Array, span: float, trace: Trace) -> None:
+    def loosened(self, exact: Estimate | None) -> None:
+        """From the side of much process noise, where the stages are of little use."""
+        if exact is None:
+            self.from_data(0)
+        else:
+            self._add(
+                exact.outcomes[0].number, exact.step.point, exact.weights.state_scale, None, self.trace()
+            )
+
+    def _add(self, number: int, point: Point, scale: Array, span: float | None, trace: Trace) -> None:
         problem, options = self.starts.target, self.options
         point = moved(point, first_knots(point.grid.problem, point.grid.basis, options.degree))
         point = point if point.scored else under(problem, point)
@@ -129,9 +138,11 @@ class _Climbs:
 
 def fit_marginal(starts: Starts, options: Options) -> Estimate:
     climbs = _Climbs(starts, options)
-    for number in range(options.n_starts or 1):
-        climbs.from_data(number)
+    # The stages relax every equation, so hidden states that must obey theirs end far from any course.
+    are_drawn = (starts.measured | ~np.isinf(options.compliance.values)).all()
     n_starts = options.n_starts
+    for number in range(n_starts or int(are_drawn)):
+        climbs.from_data(number)
     if n_starts is None:
         if (evidence := climbs.evidence()) > _CLEAR:
             return climbs.result()
@@ -139,8 +150,13 @@ def fit_marginal(starts: Starts, options: Options) -> Estimate:
     try:
         exact = search(starts, replace(options, degree=None, n_starts=n_starts))
     except FitError:
+        exact = None
+    if exact is not None:
+        climbs.from_solution(exact)
+    if not (options.n_starts or are_drawn):
+        climbs.loosened(exact)
+    if exact is None:
         return climbs.result()
-    climbs.from_solution(exact)
     best = climbs.paths[0] if climbs.paths else None
     gain = _gain(best, exact) if best else 0.0
     may_be_exact = not np.isfinite(options.compliance.values).any()
@@ -179,10 +195,15 @@ def _gain(path: _Path, exact: Estimate) -> float:
     return float(gain)
 
 
-def _first_weights(point: Point, scale: Array, span: float) -> Weights:
-    problem, scale = point.grid.problem, state_scales(point, scale)
+def _first_weights(point: Point, scale: Array, span: float | None) -> Weights:
+    """Without a `span`, each state may drift by its own scale in the course of the record."""
+    problem, scale = point.grid.problem, drifting_scales(point, scale)
     precision = estimate_precision(problem, point.column_ssr, problem.layout.size + problem.n_free_initial)
-    signal = precision * point.variation / problem.variation
+    if span is None:
+        return Weights(precision, problem.duration / scale**2, scale)
+    # A likelihood's residuals have no σ to take up the misfit of a first curve.
+    misfit = np.maximum(precision * point.column_ssr / problem.counts, 1.0) if problem.likelihood else 1.0
+    signal = precision * point.variation / problem.variation / misfit
     return Weights(precision, compliance_at(problem, span, signal, scale), scale)
 
 

@@ -22,7 +22,7 @@ from qlpspline.core.step import Step, Weights
 
 from ..estimate import Correction, Estimate, Marginal, Trace
 from ..mesh import moved
-from ..scales import state_scales
+from ..scales import drifting_scales
 from ..size import fits
 from ..switches import meets_moving_jump
 from ..trust_region import LEAST_DAMPING
@@ -189,7 +189,7 @@ def _on(mode: Mode, basis: Basis) -> Mode | None:
     if not fits(mode.point.grid.problem, basis, drifting=True):
         return None
     point = moved(Point(mode.point.grid, mode.coefs, mode.point.theta), basis)
-    scale = state_scales(point, mode.likelihood.scale)
+    scale = drifting_scales(point, mode.likelihood.scale)
     return replace(mode.likelihood, grid=point.grid, scale=scale).at(mode.psi, point.coefs)
 
 
