@@ -23,7 +23,7 @@ lint: $(VENV)/.installed-test
 	$(BIN)/python -m mypy
 	$(BIN)/lint-imports --no-cache
 
-bench: $(VENV)/.installed-bench
+bench: ensure-r $(VENV)/.installed-bench $(VENV)/.installed-$(R_EXTRA)
 	$(BIN)/python benchmarks/run.py
 
 vignettes: ensure-r $(VENV)/.installed-vignettes $(VENV)/.installed-$(R_EXTRA)

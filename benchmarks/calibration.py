@@ -1,10 +1,11 @@
 """Do the intervals cover, and does the test of the ODE keep its size? Prints Markdown tables.
 
-    python benchmarks/calibration.py [--datasets 1000] [--jobs 1] [--part exact drift families]
+    python benchmarks/calibration.py [--datasets 1000] [--jobs 1] [--part exact drift families random]
 
 The designs are the two of Frasso, Jaeger and Lambert, with the initial values known or not. Every fit is
 the default one, with no start. The truth and the least-squares reference come from SciPy alone.
-The systems with process noise are in drifting.py, and those with other noise in families.py.
+The systems with process noise are in drifting.py, those with other noise in families.py, and those with
+random parameters in population.py.
 """
 
 import argparse
@@ -17,6 +18,7 @@ import drifting
 import families
 import numpy as np
 import pandas as pd
+import population
 from scipy.integrate import odeint
 from scipy.optimize import least_squares
 
@@ -134,7 +136,12 @@ def report(datasets: int, jobs: int) -> None:
 
 
 def main() -> None:
-    parts = {"exact": report, "drift": drifting.report, "families": families.report}
+    parts = {
+        "exact": report,
+        "drift": drifting.report,
+        "families": families.report,
+        "random": population.report,
+    }
     parser = argparse.ArgumentParser(description="Coverage, size and power by simulation.")
     parser.add_argument("--datasets", type=int, default=1000)
     parser.add_argument("--jobs", type=int, default=1)

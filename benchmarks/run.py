@@ -7,11 +7,13 @@ if __name__ == "__main__":
     for library in ("OMP", "OPENBLAS", "MKL"):
         os.environ[f"{library}_NUM_THREADS"] = "1"
     import families
+    import population
     import scaling
     import sloppy
     import speed
 
     speed.main()
     families.main()
+    population.main()
     sloppy.main()
     scaling.main()

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from qlpspline import Input, QLPSplineResults
-from qlpspline.api.extension import AbsentInput, Table, group_codes, to_text, unwrap
+from qlpspline.api.extension import AbsentInput, Table, group_codes, spreads, to_text, unwrap
 
 from ._dialect import in_r_terms
 
@@ -18,7 +18,7 @@ def describe(results: QLPSplineResults) -> dict[str, Any]:
     estimated = 1 if spec.noise == "pooled" else len(table.columns) - len(known)
     likelihood = fit.design.problem.likelihood
     if likelihood is not None:
-        estimated = len(fit.estimate.theta) - len(fit.params)
+        estimated = len(fit.design.experiment.unnamed)
     return {
         "coefficients": results.params,
         "se": results.bse,
@@ -43,6 +43,7 @@ def describe(results: QLPSplineResults) -> dict[str, Any]:
         "pooled": spec.noise == "pooled" and not results.sigma.isna().any(),
         "family": likelihood and pd.Series([own.name for own in likelihood.families], list(table.columns)),
         "priors": pd.Series({name: own.text for name, own in spec.priors.items()}) if spec.priors else None,
+        "random": _random(results) if spec.random else None,
         "converged": results.converged,
         "n_iter": results.n_iter,
         "history": results.history.set_axis([".".join(pair) for pair in results.history], axis=1),
@@ -68,6 +69,19 @@ def describe(results: QLPSplineResults) -> dict[str, Any]:
         "groups": table.group_labels and texts(table.group_labels),
         "data": _data(table),
         "json": to_text(fit),
+    }
+
+
+def _random(results: QLPSplineResults) -> dict[str, Any]:
+    fit = unwrap(results)
+    found = spreads(fit)
+    return {
+        "kinds": pd.Series(fit.design.spec.random),
+        "full": fit.design.spec.random_cov == "full",
+        "covariance": results.cov_re.to_numpy(),
+        "spreads": found.reset_index(drop=True),
+        "effects": results.random_effects.reset_index(drop=True),
+        "by_group": results.group_params.reset_index(drop=True),
     }
 
 

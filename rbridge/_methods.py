@@ -9,7 +9,18 @@ import pandas as pd
 import qlpspline
 from qlpspline import InputError, QLPSpline, QLPSplineResults
 from qlpspline.api import extension
-from qlpspline.api.extension import COV_TYPES, Fit, Table, choice, load_text, make_fit, numbers, unwrap, wrap
+from qlpspline.api.extension import (
+    COV_TYPES,
+    Fit,
+    Table,
+    choice,
+    load_text,
+    make_fit,
+    numbers,
+    population_numbers,
+    unwrap,
+    wrap,
+)
 
 from . import _clock, _compare
 from ._arguments import read_inputs, read_ode
@@ -98,7 +109,12 @@ def simulate(saved: Saved, n: int, kind: str, seed: int) -> np.ndarray:
 
 
 def predict(
-    saved: Saved, requests: list[dict[str, Any]], deriv: int, alpha: float | None, forecast: bool
+    saved: Saved,
+    requests: list[dict[str, Any]],
+    deriv: int,
+    alpha: float | None,
+    forecast: bool,
+    subject: str,
 ) -> list[dict[str, Any]]:
     """An answer for each request, which has `times` and `group`. With `alpha`, the intervals too."""
     results = restore(saved)
@@ -108,15 +124,15 @@ def predict(
         times = _clock.for_axis(times, table)
         if alpha is None:
             curves = (
-                results.forecast(times, group=group)
+                results.forecast(times, group=group, subject=subject)
                 if forecast
-                else results.predict(times, deriv, group=group)
+                else results.predict(times, deriv, group=group, subject=subject)
             )
             return curves_for_r(table, curves, group)
         bands = (
-            results.get_forecast(times, group=group)
+            results.get_forecast(times, group=group, subject=subject)
             if forecast
-            else results.get_prediction(times, deriv, group)
+            else results.get_prediction(times, deriv, group, subject=subject)
         )
         frame = bands.summary_frame(alpha)
         return curves_for_r(table, frame, group) | {"variable": frame.index.get_level_values(0)}
@@ -149,7 +165,9 @@ def derive(saved: Saved, expressions: dict[str, str], alpha: float) -> dict[str,
 
 def bootstrap(saved: Saved, n: int, **options: Any) -> dict[str, Any]:
     run = restore(saved).bootstrap(n, **options)
-    return {"params": run.params.to_numpy(), "se": run.bse, "n_failed": run.n_failed}
+    return {"params": run.params.to_numpy(), "se": run.bse, "n_failed": run.n_failed} | (
+        {"random_sd": run.random_sd.reset_index(drop=True)} if len(run.random_sd.columns) else {}
+    )
 
 
 def lack_of_fit(saved: Saved, n: int, seed: Any) -> dict[str, Any]:
@@ -194,6 +212,25 @@ def plot_diagnostics(saved: Saved, seed: Any, group: Any) -> dict[str, Any]:
         | {"ssr": path["fit"]["ssr"].to_numpy()},
         "test": {"pvalue": test.pvalue, "compliance": test.compliance},
     }
+
+
+def plot_subjects(saved: Saved, column: Any, groups: Any) -> dict[str, Any]:
+    results = restore(saved)
+    return _tables(results, population_numbers.subjects(unwrap(results), column, groups))
+
+
+def plot_random_effects(saved: Saved, covariate: Any) -> dict[str, Any]:
+    results = restore(saved)
+    return _tables(results, population_numbers.deviations(unwrap(results), covariate))
+
+
+def plot_predictive_check(saved: Saved, n: int, seed: Any) -> dict[str, Any]:
+    results = restore(saved)
+    return _tables(results, population_numbers.predictive_check(unwrap(results), n, seed))
+
+
+def spread_limits(saved: Saved, alpha: float) -> np.ndarray:
+    return extension.spreads(unwrap(restore(saved)), alpha)[["lower", "upper"]].to_numpy()
 
 
 def spline(saved: Saved, group: Any, tolerance: float) -> dict[str, Any]:

@@ -47,15 +47,11 @@ def solve_fit(
     code, *others = group_codes(table, group)
     if others:
         raise InputError("Each group has a solution of its own. Choose one with group.")
-    label = table.group_labels[code] if table.group_labels else None
     numbers = table.axis.to_numbers(_clock.for_axis(times, table), "times")
     if isinstance(initial, dict) and len(initial) < len(ode.states) and len(numbers):
         initial = results.forecast(numbers[:1], group=group).iloc[0].to_dict() | initial
-    estimates = results.params.to_dict() | design.spec.fixed
-    own = {name: values[code] for name, values in table.constants.items()} | {
-        name: estimates[f"{name}[{label}]" if name in design.spec.varying else name]
-        for name in design.spec.parameters
-    }
+    own = {name: values[code] for name, values in table.constants.items()} | design.spec.fixed
+    own |= results.group_params.iloc[code].to_dict()
     given, frames = split_events(read_events(events, zoned=table.axis.zone is not None))
     stated, doses = (
         events_on_axis(design, given, frames, code)

@@ -9,7 +9,8 @@ import pandas as pd
 from qlpspline.api.facade import Facade
 from qlpspline.api.iteration import precision_of
 from qlpspline.core.function import Array
-from qlpspline.model import curves
+from qlpspline.inference.subjects import for_subject
+from qlpspline.model import curves, population
 from qlpspline.model.fit import Fit
 
 
@@ -127,6 +128,34 @@ class Estimates(Facade[Fit]):
     def pvalues(self) -> pd.Series:
         """Two-sided, for each parameter being zero."""
         return self._by_parameter(self._plain.t_tests()[1])
+
+    # Random parameters
+
+    @property
+    def random_sd(self) -> pd.Series:
+        """The standard deviation of each random parameter between groups; of its logarithm if log-normal."""
+        return population.spreads(self._plain)["sd"].rename(None)
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """The covariance of their deviations."""
+        return population.covariance(self._plain)
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """Each group's most likely deviations from the typical values; as logarithms if log-normal."""
+        return population.deviations(self._plain)
+
+    @property
+    def group_params(self) -> pd.DataFrame:
+        """Each group's own values of all the parameters that are not fixed."""
+        return population.group_values(self._plain)
+
+    @property
+    def shrinkage(self) -> pd.Series:
+        """1 less the scatter of `random_effects` over `random_sd`. Near 1, a group's data say little
+        of it."""
+        return population.spreads(self._plain)["shrinkage"].rename(None)
 
     # The fit to the data
 
@@ -249,15 +278,17 @@ class Estimates(Facade[Fit]):
         """The standard errors of `initial`: zero for known values, infinite for undetermined ones."""
         return self._by_state(self._plain.initial_errors)
 
-    def predict(self, times: Any = None, deriv: int = 0, *, group: Any = None) -> pd.DataFrame:
+    def predict(
+        self, times: Any = None, deriv: int = 0, *, group: Any = None, subject: str = "own"
+    ) -> pd.DataFrame:
         """The fitted states, or a derivative of them, indexed by time with a column per state.
 
         `times` must be within the domain, and are by default the observed ones. With groups the index is
         (group, time), and each group has the times that lie in its own domain; `group` picks one. With
         `deriv=0`, the ODE's definitions follow the states. At the time of an event, the values are those
-        before it.
+        before it. With random parameters, `subject="typical"` gives each group the typical values.
         """
-        estimate = self._plain.estimate
+        estimate = for_subject(self._plain, subject).estimate
         return curves.predict(
             self._plain.design, estimate.basis, estimate.coefs, estimate.theta, times, deriv, group
         )

@@ -18,7 +18,8 @@ from qlpspline.inference.profile import profile
 from qlpspline.model.curves import Points, group_codes, label_points, states_at
 from qlpspline.model.design import Design, events_on_axis
 from qlpspline.model.fit import Fit, make_fit
-from qlpspline.plots import canvas, numbers
+from qlpspline.model.population import spreads
+from qlpspline.plots import canvas, numbers, population_numbers
 from qlpspline.reports.summary import as_summary
 from qlpspline.storage.document import to_text
 from qlpspline.storage.functions import AbsentFunction, AbsentInput

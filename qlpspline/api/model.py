@@ -20,19 +20,20 @@ from qlpspline.api.ode import ODE, system_of
 from qlpspline.equations.steady import SteadyState
 from qlpspline.inference.bootstrap import Bootstrap, bootstrap
 from qlpspline.inference.derived import derive
-from qlpspline.inference.forecast import forecast, forecast_with_bands
+from qlpspline.inference.forecast import forecast, forecast_with_bands, points_ahead
 from qlpspline.inference.lack_of_fit import LackOfFit, lack_of_fit
 from qlpspline.inference.nested import NestedTest, f_test, lr_test
 from qlpspline.inference.new_data import simulate
 from qlpspline.inference.prediction import Prediction, prediction
 from qlpspline.inference.profile import ProfileCurve, profile
+from qlpspline.inference.subjects import for_subject, new_subject_bands
 from qlpspline.model.conditions import Condition
 from qlpspline.model.curves import read_points
 from qlpspline.model.design import Design, read_design
 from qlpspline.model.estimation import estimate
 from qlpspline.model.fit import Fit
 from qlpspline.model.loglike import loglike
-from qlpspline.plots import numbers
+from qlpspline.plots import numbers, population, population_numbers
 from qlpspline.plots.curves import plot_curves, plot_phase
 from qlpspline.plots.diagnostics import plot_diagnostics
 from qlpspline.plots.profile import plot_profile
@@ -110,6 +111,11 @@ class QLPSpline(Facade[Design]):
     priors : mapping, optional
         For a parameter, text such as "lognormal(0, 1)", or a frozen SciPy distribution. `fit` then finds the
         mode.
+    random : sequence of str, or mapping, optional
+        The parameters that differ at random between groups. They are log-normal, unless a mapping gives
+        "normal" for one. `params` are then the typical values.
+    random_cov : "diagonal" or "full"
+        Whether their deviations are independent, or may be correlated.
     """
 
     def __init__(
@@ -139,6 +145,8 @@ class QLPSpline(Facade[Design]):
         family: str | Mapping[str, str] | None = None,
         censored: str | Mapping[str, Any] | None = None,
         priors: Mapping[str, Any] | None = None,
+        random: Iterable[str] | Mapping[str, str] = (),
+        random_cov: str = "diagonal",
     ) -> None:
         self._plain = read_design(system_of(ode), data, _keywords(locals(), "ode", "data"))
         self._ode = ode
@@ -323,8 +331,9 @@ class QLPSplineResults(Estimates):
     ) -> pd.DataFrame:
         """New data: the fitted curves with new noise, laid out as `fittedvalues`, with the data's gaps.
 
-        A fit with process noise by `compliance="ml"` first gets new curves, from its initial values. With
-        `repetitions` the columns are (column, repetition). `kind` and `seed` are those of `bootstrap`.
+        A fit with process noise by `compliance="ml"` first gets new curves, and one with random parameters
+        new subjects. With `repetitions` the columns are (column, repetition). `kind` and `seed` are those of
+        `bootstrap`.
         """
         if repetitions is None:
             return self._by_row(simulate(self._plain, 1, kind, seed)[0])
@@ -341,25 +350,32 @@ class QLPSplineResults(Estimates):
 
     # Curves
 
-    def get_prediction(self, times: Any = None, deriv: int = 0, group: Any = None) -> Prediction:
+    def get_prediction(
+        self, times: Any = None, deriv: int = 0, group: Any = None, *, subject: str = "own"
+    ) -> Prediction:
         """The curves with their uncertainty: `summary_frame(alpha)`, `predicted_mean` and `se_mean`.
 
         The arguments are those of `predict`. With `deriv=0`, indirectly observed columns and definitions
-        follow the states.
+        follow the states. With random parameters, `subject="new"` gives the bands of a subject not yet seen.
         """
         deriv = arguments.count(deriv, "deriv", 0, self._plain.estimate.basis.degree)
-        return prediction(self._plain, read_points(self._plain.design.table, times, group), deriv)
+        points = read_points(self._plain.design.table, times, group)
+        if subject == "new":
+            return new_subject_bands(self._plain, points, deriv)
+        return prediction(for_subject(self._plain, subject), points, deriv)
 
-    def forecast(self, times: Any, *, group: Any = None) -> pd.DataFrame:
+    def forecast(self, times: Any, *, group: Any = None, subject: str = "own") -> pd.DataFrame:
         """As `predict`, but past the domain's end the ODE is integrated on from the fitted states there."""
-        return forecast(self._plain, times, group)
+        return forecast(for_subject(self._plain, subject), times, group)
 
-    def get_forecast(self, times: Any, *, group: Any = None) -> Prediction:
+    def get_forecast(self, times: Any, *, group: Any = None, subject: str = "own") -> Prediction:
         """The forecast with its uncertainty, as `get_prediction` gives the curves.
 
         The bands allow for the estimates, the states at the domain's end, and any process noise after it.
         """
-        return forecast_with_bands(self._plain, times, group)
+        if subject == "new":
+            return new_subject_bands(self._plain, points_ahead(self._plain.design.table, times, group))
+        return forecast_with_bands(for_subject(self._plain, subject), times, group)
 
     # Figures
 
@@ -374,6 +390,25 @@ class QLPSplineResults(Estimates):
     def plot_diagnostics(self, *, seed: Any = 0, group: Any = None) -> "Figure":
         """The residuals, x′ − f for each equation from `lack_of_fit`, and the fit along the compliance."""
         return plot_diagnostics(self._plain.design.table, numbers.diagnostics(self._plain, seed, group))
+
+    def plot_subjects(self, column: str | None = None, *, groups: Any = None) -> "Figure":
+        """A panel for each of the `groups`, with one column's data, the group's own curve and the
+        typical one."""
+        found = population_numbers.subjects(self._plain, column, groups)
+        return population.plot_subjects(self._plain.design.table, found)
+
+    def plot_random_effects(self, covariate: Any = None) -> "Figure":
+        """Each random parameter's deviations against a covariate, or against normal quantiles.
+
+        The covariate is the name of one that the model uses, or any column of the data, as in `data["age"]`.
+        """
+        return population.plot_deviations(population_numbers.deviations(self._plain, covariate))
+
+    def plot_predictive_check(self, n: int = 500, *, seed: Any = 0) -> "Figure":
+        """Percentiles of the data over time, beside their range in `n` simulated studies with
+        new subjects."""
+        found = population_numbers.predictive_check(self._plain, n, seed)
+        return population.plot_check(self._plain.design.table, found)
 
 
 def _restricted_fit(results: Any) -> Fit:

@@ -53,6 +53,13 @@ class Instants:
         jet[..., -1] += self.added
         return jet
 
+    def after(self, which: Array, states: Array, parameters: Scalars, inputs: Scalars) -> Array:
+        """g alone, at the instants `which`, which may repeat."""
+        for function, applies in self.maps:
+            own = function.values(self.time[which, None], states[:, None], parameters, inputs)[:, 0]
+            states = np.where(applies[which, None], own, states)
+        return self.kept[which] * states + self.added[which]
+
     def leaps(self, group: int, free: Scalars, inputs: Callable[[float], Sequence[Any]]) -> Leaps:
         """Those of one group, for an integrator."""
 

@@ -260,10 +260,11 @@ class Point:
         self.process = ProcessRows(grid, coefs, theta)
         self.scored: Scored | None = None
         self.further: dict[str, FunctionRows] = {}
-        """Under a likelihood: the rows of the "scales" and the "priors", which have their sites' weights."""
+        """Under a likelihood: the rows of the "scales", "priors" and "random" effects, which have their
+        sites' weights."""
         self.offset = self.prior_cost = 0.0
-        """What turns the squares of the data's and the further rows into the criterion; and the priors' part
-        of it."""
+        """What turns the squares of the data's and the further rows into the criterion; and the part of it
+        that is the priors' and the random effects'."""
         self.data = self._data_rows() if problem.likelihood is None else self._scored_rows()
         self.conditions = self._condition_rows() if grid.conditions else None
         self.column_ssr = np.einsum("ipc,ipc->c", self.data.residual * grid.data.weight, self.data.residual)
@@ -298,6 +299,12 @@ class Point:
                 residual[index] * counted,
             )
             self.further["priors"] = FunctionRows(grid.origins, jet, d)
+        if problem.random is not None and problem.random.whitening is not None:
+            jet = problem.random.jet(self.theta[problem.layout.index])
+            self.prior_cost += float(np.vdot(jet[..., -1], jet[..., -1]))
+            self.further["random"] = FunctionRows(
+                grid.origins, np.pad(jet, ((0, 0), (0, 0), (d, 0)))[:, None], d
+            )
         squares = sum(np.vdot(each.residual, each.residual) for each in (rows, *self.further.values()))
         deviance = -2 * own.working.log_density.sum() - problem.nobs * np.log(2 * np.pi)
         self.offset = float(deviance + self.prior_cost - squares + 0 * sum(jet.sum() for jet in own.jets))

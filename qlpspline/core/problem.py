@@ -14,6 +14,7 @@ from .instants import Instants, Schedule, Timing
 from .likelihood import Likelihood
 from .priors import Prior
 from .process import Initial, Observation, Process
+from .random import RandomEffects
 
 _MOST_BANDED_STATES = 24
 """About where the two kinds of factorisation take the same time on a chain."""
@@ -68,7 +69,8 @@ class Problem:
     likelihood: Likelihood | None = None
     """None for Gaussian noise whose τ is known or profiled out. With one, `weights` and τ are all 1."""
     priors: Sequence[Prior] = ()
-    """They need a `likelihood`."""
+    random: RandomEffects | None = None
+    """These two need a `likelihood`."""
 
     @cached_property
     def gaussian(self) -> "Problem":

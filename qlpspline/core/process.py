@@ -37,6 +37,21 @@ class ModelFunction:
         states[..., self.logged] = np.exp(held[..., self.logged])
         return states
 
+    def held(self, states: Array) -> Array:
+        """The inverse of `natural`."""
+        if not len(self.logged):
+            return states
+        held = states.copy()
+        held[..., self.logged] = np.log(np.maximum(states[..., self.logged], 1e-300))
+        return held
+
+    def values(self, t: Array, states: Array, free: Scalars, inputs: Scalars) -> Array:
+        """Of the user's own function, at states on the user's scale."""
+        found = self.function.values(t, states, self.arguments(free), inputs)
+        if self.n_states and (continued := self.function.continued) and (broken := ~np.isfinite(found)).any():
+            found[broken] = continued.values(t, states, self.arguments(free), inputs)[broken]
+        return found
+
     def jet(self, t: Array, held: Array, free: Scalars, inputs: Scalars) -> Array:
         """[..., output, d + q + 1]: derivatives by the held states and the free parameters, then values."""
         states, d = self.natural(held), self.n_states
@@ -160,6 +175,12 @@ class Observation:
 
     def values(self, t: Array, held: Array, free: Scalars, inputs: Scalars) -> Array:
         return held[..., self.state] if self.function is None else self.jet(t, held, free, inputs)[..., -1]
+
+    def transformed(self, values: Array) -> Array:
+        values = values.copy()
+        for column, transform in self.transforms.items():
+            values[..., column] = transform(values[..., column])[0]
+        return values
 
     def untransformed(self, values: Array) -> Array:
         values = values.copy()

@@ -84,7 +84,9 @@ class Step:
         if point.conditions is not None:
             self.terms.append((point.conditions, self._condition_weights(point.conditions)))
         self._further = slice(len(self.terms), len(self.terms) + len(point.further))
-        self.terms += [(rows, rows.sites.weight) for rows in point.further.values()]
+        self.terms += [
+            (rows, np.broadcast_to(rows.sites.weight, rows.residual.shape)) for rows in point.further.values()
+        ]
         if not weights.limit:
             self.terms.append((point.process, grid.nodes.weight * weights.finite_compliance))
         is_sparse = (

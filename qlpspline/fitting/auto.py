@@ -15,6 +15,7 @@ from .dispersion import without_signs
 from .drift.fit import fit_marginal, refit_marginal
 from .estimate import Compliance, Estimate, FitError, Options, Trace
 from .finite import fit_finite
+from .mixed.fit import refit_mixed
 from .path import descend, finished, unfinished
 from .routes import solution_near
 from .scales import ceiling, saturation
@@ -68,6 +69,8 @@ def refit(
     Raises FitError where it finds nothing to show.
     """
     theta = np.clip(estimate.theta if theta is None else theta, problem.low, problem.high)
+    if estimate.population:
+        return refit_mixed(estimate, problem, theta)
     if estimate.marginal:
         return refit_marginal(estimate, problem, theta)
     basis, weights, trace = estimate.basis, estimate.weights, Trace(_MOST_REFIT_ITERATIONS)

@@ -21,7 +21,7 @@ _NULL_RIDGE = 1e-3
 
 def covariance(estimate: Estimate, cov_type: str) -> Inverse:
     """Parameters that the Gauss-Newton Hessian leaves undetermined stay so."""
-    if cov_type == "hessian" or estimate.weights.marginal or not len(estimate.theta):
+    if cov_type == "hessian" or estimate.weights.marginal or estimate.population or not len(estimate.theta):
         return estimate.inverse
     with np.errstate(all="ignore"):
         try:

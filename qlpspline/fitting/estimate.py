@@ -128,7 +128,10 @@ class Outcome(NamedTuple):
 
 
 class Rival(NamedTuple):
-    """Another optimum, whose deviance is higher by `gap`: zero where it fits as well."""
+    """Another optimum, whose deviance is higher by `gap`: zero where it fits as well.
+
+    It is lower only for a population's twin, which gives each group the same curves.
+    """
 
     theta: Array
     gap: float
@@ -165,6 +168,27 @@ class Marginal:
 
 
 @dataclass(frozen=True, eq=False)
+class Population:
+    """What a fit with random parameters has found, beside θ."""
+
+    covariance: Array
+    """Ω."""
+    variance_errors: Array
+    """The standard errors of its diagonal."""
+    is_full: bool
+    deviance: float
+    value: float
+    """What was minimised: the deviance, with the priors."""
+    inverse: Inverse
+    """The covariance of θ, allowing for the estimated Ω."""
+
+    @property
+    def dimension(self) -> int:
+        r = len(self.covariance)
+        return r * (r + 1) // 2 if self.is_full else r
+
+
+@dataclass(frozen=True, eq=False)
 class Estimate:
     """A finished fit. `step` is the problem linearised there, from which all uncertainty follows."""
 
@@ -190,6 +214,7 @@ class Estimate:
     doubt: str = ""
     """Why there may be a better optimum: this one was found "once", or few data had to give a "frequency"."""
     marginal: Marginal | None = None
+    population: Population | None = None
     drift_pvalue: float = np.nan
     """Of the test for a pattern in the residuals; NaN where none was made."""
 
@@ -220,7 +245,8 @@ class Estimate:
     @cached_property
     def inverse(self) -> Inverse:
         """The inverse of the Gauss-Newton Hessian of −H, or of the marginal likelihood's Hessian."""
-        return (self.marginal and self.marginal.inverse) or inverse_hessian(self.step)
+        found = self.population or self.marginal
+        return (found and found.inverse) or inverse_hessian(self.step)
 
     @property
     def held_initial(self) -> Array:

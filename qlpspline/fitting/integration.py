@@ -14,8 +14,6 @@ from qlpspline.core.problem import Problem
 
 _DRIVEN_TOL, _MOST_DRIVEN_STEPS = 3e-5, 50_000
 """The error in one interval, as a share of how much a state varies; and the steps that it may take."""
-_EXACT_RTOL, _EXACT_ATOL, _MOST_EXACT_STEPS = 1e-10, 1e-14, 200_000
-"""The second is a share of each state's initial size."""
 
 
 class Integrator:
@@ -40,8 +38,7 @@ class Integrator:
         path = piecewise(
             piece, start, process.natural(held), times, problem.bends[group], self._leaps.get(group)
         )
-        path[:, process.logged] = np.log(np.maximum(path[:, process.logged], 1e-300))
-        return path
+        return process.held(path)
 
     def _count(self, calls: int) -> None:
         self.n_calls += calls
@@ -82,22 +79,6 @@ class Integrator:
             if piece is not None:
                 return piece
         return None
-
-
-def solved_at_data(problem: Problem, theta: Array) -> Array:
-    """[row, d], as held, to nine digits or so. All initial values are known."""
-    assert problem.initial is not None
-    starts = np.empty((problem.n_groups, problem.n_states))
-    starts[:, problem.initial.states] = problem.initial.at(theta[problem.layout.index])[..., -1]
-    if np.isnan(starts).any() or not problem.at(theta).timing.defined:
-        return np.full((len(problem.times), problem.n_states), np.nan)
-    sizes = np.abs(problem.process.natural(starts)).max(0)
-    sizes = np.where(sizes > 0, sizes, min(sizes[sizes > 0].min(initial=1.0), 1.0))
-    integrator = Integrator(problem, theta, _EXACT_RTOL, _EXACT_ATOL * sizes, _MOST_EXACT_STEPS)
-    times = np.split(problem.times, np.searchsorted(problem.group, np.arange(1, problem.n_groups)))
-    return np.concatenate(
-        [integrator.solve(g, problem.domain[g, 0], starts[g], own) for g, own in enumerate(times)]
-    )
 
 
 class Driven:

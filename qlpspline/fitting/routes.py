@@ -7,12 +7,16 @@ states. Shooting is the better way where the data are too few for that.
 from collections.abc import Iterable
 from dataclasses import replace
 
+import numpy as np
+
 from qlpspline.core.basis import Basis
 from qlpspline.core.function import Array
 from qlpspline.core.linearisation import Point
 
+from .coordinates import Coordinates
+from .estimate import Estimate, Trace
 from .shooting import shoot
-from .solutions import Solutions
+from .solutions import Solutions, corrected
 from .stages import Stages, roughly_resolved
 from .trust_region import FIRST_RADIUS, Iterate, minimise
 
@@ -39,6 +43,15 @@ def solution_near(solutions: Solutions, point: Point, scale: Array) -> Iterate |
     found = found and solutions.resolved(found, _ROUGH_VALUE)
     shot = point.theta, point.coefs[point.grid.starts]
     return found or solution_from(solutions, point.grid.basis, [shot], scale)
+
+
+def solution_at(estimate: Estimate, theta: Array) -> Point | None:
+    """For another θ, from the estimate's own initial values where those are free."""
+    problem, linear = estimate.problem, np.ones(len(theta), dtype=bool)
+    held = Coordinates(np.where(theta != 0, np.abs(theta), 1.0), linear, held=linear)
+    solutions, scale = Solutions(problem, held, Trace(0), len(theta)), estimate.weights.state_scale
+    found = solution_from(solutions, estimate.basis, [(theta, estimate.held_initial)], scale)
+    return None if found is None else corrected(solutions.sharpened(found, 0.0))
 
 
 def by_stages(stages: Stages, solutions: Solutions) -> Iterate | None:

@@ -52,11 +52,16 @@ def drifting_scales(point: Point, fallback: Array) -> Array:
 
 
 def relative_size(point: Point, scale: Array, change: Array) -> float:
-    """Of a change in α, against each state's size in that interval, since a small state may later grow."""
+    return float(relative_sizes(point, scale, change).max())
+
+
+def relative_sizes(point: Point, scale: Array, change: Array) -> Array:
+    """Of a change in α in each interval, against the states' sizes there, since a small one may
+    later grow."""
     problem, index = point.grid.problem, point.grid.basis.index
     local = np.minimum(np.abs(point.coefs[index]).max(1) + problem.resolution * scale, scale)
     local[:, problem.process.logged] = 1.0
-    return float((np.abs(change[index]).max(1) / local).max())
+    return (np.abs(change[index]).max(1) / local).max(1)
 
 
 def rescaled(weights: Weights, scale: Array) -> Weights:

@@ -1,6 +1,7 @@
 """A first solution from an integrator, where the relaxed stages have too few data to hold the curves."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,8 +11,8 @@ from qlpspline.core.grid import Grid
 from qlpspline.core.knots import coefficients, retimed
 from qlpspline.core.linearisation import Point
 
+from .batch import Accuracy, initial_states, solve_many
 from .estimate import Trace
-from .integration import Integrator
 from .mesh import Defects
 from .noise import misfit
 from .size import fits, integration_work
@@ -49,27 +50,22 @@ def shoot(
 
 def _simulated(grid: Grid, theta: Array, starts: Array, trace: Trace) -> Point | None:
     """The solution from `starts` [group, d], or from the known initial values; None if there is none."""
-    problem, starts = grid.problem.at(theta), starts.copy()
+    problem = grid.problem.at(theta)
     if problem is not grid.problem:
         grid = Grid(problem, retimed(grid.basis, problem), collocating=True)
-    if problem.initial is not None:
-        starts[:, problem.initial.states] = problem.initial.at(theta[problem.layout.index])[..., -1]
-    if not (np.isfinite(starts).all() and problem.timing.defined):
+    starts = initial_states(problem, theta[None], starts)
+    if not (np.isfinite(problem.process.held(starts)).all() and problem.timing.defined):
         return None
-    sizes = np.abs(problem.process.natural(starts)).max(0)
+    sizes = np.abs(starts[0]).max(0)
     least = sizes[sizes > 0].min() if sizes.any() else 1e-20
-    integrator = Integrator(
-        problem, theta, _RTOL, _ATOL * np.where(sizes > 0, sizes, least) + 1e-140, _MOST_STEPS
-    )
+    accuracy = Accuracy(_RTOL, _ATOL * np.where(sizes > 0, sizes, least) + 1e-140, _MOST_STEPS)
 
     def curves(times: Array, group: Array) -> Array:
-        parts = np.split(times, np.searchsorted(group, np.arange(1, problem.n_groups)))
-        paths = [
-            integrator.solve(each, problem.domain[each, 0], starts[each], np.maximum.accumulate(part))
-            for each, part in enumerate(parts)
-        ]
-        return np.concatenate(paths)
+        ordered = np.maximum.accumulate(group + 1j * times).imag
+        # The timing is already that of this θ.
+        solved = solve_many(replace(problem, moves=False), theta[None], starts, ordered, group, accuracy)
+        trace.work += integration_work(problem, solved.n_calls)
+        return problem.process.held(solved.states[0])
 
     point = Point(grid, coefficients(grid.basis, curves), theta)
-    trace.work += integration_work(problem, integrator.n_calls)
     return point if point.defined else None

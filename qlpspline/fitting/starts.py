@@ -53,6 +53,8 @@ _DRAWS = (
 """A user's start is seldom off by more than a factor e², nor a balanced size by more than e⁴."""
 N_KINDS, N_ELSEWHERE = len(_DRAWS), 2
 """The first two draws are not about the user's start."""
+N_TO_OPPOSITE = 5
+"""So many starts reach the one that lies opposite the best fit."""
 _AT_FREQUENCY = _Draw("first", 1.0, shots=12)
 _AT_TIME = _Draw("first", 1.0, shots=4)
 _AS_GIVEN = _Draw("first", 0.0, shots=1)
@@ -306,14 +308,18 @@ class Starts:
         return replace(start, shots=tuple((each.theta, self.curves(each)(*origin)) for each in tries))
 
     def runaways(self, estimate: Estimate) -> Array:
-        """The parameters that may be on a plateau that reaches to infinity."""
-        theta, variances = estimate.theta, estimate.inverse.variances()
-        loose = ((variances > theta**2) | estimate.inverse.undetermined) & (theta != 0)
+        """The parameters that may be on a plateau that reaches to infinity. The estimate may have
+        further ones."""
+        own, found = slice(len(self.of_curves)), np.zeros(len(estimate.theta), dtype=bool)
+        theta, variances = estimate.theta[own], estimate.inverse.variances()[own]
+        loose = ((variances > theta**2) | estimate.inverse.undetermined[own]) & (theta != 0)
         loose &= ~self._is_timed & self.of_curves
-        if not loose.any():
-            return loose
-        sizes = self.balanced[0]
-        return loose & ((np.abs(theta) > _FAR * sizes) | (variances > _BOUNDLESS**2 * (sizes**2 + theta**2)))
+        if loose.any():
+            sizes = self.balanced[0]
+            found[own] = loose & (
+                (np.abs(theta) > _FAR * sizes) | (variances > _BOUNDLESS**2 * (sizes**2 + theta**2))
+            )
+        return found
 
     def coordinates(self, start: Start) -> Coordinates:
         """Those of the stages, in which a parameter that enters linearly is found in one move."""

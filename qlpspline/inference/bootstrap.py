@@ -19,11 +19,15 @@ from qlpspline.model.fit import Fit
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap:
-    """`params` has a row per refit, all NaN for the `n_failed` that did not converge."""
+    """`params` has a row per refit, all NaN for the `n_failed` that did not converge.
+
+    `random_sd` has the spreads of any random parameters in the same way.
+    """
 
     params: pd.DataFrame
     n_failed: int
     _undetermined: Array
+    random_sd: pd.DataFrame
 
     @property
     def bse(self) -> pd.Series:
@@ -47,6 +51,7 @@ class Bootstrap:
 class _Refitter:
     draw: Sampler
     corrected: bool
+    shown: slice
 
     def __call__(self, rng: np.random.Generator) -> Array | None:
         estimate, (coefs, values) = self.draw.estimate, self.draw(rng)
@@ -55,7 +60,9 @@ class _Refitter:
         )
         if again is None:
             warnings.warn("The refit did not converge.", ConvergenceWarning, stacklevel=1)
-        return None if again is None else again.theta
+            return None
+        spreads = np.sqrt(again.population.covariance.diagonal()) if again.population else np.zeros(0)
+        return np.append(again.theta[self.shown], spreads)
 
 
 def bootstrap(fit: Fit, n: int, kind: str, **running: Any) -> Bootstrap:
@@ -63,6 +70,7 @@ def bootstrap(fit: Fit, n: int, kind: str, **running: Any) -> Bootstrap:
     n = arguments.count(n, "n", 2)
     require_converged(fit, "The bootstrap")
     undetermined = fit.covariance.undetermined[fit.design.shown]
-    run = replicate(_Refitter(draw, fit.method != "paper"), n, **running)
-    params = run.table.reindex(columns=range(len(undetermined))).set_axis(list(fit.design.labels), axis=1)
-    return Bootstrap(params, len(run.failures), undetermined)
+    run = replicate(_Refitter(draw, fit.method != "paper", fit.design.shown), n, **running)
+    labels, count = [*fit.design.labels, *fit.design.spec.random], len(undetermined)
+    table = run.table.reindex(columns=range(len(labels))).set_axis(labels, axis=1)
+    return Bootstrap(table.iloc[:, :count], len(run.failures), undetermined, table.iloc[:, count:])

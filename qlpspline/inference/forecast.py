@@ -18,6 +18,7 @@ from qlpspline.core.grid import Grid
 from qlpspline.core.knots import coefficients, from_edges
 from qlpspline.core.linearisation import Point
 from qlpspline.core.problem import Problem
+from qlpspline.data import Table
 from qlpspline.equations.inputs import Input
 from qlpspline.equations.motion import restarts_at
 from qlpspline.fitting.drift.knots import finer_knots
@@ -27,7 +28,7 @@ from qlpspline.fitting.scales import state_scales
 from qlpspline.fitting.search import DEGREE
 from qlpspline.fitting.size import memory, step_bytes
 from qlpspline.inference.bands import Course, fitted_course, moments, quantities
-from qlpspline.inference.prediction import Prediction
+from qlpspline.inference.prediction import Prediction, by_delta_method
 from qlpspline.model.curves import Points, curves_frame, group_codes, label_points, states_at
 from qlpspline.model.fit import Fit
 
@@ -39,13 +40,13 @@ _FIRST_INTERVALS, _MOST_REFINEMENTS = 8, 10
 
 
 def forecast(fit: Fit, times: Any, group: Any) -> pd.DataFrame:
-    points = _read_points(fit, times, group)
+    points = points_ahead(fit.design.table, times, group)
     return curves_frame(fit.design, fit.estimate.theta, _states(fit, points), points)
 
 
 def forecast_with_bands(fit: Fit, times: Any, group: Any) -> Prediction:
     points, wanted, course = (
-        _read_points(fit, times, group),
+        points_ahead(fit.design.table, times, group),
         quantities(fit.design),
         fitted_course(fit.estimate),
     )
@@ -63,15 +64,14 @@ def forecast_with_bands(fit: Fit, times: Any, group: Any) -> Prediction:
         )
         warnings.warn(message, QLPSplineWarning, stacklevel=3)
     mean[:, fit.design.own] = states[:, fit.design.own]
-    return Prediction(fit, points, wanted, states, mean, error)
+    return by_delta_method(fit, points, wanted, states, mean, error)
 
 
 def _chosen(points: Points, rows: Array) -> Points:
     return Points(points.times[rows], points.group[rows], points.index[rows])
 
 
-def _read_points(fit: Fit, times: Any, group: Any) -> Points:
-    table = fit.design.table
+def points_ahead(table: Table, times: Any, group: Any) -> Points:
     codes, numbers = group_codes(table, group), table.axis.to_numbers(times, "times")
     start, end = table.domain[codes, :1], table.domain[codes, 1:]
     started = numbers >= start - 1e-9 * (end - start)
@@ -127,6 +127,7 @@ def _problem_ahead(fit: Fit, points: Points) -> Problem:
         conditions=None,
         likelihood=None,
         priors=(),
+        random=None,
     )
 
 

@@ -99,6 +99,7 @@ class Ladder:
         self.origin = origin = _compliant(fit)
         self.limit, problem = _Smoother(origin.step, origin.inverse), origin.problem
         spare = problem.nobs - origin.edf - len(origin.theta)
+        spare += problem.n_groups * len(fit.design.spec.random) / 2  # a deviation is held back by its spread
         self.rungs: list[_Smoother] = []
         freed = 0.0
         for span in 30 * problem.duration * 2.0 ** -np.arange(26 if spare > 1.5 else 0):
@@ -160,7 +161,7 @@ def _compliant(fit: Fit) -> Estimate:
         if not estimate.weights.limit:
             estimate = fit_by_default(fit.design, estimate.theta).estimate
         if estimate.failure != "iteration" and estimate.weights.limit:
-            return estimate.amended(marginal=None)
+            return estimate.amended(marginal=None, population=None)
     raise InputError(
         "The test starts from the fit that obeys the ODE, and that did not converge. Fit with the default "
         "method and compliance, giving start_params or bounds."

@@ -35,6 +35,7 @@ def lr_test(full: Fit, restricted: Fit) -> NestedTest:
     ratio, df = _compare(full, restricted)
     sizes = [name for name, own in full.design.spec.family.items() if own == "negbinomial"]
     on_boundary = sum(restricted.design.spec.family.get(name) == "poisson" for name in sizes)
+    on_boundary += len(full.design.spec.random.keys() - restricted.design.spec.random.keys())
     return NestedTest(
         ratio, _tail(ratio, df, on_boundary + max(_drifting(full) - _drifting(restricted), 0)), df
     )
@@ -78,6 +79,15 @@ def _compare(full: Fit, restricted: Fit) -> tuple[float, float]:
                 "A comparison cannot be combined with priors, which move a fit off its best likelihood. Fit "
                 "without them."
             )
+    if strays := [
+        name
+        for name in restricted.design.spec.random
+        if full.design.spec.random.get(name) != restricted.design.spec.random[name]
+    ]:
+        raise InputError(
+            f"{strays[0]!r} is random in the restricted fit, and not so in the full one. Compare fits that "
+            "are not nested by AIC."
+        )
     df = _unknowns(full) - _unknowns(restricted)
     if df < _LEAST_DF:
         raise InputError(
@@ -100,7 +110,7 @@ def _compare(full: Fit, restricted: Fit) -> tuple[float, float]:
 def _unknowns(fit: Fit) -> float:
     problem = fit.design.problem
     deviations = 1 if problem.pooled else int(np.isnan(problem.known_precision).sum())
-    return fit.dimension + deviations + len(fit.estimate.theta) - len(fit.params)
+    return fit.dimension + deviations + len(fit.design.experiment.unnamed)
 
 
 def _noise(fit: Fit) -> tuple[bool, dict[str, float | str]]:

@@ -13,9 +13,11 @@ from qlpspline._errors import QLPSplineWarning
 from qlpspline.core.function import Array
 from qlpspline.core.mixtures import Mixture
 from qlpspline.core.polynomials import interpolation
+from qlpspline.fitting.batch import accuracy_near, means_and_scales
 from qlpspline.fitting.estimate import Estimate
 from qlpspline.fitting.integration import Driven
 from qlpspline.inference.runner import read_seed
+from qlpspline.inference.subjects import new_subjects
 from qlpspline.model.fit import Fit
 
 
@@ -29,9 +31,14 @@ class Sampler:
     def __call__(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """The true curves' coefficients; and [row, column] after any transform, zero if not measured."""
         estimate, weights = self.estimate, self.estimate.problem.weights
+        if estimate.population:
+            return estimate.coefs, self.of_new_subjects([rng])[0]
         coefs = _new_course(estimate, rng) if estimate.weights.marginal else estimate.coefs
-        if estimate.problem.likelihood is not None:
-            return coefs, self._from_families(coefs, rng)
+        if (likelihood := estimate.problem.likelihood) is not None:
+            means = _evaluated(estimate, estimate.problem.observation.values, coefs)
+            return coefs, self._from_families(
+                means, _evaluated(estimate, likelihood.scale.jet, coefs)[..., -1], rng
+            )
         means = (
             _evaluated(estimate, estimate.problem.observation.values, coefs)
             if estimate.weights.marginal
@@ -47,15 +54,19 @@ class Sampler:
             values[rows, column] = means[rows, column] + noise / np.sqrt(weights[rows, column])
         return coefs, values
 
-    def _from_families(self, coefs: Array, rng: np.random.Generator) -> Array:
+    def of_new_subjects(self, rngs: list[np.random.Generator]) -> list[Array]:
+        """A data set from each generator. The ODE is solved for them all at once."""
+        estimate = self.estimate
+        thetas = np.array([new_subjects(estimate, estimate.theta, rng) for rng in rngs])
+        with np.errstate(all="ignore"):
+            means, scales = means_and_scales(estimate.problem, thetas, accuracy_near(estimate))
+        return list(map(self._from_families, means, scales, rngs))
+
+    def _from_families(self, means: Array, scales: Array, rng: np.random.Generator) -> Array:
         """A quantile residual that is resampled becomes the same quantile of its new row."""
         problem, likelihood = self.estimate.problem, self.estimate.problem.likelihood
         assert likelihood is not None
-        means = _evaluated(self.estimate, problem.observation.values, coefs)
-        scales = (
-            np.abs(_evaluated(self.estimate, likelihood.scale.jet, coefs)[..., -1]) * likelihood.shrinkage
-        )
-        values = np.zeros_like(means)
+        scales, values = np.abs(scales) * likelihood.shrinkage, np.zeros_like(means)
         for column, family in enumerate(likelihood.families):
             at = problem.weights[:, column] > 0, column
             if self.pools is None:
@@ -108,6 +119,9 @@ def _pools(fit: Fit) -> list[Array]:
     scaled = fit.residuals * np.sqrt(weights * fit.design.problem.nobs / max(fit.df_resid, 0.5))
     if estimate.weights.marginal or estimate.problem.likelihood:
         scaled = fit.standardised_residuals * estimate.weights.precision**-0.5
+    if estimate.population:
+        # The deviations have taken up part of the noise.
+        scaled = scaled / np.sqrt((scaled**2).sum() / fit.design.problem.nobs)
     pools = [column[weight > 0] for column, weight in zip(scaled.T, weights.T, strict=True)]
     if fit.design.problem.pooled:
         pools = [np.concatenate(pools)] * len(pools)
@@ -118,11 +132,10 @@ def simulate(fit: Fit, repetitions: int, kind: str, seed: Any) -> list[Array]:
     """[row, column] each, on the data's scale; NaN where not measured. The bootstrap draws the same."""
     draw, problem = make_sampler(fit, kind), fit.design.problem
     seeds = read_seed(seed).spawn(arguments.count(repetitions, "repetitions", 1))
-    drawn = [problem.observation.untransformed(draw(np.random.default_rng(each))[1]) for each in seeds]
+    rngs = list(map(np.random.default_rng, seeds))
+    sets = draw.of_new_subjects(rngs) if fit.estimate.population else [draw(rng)[1] for rng in rngs]
+    drawn = list(map(problem.observation.untransformed, sets))
     if lost := sum(np.isnan(values).any() for values in drawn):
-        message = (
-            f"In {lost} of {len(drawn)} data sets the process noise made the solution blow up, and they are "
-            "NaN from there on."
-        )
+        message = f"In {lost} of {len(drawn)} data sets the solution blew up, and they are NaN from there on."
         warnings.warn(message, QLPSplineWarning, stacklevel=3)
     return [np.where(problem.weights > 0, values, np.nan) for values in drawn]

@@ -1,10 +1,12 @@
 """The curves and the observed quantities with their pointwise intervals."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from qlpspline._arguments import read_alpha
 from qlpspline._errors import InputError
 from qlpspline.core.families import FAMILIES, Family
 from qlpspline.core.function import Array
@@ -19,16 +21,22 @@ class Prediction:
     """`predicted_mean` and `se_mean` are indexed by time, with a column per state and observed quantity."""
 
     def __init__(
-        self, fit: Fit, points: Points, wanted: list[Quantity], states: Array, mean: Array, error: Array
+        self,
+        index: pd.Index,
+        wanted: list[Quantity],
+        mean: Array,
+        error: Array,
+        limits: Callable[[float], Array],
     ) -> None:
-        self._index, self._quantities, self._mean, self._error = points.index, wanted, mean, error
-        self._df, self._scales = fit.df_inference, np.tile(fit.sigma, (len(states), 1))
-        self._families: Sequence[Family] = [FAMILIES["normal"]] * len(fit.sigma)
-        if (likelihood := fit.design.problem.likelihood) is not None:
-            scales = jet_at(fit.design, likelihood.scale.function, fit.estimate.theta, states, points)[
-                ..., -1
-            ]
-            self._families, self._scales = likelihood.families, np.abs(scales)
+        """`limits` gives, for an alpha, those of the curves and of new measurements as [4,
+        point, quantity]."""
+        self._index, self._quantities, self._mean, self._error, self._limits = (
+            index,
+            wanted,
+            mean,
+            error,
+            limits,
+        )
 
     def _labelled(self, values: Array) -> pd.DataFrame:
         return pd.DataFrame(values, self._index.copy(), [q.name for q in self._quantities], copy=True)
@@ -49,24 +57,53 @@ class Prediction:
         `mean_ci_lower` and `mean_ci_upper` bound the curve. `obs_ci_lower` and `obs_ci_upper` bound a new
         measurement of weight 1, and are NaN for derivatives and for states that have no column.
         """
-        quantile = t_quantile(self._df, alpha)
         names = "mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"
-        frames = {}
-        for quantity, mean, error in zip(self._quantities, self._mean.T, self._error.T, strict=True):
-            with np.errstate(all="ignore"):
-                curve = _interval(mean, error, 0.0, quantile, quantity.scale)
-                new = self._new_measurement(quantity, mean, error, quantile, alpha)
-            if quantity.positive:
-                curve = np.maximum(curve, 0.0)
-            frames[quantity.name] = pd.DataFrame(np.vstack([mean, error, curve, new]).T, self._index, names)
+        with np.errstate(all="ignore"):
+            table = np.concatenate([[self._mean, self._error], self._limits(read_alpha(alpha))])
+        frames = {
+            q.name: pd.DataFrame(own, self._index, names)
+            for q, own in zip(self._quantities, table.T, strict=True)
+        }
         return pd.concat(frames, names=["variable"])
+
+    def __repr__(self) -> str:
+        return f"<Prediction: {', '.join(q.name for q in self._quantities)} at {len(self._index)} times>"
+
+
+def by_delta_method(
+    fit: Fit, points: Points, wanted: list[Quantity], states: Array, mean: Array, error: Array
+) -> Prediction:
+    scales, families = np.tile(fit.sigma, (len(states), 1)), (FAMILIES["normal"],) * len(fit.sigma)
+    if (likelihood := fit.design.problem.likelihood) is not None:
+        jet = jet_at(fit.design, likelihood.scale.function, fit.estimate.theta, states, points)
+        scales, families = np.abs(jet[..., -1]), tuple(likelihood.families)
+    limits = _Limits(wanted, mean, error, fit.df_inference, families, scales)
+    return Prediction(points.index, wanted, mean, error, limits)
+
+
+@dataclass(frozen=True)
+class _Limits:
+    wanted: list[Quantity]
+    mean: Array
+    error: Array
+    df: float
+    families: Sequence[Family]
+    scales: Array
+
+    def __call__(self, alpha: float) -> Array:
+        quantile, found = t_quantile(self.df, alpha), []
+        for quantity, mean, error in zip(self.wanted, self.mean.T, self.error.T, strict=True):
+            curve = _interval(mean, error, 0.0, quantile, quantity.scale)
+            new = self._new_measurement(quantity, mean, error, quantile, alpha)
+            found.append(np.vstack([np.maximum(curve, 0.0) if quantity.positive else curve, new]))
+        return np.stack(found, axis=-1)
 
     def _new_measurement(
         self, quantity: Quantity, mean: Array, error: Array, quantile: float, alpha: float
     ) -> Array:
         if quantity.column < 0:
             return np.full((2, len(mean)), np.nan)
-        family, scale = self._families[quantity.column], self._scales[:, quantity.column]
+        family, scale = self.families[quantity.column], self.scales[:, quantity.column]
         if family.name == "normal":
             return _interval(mean, error, scale, quantile, quantity.noise_scale)
         if not quantity.noise_scale:
@@ -77,9 +114,6 @@ class Prediction:
         level, slope = transform(mean)
         mixture = Mixture(family, level, scale, error * slope)
         return transform.inverse(np.array([mixture.quantile(share) for share in (alpha / 2, 1 - alpha / 2)]))
-
-    def __repr__(self) -> str:
-        return f"<Prediction: {', '.join(q.name for q in self._quantities)} at {len(self._index)} times>"
 
 
 def prediction(fit: Fit, points: Points, deriv: int = 0) -> Prediction:
@@ -93,7 +127,7 @@ def prediction(fit: Fit, points: Points, deriv: int = 0) -> Prediction:
     with np.errstate(all="ignore"):
         mean, error = moments(fit, fitted_course(fit.estimate), points, deriv, wanted)
         states = states_at(fit.design, fit.estimate.basis, fit.estimate.coefs, points)
-    return Prediction(fit, points, wanted, states, mean, error)
+    return by_delta_method(fit, points, wanted, states, mean, error)
 
 
 def _interval(mean: Array, error: Array, sigma: Array | float, quantile: float, scale: str) -> Array:

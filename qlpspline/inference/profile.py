@@ -67,6 +67,8 @@ class _Tracer:
     def _objective(self, estimate: Estimate) -> float:
         """What the fit minimises, given that τ is estimated on `df` degrees of freedom."""
         problem, step = self.problem, estimate.step
+        if estimate.population:
+            return estimate.population.value
         if estimate.marginal:
             is_exact = self.origin.weights.limit and np.isfinite(self.df)
             return estimate.marginal.value * (self.df / problem.nobs if is_exact else 1.0)

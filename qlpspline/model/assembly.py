@@ -1,5 +1,6 @@
 """A specification, its ODE and its data as the core's `Problem`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,14 @@ from qlpspline.core.basis import Basis
 from qlpspline.core.function import Array
 from qlpspline.core.problem import Problem
 from qlpspline.core.process import Initial, InitialValues, ModelFunction, Observation, Process, Transform
+from qlpspline.core.random import RandomEffects
 from qlpspline.data import Table
 from qlpspline.equations.expressions import compile_text
 from qlpspline.equations.schedule import Schedule
 from qlpspline.equations.steady import SteadyValues
 from qlpspline.equations.system import System
 from qlpspline.model.conditions import as_arrays
-from qlpspline.model.experiment import Experiment
+from qlpspline.model.experiment import Experiment, start_name
 from qlpspline.model.measurement import with_likelihood
 from qlpspline.model.specification import Specification
 
@@ -65,8 +67,18 @@ def assemble(system: System, table: Table, spec: Specification, experiment: Expe
     )
     if schedule.formulas.scales is not None:
         problem = with_likelihood(problem, table, spec, experiment)
+    if spec.random:
+        problem = _with_random(problem, spec)
     _check_enough(problem)
     return problem
+
+
+def _with_random(problem: Problem, spec: Specification) -> Problem:
+    typical, q = np.array([spec.free.index(name) for name in spec.random]), len(problem.layout.varying)
+    logged, low = np.array([kind == "lognormal" for kind in spec.random.values()]), problem.low.copy()
+    at = problem.layout.index[0, typical[logged]]
+    low[at] = np.maximum(low[at], 0.0)
+    return replace(problem, low=low, random=RandomEffects(typical, np.arange(q - len(typical), q), logged))
 
 
 def _initial_values(system: System, spec: Specification, experiment: Experiment) -> Initial | None:
@@ -75,6 +87,7 @@ def _initial_values(system: System, spec: Specification, experiment: Experiment)
     if spec.steady:
         return SteadyValues(spec.steady, system, parameters, setting, constants, n_states)
     given = {system.states.index(state): value for state, value in spec.initial.items()}
+    given |= {k: f"`{start_name(k)}`" for k in range(len(system.states)) if start_name(k) in parameters.names}
     given |= dict.fromkeys(range(len(system.states), n_states), 0.0)
     if not given:
         return None
@@ -161,7 +174,9 @@ def _observation(
 
 def _check_enough(problem: Problem) -> None:
     conditions = problem.n_groups * len(problem.conditions.time) if problem.conditions else 0
-    unknowns = problem.layout.size + problem.n_free_initial
+    # A random parameter's own values cost one spread, however many groups there are.
+    size = problem.layout.size - (len(problem.random.own) * (problem.n_groups - 1) if problem.random else 0)
+    unknowns = size + problem.n_free_initial
     needed = (
         unknowns
         + bool(np.isnan(problem.known_precision).any())
@@ -170,7 +185,7 @@ def _check_enough(problem: Problem) -> None:
     )
     if problem.nobs < needed:
         raise InputError(
-            f"Too few observations: {problem.nobs}, for {problem.layout.size} parameters and "
+            f"Too few observations: {problem.nobs}, for {size} parameters and "
             f"{problem.n_free_initial} unknown initial values. At least {needed} are needed. Add data, "
             "or give known values in fixed or initial."
         )

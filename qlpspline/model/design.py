@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 import qlpspline._arguments as arguments
 from qlpspline._errors import InputError
 from qlpspline.core.basis import Basis
@@ -59,7 +61,7 @@ class Design:
 
     @property
     def shown(self) -> slice:
-        """The entries of θ that have labels. Any σ without a name comes after them."""
+        """The entries of θ that have labels. Those of `Experiment.free` that have no name come after them."""
         return slice(len(self.labels))
 
     @property
@@ -70,6 +72,15 @@ class Design:
         """The design with some options changed, and all others carried over."""
         options = self.spec.options | changes
         return replace(self, spec=specify(self.system, self.table, self.spec.parameters, options))
+
+    @property
+    def pooled(self) -> "Design":
+        """With the typical values in every group. Its θ is the first part of this one's."""
+        bounds = dict(self.spec.bounds)
+        for name in (name for name, kind in self.spec.random.items() if kind == "lognormal"):
+            low, high = bounds.get(name, (0.0, np.inf))
+            bounds[name] = max(low, 0.0), high
+        return self.revised(random=None, random_cov="diagonal", bounds=bounds)
 
     def basis(self, default_knots: int | None = None) -> Basis | None:
         """The splines on the user's knots, or on the default; None where the fit is to place them."""

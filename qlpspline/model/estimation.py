@@ -18,6 +18,7 @@ from qlpspline.fitting.auto import fit_auto
 from qlpspline.fitting.compliance import RULES
 from qlpspline.fitting.covariance import COV_TYPES
 from qlpspline.fitting.estimate import Compliance, FitError, Options
+from qlpspline.fitting.mixed.fit import fit_mixed
 from qlpspline.fitting.paper import PaperStart, fit_paper
 from qlpspline.fitting.size import TooLarge
 from qlpspline.fitting.survey import Survey
@@ -40,12 +41,13 @@ def estimate(design: Design, given: Mapping[str, Any], observer: Any) -> Fit:
         raise InputError('start_compliance, start_precision and start_states need method="paper".')
     compliance = read_compliance(given["compliance"], design.system.states)
     _check_compliance(compliance, design, method)
-    check_cov_type(cov_type, compliance)
+    check_cov_type(cov_type, compliance, design)
     basis = design.basis(paper_knots(Survey(design.problem)) if method == "paper" else None)
-    problem = _problem(design, _rigid_option(design, compliance, method))
+    searched = design.pooled if spec.random else design
+    problem = _problem(design, searched, _rigid_option(design, compliance, method))
     totals = np.full(problem.n_states - len(compliance.values), np.inf)
     compliance = replace(compliance, values=np.append(compliance.values, totals))
-    starts = make_starts(problem, read_values(given["start_params"], design, "start_params"))
+    starts = make_starts(problem, read_values(given["start_params"], searched, "start_params"))
     options = Options(
         compliance=compliance,
         basis=basis,
@@ -61,6 +63,8 @@ def estimate(design: Design, given: Mapping[str, Any], observer: Any) -> Fit:
     try:
         if method == "paper":
             found = fit_paper(starts, read_paper_start(design, *for_paper), options)
+        elif spec.random:
+            found = fit_mixed(design.problem, spec.random_cov == "full", starts, options)
         else:
             found = fit_auto(starts, options)
     except TooLarge as error:
@@ -78,13 +82,14 @@ def estimate(design: Design, given: Mapping[str, Any], observer: Any) -> Fit:
             "and name in positive the states that must stay above zero."
         ) from None
     if (scored := found.step.point.scored) is not None:
-        check_means(problem, design.table, scored.mean, np.arange(len(scored.mean)))
+        check_means(design.problem, design.table, scored.mean, np.arange(len(scored.mean)))
     found = found.amended(runaway=starts.runaways(found) & ~found.inverse.undetermined)
     return make_fit(design, found, method, cov_type, options.compliance)
 
 
 def fit_by_default(design: Design, start: Array | None = None) -> Fit:
-    """With the ODE imposed, on knots of the fit's own, for a model that is only being tried."""
+    """With the ODE imposed and the groups pooled, on the fit's own knots, for a model that is only tried."""
+    design = design.pooled if design.spec.random else design
     problem = design.problem
     check_estimable(problem, design.experiment.free, "")
     theta, choice = (
@@ -110,11 +115,14 @@ def _rigid_option(design: Design, compliance: Compliance, method: str) -> str:
     return _MARGINAL if compliance.is_marginal else "a finite compliance"
 
 
-def _problem(design: Design, rigid: str) -> Problem:
-    problem = design.problem
+def _problem(design: Design, searched: Design, rigid: str) -> Problem:
+    """The one whose starts are searched, once the options are known to go together."""
+    problem = searched.problem
+    if rigid and design.spec.random:
+        raise InputError(f"random cannot be combined with {rigid}. Use the defaults.")
     if rigid not in ("", _MARGINAL) and (option := likelihood_option(design.table, design.spec)):
         raise InputError(f"{option} cannot be combined with {rigid}. Use the defaults, or {_MARGINAL}.")
-    check_estimable(problem, design.experiment.free, rigid)
+    check_estimable(problem, searched.experiment.free, rigid)
     return replace(problem, moves=False) if rigid and problem.moves else problem
 
 

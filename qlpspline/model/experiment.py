@@ -19,6 +19,13 @@ from qlpspline.model.specification import Specification, noise_texts, size_name,
 
 _UNNAMED = " sigma "
 """The start of the name of a σ that has none. Nobody would write it."""
+_OWN = " own "
+"""That of the groups' own values of a random parameter."""
+
+
+def start_name(state: int) -> str:
+    """Of a free initial value, which in a population is a varying parameter."""
+    return f" start {state}"
 
 
 class Experiment(NamedTuple):
@@ -30,7 +37,10 @@ class Experiment(NamedTuple):
     named: Names
     """The definitions that can be worked out, in the order of `schedule.formulas.named`."""
     free: list[str]
-    """The parameters that are estimated. Under a likelihood, each σ that has no name comes last."""
+    """The parameters that are estimated. Under a likelihood each σ that has no name follows, and in a
+    population the free initial values, and last the groups' own values."""
+    unnamed: Names
+    """Those σ."""
     noise_only: list[str]
     """Those of them that only the noise uses."""
     is_steady: bool
@@ -48,6 +58,7 @@ def likelihood_option(table: Table, spec: Specification) -> str:
         "noise as an expression": noise_texts(spec.noise),
         "censored": table.limits is not None,
         "priors": spec.priors,
+        "random": spec.random,
     }
     return next((name for name, present in given.items() if present), "")
 
@@ -69,7 +80,11 @@ def _noise_only(system: System, spec: Specification, vocabulary: Vocabulary, fre
     starts = spec.steady.values if spec.steady else spec.initial
     texts = [*spec.observe.values(), *starts.values(), *texts_of(spec.events).values()]
     used = {*system.params, *(name for text in texts for name in vocabulary.names_in(text, ""))}
-    return [name for name in free if name not in used]
+    return [
+        name
+        for name in free
+        if name.removeprefix(_OWN) not in used and not name.startswith(start_name(0)[:-1])
+    ]
 
 
 def make_experiment(system: System, table: Table, spec: Specification) -> Experiment:
@@ -79,11 +94,15 @@ def make_experiment(system: System, table: Table, spec: Specification) -> Experi
             text[1:-1] for text in scales if isinstance(text, str) and text.startswith(f"`{_UNNAMED}")
         )
     )
-    free = {name: slot for slot, name in enumerate([*spec.free, *unnamed])}
-    layout = Layout(np.array([name in spec.varying for name in free], dtype=bool), len(table.domain))
-    names = spec.parameters + unnamed
+    lacking = [k for k, state in enumerate(system.states) if state not in spec.initial]
+    starts = tuple(map(start_name, lacking)) if spec.random and not spec.steady else ()
+    own = {name: _OWN + name for name in spec.random}
+    free = {name: slot for slot, name in enumerate([*spec.free, *unnamed, *starts, *own.values()])}
+    varying = {*spec.varying, *starts, *own.values()}
+    layout = Layout(np.array([name in varying for name in free], dtype=bool), len(table.domain))
+    names = spec.parameters + unnamed + starts
     parameters = Parameters(
-        names, [free.get(n, -1) for n in names], [spec.fixed.get(n, 0.0) for n in names], layout
+        names, [free.get(own.get(n, n), -1) for n in names], [spec.fixed.get(n, 0.0) for n in names], layout
     )
     vocabulary = vocabulary_of(system, table)
     inputs: dict[str, Any] = {name: table.inputs[name] for name in vocabulary.inputs}
@@ -113,6 +132,7 @@ def make_experiment(system: System, table: Table, spec: Specification) -> Experi
         {k: v for k, v in constants.items() if k not in names},
         named,
         list(free),
+        unnamed,
         _noise_only(system, spec, vocabulary, list(free)) if scales else [],
         spec.steady is not None,
     )

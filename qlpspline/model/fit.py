@@ -123,16 +123,17 @@ def t_quantile(df: float, alpha: float) -> float:
     return float(special.stdtrit(min(df, 1e12), 1 - read_alpha(alpha) / 2))
 
 
-def check_cov_type(cov_type: str, asked: Compliance) -> None:
-    if asked.is_marginal and cov_type in ("sandwich", "newey-west"):
+def check_cov_type(cov_type: str, asked: Compliance, design: Design) -> None:
+    if (asked.is_marginal or design.spec.random) and cov_type in ("sandwich", "newey-west"):
+        option = "random" if design.spec.random else 'compliance="ml"'
         raise InputError(
-            f'compliance="ml" cannot be combined with cov_type="{cov_type}". It allows for correlated errors '
+            f'{option} cannot be combined with cov_type="{cov_type}". It allows for correlated errors '
             "itself, so leave cov_type out."
         )
 
 
 def make_fit(design: Design, estimate: Estimate, method: str, cov_type: str, asked: Compliance) -> Fit:
-    check_cov_type(cov_type, asked)
+    check_cov_type(cov_type, asked, design)
     problem, point, inverse = design.problem, estimate.step.point, covariance(estimate, cov_type)
     if problem.likelihood:
         inverse = replace(inverse, undetermined=inverse.undetermined | infinite_sizes(design, estimate))
@@ -202,6 +203,11 @@ def infinite_sizes(design: Design, estimate: Estimate) -> Array:
 
 def _dimensions(design: Design, estimate: Estimate) -> tuple[float, float]:
     """What the fit takes from the residuals' degrees of freedom, and what AIC counts."""
+    if estimate.population:
+        layout = design.problem.layout
+        hidden = layout.size - len(design.labels) - len(design.experiment.unnamed)
+        starts = hidden - len(design.spec.random) * len(layout.index)
+        return (len(design.labels) + starts + estimate.population.dimension,) * 2
     if estimate.marginal is None:
         return (estimate.edf + len(design.labels),) * 2
     selected, weights = estimate.marginal.choice.selected, estimate.weights
@@ -211,6 +217,8 @@ def _dimensions(design: Design, estimate: Estimate) -> tuple[float, float]:
 
 def _deviance(estimate: Estimate, squares: Array) -> float:
     problem = estimate.problem
+    if estimate.population:
+        return estimate.population.deviance
     if problem.likelihood and not estimate.marginal:
         return deviance_at(estimate.step.point)
     return (

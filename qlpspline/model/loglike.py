@@ -11,9 +11,10 @@ from qlpspline.core.grid import Grid
 from qlpspline.core.knots import from_edges
 from qlpspline.core.linearisation import scored
 from qlpspline.core.problem import Problem
+from qlpspline.fitting.batch import solved_at_data
 from qlpspline.fitting.dispersion import settled
-from qlpspline.fitting.estimate import Compliance, FitError, Options
-from qlpspline.fitting.integration import solved_at_data
+from qlpspline.fitting.estimate import Compliance, Estimate, FitError, Options
+from qlpspline.fitting.mixed.fit import fit_mixed
 from qlpspline.fitting.noise import deviance, deviance_at
 from qlpspline.fitting.search import search
 from qlpspline.model.design import Design
@@ -29,16 +30,21 @@ def loglike(design: Design, given: Any) -> float:
     for name, value in design.spec.fixed.items() if hasattr(given, "keys") else ():
         if name in given and given[name] != value:
             raise InputError(f"params gives {name!r} another value than fixed does. Remove it from one.")
-    held, problem = ~np.isnan(theta), design.problem
-    problem = replace(
-        problem, priors=(), low=np.where(held, theta, problem.low), high=np.where(held, theta, problem.high)
-    )
+    problem, held = _holding(design.problem, theta), ~np.isnan(theta)
     with np.errstate(all="ignore"):
         is_determined = (
             (held | problem.noise_only).all() and not problem.n_free_initial and problem.conditions is None
         )
-        found = _integrated(problem, theta) if is_determined else _maximised(problem, theta)
+        if design.spec.random:
+            found = _marginal(design, problem, theta)
+        else:
+            found = _integrated(problem, theta) if is_determined else _maximised(problem, theta)
     return log_likelihood(design, found) if np.isfinite(found) else -np.inf
+
+
+def _holding(problem: Problem, theta: Array) -> Problem:
+    low, high = (np.where(np.isnan(theta), limit, theta) for limit in (problem.low, problem.high))
+    return replace(problem, priors=(), low=low, high=high)
 
 
 def _integrated(problem: Problem, theta: Array) -> float:
@@ -60,12 +66,36 @@ def _integrated(problem: Problem, theta: Array) -> float:
 
 def _maximised(problem: Problem, theta: Array) -> float:
     try:
-        found = search(make_starts(problem, theta), Options(Compliance(np.full(problem.n_states, np.nan))))
+        return deviance_at(_settled(search(make_starts(problem, theta), _imposed(problem))).step.point)
     except FitError:
         return np.inf
+
+
+def _marginal(design: Design, problem: Problem, theta: Array) -> float:
+    pooled = design.pooled.problem
+    own = theta[: pooled.layout.size]
+    try:
+        found = fit_mixed(
+            problem,
+            design.spec.random_cov == "full",
+            make_starts(_holding(pooled, own), own),
+            _imposed(problem),
+        )
+    except FitError:
+        return np.inf
+    population = _settled(found).population
+    assert population is not None
+    return population.deviance
+
+
+def _imposed(problem: Problem) -> Options:
+    return Options(Compliance(np.full(problem.n_states, np.nan)))
+
+
+def _settled(found: Estimate) -> Estimate:
     if found.failure:
         raise InputError(
             "loglike: what params leaves out has no best value that the fit could find. Give more of the "
             "parameters, or known initial values."
         )
-    return deviance_at(found.step.point)
+    return found

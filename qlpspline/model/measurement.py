@@ -130,7 +130,7 @@ def _bounds_and_priors(
 ) -> tuple[Array, Array, list[Prior]]:
     low, high, priors = problem.low.copy(), problem.high.copy(), []
     places = {name: np.unique(own) for name, own in zip(experiment.free, problem.layout.index.T, strict=True)}
-    for name in experiment.free[len(spec.free) :]:
+    for name in experiment.unnamed:
         low[places[name]] = _LEAST_SIGMA * np.sqrt(problem.variation / problem.counts).min()
     for column, name in enumerate(table.columns):
         if spec.family.get(name) == "negbinomial" and (at := places.get(size_name(name))) is not None:

@@ -148,6 +148,40 @@ def read_varying(given: Any, context: Context) -> tuple[str, ...]:
     return varying
 
 
+def read_random(given: Any, context: Context) -> dict[str, str]:
+    """The distribution of each, in the order of the parameters."""
+    if not arguments.is_labelled(given):
+        given = dict.fromkeys(
+            arguments.names(given, [*context.parameters, *context.system.states], "parameter", "random"),
+            "lognormal",
+        )
+    found, earlier = _parameters_only(given, context, "random"), context.earlier
+    if found and context.table.group_labels is None:
+        raise InputError("random needs group, the column that tells the subjects apart.")
+    if found and len(context.table.domain) < 2:
+        raise InputError("random needs at least two groups, and the data have one. Leave it out.")
+    if found and earlier["conditions"]:
+        raise InputError("random cannot be combined with conditions. Give a value at the start in initial.")
+    for name, kind in found.items():
+        for other in (other for other in ("fixed", "varying") if name in earlier[other]):
+            raise InputError(f"{name!r} is in both {other} and random. Remove it from one.")
+        is_logged = arguments.choice(kind, ("lognormal", "normal"), f"random[{name!r}]") == "lognormal"
+        if is_logged and earlier["bounds"].get(name, (0, np.inf))[1] <= 0:
+            raise InputError(
+                f'random[{name!r}] is log-normal, but its bounds keep it below zero. Give "normal".'
+            )
+    return {name: found[name] for name in context.parameters if name in found}
+
+
+def read_random_cov(given: Any, context: Context) -> str:
+    if (
+        arguments.choice(given, ("diagonal", "full"), "random_cov") == "full"
+        and not context.earlier["random"]
+    ):
+        raise InputError("random_cov needs random, the parameters that differ at random between groups.")
+    return str(given)
+
+
 def read_family(given: Any, columns: Sequence[str]) -> dict[str, str]:
     """Of the columns that are not normal."""
     found = (
@@ -289,6 +323,8 @@ class Specification:
         metadata=option(read_bounds, from_json=lambda saved: {k: map(float, v) for k, v in saved.items()})
     )
     varying: tuple[str, ...] = field(metadata=option(read_varying))
+    random: dict[str, str] = field(metadata=option(read_random))
+    random_cov: str = field(metadata=option(read_random_cov, default="diagonal"))
     family: dict[str, str] = field(metadata=option(lambda given, on: read_family(given, on.table.columns)))
     priors: dict[str, StatedPrior] = field(
         metadata=option(

@@ -19,11 +19,13 @@ MOST_COLOURS = 20
 """With more groups than this there is one colour, no legend and no bands."""
 
 
-def panels(count: int, columns: int, height: float = 2.4) -> tuple[Figure, list[Axes]]:
+def panels(
+    count: int, columns: int, height: float = 2.4, width: float | None = None
+) -> tuple[Figure, list[Axes]]:
     import matplotlib.pyplot as plt
 
     rows = -(-count // columns)
-    size = 3.0 + 4.0 * columns, 0.6 + height * rows
+    size = 3.0 + 4.0 * columns if width is None else 0.6 + width * columns, 0.6 + height * rows
     figure, grid = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
     for axes in grid.flat:
         axes.spines[["top", "right"]].set_visible(False)

@@ -19,7 +19,7 @@ from qlpspline.inference.bands import quantities
 from qlpspline.inference.lack_of_fit import LackOfFit, Ladder, lack_of_fit
 from qlpspline.inference.prediction import prediction
 from qlpspline.inference.refitting import try_refit, with_held_noise
-from qlpspline.model.curves import Points, group_codes, label_points, states_at
+from qlpspline.model.curves import Points, group_codes, jet_at, label_points, states_at
 from qlpspline.model.fit import Fit
 
 _MOST_POINTS = 40_000
@@ -65,14 +65,13 @@ def _long(table: Table, times: Array, group: Array, **columns: Any) -> pd.DataFr
     return pd.DataFrame({"group": labels, "time": table.axis.to_index(times), **columns})
 
 
-def _stacked(frames: dict[str, pd.DataFrame]) -> pd.DataFrame:
+def stacked(frames: dict[str, pd.DataFrame]) -> pd.DataFrame:
     return pd.concat(frames, names=["variable"]).reset_index(level=0).reset_index(drop=True)
 
 
-def _dense_points(fit: Fit, group: Any) -> Points:
+def _dense_points(fit: Fit, codes: Array) -> Points:
     """Closer where the knots are, since that is where the curves bend."""
     basis, table = fit.estimate.basis, fit.design.table
-    codes = group_codes(table, group)
     chosen = np.flatnonzero(np.isin(basis.group, codes))
     each = max(6, -(-400 * len(codes) // len(chosen)))
     each = max(min(each, _MOST_POINTS // len(chosen)), 1)
@@ -83,7 +82,7 @@ def _dense_points(fit: Fit, group: Any) -> Points:
     return label_points(table, points.imag, points.real.astype(int), True)
 
 
-def _measurements(table: Table, values: Array, column: int, codes: Array) -> pd.DataFrame:
+def measurements(table: Table, values: Array, column: int, codes: Array) -> pd.DataFrame:
     rows = (table.weights[:, column] > 0) & np.isin(table.group, codes)
     low, high = np.array([-np.inf, np.inf]) if table.limits is None else table.limits[:, rows, column]
     sides = (table.values[rows, column] >= high).astype(int) - (table.values[rows, column] <= low)
@@ -113,7 +112,8 @@ def _chosen_rows(fit: Fit, codes: Array) -> Points:
 
 
 def curves(fit: Fit, alpha: float = 0.05, group: Any = None) -> Curves:
-    table, points, codes = fit.design.table, _dense_points(fit, group), group_codes(fit.design.table, group)
+    table, codes = fit.design.table, group_codes(fit.design.table, group)
+    points = _dense_points(fit, codes)
     wanted, summed = quantities(fit.design), fit.design.experiment.schedule.formulas.summed
     dense = _bands(fit, points, alpha)
     # A total means something only at the times of the data, so its curve joins those.
@@ -129,10 +129,21 @@ def curves(fit: Fit, alpha: float = 0.05, group: Any = None) -> Curves:
             quantity.scale, quantity.noise_scale, own["mean"].to_numpy()
         )
         if quantity.column >= 0:
-            data[quantity.name] = _measurements(table, table.values, quantity.column, codes)
+            data[quantity.name] = measurements(table, table.values, quantity.column, codes)
             # Additive noise can put data at or below zero, which a log scale would hide.
             logarithmic[quantity.name] &= bool((data[quantity.name]["value"] > 0).all())
-    return Curves(_stacked(fitted), _stacked(data), logarithmic)
+    return Curves(stacked(fitted), stacked(data), logarithmic)
+
+
+def column_curve(fit: Fit, column: int, codes: Array, placed_by: Fit) -> pd.DataFrame:
+    """group, time, mean: the fitted values of one column, at the times that suit another fit."""
+    is_summed = fit.design.experiment.schedule.formulas.summed[column]
+    points = _chosen_rows(fit, codes) if is_summed else _dense_points(placed_by, codes)
+    states = states_at(fit.design, fit.estimate.basis, fit.estimate.coefs, points)
+    jet = jet_at(
+        fit.design, fit.design.experiment.schedule.formulas.observed, fit.estimate.theta, states, points
+    )
+    return _long(fit.design.table, points.times, points.group, mean=jet[:, column, -1])
 
 
 def phase(fit: Fit, x: str | None = None, y: str | None = None, group: Any = None) -> Phase:
@@ -143,7 +154,7 @@ def phase(fit: Fit, x: str | None = None, y: str | None = None, group: Any = Non
     others = (name for name in states if name not in given)
     names = x or next(others), y or next(others)
     across, up = (quantities(fit.design)[states.index(name)] for name in names)
-    points = _dense_points(fit, group)
+    points = _dense_points(fit, group_codes(table, group))
     values = states_at(fit.design, estimate.basis, estimate.coefs, points)
     path = _long(table, points.times, points.group, x=values[:, across.state], y=values[:, up.state])
     data = path.iloc[:0]
@@ -151,7 +162,7 @@ def phase(fit: Fit, x: str | None = None, y: str | None = None, group: Any = Non
         codes = group_codes(table, group)
         # The two states may have been measured at one time but in different rows.
         both = [
-            _measurements(table, table.values, q.column, codes).drop(columns="censored") for q in (across, up)
+            measurements(table, table.values, q.column, codes).drop(columns="censored") for q in (across, up)
         ]
         both = [part.assign(repeat=part.groupby(["group", "time"], dropna=False).cumcount()) for part in both]
         data = both[0].rename(columns={"value": "x"}).merge(both[1].rename(columns={"value": "y"}))
@@ -167,7 +178,7 @@ def diagnostics(fit: Fit, seed: Any = 0, group: Any = None) -> Diagnostics:
     table, codes = fit.design.table, group_codes(fit.design.table, group)
     test, ladder = lack_of_fit(fit, 999, seed)
     scaled = fit.standardised_residuals
-    residuals = {name: _measurements(table, scaled, k, codes) for k, name in enumerate(table.columns)}
+    residuals = {name: measurements(table, scaled, k, codes) for k, name in enumerate(table.columns)}
     nodes, lasting = ladder.origin.step.point.grid.nodes, ~ladder.origin.basis.is_leap
     owner = np.repeat(nodes.group[lasting], nodes.times.shape[1])
     rows = np.isin(owner, codes)
@@ -182,8 +193,8 @@ def diagnostics(fit: Fit, seed: Any = 0, group: Any = None) -> Diagnostics:
         for name in fit.design.system.states
     }
     return Diagnostics(
-        _stacked(residuals),
-        _stacked(departure),
+        stacked(residuals),
+        stacked(departure),
         _path(fit, ladder),
         test,
         fit.estimate.weights.marginal,
@@ -191,13 +202,18 @@ def diagnostics(fit: Fit, seed: Any = 0, group: Any = None) -> Diagnostics:
     )
 
 
-def _linearised(step: Step, errors: Array, total: float, shown: slice) -> list[float]:
-    """A row of the path from one step, with the noise held, since only least squares has a
-    finite compliance."""
+def _move(step: Step) -> Array:
+    """With the noise held."""
     problem, theta = step.point.grid.problem, step.point.theta
     limits = (np.where(problem.noise_only, 0.0, limit - theta) for limit in (problem.low, problem.high))
-    change = step.joint.minimise(1e-9 * step.joint.diagonal, *limits)
-    return [*(change / errors)[shown], step.edf, (step.fit.constant - step.fit.decrease(change)) / total]
+    return step.joint.minimise(1e-9 * step.joint.diagonal, *limits)
+
+
+def _linearised(step: Step, origin: Step, errors: Array, total: float, shown: slice) -> list[float]:
+    """A row of the path from one step, since only least squares has a finite compliance."""
+    change = _move(step)
+    shift = (change - _move(origin)) / errors
+    return [*shift[shown], step.edf, (step.fit.constant - step.fit.decrease(change)) / total]
 
 
 def _path(fit: Fit, ladder: Ladder) -> pd.DataFrame:
@@ -215,7 +231,10 @@ def _path(fit: Fit, ladder: Ladder) -> pd.DataFrame:
     for rung in ladder.rungs:
         if problem.likelihood is not None:
             rows.append(
-                [*rung.step.weights.compliance[fit.design.own], *_linearised(rung.step, errors, total, shown)]
+                [
+                    *rung.step.weights.compliance[fit.design.own],
+                    *_linearised(rung.step, origin.step, errors, total, shown),
+                ]
             )
             continue
         relaxed = try_refit(replace(last, weights=rung.step.weights), problem)

@@ -13,12 +13,15 @@ from qlpspline.fitting.estimate import Rival
 from qlpspline.fitting.noise import serial_correlation, unexplained
 from qlpspline.fitting.serial import LEVEL
 from qlpspline.model.fit import Fit, Note, infinite_sizes
+from qlpspline.model.population import spreads
 from qlpspline.reports import slips
 from qlpspline.reports.summary import pvalue_text
 
 _POOR_FIT = 0.3
 _OVERDISPERSED = 0.005
 """The p-value below which Poisson counts are said to vary too much."""
+_SINGULAR = 1e-6
+"""An eigenvalue of a correlation matrix that is zero but for rounding."""
 _UNEVEN_NOISE = 5.0
 _UNEVEN_SPREAD = 30.0
 
@@ -45,7 +48,15 @@ def collect_notes(fit: Fit) -> tuple[Note, ...]:
         *slips.warnings(fit),
         *(note for check in checks if check not in misleading for note in check(fit)),
     ]
-    findings = (slips.remarks, _drift, _no_measurement_noise, _close_rival, _at_corner, _checked_in_pieces)
+    findings = (
+        slips.remarks,
+        _zero_spreads,
+        _drift,
+        _no_measurement_noise,
+        _close_rival,
+        _at_corner,
+        _checked_in_pieces,
+    )
     remarks = [Note(None, note) for check in findings if check not in misleading for note in check(fit)]
     return (*found, *(Note(QLPSplineWarning, note) for note in others), *remarks)
 
@@ -76,7 +87,13 @@ def _drift(fit: Fit) -> Iterator[str]:
     estimate = fit.estimate
     if not estimate.drift_pvalue < LEVEL:
         return
-    if estimate.marginal is None:
+    if estimate.population:
+        yield (
+            "The residuals drift: within a group they keep their sign from one time to the next "
+            f"({pvalue_text(estimate.drift_pvalue)}). The equations may lack a term, or another parameter "
+            "may differ between the groups."
+        )
+    elif estimate.marginal is None:
         yield (
             "The residuals drift: they keep their sign from one time to the next "
             f"({pvalue_text(estimate.drift_pvalue)}). The ODE may be only roughly right, and the standard "
@@ -161,10 +178,40 @@ def _other_optima(fit: Fit) -> Iterator[str]:
             f"Other estimates fit the data equally well: {_rival_values(fit, estimate.rival)}. "
             "Choose between them with start_params or bounds."
         )
+    if estimate.rival and estimate.rival.gap < 0:
+        yield (
+            f"Other estimates give each group much the same curves: {_rival_values(fit, estimate.rival)}. "
+            f"Their log-likelihood is {-estimate.rival.gap / 2:.2g} higher, but only through the assumed "
+            "distribution of the deviations. Choose between them with start_params or bounds."
+        )
+
+
+def _zero_spreads(fit: Fit) -> Iterator[str]:
+    if fit.estimate.population is None:
+        return
+    found = spreads(fit)
+    if names := list(found.index[found["sd"] == 0]):
+        yield (
+            f"The spread of {listed(names)} is estimated as zero: the groups differ no more than their noise "
+            "explains. Leave it out of random, and the fit stays the same."
+        )
+    if names := list(found.index[np.isinf(found["upper"])]):
+        yield (
+            f"The data do not determine the spread of {listed(names)}. Make fewer parameters random, or "
+            "measure each group more often."
+        )
+    population = fit.estimate.population
+    if population.is_full and (kept := found["sd"].to_numpy() > 0).sum() > 1:
+        sd = found["sd"].to_numpy()[kept]
+        if np.linalg.eigvalsh(population.covariance[kept][:, kept] / sd / sd[:, None])[0] < _SINGULAR:
+            yield (
+                "Some deviations are estimated as perfectly correlated, so there is one random parameter "
+                'more than the data can tell apart. Make fewer random, or use random_cov="diagonal".'
+            )
 
 
 def _close_rival(fit: Fit) -> Iterator[str]:
-    if (rival := fit.estimate.rival) and rival.gap:
+    if (rival := fit.estimate.rival) and rival.gap > 0:
         yield (
             f"Another optimum is only {rival.gap / 2:.2g} lower in log-likelihood, and the standard errors "
             f"do not allow for it: {_rival_values(fit, rival)}."

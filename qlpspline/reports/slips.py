@@ -168,6 +168,7 @@ def _contradicted_start(fit: Fit) -> Iterator[str]:
         or estimate.failure
         or estimate.drift_pvalue > _SUSPECT
         or problem.initial is None
+        or estimate.population
     ):
         return
     own, spare, gains = estimate.step, fit.df_resid - problem.n_groups, {}

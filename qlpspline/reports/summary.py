@@ -10,6 +10,7 @@ from qlpspline._arguments import read_alpha
 from qlpspline._errors import listed
 from qlpspline.core.function import Array
 from qlpspline.model.fit import Fit
+from qlpspline.model.population import spreads
 from qlpspline.model.specification import noise_texts, vocabulary_of
 
 if TYPE_CHECKING:
@@ -25,7 +26,13 @@ Rows = list[list[str]]
 
 def summarise(fit: Fit, alpha: float = 0.05) -> "Summary":
     """The fit as tables and numbered notes, with Wald intervals at level 1 − alpha."""
-    parts = _parameters(fit, read_alpha(alpha)), _by_group(fit), _states(fit), _columns(fit)
+    parts = (
+        _parameters(fit, read_alpha(alpha)),
+        _random(fit, alpha),
+        _by_group(fit),
+        _states(fit),
+        _columns(fit),
+    )
     tables = [(rows[1:], rows[0], "") for rows in parts if len(rows) > 1]
     return as_summary([(_overview(fit), [], "QLPSpline Results"), *tables], [note.text for note in fit.notes])
 
@@ -132,6 +139,27 @@ def _parameters(fit: Fit, alpha: float) -> Rows:
     return rows
 
 
+def _random(fit: Fit, alpha: float) -> Rows:
+    """The spreads, and under a full covariance their correlations."""
+    if (population := fit.estimate.population) is None:
+        return []
+    kinds, found = fit.design.spec.random, spreads(fit, alpha)
+    rows = [["random", "", "sd", "std err", f"[{alpha / 2:.10g}", f"{1 - alpha / 2:.10g}]", "shrinkage"]]
+    for name, (sd, error, low, high, shrinkage) in zip(kinds, found.to_numpy(), strict=True):
+        figures = (
+            _figure(value, digits=3) if not math.isnan(value) else "" for value in (sd, error, low, high)
+        )
+        rows.append([name, kinds[name], *figures, f"{shrinkage:.0%}"])
+    names, sd = list(kinds), found["sd"].to_numpy()
+    for row, column in zip(*np.tril_indices(len(sd) * population.is_full, -1), strict=True):
+        if sd[row] and sd[column]:
+            correlation = population.covariance[row, column] / sd[row] / sd[column]
+            rows.append(
+                [f"{names[column]}, {names[row]}", "correlation", f"{correlation:.3f}", "", "", "", ""]
+            )
+    return rows
+
+
 def _initial_error(fit: Fit, state: str, error: float) -> str:
     """A value given in terms of estimated parameters has an error of its own."""
     spec = fit.design.spec
@@ -152,7 +180,7 @@ def _by_group(fit: Fit) -> Rows:
     if labels is None:
         return []
     initial = list(zip(states, fit.estimate.initial.T, fit.initial_errors.T, strict=False))
-    if len(labels) <= MOST_GROUPS:
+    if len(labels) <= MOST_GROUPS and not fit.design.spec.random:
         return [["", "initial", "std err"]] + [
             [f"{state}[{label}]", _figure(value, error), _initial_error(fit, state, error)]
             for state, values, errors in initial
@@ -164,7 +192,7 @@ def _by_group(fit: Fit) -> Rows:
 
     spec, layout = fit.design.spec, fit.design.problem.layout
     rows = [[f"{len(labels)} groups", "min", "median", "max", "median std err"]]
-    for k in layout.own:
+    for k in layout.own[layout.own < len(spec.free)]:
         values, errors = (part[layout.index[:, k]] for part in (fit.estimate.theta, fit.errors))
         rows.append([spec.free[k], *spread(values), _figure(float(np.median(errors)), digits=3)])
     for state, values, errors in initial:

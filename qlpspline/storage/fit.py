@@ -12,7 +12,7 @@ from qlpspline.core.function import Array
 from qlpspline.core.problem import Problem
 from qlpspline.core.step import Weights
 from qlpspline.fitting.drift.unknowns import Unknowns
-from qlpspline.fitting.estimate import Compliance, Correction, Estimate, Marginal, Outcome, Record
+from qlpspline.fitting.estimate import Compliance, Correction, Estimate, Marginal, Outcome, Population, Record
 from qlpspline.model.design import Design
 from qlpspline.model.fit import Fit, Note, Samples
 from qlpspline.model.specification import MAX_DEGREE
@@ -53,6 +53,7 @@ def write_fit(fit: Fit) -> Json:
         **{name: write(getattr(fit, name)) for name in _STATISTICS},
         "drift_pvalue": write(estimate.drift_pvalue),
         "marginal": estimate.marginal and _write_marginal(estimate.marginal),
+        "population": _write_population(estimate),
         "fitted": write(fit.fitted),
         "splines": _write_splines(fit),
         "history": {
@@ -100,6 +101,35 @@ def _read_marginal(saved: Json, design: Design, choice: Compliance, inverse: Inv
         evidence=number(saved, "evidence"),
         df=number(saved, "df"),
     )
+
+
+def _write_population(estimate: Estimate) -> Json | None:
+    population, random = estimate.population, estimate.problem.random
+    if population is None or random is None:
+        return None
+    return {
+        "covariance": write(population.covariance),
+        "variance_bse": write(population.variance_errors),
+        "whitening": write(random.whitening),
+        "deviance": write(population.deviance),
+        "value": write(population.value),
+    }
+
+
+def _read_population(saved: Json, design: Design, inverse: Inverse) -> tuple[Problem, Population | None]:
+    problem, r = design.problem, len(design.spec.random)
+    if problem.random is None:
+        return problem, None
+    population = Population(
+        covariance=floats(saved, "covariance", r, r, finite=True),
+        variance_errors=floats(saved, "variance_bse", r),
+        is_full=design.spec.random_cov == "full",
+        deviance=number(saved, "deviance"),
+        value=number(saved, "value"),
+        inverse=inverse,
+    )
+    random = replace(problem.random, whitening=floats(saved, "whitening", r, r, finite=True))
+    return replace(problem, random=random), population
 
 
 def _logged(design: Design) -> list[str]:
@@ -199,6 +229,7 @@ def read_fit(saved: Json, design: Design, samples: Samples) -> Fit:
         marginal=drifts,
     )
     theta = floats(saved, "params", size)
+    problem, population = _read_population(saved["population"], design, covariance)
     estimate = Estimate(
         problem=_as_fitted(problem, basis, theta, weights.limit and marginal is None),
         basis=basis,
@@ -211,6 +242,7 @@ def read_fit(saved: Json, design: Design, samples: Samples) -> Fit:
         records=_read_history(saved["history"], size, weights),
         outcomes=tuple(_read_outcome(start, size) for start in typed(saved, "starts", list)),
         marginal=marginal,
+        population=population,
         drift_pvalue=number(saved, "drift_pvalue"),
     )
     statistics: dict[str, Any] = {name: number(saved, name) for name in _STATISTICS}

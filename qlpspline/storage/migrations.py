@@ -16,6 +16,7 @@ def _add_drift_and_likelihoods(document: Json) -> Json:
         "fit": document["fit"]
         | {
             "marginal": None,
+            "population": None,
             "drift_pvalue": None,
             "sigma": write(floats(document["fit"], "precision", -1) ** -0.5),
         },

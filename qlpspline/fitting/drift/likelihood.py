@@ -17,10 +17,11 @@ average information of Gilmour, Thompson and Cullis (1995) for the variances.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import final
 
 import numpy as np
 
-from qlpspline.core.arrow import Quadratic
+from qlpspline.core.arrow import Layout, Quadratic
 from qlpspline.core.drift import DeterminantSlopes, DriftSystem, Dynamics
 from qlpspline.core.function import Array
 from qlpspline.core.grid import Grid, Sites
@@ -78,11 +79,8 @@ class Likelihood:
                     break
         return None
 
-    def near(self, mode: "Mode", psi: Array) -> "Mode | None":
-        """From the linear prediction at another ψ."""
-        return self.at(psi, *mode.predicted(psi - mode.psi))
 
-
+@final
 class Mode:
     """One correction of α at a point: Newton's, given the ODE's multipliers, and otherwise Gauss-Newton's.
 
@@ -133,6 +131,23 @@ class Mode:
     @property
     def coefs(self) -> Array:
         return self.point.coefs + self.change
+
+    @property
+    def layout(self) -> Layout:
+        return self.likelihood.unknowns.layout
+
+    @property
+    def is_variance(self) -> Array:
+        return self.layout.parameter >= self.likelihood.unknowns.noise.start
+
+    @property
+    def never_zero(self) -> Array:
+        """The corrected likelihood keeps σ² from zero."""
+        at = self.likelihood.unknowns.noise_at
+        return at if np.any(self.likelihood.correction.penalty) else at[:0]
+
+    def near(self, psi: Array) -> "Mode | None":
+        return self.likelihood.at(psi, *self.predicted(psi - self.psi))
 
     @cached_property
     def _smoother(self) -> DriftSystem:

@@ -21,14 +21,14 @@ from qlpspline.core.linearisation import Point
 from qlpspline.core.step import Step, Weights
 
 from ..estimate import Correction, Estimate, Marginal, Trace
+from ..marginal.descent import Region, descend, planned
+from ..marginal.hessian import as_quadratic, covariance, observed_hessian
 from ..mesh import moved
 from ..scales import drifting_scales
 from ..size import fits
 from ..switches import meets_moving_jump
 from ..trust_region import LEAST_DAMPING
 from ..verification import follows_departure
-from .descent import Region, descend, planned
-from .hessian import as_quadratic, covariance, observed_hessian
 from .knots import finer_knots
 from .likelihood import PLAIN, Likelihood, Mode
 from .unknowns import Unknowns
@@ -166,7 +166,7 @@ class Climb:
         inverse = self.unknowns.of_theta(covariance(mode, hessian, region.low))
         if hessian is not None:
             chart = region.chart(mode, mode.model())
-            last = mode.likelihood.near(mode, chart.moved(planned(mode.model(hessian), chart, LEAST_DAMPING)))
+            last = mode.near(chart.moved(planned(mode.model(hessian), chart, LEAST_DAMPING)))
             mode = last if last is not None and last.value < mode.value else mode
         noise, drift, df = doubts(mode)
         marginal = Marginal(

@@ -15,7 +15,7 @@ from scipy.optimize import brentq
 
 from qlpspline.core.function import Array
 
-from .hessian import as_quadratic, inverse_of
+from ..marginal.hessian import as_quadratic, inverse_of
 from .likelihood import Mode
 
 _LEVEL = 0.975

@@ -49,6 +49,7 @@ model_line <- function(fit) {
   varying <- unique(sub("\\[.*", "", grep("[", names(fit$coefficients), fixed = TRUE, value = TRUE)))
   paste(collapse = "; ", c(
     sides, if (length(fit$fixed)) paste("fixed", name_values(fit$fixed, 4)),
-    if (length(varying)) paste("varying", toString(varying))
+    if (length(varying)) paste("varying", toString(varying)),
+    if (is_mixed(fit)) paste("random", toString(names(fit$random$kinds)))
   ))
 }

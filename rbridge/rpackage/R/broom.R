@@ -8,6 +8,8 @@
 #' @param exponentiate Whether to give the exponentials of the estimates and of their limits, for parameters
 #'   that are logarithms. As in broom, the other columns stay as they are.
 #' @param cov_type As for [qlpspline()]. By default, the fit's own.
+#' @param effects With random parameters, any of `"fixed"` for the typical values, `"ran_pars"` for the spreads
+#'   and `"ran_vals"` for the deviations, as in broom.mixed.
 #' @param data The data that were fitted, with any further columns.
 #' @param newdata Other times in place of `data`, as for [predict.qlpspline()].
 #' @param interval,se_fit Whether to add the limits `.lower` and `.upper` of [predict.qlpspline()], at
@@ -19,11 +21,13 @@
 #'   and so on. To `newdata` it adds the fitted states, named in the same way.
 #' @exportS3Method generics::tidy
 tidy.qlpspline <- function(x, conf.int = FALSE, conf.level = 0.95, conf.method = "wald", exponentiate = FALSE,
-                           cov_type = NULL, ...) {
+                           cov_type = NULL, ..., effects = c("fixed", "ran_pars")) {
   check_dots("tidy")
   x <- with_covariance(x, cov_type)
   limits <- if (check_flag(conf.int, "conf.int")) confint(x, level = conf.level, method = conf.method)
-  tidy_table(summary(x), limits, exponentiate)
+  table <- tidy_table(summary(x), limits, exponentiate)
+  if (!is_mixed(x) && !missing(effects) && !identical(effects, "fixed")) random_parts(x)
+  if (is_mixed(x)) tidy_mixed(x, table, effects, if (conf.int) conf.level) else table
 }
 
 tidy_table <- function(summary, limits, exponentiate) {

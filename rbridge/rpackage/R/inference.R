@@ -22,7 +22,7 @@
 #' @return `confint()` gives a matrix of lower and upper limits. `profile()` gives a list with, for
 #'   each parameter, `tau` (the signed root of F), `params` (a row for each refit), `interval` and
 #'   `cutoff`. `bootstrap_fit()` gives a list of `params` (a row for each refit, `NA` where it failed),
-#'   their standard deviations `se`, and `n_failed`.
+#'   their standard deviations `se`, `n_failed`, and the spreads `random_sd` of any random parameters.
 #' @examples
 #' fit <- qlpspline(demand ~ k * (top - demand), BOD, time = "Time", initial = c(demand = 0),
 #'                  domain = c(0, NA))

@@ -61,6 +61,7 @@ print.qlpspline <- function(x, digits = max(3, getOption("digits") - 3), ...) {
   check_fit(x)
   print_model(x, digits)
   if (length(x$coefficients)) print(x$coefficients, digits = digits, ...)
+  if (is_mixed(x)) print_random(x, digits)
   print_outcome(x, digits)
   invisible(x)
 }
@@ -71,10 +72,11 @@ print.summary.qlpspline <- function(x, digits = max(3, getOption("digits") - 3),
   options <- check_dots("print", table_arguments())
   print_model(x, digits)
   print_coefficients(x, c(options, digits = digits))
+  if (is_mixed(x)) print_random(x, digits)
   cat("\nInitial values:\n")
   if (is.null(x[["groups"]])) {
     print(cbind(Estimate = x$initial, `Std. Error` = x$initial_se), digits = digits)
-  } else if (length(x$groups) <= 12) {
+  } else if (length(x$groups) <= 12 && !is_mixed(x)) {
     errors <- x$initial_se
     colnames(errors) <- paste0("se(", x$states, ")")
     print(cbind(x$initial, errors), digits = digits)
@@ -114,7 +116,7 @@ print_model <- function(x, digits) {
   if (length(x[["priors"]])) cat("Priors: ", toString(paste(names(x$priors), "~", x$priors)), "\n", sep = "")
   if (length(x$fixed)) cat("Fixed: ", name_values(x$fixed, digits), "\n", sep = "")
   if (length(x[["groups"]])) cat("Groups: ", length(x$groups), ", by ", x$labels$group, "\n", sep = "")
-  cat(if (length(x$coefficients)) "\nParameters:\n" else "\nNo parameters are estimated.\n")
+  cat(if (is_mixed(x)) "\nTypical values:\n" else if (length(x$coefficients)) "\nParameters:\n" else "\nNo parameters are estimated.\n")
 }
 
 print_outcome <- function(x, digits) {
@@ -137,7 +139,7 @@ print_outcome <- function(x, digits) {
 #' @export
 coef.qlpspline <- function(object, complete = TRUE, ...) {
   check_dots("coef")
-  check_fit(object)$coefficients
+  if (is_mixed(check_fit(object))) by_group(object$random$by_group, object) else object$coefficients
 }
 
 #' @rdname summary.qlpspline

@@ -4,11 +4,15 @@
 #' @param which `"fit"` for the data, the curves and their confidence bands, with a panel for each
 #'   state and each column that is observed indirectly. `"phase"` for one state against another.
 #'   `"diagnostics"` for the residuals, the departure \eqn{x' - f} from each equation with a band of two
-#'   standard deviations, and the fit as the ODE is relaxed.
+#'   standard deviations, and the fit as the ODE is relaxed. With random parameters, `"subjects"` for a panel
+#'   for each group, `"ranef"` for the deviations against a `covariate`, and `"vpc"` for a visual predictive check.
 #' @param level The level of the confidence bands.
 #' @param states For `"fit"`, the panels to show. For `"phase"`, the two states; by default the first two.
-#' @param group The label of one group. By default, all.
-#' @param seed For the [lack_of_fit()] test behind `"diagnostics"`.
+#'   For `"subjects"`, one observed column.
+#' @param group The label of one group, or for `"subjects"` of several. By default, all.
+#' @param seed For the [lack_of_fit()] test behind `"diagnostics"`, and for `"vpc"`.
+#' @param covariate For `"ranef"`, a column of the data or its name. By default, normal quantiles.
+#' @param nsim For `"vpc"`, the number of simulated studies.
 #' @param ... `col`, with a colour for each group; `lty` and `lwd` for the curves; `pch`, `cex` and `bg` for the
 #'   data; and `type = "l"` or `"p"` for only one of the two. Other arguments of [plot.default()], such as
 #'   `xlim` and `log`, apply to each panel, apart from the last two of `"diagnostics"`.
@@ -18,32 +22,39 @@
 #'                  data = lynx_hare, time = "year")
 #' plot(fit, "phase")
 #' @export
-plot.qlpspline <- function(x, which = c("fit", "phase", "diagnostics"), level = 0.95, states = NULL,
-                           group = NULL, seed = 0, ...) {
-  which <- one_of(which, c("fit", "phase", "diagnostics"), "which")
+plot.qlpspline <- function(x, which = c("fit", "phase", "diagnostics", "subjects", "ranef", "vpc"), level = 0.95,
+                           states = NULL, group = NULL, seed = 0, ..., covariate = NULL, nsim = 500) {
+  which <- one_of(which, c("fit", "phase", "diagnostics", "subjects", "ranef", "vpc"), "which")
   look <- read_look(check_dots("plot", plot_arguments()))
   idle <- c(
-    level = !missing(level) && which != "fit", states = !is.null(states) && which == "diagnostics",
-    seed = !missing(seed) && which != "diagnostics"
+    level = !missing(level) && which != "fit", states = !is.null(states) && which %in% c("diagnostics", "ranef", "vpc"),
+    seed = !missing(seed) && !which %in% c("diagnostics", "vpc"), group = !is.null(group) && which %in% c("ranef", "vpc"),
+    covariate = !is.null(covariate) && which != "ranef", nsim = !missing(nsim) && which != "vpc"
   )
   for (name in names(idle)[idle]) {
     warning(new_condition(paste0(name, " has no effect on the plot \"", which, "\"."), "QLPSplineWarning", "warning"))
   }
-  group <- group_label(group)
+  group <- if (which == "subjects" && length(group)) lapply(group, group_label) else group_label(group)
   if (which == "phase" && length(states) > 2) input_error("A phase plot shows two states. Name only two.")
   numbers <- switch(which,
     fit = py_method("plot_curves", saved(x), alpha_of(level), group),
     phase = py_method("plot_phase", saved(x, FALSE), I(as.character(states)), group),
-    diagnostics = py_method("plot_diagnostics", saved(x), seed_of(seed), group)
+    diagnostics = py_method("plot_diagnostics", saved(x), seed_of(seed), group),
+    subjects = py_method("plot_subjects", saved(x), states, group),
+    ranef = py_method("plot_random_effects", saved(x, FALSE), covariate_for_python(x, covariate)),
+    vpc = py_method("plot_predictive_check", saved(x), nsim, seed_of(seed))
   )
-  for (part in names(Filter(is.data.frame, numbers))) {
+  for (part in setdiff(names(Filter(is.data.frame, numbers)), "points")) {
     numbers[[part]]$time <- plot_time(numbers[[part]]$time, x$labels)
   }
-  style <- group_style(numbers[[1 + (which == "phase")]]$group, x$labels$group, look)
+  style <- function(part) group_style(numbers[[part]]$group, x$labels$group, look)
   switch(which,
-    fit = draw_curves(numbers, style, time_title(x$labels), states),
-    phase = draw_phase(numbers, style),
-    diagnostics = draw_diagnostics(numbers, style, x)
+    fit = draw_curves(numbers, style(1), time_title(x$labels), states),
+    phase = draw_phase(numbers, style(2)),
+    diagnostics = draw_diagnostics(numbers, style(1), x),
+    subjects = draw_subjects(numbers, look, x$labels),
+    ranef = draw_deviations(numbers, look, c(if (length(covariate) == 1) covariate, if (length(covariate)) "covariate", "normal quantile")[1]),
+    vpc = draw_check(numbers, look, x$labels)
   )
   invisible(numbers)
 }

@@ -15,6 +15,8 @@
 #' @param group The label of one group. By default, all.
 #' @param cov_type For the intervals, as for [qlpspline()]. By default, the fit's own.
 #' @param type,se.fit For callers that pass them: only `"response"` and `FALSE`. Intervals come with standard errors.
+#' @param subject With random parameters: each group's `"own"` curves, those of the `"typical"` subject with that
+#'   group's inputs and events, or the intervals for a `"new"` one.
 #' @param ... Must be empty.
 #' @return A data frame with any group, the time and a column for each state. With `interval` it is
 #'   long, with the columns `variable`, any group, the time, `fit`, `se`, `lwr` and `upr`, and it
@@ -27,7 +29,7 @@
 predict.qlpspline <- function(object, times = NULL, newdata = NULL, deriv = 0,
                               interval = c("none", "confidence", "prediction"), level = 0.95,
                               forecast = FALSE, group = NULL, cov_type = NULL, type = "response",
-                              se.fit = FALSE, ...) {
+                              se.fit = FALSE, ..., subject = c("own", "typical", "new")) {
   check_dots("predict")
   one_of(type, "response", "type")
   if (check_flag(se.fit, "se.fit")) input_error("For standard errors, use interval = \"confidence\".")
@@ -56,7 +58,9 @@ predict.qlpspline <- function(object, times = NULL, newdata = NULL, deriv = 0,
     requests <- lapply(rows, function(own) list(times = times[own], group = group_label(groups[own[1]])))
   }
   alpha <- if (interval != "none") alpha_of(level)
-  answers <- py_method("predict", saved(object, forecast || interval != "none"), requests, deriv, alpha, forecast)
+  subject <- one_of(subject, c("own", "typical", "new"), "subject")
+  evaluates <- forecast || interval != "none" || subject != "own"
+  answers <- py_method("predict", saved(object, evaluates), requests, deriv, alpha, forecast, subject)
   frame <- do.call(rbind, lapply(answers, function(curves) {
     if (interval != "none") curves$values <- limits(curves$values, if (interval == "confidence") "mean" else "obs")
     curves_frame(curves, labels)

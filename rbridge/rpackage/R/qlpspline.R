@@ -65,6 +65,9 @@
 #'   `"marked"` to read cells such as `"<0.05"`.
 #' @param priors Formulas such as `k ~ lognormal(0, 1)`, or named strings, in Stan's names and order. The fit is
 #'   then the posterior's mode.
+#' @param random The parameters that differ at random between groups: their names, or a formula such as
+#'   `ka + V ~ 1`. They are log-normal, unless named as in `c(ka = "lognormal", V = "normal")`. See [ranef()].
+#' @param random_cov `"diagonal"` for independent deviations, or `"full"`.
 #' @param start_compliance,start_precision,start_states Where `method = "paper"` starts.
 #'   `start_states` is `"smooth"`, `"constant"` or a data frame such as `predict()` gives.
 #' @param maxiter,tol The most iterations from any one start, and the tolerance at which they stop.
@@ -106,7 +109,8 @@ qlpspline <- function(equations, data, time = "time", start_params = NULL, state
                       varying = NULL, method = "auto", compliance = "schall", cov_type = "hessian", ...,
                       more = NULL, start_compliance = NULL, start_precision = NULL, start_states = NULL,
                       maxiter = NULL, tol = NULL, callback = NULL, disp = FALSE, n_starts = NULL, n_jobs = NULL,
-                      define = NULL, events = NULL, long = NULL, family = NULL, censored = NULL, priors = NULL) {
+                      define = NULL, events = NULL, long = NULL, family = NULL, censored = NULL, priors = NULL,
+                      random = NULL, random_cov = "diagonal") {
   # Arguments after the dots must be spelt out, which leaves nls()'s `start =` to mean start_params.
   if (...length() && !all(nzchar(c(...names(), "")[seq_len(...length())]))) {
     input_error("qlpspline: there are too many arguments without names.")
@@ -159,6 +163,7 @@ qlpspline <- function(equations, data, time = "time", start_params = NULL, state
     initial = initial_for_python(initial), observe = expressions(observe, "observe"), knots = unname(knots),
     positive = unname(positive), varying = unname(varying), inputs = tag_inputs(inputs),
     noise = noise_for_python(noise), family = family_names(family), priors = expressions(priors, "priors"),
+    random = random_for_python(random),
     events = events_for_python(events), long = unname(long), callback = observer(callback, disp, time_labels(table))
   )
   arguments[names(converted)] <- converted

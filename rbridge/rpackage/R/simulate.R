@@ -1,8 +1,8 @@
 #' Simulate new data from a fit
 #'
 #' Adds new noise to the fitted curves, at the data's times and with its gaps. The noise follows the fit's
-#' standard deviations, weights and transforms. A fit with process noise first gets new curves. To solve the
-#' equations anew, use [solve_ode()].
+#' standard deviations, weights and transforms. A fit with process noise first gets new curves, and one
+#' with random parameters new subjects. To solve the equations anew, use [solve_ode()].
 #'
 #' @param object A fit from [qlpspline()].
 #' @param nsim The number of data sets.

@@ -70,7 +70,7 @@ be empty.}
 \code{confint()} gives a matrix of lower and upper limits. \code{profile()} gives a list with, for
 each parameter, \code{tau} (the signed root of F), \code{params} (a row for each refit), \code{interval} and
 \code{cutoff}. \code{bootstrap_fit()} gives a list of \code{params} (a row for each refit, \code{NA} where it failed),
-their standard deviations \code{se}, and \code{n_failed}.
+their standard deviations \code{se}, \code{n_failed}, and the spreads \code{random_sd} of any random parameters.
 }
 \description{
 A profile holds one parameter at a series of values and fits the rest again. Its interval is

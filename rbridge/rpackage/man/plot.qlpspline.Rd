@@ -6,12 +6,14 @@
 \usage{
 \method{plot}{qlpspline}(
   x,
-  which = c("fit", "phase", "diagnostics"),
+  which = c("fit", "phase", "diagnostics", "subjects", "ranef", "vpc"),
   level = 0.95,
   states = NULL,
   group = NULL,
   seed = 0,
-  ...
+  ...,
+  covariate = NULL,
+  nsim = 500
 )
 }
 \arguments{
@@ -20,19 +22,25 @@
 \item{which}{\code{"fit"} for the data, the curves and their confidence bands, with a panel for each
 state and each column that is observed indirectly. \code{"phase"} for one state against another.
 \code{"diagnostics"} for the residuals, the departure \eqn{x' - f} from each equation with a band of two
-standard deviations, and the fit as the ODE is relaxed.}
+standard deviations, and the fit as the ODE is relaxed. With random parameters, \code{"subjects"} for a panel
+for each group, \code{"ranef"} for the deviations against a \code{covariate}, and \code{"vpc"} for a visual predictive check.}
 
 \item{level}{The level of the confidence bands.}
 
-\item{states}{For \code{"fit"}, the panels to show. For \code{"phase"}, the two states; by default the first two.}
+\item{states}{For \code{"fit"}, the panels to show. For \code{"phase"}, the two states; by default the first two.
+For \code{"subjects"}, one observed column.}
 
-\item{group}{The label of one group. By default, all.}
+\item{group}{The label of one group, or for \code{"subjects"} of several. By default, all.}
 
-\item{seed}{For the \code{\link[=lack_of_fit]{lack_of_fit()}} test behind \code{"diagnostics"}.}
+\item{seed}{For the \code{\link[=lack_of_fit]{lack_of_fit()}} test behind \code{"diagnostics"}, and for \code{"vpc"}.}
 
 \item{...}{\code{col}, with a colour for each group; \code{lty} and \code{lwd} for the curves; \code{pch}, \code{cex} and \code{bg} for the
 data; and \code{type = "l"} or \code{"p"} for only one of the two. Other arguments of \code{\link[=plot.default]{plot.default()}}, such as
 \code{xlim} and \code{log}, apply to each panel, apart from the last two of \code{"diagnostics"}.}
+
+\item{covariate}{For \code{"ranef"}, a column of the data or its name. By default, normal quantiles.}
+
+\item{nsim}{For \code{"vpc"}, the number of simulated studies.}
 }
 \value{
 The numbers that were drawn, invisibly.

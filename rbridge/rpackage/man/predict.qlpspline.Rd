@@ -16,7 +16,8 @@
   cov_type = NULL,
   type = "response",
   se.fit = FALSE,
-  ...
+  ...,
+  subject = c("own", "typical", "new")
 )
 }
 \arguments{
@@ -46,6 +47,9 @@ process noise. A forecast has no derivatives.}
 \item{type, se.fit}{For callers that pass them: only \code{"response"} and \code{FALSE}. Intervals come with standard errors.}
 
 \item{...}{Must be empty.}
+
+\item{subject}{With random parameters: each group's \code{"own"} curves, those of the \code{"typical"} subject with that
+group's inputs and events, or the intervals for a \code{"new"} one.}
 }
 \value{
 A data frame with any group, the time and a column for each state. With \code{interval} it is

@@ -46,7 +46,9 @@ qlpspline(
   long = NULL,
   family = NULL,
   censored = NULL,
-  priors = NULL
+  priors = NULL,
+  random = NULL,
+  random_cov = "diagonal"
 )
 }
 \arguments{
@@ -159,6 +161,11 @@ the column of values.}
 
 \item{priors}{Formulas such as \code{k ~ lognormal(0, 1)}, or named strings, in Stan's names and order. The fit is
 then the posterior's mode.}
+
+\item{random}{The parameters that differ at random between groups: their names, or a formula such as
+\code{ka + V ~ 1}. They are log-normal, unless named as in \code{c(ka = "lognormal", V = "normal")}. See \code{\link[=ranef]{ranef()}}.}
+
+\item{random_cov}{\code{"diagonal"} for independent deviations, or \code{"full"}.}
 }
 \value{
 A \code{qlpspline} fit: a list of plain data, which \code{\link[=saveRDS]{saveRDS()}} keeps. Beside what the methods

@@ -29,8 +29,8 @@ observed quantities, each of those is a matrix like \code{fitted(object)}.
 }
 \description{
 Adds new noise to the fitted curves, at the data's times and with its gaps. The noise follows the fit's
-standard deviations, weights and transforms. A fit with process noise first gets new curves. To solve the
-equations anew, use \code{\link[=solve_ode]{solve_ode()}}.
+standard deviations, weights and transforms. A fit with process noise first gets new curves, and one
+with random parameters new subjects. To solve the equations anew, use \code{\link[=solve_ode]{solve_ode()}}.
 }
 \examples{
 fit <- qlpspline(demand ~ k * (top - demand), BOD, time = "Time")

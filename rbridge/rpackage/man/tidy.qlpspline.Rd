@@ -13,7 +13,8 @@ tidy.qlpspline(
   conf.method = "wald",
   exponentiate = FALSE,
   cov_type = NULL,
-  ...
+  ...,
+  effects = c("fixed", "ran_pars")
 )
 
 glance.qlpspline(x, ...)
@@ -42,6 +43,9 @@ that are logarithms. As in broom, the other columns stay as they are.}
 
 \item{...}{For \code{augment()} with \code{newdata}, the \code{deriv}, \code{forecast} or \code{group} of \code{\link[=predict.qlpspline]{predict.qlpspline()}}.
 Otherwise must be empty.}
+
+\item{effects}{With random parameters, any of \code{"fixed"} for the typical values, \code{"ran_pars"} for the spreads
+and \code{"ran_vals"} for the deviations, as in broom.mixed.}
 
 \item{data}{The data that were fitted, with any further columns.}
 

@@ -1,4 +1,4 @@
-"""Levenberg and Marquardt's method on the marginal likelihood, in the `coordinates` of every other descent.
+"""Levenberg and Marquardt's method on a marginal likelihood, in the `coordinates` of every other descent.
 
 It begins with the information that comes with each gradient. That is only the Hessian's mean, so where the
 decrease slows down, the Hessian itself takes over.
@@ -15,7 +15,7 @@ from ..coordinates import Chart
 from ..estimate import Trace
 from ..trust_region import LEAST_DAMPING, MOST_LOG_CHANGE
 from .hessian import observed_hessian
-from .likelihood import Mode
+from .mode import AnyMode, Marginalised
 
 _ACCEPTED, _POOR, _GOOD = 1e-2, 0.25, 0.75
 """Ratios of the actual to the predicted decrease, as in the trust region."""
@@ -40,12 +40,9 @@ class Region:
     sizes: Array
     linear: Array
 
-    def chart(self, mode: Mode, model: Quadratic) -> Chart:
+    def chart(self, mode: Marginalised, model: Quadratic) -> Chart:
         knee = np.where(self.linear, self.sizes, np.minimum(np.abs(model.diagonal) ** -0.5, self.sizes))
-        if np.any(mode.likelihood.correction.penalty):
-            # The corrected likelihood keeps σ² from zero, so it always steps by factors.
-            at = mode.likelihood.unknowns.noise_at
-            knee[at] = _LOGARITHMIC * mode.psi[at]
+        knee[mode.never_zero] = _LOGARITHMIC * mode.psi[mode.never_zero]
         return Chart(mode.psi, knee, self.linear, self.low, self.high)
 
 
@@ -56,7 +53,7 @@ def planned(model: Quadratic, chart: Chart, damping: float) -> Array:
     )
 
 
-def descend(mode: Mode, region: Region, tol: float, trace: Trace) -> tuple[Mode, bool]:
+def descend(mode: AnyMode, region: Region, tol: float, trace: Trace) -> tuple[AnyMode, bool]:
     """The last mode, and whether it is within `tol` standard errors of an optimum."""
     damping, before, slow, hessian = LEAST_DAMPING, np.inf, 0, None
     while True:
@@ -75,7 +72,7 @@ def descend(mode: Mode, region: Region, tol: float, trace: Trace) -> tuple[Mode,
             length, promised = np.abs(change / chart.unit).max(), model.decrease(change)
             if not length > _LEAST_LENGTH:
                 return mode, left < _FLAT
-            trial = mode.likelihood.near(mode, chart.moved(change))
+            trial = mode.near(chart.moved(change))
             trace.charge(mode.point, mode.weights)
             ratio = -np.inf if trial is None else (mode.value - trial.value) / promised
             if ratio < _POOR:

@@ -1,4 +1,4 @@
-"""The Hessian of the marginal likelihood by differences of its gradient, and the covariance of ψ."""
+"""The Hessian of a marginal likelihood by differences of its gradient, and the covariance of ψ."""
 
 from dataclasses import replace
 
@@ -7,7 +7,7 @@ import numpy as np
 from qlpspline.core.arrow import Inverse, Quadratic
 from qlpspline.core.function import Array
 
-from .likelihood import Mode
+from .mode import Marginalised
 
 _INCREMENT, _MOST_CHANGE = 1e-3, 1e-4
 """In standard errors of one unknown with the others held; and as a share of its size."""
@@ -21,26 +21,25 @@ _HELD = 1e20
 """A factor on its curvature that takes an unknown out of the others' covariance."""
 
 
-def as_quadratic(mode: Mode, matrix: Array) -> Quadratic:
+def as_quadratic(mode: Marginalised, matrix: Array) -> Quadratic:
     """From [group, m, m], with no linear term."""
-    return Quadratic(mode.likelihood.unknowns.layout, np.pad(matrix, ((0, 0), (0, 1), (0, 1))))
+    return Quadratic(mode.layout, np.pad(matrix, ((0, 0), (0, 1), (0, 1))))
 
 
-def inverse_of(mode: Mode, matrix: Array, held: Array) -> Inverse:
+def inverse_of(mode: Marginalised, matrix: Array, held: Array) -> Inverse:
     """Of [group, m, m], with the `held` entries of ψ taken as known."""
     quadratic = as_quadratic(mode, matrix)
     return Inverse.of(quadratic, _HELD * held * np.abs(quadratic.diagonal))
 
 
-def _held(mode: Mode, low: Array) -> Array:
+def _held(mode: Marginalised, low: Array) -> Array:
     """The variances that lie on their bounds."""
-    unknowns = mode.likelihood.unknowns
-    return (mode.psi <= low) & (unknowns.layout.parameter >= unknowns.noise.start)
+    return (mode.psi <= low) & mode.is_variance
 
 
-def observed_hessian(mode: Mode, low: Array) -> Array | None:
+def observed_hessian(mode: Marginalised, low: Array) -> Array | None:
     """[group, m, m], of half the deviance. None where differences cannot give one that is definite."""
-    layout, psi, held = mode.likelihood.unknowns.layout, mode.psi, _held(mode, low)
+    layout, psi, held = mode.layout, mode.psi, _held(mode, low)
     information, curvature = mode.information, mode.model().diagonal
     expected = inverse_of(mode, information, held)
     lost = expected.undetermined
@@ -51,15 +50,12 @@ def observed_hessian(mode: Mode, low: Array) -> Array | None:
         _INCREMENT * error, _MOST_CHANGE * np.where(lost & (psi != 0), np.abs(psi), np.inf)
     )
     # The differences are one-sided, so they need a base with no correction left.
-    hessian, base = information.copy(), mode.likelihood.near(mode, psi)
+    hessian, base = information.copy(), mode.near(psi)
     # The groups do not interact, so one move of an unknown in all of them gives a column of each block.
     for k, own in enumerate(layout.index.T):
         if held[own].any() or not curvature[own].all():
             continue
-        if (
-            base is None
-            or (moved := base.likelihood.near(base, psi + increment * (layout.parameter == k))) is None
-        ):
+        if base is None or (moved := base.near(psi + increment * (layout.parameter == k))) is None:
             return None
         hessian[:, :, k] = (moved.gradient - base.gradient) / (moved.psi - psi)[own, None]
     kept = ~held[layout.index]
@@ -71,12 +67,12 @@ def observed_hessian(mode: Mode, low: Array) -> Array | None:
     return hessian if definite else None
 
 
-def _whole(mode: Mode, hessian: Array) -> Array:
+def _whole(mode: Marginalised, hessian: Array) -> Array:
     """With the penalty's."""
     return mode.model(hessian).gram[:, :-1, :-1]
 
 
-def covariance(mode: Mode, hessian: Array | None, low: Array) -> Inverse:
+def covariance(mode: Marginalised, hessian: Array | None, low: Array) -> Inverse:
     """Of ψ, with a variance on its bound taken as known. Without a Hessian, from the information."""
     held = _held(mode, low)
     expected = inverse_of(mode, mode.information, held)

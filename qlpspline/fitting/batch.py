@@ -1,0 +1,265 @@
+"""The ODE's solution for many values of θ at once.
+
+Each pair of a θ and a group is a lane. All lanes take a Dormand-Prince step together, so NumPy's overhead is
+paid once for them all, but each has its own step length under its own error control. A lane stops at every
+time that is asked for, and at every bend and event. Those that turn out stiff or singular are left to LSODA.
+"""
+
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+
+import numpy as np
+from scipy.integrate import RK45
+
+from qlpspline.core.function import Array
+from qlpspline.core.problem import Problem
+from qlpspline.core.process import InitialValues, ModelFunction
+
+from .estimate import Estimate
+from .integration import Integrator
+
+_FEWEST_LANES = 24
+"""With fewer, LSODA on each is quicker."""
+_REVIEW = 40
+"""Steps between looks at each lane's progress."""
+_STEPS_PER_LANE, _MOST_STEPS = 12, 8_000
+"""LSODA on one lane costs about this many steps of a small batch, and this many of one lane in a
+large batch."""
+_CALLS_PER_STEP, _LANES_PER_CALL = 60, 12
+"""The time of a step, and of its lanes, in calls of the right-hand side by LSODA."""
+_SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 6.0
+"""On the next step's length, as in Hairer, Nørsett and Wanner."""
+_EXACT_RTOL, _EXACT_ATOL, _MOST_EXACT_STEPS = 1e-10, 1e-14, 200_000
+"""The second is a share of each state's initial size."""
+_USUAL_RTOL, _USUAL_STEPS, _LEAST_SEED = 1e-6, 5_000, 1e-9
+"""Enough for a simulation; and the share of its size down to which a state that starts small has digits."""
+_FIRST_STEP = 0.01
+"""As a share of the domain."""
+
+
+class Accuracy(NamedTuple):
+    rtol: float
+    atol: Array
+    """For each state, on the user's scale."""
+    most_steps: int
+    """Of LSODA, between two times."""
+
+
+class Solved(NamedTuple):
+    states: Array
+    """[θ, point, d], on the user's scale; NaN from where a solution fails."""
+    n_calls: int
+    """Of the right-hand side by LSODA, or their equivalent in time."""
+
+
+def initial_states(problem: Problem, thetas: Array, free: Array | float = np.nan) -> Array:
+    """[θ, group, d] on the user's scale. Those that are not known are `free`, as they are held."""
+    held = np.broadcast_to(free, (len(thetas), problem.n_groups, problem.n_states)).astype(float)
+    states, initial, tables = problem.process.natural(held), problem.initial, thetas[:, problem.layout.index]
+    if isinstance(initial, InitialValues):
+        shape, free_values = tables.shape[:2], list(np.moveaxis(tables, 2, 0))
+        states[..., initial.states] = initial.values(
+            np.zeros(shape), np.zeros((*shape, 0)), free_values, initial.group_constants
+        )
+    elif initial is not None:
+        held[..., initial.states] = [initial.at(table)[..., -1] for table in tables]
+        states = problem.process.natural(held)
+    return states
+
+
+def solve_many(
+    problem: Problem, thetas: Array, starts: Array, times: Array, group: Array, accuracy: Accuracy
+) -> Solved:
+    """From `initial_states`, at times that are in order within each group."""
+    shape = len(thetas), problem.n_groups
+    if problem.moves or np.prod(shape) < _FEWEST_LANES:
+        states, left, n_calls = (
+            np.full((len(thetas), len(times), problem.n_states), np.nan),
+            np.ones(shape, bool),
+            0,
+        )
+    else:
+        march = _March(problem, thetas, starts, group + 1j * times, accuracy)
+        states, left, n_calls = march.run()
+    left &= np.isfinite(starts).all(2)
+    edges, held = np.searchsorted(group, np.arange(problem.n_groups + 1)), problem.process.held(starts)
+    for k in np.flatnonzero(left.any(1)):
+        integrator = Integrator(problem, thetas[k], *accuracy)
+        for code in np.flatnonzero(left[k] & (np.diff(edges) > 0) & integrator.problem.timing.defined):
+            rows = slice(edges[code], edges[code + 1])
+            path = integrator.solve(int(code), problem.domain[code, 0], held[k, code], times[rows])
+            states[k, rows] = problem.process.natural(path)
+        n_calls += integrator.n_calls
+    return Solved(states, n_calls)
+
+
+def evaluated(
+    problem: Problem, function: ModelFunction, thetas: Array, states: Array, times: Array, group: Array
+) -> Array:
+    """[θ, point, output], from the states that `solve_many` gave."""
+    parameters = [
+        thetas[:, own[group]].T if own[0] != own[-1] else thetas[:, own[0]] for own in problem.layout.index.T
+    ]
+    inputs = problem.inputs(times[:, None], group)
+    return function.values(times[:, None], states.swapaxes(0, 1), parameters, inputs).swapaxes(0, 1)
+
+
+def means_and_scales(problem: Problem, thetas: Array, accuracy: Accuracy) -> tuple[Array, Array]:
+    """[θ, row, column] each, for a problem with a likelihood and no free initial values."""
+    function, likelihood, place = (
+        problem.observation.function,
+        problem.likelihood,
+        (problem.times, problem.group),
+    )
+    assert function is not None and likelihood is not None
+    states = solve_many(problem, thetas, initial_states(problem, thetas), *place, accuracy).states
+    means, scales = (evaluated(problem, own, thetas, states, *place) for own in (function, likelihood.scale))
+    return problem.observation.transformed(means), scales
+
+
+def accuracy_near(estimate: Estimate, rtol: float = _USUAL_RTOL) -> Accuracy:
+    """For solutions of about the size of a fit's. A state that starts small keeps its own digits."""
+    problem = estimate.problem
+    sizes = np.abs(problem.process.natural(estimate.coefs))
+    seeds = np.where(estimate.initial > 0, estimate.initial, np.inf).min(0)
+    floor = np.minimum(sizes.max(0) * problem.resolution, np.maximum(seeds, _LEAST_SEED * sizes.max(0)))
+    floor[problem.process.logged] = sizes.min(0)[problem.process.logged]
+    return Accuracy(rtol, rtol * floor + 1e-140, _USUAL_STEPS)
+
+
+def solved_at_data(problem: Problem, theta: Array) -> Array:
+    """[row, d], as held, to nine digits or so. All initial values are known."""
+    starts = initial_states(problem, theta[None])
+    sizes = np.abs(np.nan_to_num(starts[0])).max(0)
+    sizes = np.where(sizes > 0, sizes, min(sizes[sizes > 0].min(initial=1.0), 1.0))
+    accuracy = Accuracy(_EXACT_RTOL, _EXACT_ATOL * sizes, _MOST_EXACT_STEPS)
+    solved = solve_many(problem, theta[None], starts, problem.times, problem.group, accuracy)
+    return problem.process.held(solved.states[0])
+
+
+@dataclass
+class _Lanes:
+    """In order of group. The last axis of each array is the lane."""
+
+    draw: Array
+    group: Array
+    parameters: Array
+    stop: Array
+    """The position of the next one."""
+    time: Array
+    length: Array
+    """Of the next step."""
+    states: Array
+    slope: Array
+    reviewed_at: Array
+    """The time at the last review."""
+    extra: Array
+    """The steps since then that did not end at a stop."""
+
+    def __getitem__(self, kept: Array) -> "_Lanes":
+        return _Lanes(*(getattr(self, each.name)[..., kept] for each in fields(self)))
+
+
+class _March:
+    def __init__(
+        self, problem: Problem, thetas: Array, starts: Array, wanted: Array, accuracy: Accuracy
+    ) -> None:
+        self._problem, self._accuracy, count = problem, accuracy, len(thetas)
+        instants, every = problem.instants, np.arange(problem.n_groups)
+        bends = problem.bend_groups + 1j * np.concatenate(problem.bends)
+        stops = np.unique(np.concatenate([wanted, bends, every + 1j * problem.domain[:, 0]]))
+        self._times, self._wanted = np.append(stops.imag, np.inf), np.searchsorted(stops, wanted)
+        firsts = np.searchsorted(stops.real, every)
+        self._ends = firsts + 1
+        np.maximum.at(self._ends, wanted.real.astype(int), self._wanted + 1)
+        self._instant = np.full(len(self._times), -1)
+        if instants is not None:
+            self._instant[np.searchsorted(stops, instants.group + 1j * instants.time)] = np.arange(
+                len(instants.time)
+            )
+        self._found = np.full((count, len(stops), problem.n_states), np.nan)
+        self._left = np.zeros((count, problem.n_groups), dtype=bool)
+        group, draw = np.nonzero(np.isfinite(starts).all(2).T)
+        time, states = problem.domain[group, 0], np.ascontiguousarray(starts[draw, group].T)
+        parameters = np.ascontiguousarray(thetas[draw[:, None], problem.layout.index[group]].T)
+        length = _FIRST_STEP * (problem.domain[group, 1] - time)
+        self._lanes = _Lanes(
+            draw, group, parameters, firsts[group], time, length, states, 0 * states, time.copy(), 0 * draw
+        )
+
+    def run(self) -> tuple[Array, Array, int]:
+        """The states, the lanes that were given up, and the work."""
+        self._arrive(np.arange(len(self._lanes.draw)))
+        count = work = 0
+        while (active := self._lanes.stop < self._ends[self._lanes.group]).any():
+            count += 1
+            if not count % _REVIEW:
+                active &= ~self._given_up(active)
+            if 4 * np.count_nonzero(active) < 3 * len(active) or not count % _REVIEW:
+                self._lanes, active = self._lanes[active], active[active]
+            if len(active):
+                self._step(active, fresh=count == 1 or self._problem.margin > 0)
+            work += _CALLS_PER_STEP + len(active) // _LANES_PER_CALL
+        return self._found[:, self._wanted], self._left, work
+
+    def _given_up(self, active: Array) -> Array:
+        lanes = self._lanes
+        remaining = self._times[self._ends[lanes.group] - 1] - lanes.time
+        needed = lanes.extra * remaining / (lanes.time - lanes.reviewed_at)
+        slow = active & (needed > min(_STEPS_PER_LANE * np.count_nonzero(active), _MOST_STEPS))
+        self._left[lanes.draw[slow], lanes.group[slow]] = True
+        lanes.reviewed_at, lanes.extra = lanes.time.copy(), 0 * lanes.extra
+        return slow
+
+    def _rates(self, time: Array, states: Array) -> Array:
+        lanes, problem, time = self._lanes, self._problem, time[:, None]
+        inputs = problem.inputs(time, lanes.group)
+        return problem.process.values(time, states.T[:, None], list(lanes.parameters[..., None]), inputs)[
+            :, 0
+        ].T
+
+    def _step(self, active: Array, fresh: bool) -> None:
+        lanes, (rtol, atol, _) = self._lanes, self._accuracy
+        goal = np.where(active, self._times[lanes.stop], lanes.time)
+        arrives = lanes.time + lanes.length / _SAFETY >= goal
+        length = np.where(arrives, goal - lanes.time, lanes.length)
+        # Just inside, so that a jump at either end is read from this side.
+        inset = np.minimum(self._problem.margin, length / 2)
+        stages = np.empty((RK45.n_stages + 1, *lanes.states.shape))
+        flat = stages.reshape(len(stages), -1)
+        stages[0] = self._rates(lanes.time + inset, lanes.states) if fresh else lanes.slope
+        for k, (weights, node) in enumerate(zip((*RK45.A[1:], RK45.B), (*RK45.C[1:], 1.0), strict=True), 1):
+            states = lanes.states + length * (weights[:k] @ flat[:k]).reshape(stages[0].shape)
+            stages[k] = self._rates(lanes.time + (length - inset if node == 1 else node * length), states)
+        allowed = atol[:, None] + rtol * np.maximum(np.abs(states), np.abs(lanes.states))
+        errors = (np.abs((RK45.E @ flat).reshape(states.shape)) / allowed).max(0) * length
+        accepted = errors <= 1
+        factor = np.clip(_SAFETY * np.nan_to_num(errors, nan=np.inf) ** -0.2, _LEAST_FACTOR, _MOST_FACTOR)
+        arrives &= accepted
+        # A step that was cut short by a stop says little about the next.
+        lanes.length = np.where(
+            arrives & (factor > 1), np.maximum(lanes.length, length * factor), length * factor
+        )
+        lanes.time = np.where(arrives, goal, lanes.time + length * accepted)
+        lanes.states, lanes.slope = (
+            np.where(accepted, states, lanes.states),
+            np.where(accepted, stages[-1], stages[0]),
+        )
+        lanes.extra += ~arrives
+        self._arrive(np.flatnonzero(arrives & active))
+
+    def _arrive(self, which: Array) -> None:
+        lanes, instants = self._lanes, self._problem.instants
+        stop = lanes.stop[which]
+        self._found[lanes.draw[which], stop] = lanes.states[:, which].T
+        lanes.stop[which] += 1
+        if instants is not None and len(which := which[self._instant[stop] >= 0]):
+            inputs = (
+                self._problem.inputs(lanes.time[which, None], lanes.group[which]) if instants.maps else []
+            )
+            own = (
+                self._instant[lanes.stop[which] - 1],
+                lanes.states[:, which].T,
+                list(lanes.parameters[:, which, None]),
+            )
+            lanes.states[:, which] = instants.after(*own, inputs).T

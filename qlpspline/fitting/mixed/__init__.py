@@ -1,0 +1,1 @@
+"""Random parameters, by the first-order conditional approximation with interaction (FOCEI)."""

@@ -1,0 +1,226 @@
+"""The marginal likelihood of a population, and its gradient.
+
+Laplace's method at a group's most likely η, with Fisher's information F in place of the Hessian, gives
+
+    −2 log L = deviance + ηᵀΩ⁻¹η + log det(I + ΩF).
+
+F counts what η does to the noise as well as to the mean, so this is FOCE with interaction (Wang, 2007). F is
+the Gauss-Newton block that each quasilinearised step has already.
+
+The determinant c changes with the parameters through F. One more step for each parameter, in all groups at
+once, gives ∂F, and with it the deviance's own Hessian O. With C = (I + ΩF)⁻¹Ω, ∂c = tr(C ∂F). As the mode
+moves by δη = −(I + ΩO)⁻¹(Ω O δθ − δΩ a), c follows it (Almquist, Leander and Jirstrand, 2015).
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import final
+
+import numpy as np
+
+from qlpspline.core.arrow import Layout, Quadratic
+from qlpspline.core.function import Array
+from qlpspline.core.linearisation import Point
+from qlpspline.core.priors import prior_rows
+from qlpspline.core.step import Weights
+
+from ..estimate import Trace
+from .subjects import SETTLED, Subjects, is_minimum, length, most_likely, newton, solved
+from .unknowns import Unknowns
+
+_INCREMENT = 1e-6
+"""For ∂F, as a share of a parameter's size, or of its uncertainty in one group if that is larger."""
+_MOST_UNCERTAINTY = 100.0
+"""As a multiple of its size."""
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    unknowns: Unknowns
+    weights: Weights
+    trace: Trace
+
+    def at(self, psi: Array, point: Point, pulls: Array, excess: Array | float = 0.0) -> "Mode | None":
+        """From rough curves at `unknowns.theta(psi, pulls)`. None where the mode is not found."""
+        try:
+            first = solved(point, self.weights, self.trace)[0]
+            found = first and most_likely(self.unknowns, psi, first, pulls, excess, self.trace)
+            mode = found and Mode(self, psi, *found)
+        except np.linalg.LinAlgError:
+            return None
+        return mode if mode and np.isfinite(mode.value + mode.gradient.sum()) else None
+
+
+@final
+class Mode:
+    """A `Marginalised`. Its `subjects` are a last small move away from the mode, which is made to
+    first order."""
+
+    def __init__(self, likelihood: Likelihood, psi: Array, subjects: Subjects, pulls: Array) -> None:
+        self.likelihood, self.psi, self.subjects, unknowns = likelihood, psi, subjects, likelihood.unknowns
+        self.covariance = omega = unknowns.covariance(psi)
+        self._own = own = slice(-len(omega), None)
+        observed, self._bends = _differences(subjects, unknowns)
+        information, gradient = subjects.information, subjects.gradient
+        is_stable = is_minimum(omega, information[:, own, own], observed[:, own, own])
+        self._observed = observed = np.where(is_stable[:, None, None], observed, information)
+        change = newton(omega, observed[:, own, own], pulls @ omega, gradient[:, own]) - pulls
+        # At a corner of the likelihood, the move that is left is not small, and gains nothing.
+        change *= length(omega, information[:, own, own], change)[:, None] < 10 * SETTLED
+        self.pulls, moved = pulls + change, change @ omega
+        pushed = (observed[..., own] @ moved[..., None])[..., 0]
+        self._gradient = gradient + pushed
+        self._information = information + np.einsum("gabk,gk->gab", self._bends[..., own], moved)
+        self._widening = np.eye(len(omega)) + omega @ self._information[:, own, own]
+        gained = (2 * gradient + pushed)[:, own] * moved + self.pulls * (self.pulls @ omega)
+        self.by_group = subjects.deviances[0] + gained.sum(1) + np.linalg.slogdet(self._widening)[1]
+        """−2 log L."""
+        self._prior = prior_rows(unknowns.problem.priors, psi)
+
+    @property
+    def point(self) -> Point:
+        return self.subjects.point
+
+    @property
+    def weights(self) -> Weights:
+        return self.likelihood.weights
+
+    @property
+    def layout(self) -> Layout:
+        return self.likelihood.unknowns.layout
+
+    @property
+    def is_variance(self) -> Array:
+        variances = self.likelihood.unknowns.variances
+        return (variances.start <= self.layout.parameter) & (self.layout.parameter < variances.stop)
+
+    @property
+    def never_zero(self) -> Array:
+        random = self.likelihood.unknowns.random
+        return self.layout.index[0, random.typical[random.logged]]
+
+    @property
+    def deviance(self) -> float:
+        """Without the terms that no fit changes."""
+        return float(self.by_group.sum() - self.point.grid.problem.nobs * np.log(2 * np.pi))
+
+    @property
+    def value(self) -> float:
+        return self.deviance + self._prior[0]
+
+    @cached_property
+    def conditional(self) -> Array:
+        """C as [group, r, r]: the covariance of η, given the group's data."""
+        return np.linalg.solve(self._widening, self.covariance[None])
+
+    @cached_property
+    def _chain(self) -> Array:
+        """[q, fixed]: how a group's parameters follow the fixed ones, for given η."""
+        unknowns = self.likelihood.unknowns
+        random, chain = unknowns.random, np.eye(self._gradient.shape[1])[:, unknowns.fixed].copy()
+        chain[random.own, random.typical] = 1 / random.slopes(self.psi[self.layout.index[0, random.typical]])
+        return chain
+
+    @cached_property
+    def _slopes(self) -> Array:
+        return self.likelihood.unknowns.covariance_slopes(self.psi)
+
+    @cached_property
+    def responses(self) -> Array:
+        """[group, q, m]: how each group's parameters follow ψ, as its mode moves."""
+        omega, own, chain = self.covariance, self._own, self._chain
+        forces = -omega @ self._observed[:, own] @ chain, np.einsum("sab,gb->gas", self._slopes, self.pulls)
+        responses = np.tile(np.pad(chain, ((0, 0), (0, len(self._slopes)))), (len(self.pulls), 1, 1))
+        stiffness = np.eye(len(omega)) + omega @ self._observed[:, own, own]
+        responses[:, own] += np.linalg.solve(stiffness, np.concatenate(forces, axis=2))
+        return responses
+
+    @cached_property
+    def _marginal(self) -> Array:
+        """[group, q, q]: the information that is left once η is integrated out."""
+        border = self._information[:, self._own]
+        return self._information - border.swapaxes(1, 2) @ self.conditional @ border
+
+    @cached_property
+    def gradient(self) -> Array:
+        own = self._own
+        by_determinant = np.einsum("gab,gabk->gk", self.conditional, self._bends[:, own, own])
+        by_covariance = self._marginal[:, own, own] - self.pulls[:, None] * self.pulls[..., None]
+        direct = self._gradient @ self._chain, np.einsum("gab,sab->gs", by_covariance, self._slopes) / 2
+        return np.hstack(direct) + np.einsum("gk,gkm->gm", by_determinant, self.responses) / 2
+
+    @cached_property
+    def information(self) -> Array:
+        """That of the linearised model, without the terms between the noise and Ω."""
+        unknowns, problem, own = self.likelihood.unknowns, self.point.grid.problem, self._own
+        fixed, spreads = unknowns.fixed, unknowns.spreads
+        found = np.zeros((problem.n_groups, *[len(self.layout.varying)] * 2))
+        # The share of a group's measurements that its deviations leave for the noise.
+        hat, counts = (
+            self.conditional @ self._information[:, own, own],
+            np.bincount(problem.group, problem.weights.sum(1)),
+        )
+        left = np.sqrt(np.abs(1 - np.einsum("gaa->g", 2 * hat - hat @ hat) / counts))
+        chain = (
+            self._chain
+            * np.where(problem.noise_only[self.layout.index[:, fixed]], left[:, None], 1.0)[:, None]
+        )
+        found[:, fixed, fixed] = chain.swapaxes(1, 2) @ self._marginal @ chain
+        products = self._marginal[:, None, own, own] @ self._slopes
+        found[:, spreads, spreads] = np.einsum("gsab,gtba->gst", products, products) / 2
+        return found
+
+    def model(self, hessian: Array | None = None) -> Quadratic:
+        (_, residual, root), index = self._prior, self.layout.index
+        gram = np.zeros((len(index), *[index.shape[1] + 1] * 2))
+        gram[:, :-1, :-1] = self.information if hessian is None else hessian
+        # A shared parameter's prior counts once.
+        root = root[index] * (self.layout.varying | (np.arange(len(index)) == 0)[:, None])
+        gram[:, :-1, -1] = self.gradient + residual[index] * root
+        np.einsum("gkk->gk", gram)[:, :-1] += root**2
+        return Quadratic(self.layout, gram)
+
+    def near(self, psi: Array) -> "Mode | None":
+        """From the minimum, under the new ψ, of each group's present quadratic."""
+        unknowns, own, index = self.likelihood.unknowns, self._own, self.layout.index
+        random, omega = unknowns.random, unknowns.covariance(psi)
+        before, after = (random.held(each[index[0, random.typical]]) for each in (self.psi, psi))
+        stable = is_minimum(omega, self._information[:, own, own], self._observed[:, own, own])
+        curvature = np.where(stable[:, None, None], self._observed, self._information)[:, own]
+        shift = (psi - self.psi)[index[:, unknowns.fixed]]
+        gradient = self._gradient[:, own] + (curvature[..., unknowns.fixed] @ shift[..., None])[..., 0]
+        pulls = newton(omega, curvature[..., own], self.pulls @ self.covariance + before - after, gradient)
+        point = self.subjects.predicted(unknowns.theta(psi, pulls))
+        return self.likelihood.at(psi, point, pulls, (self._observed - self._information)[:, own, own])
+
+    def on(self, point: Point, scale: Array) -> "Mode | None":
+        """From the same curves on other knots."""
+        likelihood = replace(self.likelihood, weights=replace(self.weights, state_scale=scale))
+        theta, own = likelihood.unknowns.theta(self.psi, self.pulls), self._own
+        point = Point(point.grid, point.coefs, theta)
+        return likelihood.at(self.psi, point, self.pulls, (self._observed - self._information)[:, own, own])
+
+
+def _differences(subjects: Subjects, unknowns: Unknowns) -> tuple[Array, Array]:
+    """O as [group, q, q], and ∂F as [group, q, q, q]."""
+    point, (count, q), random = subjects.point, subjects.gradient.shape, unknowns.random
+    layout = point.grid.problem.layout
+    size = np.abs(point.theta[layout.index] / subjects.slopes).mean(0)
+    error = (np.einsum("gkk->k", subjects.information) / count + 1e-300) ** -0.5
+    increments = _INCREMENT * np.where(
+        size > 0, np.clip(error, size, _MOST_UNCERTAINTY * size), np.minimum(error, 1.0)
+    )
+    observed, bends = np.zeros((count, q, q)), np.zeros((count, q, q, q))
+    for k in np.delete(np.arange(q), random.typical):
+        theta = point.theta.copy()
+        theta[layout.index[:, k]] += increments[k] * subjects.slopes[:, k]
+        # The curves keep their error, which then cancels.
+        coefs = (
+            point.coefs
+            + subjects.step.coefficient_change(theta - point.theta)
+            - subjects.step.response[..., -1]
+        )
+        other = Subjects(Point(point.grid, coefs, theta), subjects.step.weights)
+        observed[..., k] = (other.gradient - subjects.gradient) / increments[k]
+        bends[..., k] = (other.information - subjects.information) / increments[k]
+    return (observed + observed.swapaxes(1, 2)) / 2, bends

@@ -1,0 +1,106 @@
+"""Curves, measurements and bands for many values of θ: of new subjects, or from a posterior.
+
+The design has a likelihood, and θ holds all its unknowns.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qlpspline.core.function import Array, VectorFunction
+from qlpspline.core.problem import Problem
+from qlpspline.core.process import ModelFunction
+from qlpspline.equations.motion import restarts_at
+from qlpspline.fitting.batch import Accuracy, evaluated, initial_states, solve_many
+from qlpspline.inference.bands import Quantity, quantities
+from qlpspline.inference.prediction import Prediction
+from qlpspline.model.curves import Points
+from qlpspline.model.design import Design
+
+_MOST_NUMBERS, _FEWEST_DRAWS = 1e7, 200
+"""Bands take as many draws as give this many numbers, but no fewer than can place a 95% limit."""
+
+
+def affordable(design: Design, points: Points, wanted: int) -> int:
+    size = len(points.times) * (len(quantities(design)) + design.problem.n_states)
+    return int(min(wanted, max(_MOST_NUMBERS // size, _FEWEST_DRAWS)))
+
+
+def _reaching(design: Design, points: Points) -> Problem:
+    """With a domain that holds all the points. Beyond the data, a total starts again at each of them."""
+    problem, schedule = design.problem, design.experiment.schedule
+    beyond = points.times > problem.domain[points.group, 1]
+    if not beyond.any():
+        return problem
+    domain = problem.domain.copy()
+    np.maximum.at(domain[:, 1], points.group, points.times)
+    if design.has_totals:
+        rows = (points.group + 1j * points.times)[beyond]
+        restarts = restarts_at(rows, len(design.system.states), problem.n_states)
+        schedule = replace(schedule, steps=[*schedule.steps, restarts])
+    return replace(problem, domain=domain, schedule=schedule, timing=schedule.timing(None, domain))
+
+
+def drawn_states(design: Design, thetas: Array, points: Points, accuracy: Accuracy) -> Array:
+    """[θ, point, d]."""
+    problem, order = _reaching(design, points), np.lexsort((points.times, points.group))
+    times = np.maximum(points.times, problem.domain[points.group, 0])[order]
+    states = np.empty((len(thetas), len(order), problem.n_states))
+    starts = initial_states(problem, thetas)
+    states[:, order] = solve_many(problem, thetas, starts, times, points.group[order], accuracy).states
+    return states
+
+
+@dataclass(frozen=True)
+class _Quantiles:
+    """[draw, point, quantity] of the curves, and of new measurements; NaN for what is not measured."""
+
+    curves: Array
+    measured: Array
+
+    def __call__(self, alpha: float) -> Array:
+        shares = alpha / 2, 1 - alpha / 2
+        return np.concatenate(
+            [np.quantile(own, shares, axis=0, method="inverted_cdf") for own in (self.curves, self.measured)]
+        )
+
+
+def drawn_prediction(
+    design: Design, thetas: Array, points: Points, accuracy: Accuracy
+) -> tuple[Prediction, float]:
+    """And the share of the draws that have no solution, which are left out."""
+    wanted, formulas = quantities(design), design.experiment.schedule.formulas
+    with np.errstate(all="ignore"):
+        states = drawn_states(design, thetas, points, accuracy)
+        solved = np.isfinite(states).all((1, 2))
+        states, thetas = (own[solved] if solved.any() else own for own in (states, thetas))
+
+        def values(function: VectorFunction | None) -> Array:
+            if function is None:
+                return states[..., :0]
+            own: ModelFunction = design.experiment.schedule.bound(function, states.shape[-1])
+            return evaluated(design.problem, own, thetas, states, points.times, points.group)
+
+        observed, named = values(formulas.observed), values(formulas.named)
+        curves = np.stack([_curve(each, states, observed, named) for each in wanted], axis=-1)
+        noisy = _measured(design.problem, observed, np.abs(values(formulas.scales)))
+        measured = np.stack(
+            [noisy[..., q.column] if q.column >= 0 else np.nan * noisy[..., 0] for q in wanted], -1
+        )
+    found = Prediction(points.index, wanted, curves.mean(0), curves.std(0), _Quantiles(curves, measured))
+    return found, 1 - float(solved.mean())
+
+
+def _curve(quantity: Quantity, states: Array, observed: Array, named: Array) -> Array:
+    if quantity.state >= 0:
+        return np.maximum(states[..., quantity.state], 0.0 if quantity.positive else -np.inf)
+    return named[..., quantity.named] if quantity.named >= 0 else observed[..., quantity.column]
+
+
+def _measured(problem: Problem, observed: Array, scales: Array) -> Array:
+    """The seed is fixed, so that the same draws give the same bands."""
+    assert problem.likelihood is not None
+    rng, values = np.random.default_rng(0), problem.observation.transformed(observed)
+    for column, family in enumerate(problem.likelihood.families):
+        values[..., column] = family.draw(rng, values[..., column], scales[..., column])
+    return problem.observation.untransformed(values)

@@ -1,0 +1,86 @@
+"""The typical subject of a population, and new ones. Each has the inputs and events of one of the groups."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+import qlpspline._arguments as arguments
+from qlpspline._errors import InputError, QLPSplineWarning
+from qlpspline.core.function import Array
+from qlpspline.fitting.batch import accuracy_near
+from qlpspline.fitting.estimate import Estimate
+from qlpspline.fitting.routes import solution_at
+from qlpspline.inference.drawn import affordable, drawn_prediction
+from qlpspline.inference.prediction import Prediction
+from qlpspline.model.curves import Points
+from qlpspline.model.fit import Fit
+from qlpspline.model.population import parts
+
+_DRAWS = 4000
+"""They place a 95% limit to a twentieth of a standard deviation."""
+_NOTABLE = 0.01
+"""The share of new subjects that may lack a solution before the bands are in doubt."""
+
+
+def for_subject(fit: Fit, subject: Any) -> Fit:
+    """The fit itself for "own", and for "typical" the fit with all deviations at zero."""
+    if subject == "new":
+        raise InputError('A new subject has no one curve. Give subject="typical", or ask for the bands.')
+    if arguments.choice(subject, ("own", "typical", "new"), "subject") == "own":
+        return fit
+    (random, _), estimate, index = (
+        parts(fit, 'subject="typical"'),
+        fit.estimate,
+        fit.design.problem.layout.index,
+    )
+    with np.errstate(all="ignore"):
+        point = solution_at(estimate, random.placed(estimate.theta, index, 0.0))
+    if point is None:
+        raise InputError("The ODE has no solution at the typical values. Use the groups' own curves.")
+    loading, own, r = fit.covariance.loading.copy(), fit.covariance.own.copy(), len(random.own)
+    loading[index[:, random.own]] = loading[index[:, random.typical]]
+    own[:, -r:] = own[..., -r:] = 0.0
+    typical = replace(
+        estimate, problem=point.grid.problem, basis=point.grid.basis, coefs=point.coefs, theta=point.theta
+    )
+    return replace(fit, estimate=typical, covariance=replace(fit.covariance, loading=loading, own=own))
+
+
+def _root(covariance: Array) -> Array:
+    """Of one that may be singular, and whose entries may differ in scale."""
+    unit = np.sqrt(np.abs(covariance.diagonal())) + 1e-150
+    values, vectors = np.linalg.eigh(covariance / unit / unit[:, None])
+    return unit[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
+
+
+def new_subjects(estimate: Estimate, thetas: Array, rng: np.random.Generator) -> Array:
+    """θ as [..., size], with new deviations in each group."""
+    random, index = estimate.problem.random, estimate.problem.layout.index
+    assert random is not None and estimate.population is not None
+    normal = rng.standard_normal((*thetas.shape[:-1], len(index), len(random.own)))
+    return random.placed(thetas, index, normal @ _root(estimate.population.covariance).T)
+
+
+def new_subject_bands(fit: Fit, points: Points, deriv: int = 0) -> Prediction:
+    """By simulation, with the typical values drawn from their own uncertainty."""
+    (random, _), estimate, problem = parts(fit, 'subject="new"'), fit.estimate, fit.design.problem
+    if deriv:
+        raise InputError(
+            'subject="new" cannot be combined with deriv. Put the rate in define, and predict that.'
+        )
+    rng, theta, count = np.random.default_rng(0), estimate.theta, affordable(fit.design, points, _DRAWS)
+    errors = (
+        rng.standard_normal((count, len(fit.covariance.corner)))
+        @ (fit.covariance.loading @ _root(fit.covariance.corner)).T
+    )
+    errors[:, fit.covariance.undetermined | problem.noise_only] = 0.0
+    thetas, at = theta + errors, problem.layout.index[0, random.typical[random.logged]]
+    thetas[:, at] = theta[at] * np.exp(errors[:, at] / theta[at])
+    thetas = new_subjects(estimate, np.clip(thetas, problem.low, problem.high), rng)
+    found, lost = drawn_prediction(fit.design, thetas, points, accuracy_near(estimate))
+    if lost > _NOTABLE:
+        message = f"The ODE has no solution for {lost:.0%} of new subjects, and the bands leave those out."
+        warnings.warn(message, QLPSplineWarning, stacklevel=3)
+    return found

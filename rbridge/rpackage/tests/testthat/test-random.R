@@ -1,0 +1,44 @@
+trees <- qlpspline(
+  x ~ x * (1 - x) / scal, Orange, time = "age", group = "Tree", domain = c(0, NA), random = c(Asym = "normal"),
+  initial = x ~ 1 / (1 + exp(xmid / scal)), observe = circumference ~ Asym * x, start = c(Asym = 190, xmid = 700, scal = 350)
+)
+
+test_that("a model that is linear in its deviation has the exact likelihood", {
+  shape <- plogis(Orange$age[1:7], fixef(trees)[["xmid"]], fixef(trees)[["scal"]])
+  variances <- VarCorr(trees)[, "Variance"]
+  covariance <- variances[["Asym"]] * outer(shape, shape) + diag(variances[["Residual"]], 7)
+  errors <- matrix(Orange$circumference, 7) - fixef(trees)[["Asym"]] * shape
+  exact <- -(sum(errors * solve(covariance, errors)) + 5 * log(det(2 * pi * covariance))) / 2
+  expect_equal(c(logLik(trees)), exact, tolerance = 1e-5)
+  expect_equal(attr(logLik(trees), "df"), 5)
+  expect_equal(ranef(trees)[as.character(1:5), "Asym"], c(variances[["Asym"]] * shape %*% solve(covariance, errors)), tolerance = 1e-3)
+  expect_equal(coef(trees)$Asym, fixef(trees)[["Asym"]] + ranef(trees)$Asym)
+})
+
+test_that("the methods know of the population", {
+  expect_output(print(summary(trees)), "Shrinkage")
+  table <- tidy.qlpspline(trees, conf.int = TRUE)
+  expect_equal(table$term[table$effect == "ran_pars"], c("sd_Asym", "sd_Observation"))
+  expect_true(table$conf.low[4] < table$estimate[4])
+  expect_equal(tidy.qlpspline(trees, effects = "ran_vals")$level, levels(Orange$Tree))
+  width <- function(subject) with(predict(trees, 1000, group = 1, interval = "confidence", subject = subject), (upr - lwr)[2])
+  expect_true(width("own") < width("typical") && width("typical") < width("new"))
+  expect_equal(solve_ode(trees, c(0, 1000), group = 1)$x[2], predict(trees, 1000, group = 1)$x, tolerance = 1e-4)
+  expect_lt(anova(update(trees, random = NULL), trees)[2, "Pr(>Chisq)"], 1e-6)
+  expect_equal(ranef(load_fit(save_fit(trees, tempfile()))), ranef(trees))
+  both <- suppressWarnings(update(trees, random = Asym + xmid ~ 1, random_cov = "full"))
+  expect_equal(colnames(VarCorr(both)), c("Variance", "StdDev", "Corr Asym"))
+  expect_error(update(trees, random = Asym ~ 1 | Tree), "give the subjects' column")
+  pdf(NULL)
+  on.exit(dev.off())
+  expect_silent(plot(trees, "subjects", group = 1:3))
+  expect_silent(plot(trees, "ranef", covariate = "Tree"))
+  expect_silent(plot(trees, "vpc", nsim = 30))
+})
+
+test_that("nlme's generics and these serve each other's fits", {
+  skip_if_not_installed("nlme")
+  theirs <- nlme::lme(circumference ~ age, Orange, ~ 1 | Tree)
+  expect_equal(list(fixef(theirs), VarCorr(theirs)), list(nlme::fixef(theirs), nlme::VarCorr(theirs)))
+  expect_equal(eval(quote(nlme::ranef(trees)), list(trees = trees), globalenv()), ranef(trees))
+})
