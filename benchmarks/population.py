@@ -1,4 +1,4 @@
-"""Random parameters: the coverage of their intervals, their speed beside nlme, and their cost in the subjects.
+"""Random parameters: their intervals, their speed beside nlme, and their cost in the number of subjects.
 
 The data come from the closed form of an oral dose. The comparison needs R with nlme and deSolve.
 """
@@ -32,16 +32,16 @@ solved <- function(Time, Subject, amount, lka, lCL, lV) {
   found <- numeric(length(Time))
   for (rows in split(seq_along(Time), Subject, drop = TRUE)) {
     p <- exp(c(lka[rows[1]], lCL[rows[1]], lV[rows[1]]))
-    found[rows] <- deSolve::lsoda(c(amount[rows[1]], 0), Time[rows], rates, p, 1e-8, 1e-8)[, 3] / p[3]
+    found[rows] <- deSolve::lsoda(c(amount[rows[1]], 0), Time[rows], rates, p, 1e-10, 1e-10)[, 3] / p[3]
   }
   found
 }
 theoph <- transform(as.data.frame(Theoph), amount = Dose * Wt)
 seconds <- system.time(fit <- nlme(
   conc ~ solved(Time, Subject, amount, lka, lCL, lV), theoph, lka + lCL + lV ~ 1, pdDiag(lka + lCL + lV ~ 1),
-  groups = ~Subject, start = log(c(lka = 1, lCL = 2, lV = 40))
+  groups = ~Subject, start = log(c(lka = 1, lCL = 2, lV = 40)), control = list(pnlsTol = 0.01)
 ))[["elapsed"]]
-list(seconds = seconds, typical = unname(exp(fixef(fit))), data = theoph)
+invisible(list(seconds = seconds, typical = unname(exp(fixef(fit))), data = theoph))
 """
 
 

@@ -187,3 +187,11 @@ def test_epidemic(tmp_path):
     assert "Use the negative binomial" in page.text
     lower, upper = map(float, re.search(r"negative binomial R0 .* (\S+) +(\S+)\n", page.text).groups())
     assert lower < 1.6 < upper
+
+
+@pytest.mark.usefixtures("needs_r")
+def test_population(tmp_path):
+    page = Page("11_population", tmp_path, figures=3)
+    assert re.search(r"ka +lognormal +0\.63", page.text)
+    plain, _, correlated = map(float, re.search(r"\[1\] (3\S+) (3\S+) (3\S+)", page.text).groups())
+    assert correlated < plain - 4

@@ -5,6 +5,7 @@ paid once for them all, but each has its own step length under its own error con
 time that is asked for, and at every bend and event. Those that turn out stiff or singular are left to LSODA.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import NamedTuple
 
@@ -211,15 +212,23 @@ class _March:
         lanes.reviewed_at, lanes.extra = lanes.time.copy(), 0 * lanes.extra
         return slow
 
-    def _rates(self, time: Array, states: Array) -> Array:
-        lanes, problem, time = self._lanes, self._problem, time[:, None]
-        inputs = problem.inputs(time, lanes.group)
-        return problem.process.values(time, states.T[:, None], list(lanes.parameters[..., None]), inputs)[
-            :, 0
-        ].T
+    def _rates(self) -> Callable[[Array, Array], Array]:
+        """Of the present lanes, from their times and states."""
+        lanes, problem = self._lanes, self._problem
+        parameters, is_steady = (
+            list(lanes.parameters[..., None]),
+            all(own is not None for own in problem.forcings.levels),
+        )
+        constants = problem.forcings.constants(lanes.group)
+
+        def rates(time: Array, states: Array) -> Array:
+            inputs = constants if is_steady else problem.inputs(time[:, None], lanes.group)
+            return problem.process.values(time[:, None], states.T[:, None], parameters, inputs)[:, 0].T
+
+        return rates
 
     def _step(self, active: Array, fresh: bool) -> None:
-        lanes, (rtol, atol, _) = self._lanes, self._accuracy
+        lanes, rates, (rtol, atol, _) = self._lanes, self._rates(), self._accuracy
         goal = np.where(active, self._times[lanes.stop], lanes.time)
         arrives = lanes.time + lanes.length / _SAFETY >= goal
         length = np.where(arrives, goal - lanes.time, lanes.length)
@@ -227,10 +236,10 @@ class _March:
         inset = np.minimum(self._problem.margin, length / 2)
         stages = np.empty((RK45.n_stages + 1, *lanes.states.shape))
         flat = stages.reshape(len(stages), -1)
-        stages[0] = self._rates(lanes.time + inset, lanes.states) if fresh else lanes.slope
+        stages[0] = rates(lanes.time + inset, lanes.states) if fresh else lanes.slope
         for k, (weights, node) in enumerate(zip((*RK45.A[1:], RK45.B), (*RK45.C[1:], 1.0), strict=True), 1):
             states = lanes.states + length * (weights[:k] @ flat[:k]).reshape(stages[0].shape)
-            stages[k] = self._rates(lanes.time + (length - inset if node == 1 else node * length), states)
+            stages[k] = rates(lanes.time + (length - inset if node == 1 else node * length), states)
         allowed = atol[:, None] + rtol * np.maximum(np.abs(states), np.abs(lanes.states))
         errors = (np.abs((RK45.E @ flat).reshape(states.shape)) / allowed).max(0) * length
         accepted = errors <= 1

@@ -1,6 +1,6 @@
 """Is the finished spline the ODE's solution, as far as the estimates are concerned?
 
-LSODA integrates the ODE once, from the fitted initial values. On its solution the estimates and the
+An integrator solves the ODE once, from the fitted initial values. On its solution the estimates and the
 likelihood must be those of the spline. Only where the system amplifies errors so much that no integrator
 could follow it from start to end is the solution checked in pieces, and the verdict then says so. By the
 shadowing lemma some initial value close to the fitted one has that solution.
@@ -11,7 +11,6 @@ noise.
 """
 
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import expm
@@ -19,6 +18,7 @@ from scipy.linalg import expm
 from qlpspline.core.function import Array
 from qlpspline.core.step import Step
 
+from .batch import Accuracy, solve_many
 from .estimate import Trace, inverse_hessian, shift_in_errors
 from .integration import Driven, Integrator
 from .noise import POOR, WHITE, is_plentiful, serial_correlation, unexplained
@@ -144,22 +144,35 @@ def _compare(step: Step, restarts: Array, rtol: float, trace: Trace) -> Verdict:
         np.maximum(natural.max(0), 1e-100) * problem.resolution, np.maximum(seed, _LEAST_SEED * scale)
     )
     floor[problem.process.logged] = natural.min(0)[problem.process.logged]
-    integrator = Integrator(problem, point.theta, rtol, rtol * floor + 1e-140, _MOST_STEPS)
-
-    begins, ends = basis.times(np.array([0.0, 1.0])).T if len(basis.leaps) else (basis.left, basis.right)
-    at_data, at_knots = np.empty((len(problem.times), len(scale))), np.empty((basis.n_intervals, len(scale)))
-    rows = np.searchsorted(basis.locate(problem.times, problem.group), np.append(restarts, basis.n_intervals))
-    for (first, end), (row, last_row) in zip(
-        pairwise([*restarts, basis.n_intervals]), pairwise(rows), strict=True
-    ):
-        times = np.concatenate([problem.times[row:last_row], ends[first:end]])
-        order = np.argsort(times, kind="stable")
-        path = np.empty((len(times), len(scale)))
-        path[order] = integrator.solve(
-            basis.group[first], begins[first], point.coefs[basis.first[first]], times[order]
+    accuracy = Accuracy(rtol, rtol * floor + 1e-140, _MOST_STEPS)
+    ends = basis.times(np.ones(1))[:, 0] if len(basis.leaps) else basis.right
+    times, holder = (
+        np.append(problem.times, ends),
+        np.append(basis.locate(problem.times, problem.group), np.arange(len(ends))),
+    )
+    order, path = np.lexsort((times, holder)), np.empty((len(times), len(scale)))
+    if len(restarts) == problem.n_groups:
+        starts = problem.process.natural(point.coefs[grid.starts])[None]
+        solved = solve_many(
+            replace(problem, moves=False),
+            point.theta[None],
+            starts,
+            times[order],
+            basis.group[holder[order]],
+            accuracy,
         )
-        at_data[row:last_row], at_knots[first:end] = path[: last_row - row], path[last_row - row :]
-    trace.work += integration_work(problem, integrator.n_calls)
+        path[order], n_calls = problem.process.held(solved.states[0]), solved.n_calls
+    else:
+        integrator, begins = Integrator(problem, point.theta, *accuracy), basis.times(np.zeros(1))[:, 0]
+        for first, own in zip(
+            restarts, np.split(order, np.searchsorted(holder[order], restarts[1:])), strict=True
+        ):
+            path[own] = integrator.solve(
+                basis.group[first], begins[first], point.coefs[basis.first[first]], times[own]
+            )
+        n_calls = integrator.n_calls
+    trace.work += integration_work(problem, n_calls)
+    at_data, at_knots = np.split(path, [len(problem.times)])
     gaps = np.abs(at_knots - point.coefs[basis.index[:, -1]]) / scale
     return _judge(step, at_data, float(gaps.max()))
 

@@ -23,9 +23,11 @@ from qlpspline.core.problem import Problem
 from ..dispersion import ROUGH_GAIN, settled, without_signs
 from ..estimate import Estimate, FitError, Options, Outcome, Rival, Trace
 from ..marginal.descent import Region
+from ..mesh import Defects, moved
 from ..noise import POOR, unexplained
 from ..ranking import rival_of
 from ..routes import solution_at
+from ..scales import mesh_tolerance
 from ..search import MOST_ITERATIONS, search
 from ..serial import drift_pvalue
 from ..starts import N_TO_OPPOSITE, Starts
@@ -39,6 +41,8 @@ _APART = 0.5
 """Two pooled optima are the same unless their logarithms differ by this much in all."""
 _MOST_CLIMBS, _HOPELESS = 3, 0.1
 """From the pooled optima; and the deviance for each measurement by which one may lag and still be tried."""
+_KNOT_MARGIN, _KEPT_KNOTS = 0.1, 0.2
+"""The pooled curve's knots must also hold those of faster groups; and at least this share of them stays."""
 _TIE = 0.01
 """Values that differ by less do so through the knots and the stopping rule alone."""
 _MOST_REFIT_ITERATIONS = 100
@@ -164,6 +168,9 @@ def _first(
         if (solution := solution_at(pooled, theta)) is None:
             return None
         point = solution
+    # The search is generous with knots, and each one here costs many steps.
+    defects = Defects(point, pooled.weights.state_scale)
+    point = moved(point, defects.refined(_KNOT_MARGIN * mesh_tolerance(point), _KEPT_KNOTS))
     whole = np.full(problem.layout.size, np.exp(np.log(pooled.weights.precision).mean() / -2))
     whole[: len(theta)] = theta
     known = np.zeros(0, dtype=int) if pooled.problem.initial is None else pooled.problem.initial.states

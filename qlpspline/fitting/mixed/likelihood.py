@@ -211,16 +211,8 @@ def _differences(subjects: Subjects, unknowns: Unknowns) -> tuple[Array, Array]:
         size > 0, np.clip(error, size, _MOST_UNCERTAINTY * size), np.minimum(error, 1.0)
     )
     observed, bends = np.zeros((count, q, q)), np.zeros((count, q, q, q))
-    for k in np.delete(np.arange(q), random.typical):
-        theta = point.theta.copy()
-        theta[layout.index[:, k]] += increments[k] * subjects.slopes[:, k]
-        # The curves keep their error, which then cancels.
-        coefs = (
-            point.coefs
-            + subjects.step.coefficient_change(theta - point.theta)
-            - subjects.step.response[..., -1]
-        )
-        other = Subjects(Point(point.grid, coefs, theta), subjects.step.weights)
-        observed[..., k] = (other.gradient - subjects.gradient) / increments[k]
-        bends[..., k] = (other.information - subjects.information) / increments[k]
+    for k in np.delete(np.arange(q), random.typical).tolist():
+        gradient, information = subjects.nudged(k, increments[k])
+        observed[..., k] = (gradient - subjects.gradient) / increments[k]
+        bends[..., k] = (information - subjects.information) / increments[k]
     return (observed + observed.swapaxes(1, 2)) / 2, bends

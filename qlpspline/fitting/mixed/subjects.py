@@ -10,7 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from qlpspline.core.function import Array
-from qlpspline.core.linearisation import Point
+from qlpspline.core.linearisation import Point, scored, state_changes
+from qlpspline.core.problem import Problem
 from qlpspline.core.step import Step, Weights
 
 from ..estimate import Trace
@@ -35,16 +36,28 @@ class Subjects:
     """Each group's deviance to second order, in θ with the logarithms of the log-normal parameters."""
 
     def __init__(self, point: Point, weights: Weights) -> None:
-        problem, random = point.grid.problem, point.grid.problem.random
-        assert random is not None
         self.point, self.step = point, Step(point, weights)
-        table = point.theta[problem.layout.index]
-        self.slopes = np.ones(table.shape)
+        self.slopes = _slopes(point.grid.problem, point.theta)
         """[group, q]: of θ by those coordinates."""
-        self.slopes[:, random.own] = random.slopes(table[:, random.own])
-        gram = self.step.joint.gram
-        self.gradient = gram[:, :-1, -1] * self.slopes
-        self.information = gram[:, :-1, :-1] * self.slopes[:, None] * self.slopes[..., None]
+        self.gradient, self.information = _quadratic(self.step.joint.gram, self.slopes)
+
+    def nudged(self, k: int, increment: float) -> tuple[Array, Array]:
+        """The gradient and the information after a slight change in one parameter of every group."""
+        point, step, grid = self.point, self.step, self.point.grid
+        theta, d = point.theta.copy(), grid.problem.n_states
+        theta[grid.problem.layout.index[:, k]] += increment * self.slopes[:, k]
+        if step.response[..., k].any():
+            # The curves keep their error, which then cancels.
+            coefs = point.coefs + step.coefficient_change(theta - point.theta) - step.response[..., -1]
+            gram = Step(Point(grid, coefs, theta), step.weights).joint.gram
+        else:
+            changes = state_changes(grid.data, step.response)
+            rows = [
+                jet[..., d:] + jet[..., :d] @ changes
+                for jet in scored(grid, grid.data.curves(point.coefs), theta).jets
+            ]
+            gram = np.sum([grid.data.products(own, own) for own in rows], axis=0)
+        return _quadratic(gram, _slopes(grid.problem, theta))
 
     @cached_property
     def errors(self) -> Array:
@@ -56,19 +69,30 @@ class Subjects:
     @cached_property
     def deviances(self) -> tuple[Array, Array]:
         """−2 log-likelihood after the curves' correction, and how far that may be out."""
-        step, problem, scored = self.step, self.point.grid.problem, self.point.scored
-        assert scored is not None
+        step, problem, data = self.step, self.point.grid.problem, self.point.scored
+        assert data is not None
         change = effect = np.zeros(problem.n_groups)
         for (rows, _), linear in zip(step.terms, step.residuals, strict=True):
             change = change + rows.sites.totals(linear[..., -1] ** 2 - rows.residual**2).sum(1)
             effect = effect + rows.sites.totals((linear[..., -1] - rows.residual) ** 2).sum(1)
-        own = np.bincount(problem.group, -2 * scored.working.log_density.sum(1), problem.n_groups)
+        own = np.bincount(problem.group, -2 * data.working.log_density.sum(1), problem.n_groups)
         return own + change, effect + 2 * self.errors * np.sqrt(effect)
 
     def predicted(self, theta: Array) -> Point:
         """With the curves to first order."""
         point = self.point
         return Point(point.grid, point.coefs + self.step.coefficient_change(theta - point.theta), theta)
+
+
+def _slopes(problem: Problem, theta: Array) -> Array:
+    assert problem.random is not None
+    own, slopes = problem.random.own, np.ones(problem.layout.index.shape)
+    slopes[:, own] = problem.random.slopes(theta[problem.layout.index[:, own]])
+    return slopes
+
+
+def _quadratic(gram: Array, slopes: Array) -> tuple[Array, Array]:
+    return gram[:, :-1, -1] * slopes, gram[:, :-1, :-1] * slopes[:, None] * slopes[..., None]
 
 
 def newton(covariance: Array, curvature: Array, deviations: Array, gradient: Array) -> Array:
@@ -84,10 +108,10 @@ def length(covariance: Array, information: Array, change: Array) -> Array:
 
 
 def _undefined(point: Point) -> Array:
-    problem, scored = point.grid.problem, point.scored
-    assert scored is not None
+    problem, data = point.grid.problem, point.scored
+    assert data is not None
     sums = point.grid.nodes.totals(point.process.jet.sum(2)).sum(1)
-    sums += np.bincount(problem.group, scored.working.log_density.sum(1), problem.n_groups)
+    sums += np.bincount(problem.group, data.working.log_density.sum(1), problem.n_groups)
     return failed if (failed := ~np.isfinite(sums)).any() else ~failed
 
 
