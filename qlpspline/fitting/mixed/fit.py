@@ -41,7 +41,7 @@ _APART = 0.5
 """Two pooled optima are the same unless their logarithms differ by this much in all."""
 _MOST_CLIMBS, _HOPELESS = 3, 0.1
 """From the pooled optima; and the deviance for each measurement by which one may lag and still be tried."""
-_KNOT_MARGIN, _KEPT_KNOTS = 0.1, 0.2
+_KNOT_MARGIN, _KEPT_KNOTS = 0.02, 0.2
 """The pooled curve's knots must also hold those of faster groups; and at least this share of them stays."""
 _TIE = 0.01
 """Values that differ by less do so through the knots and the stopping rule alone."""

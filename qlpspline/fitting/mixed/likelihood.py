@@ -25,13 +25,9 @@ from qlpspline.core.priors import prior_rows
 from qlpspline.core.step import Weights
 
 from ..estimate import Trace
+from .expansion import Expansion, expand, with_higher
 from .subjects import SETTLED, Subjects, is_minimum, length, most_likely, newton, solved
 from .unknowns import Unknowns
-
-_INCREMENT = 1e-6
-"""For ∂F, as a share of a parameter's size, or of its uncertainty in one group if that is larger."""
-_MOST_UNCERTAINTY = 100.0
-"""As a multiple of its size."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +41,7 @@ class Likelihood:
         try:
             first = solved(point, self.weights, self.trace)[0]
             found = first and most_likely(self.unknowns, psi, first, pulls, excess, self.trace)
-            mode = found and Mode(self, psi, *found)
+            mode = found and Mode(self, psi, *found, expand(found[0]))
         except np.linalg.LinAlgError:
             return None
         return mode if mode and np.isfinite(mode.value + mode.gradient.sum()) else None
@@ -56,24 +52,26 @@ class Mode:
     """A `Marginalised`. Its `subjects` are a last small move away from the mode, which is made to
     first order."""
 
-    def __init__(self, likelihood: Likelihood, psi: Array, subjects: Subjects, pulls: Array) -> None:
+    def __init__(
+        self, likelihood: Likelihood, psi: Array, subjects: Subjects, pulls: Array, about: Expansion
+    ) -> None:
         self.likelihood, self.psi, self.subjects, unknowns = likelihood, psi, subjects, likelihood.unknowns
         self.covariance = omega = unknowns.covariance(psi)
         self._own = own = slice(-len(omega), None)
-        observed, self._bends = _differences(subjects, unknowns)
-        information, gradient = subjects.information, subjects.gradient
-        is_stable = is_minimum(omega, information[:, own, own], observed[:, own, own])
-        self._observed = observed = np.where(is_stable[:, None, None], observed, information)
-        change = newton(omega, observed[:, own, own], pulls @ omega, gradient[:, own]) - pulls
+        is_stable = is_minimum(omega, about.information[:, own, own], about.observed[:, own, own])
+        about = about._replace(observed=np.where(is_stable[:, None, None], about.observed, about.information))
+        change = newton(omega, about.observed[:, own, own], pulls @ omega, about.gradient[:, own]) - pulls
         # At a corner of the likelihood, the move that is left is not small, and gains nothing.
-        change *= length(omega, information[:, own, own], change)[:, None] < 10 * SETTLED
-        self.pulls, moved = pulls + change, change @ omega
-        pushed = (observed[..., own] @ moved[..., None])[..., 0]
-        self._gradient = gradient + pushed
-        self._information = information + np.einsum("gabk,gk->gab", self._bends[..., own], moved)
+        change *= length(omega, about.information[:, own, own], change)[:, None] < 10 * SETTLED
+        self.pulls, moved = pulls + change, np.zeros(about.gradient.shape)
+        moved[:, own] = change @ omega
+        self._expansion = about.shifted(moved)
+        self._gradient, self._information, self._observed, self._bends, *_ = self._expansion
         self._widening = np.eye(len(omega)) + omega @ self._information[:, own, own]
-        gained = (2 * gradient + pushed)[:, own] * moved + self.pulls * (self.pulls @ omega)
-        self.by_group = subjects.deviances[0] + gained.sum(1) + np.linalg.slogdet(self._widening)[1]
+        gained = ((about.gradient + self._gradient) * moved).sum(1) + (self.pulls * (self.pulls @ omega)).sum(
+            1
+        )
+        self.by_group = subjects.deviances[0] + gained + np.linalg.slogdet(self._widening)[1]
         """−2 log L."""
         self._prior = prior_rows(unknowns.problem.priors, psi)
 
@@ -190,8 +188,18 @@ class Mode:
         shift = (psi - self.psi)[index[:, unknowns.fixed]]
         gradient = self._gradient[:, own] + (curvature[..., unknowns.fixed] @ shift[..., None])[..., 0]
         pulls = newton(omega, curvature[..., own], self.pulls @ self.covariance + before - after, gradient)
+        if self._expansion.higher is not None:
+            change = np.hstack([shift, pulls @ omega + after - self.pulls @ self.covariance - before])
+            return Mode(self.likelihood, psi, self.subjects, pulls, self._expansion.shifted(change))
         point = self.subjects.predicted(unknowns.theta(psi, pulls))
         return self.likelihood.at(psi, point, pulls, (self._observed - self._information)[:, own, own])
+
+    def for_hessian(self) -> "Mode":
+        """The same, whose neighbours come from its Taylor series without a step. Only their gradients
+        are right."""
+        return Mode(
+            self.likelihood, self.psi, self.subjects, self.pulls, with_higher(self._expansion, self.subjects)
+        )
 
     def on(self, point: Point, scale: Array) -> "Mode | None":
         """From the same curves on other knots."""
@@ -199,20 +207,3 @@ class Mode:
         theta, own = likelihood.unknowns.theta(self.psi, self.pulls), self._own
         point = Point(point.grid, point.coefs, theta)
         return likelihood.at(self.psi, point, self.pulls, (self._observed - self._information)[:, own, own])
-
-
-def _differences(subjects: Subjects, unknowns: Unknowns) -> tuple[Array, Array]:
-    """O as [group, q, q], and ∂F as [group, q, q, q]."""
-    point, (count, q), random = subjects.point, subjects.gradient.shape, unknowns.random
-    layout = point.grid.problem.layout
-    size = np.abs(point.theta[layout.index] / subjects.slopes).mean(0)
-    error = (np.einsum("gkk->k", subjects.information) / count + 1e-300) ** -0.5
-    increments = _INCREMENT * np.where(
-        size > 0, np.clip(error, size, _MOST_UNCERTAINTY * size), np.minimum(error, 1.0)
-    )
-    observed, bends = np.zeros((count, q, q)), np.zeros((count, q, q, q))
-    for k in np.delete(np.arange(q), random.typical).tolist():
-        gradient, information = subjects.nudged(k, increments[k])
-        observed[..., k] = (gradient - subjects.gradient) / increments[k]
-        bends[..., k] = (information - subjects.information) / increments[k]
-    return (observed + observed.swapaxes(1, 2)) / 2, bends

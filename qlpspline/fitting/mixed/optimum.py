@@ -115,7 +115,7 @@ class Climb:
     def estimate(self, mode: Mode, errors: bool = False) -> Estimate:
         """With `errors`, the covariance is from the Hessian."""
         unknowns, low = self.unknowns, self.region.low
-        inverse = covariance(mode, observed_hessian(mode, low) if errors else None, low)
+        inverse = covariance(mode, observed_hessian(mode.for_hessian(), low) if errors else None, low)
         # A variance on its bound has no Hessian, but the information still says how large it could be.
         free = inverse_of(mode, mode.model().gram[:, :-1, :-1], np.zeros(len(low), dtype=bool))
         is_held = mode.is_variance & (mode.psi <= low)

@@ -41,22 +41,34 @@ class Subjects:
         """[group, q]: of θ by those coordinates."""
         self.gradient, self.information = _quadratic(self.step.joint.gram, self.slopes)
 
+    def _theta_with(self, k: int, increment: float) -> Array:
+        theta = self.point.theta.copy()
+        theta[self.step.layout.index[:, k]] += increment * self.slopes[:, k]
+        return theta
+
+    def moved(self, k: int, increment: float) -> "Subjects":
+        """After a slight change in one parameter of every group. The curves keep their error, so that
+        it cancels."""
+        point, step, theta = self.point, self.step, self._theta_with(k, increment)
+        coefs = point.coefs + step.coefficient_change(theta - point.theta) - step.response[..., -1]
+        return Subjects(Point(point.grid, coefs, theta), step.weights)
+
     def nudged(self, k: int, increment: float) -> tuple[Array, Array]:
-        """The gradient and the information after a slight change in one parameter of every group."""
-        point, step, grid = self.point, self.step, self.point.grid
-        theta, d = point.theta.copy(), grid.problem.n_states
-        theta[grid.problem.layout.index[:, k]] += increment * self.slopes[:, k]
-        if step.response[..., k].any():
-            # The curves keep their error, which then cancels.
-            coefs = point.coefs + step.coefficient_change(theta - point.theta) - step.response[..., -1]
-            gram = Step(Point(grid, coefs, theta), step.weights).joint.gram
-        else:
-            changes = state_changes(grid.data, step.response)
-            rows = [
-                jet[..., d:] + jet[..., :d] @ changes
-                for jet in scored(grid, grid.data.curves(point.coefs), theta).jets
-            ]
-            gram = np.sum([grid.data.products(own, own) for own in rows], axis=0)
+        """The gradient and the information of `moved`. A parameter that moves no curve needs no step."""
+        point, response, grid = self.point, self.step.response, self.point.grid
+        if response[..., k].any():
+            other = self.moved(k, increment)
+            return other.gradient, other.information
+        theta, d, changes = (
+            self._theta_with(k, increment),
+            grid.problem.n_states,
+            state_changes(grid.data, response),
+        )
+        rows = [
+            jet[..., d:] + jet[..., :d] @ changes
+            for jet in scored(grid, grid.data.curves(point.coefs), theta).jets
+        ]
+        gram = np.sum([grid.data.products(own, own) for own in rows], axis=0)
         return _quadratic(gram, _slopes(grid.problem, theta))
 
     @cached_property
@@ -183,7 +195,11 @@ def is_minimum(covariance: Array, information: Array, curvature: Array) -> Array
     """Whether a group's curvature, with the penalty's, is no less than a fraction of its information."""
     unit = np.eye(len(covariance))
     ratios = np.linalg.solve(unit + information @ covariance, unit + curvature @ covariance)
-    return np.linalg.eigvals(np.nan_to_num(ratios)).real.min(1) > _LEAST_CURVATURE
+    # The squares of the eigenvalues' distances from 1 sum to a trace, which usually settles it.
+    found = np.einsum("gab,gba->g", ratios - unit, ratios - unit) < (1 - _LEAST_CURVATURE) ** 2
+    if not found.all():
+        found[~found] = np.linalg.eigvals(np.nan_to_num(ratios[~found])).real.min(1) > _LEAST_CURVATURE
+    return found
 
 
 def _stable(covariance: Array, information: Array, excess: Array | float) -> Array:
