@@ -1,7 +1,8 @@
 """The package's errors and warnings."""
 
 import difflib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
@@ -31,3 +32,14 @@ def unknown_name(name: object, kind: str, known: Iterable[str], where: str) -> I
 
 def listed(names: Sequence[str], most: int = 12) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+@contextmanager
+def missing_extra(what: str, extra: str) -> Iterator[None]:
+    """Around the imports of an optional dependency."""
+    try:
+        yield
+    except ImportError as error:
+        raise ImportError(
+            f'{what} needs {error.name or extra}. Install it with: pip install "qlpspline[{extra}]"'
+        ) from error

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import qlpspline
 from qlpspline import InputError, QLPSpline, QLPSplineResults
 from qlpspline.api import extension
 from qlpspline.api.extension import (
@@ -34,10 +33,10 @@ Saved = dict[str, Any]
 
 def restore(saved: Saved) -> QLPSplineResults:
     results = _load(saved)
-    return _results(_clock.with_zone(unwrap(results), saved["zone"])) if "zone" in saved else results
+    return as_results(_clock.with_zone(unwrap(results), saved["zone"])) if "zone" in saved else results
 
 
-def _results(fit: Fit) -> QLPSplineResults:
+def as_results(fit: Fit) -> QLPSplineResults:
     return QLPSplineResults(wrap(QLPSpline, fit.design), fit)
 
 
@@ -68,16 +67,12 @@ def save(saved: Saved, path: str) -> None:
     restore(saved).save(path)
 
 
-def load(path: str) -> dict[str, Any]:
-    return describe(qlpspline.load(path))
-
-
 def with_covariance(saved: Saved, cov_type: str) -> dict[str, Any]:
     """The parts of a fit in R that depend on `cov_type`."""
     fit, cov_type = unwrap(restore(saved)), choice(cov_type, COV_TYPES, "cov_type")
     with np.errstate(all="ignore"):
         other = make_fit(fit.design, fit.estimate, fit.method, cov_type, fit.compliance_asked)
-    results = _results(replace(other, notes=fit.notes))
+    results = as_results(replace(other, notes=fit.notes))
     found = describe(results)
     if saved["json"] in with_functions:
         with_functions[found["json"]] = results
@@ -182,7 +177,7 @@ def lack_of_fit(saved: Saved, n: int, seed: Any) -> dict[str, Any]:
     }
 
 
-def _tables(results: QLPSplineResults, figure: Any) -> dict[str, Any]:
+def figure_tables(results: QLPSplineResults, figure: Any) -> dict[str, Any]:
     """The parts of a figure's numbers, with the groups as a factor."""
     return {
         name: part.assign(group=group_factor(_table(results), part["group"]))
@@ -194,20 +189,20 @@ def _tables(results: QLPSplineResults, figure: Any) -> dict[str, Any]:
 
 def plot_curves(saved: Saved, alpha: float, group: Any) -> dict[str, Any]:
     results = restore(saved)
-    return _tables(results, numbers.curves(unwrap(results), alpha, group))
+    return figure_tables(results, numbers.curves(unwrap(results), alpha, group))
 
 
 def plot_phase(saved: Saved, states: list[str], group: Any) -> dict[str, Any]:
     results = restore(saved)
     x, y = [*states, None, None][:2]
-    return _tables(results, numbers.phase(unwrap(results), x, y, group))
+    return figure_tables(results, numbers.phase(unwrap(results), x, y, group))
 
 
 def plot_diagnostics(saved: Saved, seed: Any, group: Any) -> dict[str, Any]:
     results = restore(saved)
     figure = numbers.diagnostics(unwrap(results), seed, group)
     path, test = figure.path, figure.test
-    return _tables(results, figure) | {
+    return figure_tables(results, figure) | {
         "path": {part: path[part].to_numpy() for part in ("compliance", "shift") if part in path}
         | {"ssr": path["fit"]["ssr"].to_numpy()},
         "test": {"pvalue": test.pvalue, "compliance": test.compliance},
@@ -216,17 +211,17 @@ def plot_diagnostics(saved: Saved, seed: Any, group: Any) -> dict[str, Any]:
 
 def plot_subjects(saved: Saved, column: Any, groups: Any) -> dict[str, Any]:
     results = restore(saved)
-    return _tables(results, population_numbers.subjects(unwrap(results), column, groups))
+    return figure_tables(results, population_numbers.subjects(unwrap(results), column, groups))
 
 
 def plot_random_effects(saved: Saved, covariate: Any) -> dict[str, Any]:
     results = restore(saved)
-    return _tables(results, population_numbers.deviations(unwrap(results), covariate))
+    return figure_tables(results, population_numbers.deviations(unwrap(results), covariate))
 
 
 def plot_predictive_check(saved: Saved, n: int, seed: Any) -> dict[str, Any]:
     results = restore(saved)
-    return _tables(results, population_numbers.predictive_check(unwrap(results), n, seed))
+    return figure_tables(results, population_numbers.predictive_check(unwrap(results), n, seed))
 
 
 def spread_limits(saved: Saved, alpha: float) -> np.ndarray:

@@ -78,7 +78,7 @@ class Estimates(Facade[Fit]):
         in a fit that went on to a finite compliance, and −∞ where the start led to none. With
         `compliance="ml"` it is the marginal one.
         """
-        numbers, deviances, converged, thetas = zip(*self._plain.outcomes, strict=True)
+        numbers, deviances, converged, thetas, _ = zip(*self._plain.outcomes, strict=True)
         index = pd.Index(numbers, name="start")
         ends = pd.DataFrame({"llf": self._plain.llf_at(np.array(deviances)), "converged": converged}, index)
         return pd.concat(

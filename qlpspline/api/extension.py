@@ -8,17 +8,20 @@ from qlpspline._arguments import choice, names, positive_number, spread_over_all
 from qlpspline.api.facade import Facade, unwrap, wrap
 from qlpspline.api.files import load_text
 from qlpspline.api.ode import system_of
+from qlpspline.api.posterior import Posterior
 from qlpspline.data import Table, read_table
 from qlpspline.equations.events import doses_of, split_events
 from qlpspline.equations.simulation import simulate, simulated_names
 from qlpspline.equations.system import System
 from qlpspline.fitting.covariance import COV_TYPES
+from qlpspline.inference import posterior_curves
 from qlpspline.inference.bands import quantities
 from qlpspline.inference.profile import profile
 from qlpspline.model.curves import Points, group_codes, label_points, states_at
 from qlpspline.model.design import Design, events_on_axis
-from qlpspline.model.fit import Fit, make_fit
+from qlpspline.model.fit import Fit, Note, make_fit
 from qlpspline.model.population import spreads
+from qlpspline.model.sample import Sample
 from qlpspline.plots import canvas, numbers, population_numbers
 from qlpspline.reports.summary import as_summary
 from qlpspline.storage.document import to_text

@@ -7,14 +7,16 @@ from typing import Any
 from qlpspline.api.facade import wrap
 from qlpspline.api.model import QLPSpline, QLPSplineResults
 from qlpspline.api.ode import ODE, system_of
+from qlpspline.api.posterior import Posterior
+from qlpspline.model.sample import Sample
 from qlpspline.storage.document import from_text
 from qlpspline.storage.files import read_path
 
 
 def load(
     path: str | os.PathLike[str], *, ode: ODE | None = None, inputs: Mapping[str, Any] | None = None
-) -> QLPSplineResults:
-    """Read a fit that `results.save` wrote. No code is run from the file.
+) -> Any:
+    """Read a fit that `results.save` wrote, or a saved posterior. No code is run from the file.
 
     Parameters
     ----------
@@ -32,6 +34,8 @@ def load(
 
 def load_text(
     text: str | bytes, *, ode: ODE | None = None, inputs: Any = None, source: str = "The text"
-) -> QLPSplineResults:
+) -> Any:
     fit = from_text(text, None if ode is None else system_of(ode), inputs, source)
+    if isinstance(fit, Sample):
+        return wrap(Posterior, fit)
     return QLPSplineResults(wrap(QLPSpline, fit.design), fit)

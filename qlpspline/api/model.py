@@ -17,13 +17,15 @@ from qlpspline.api.estimates import Estimates
 from qlpspline.api.facade import Facade, unwrap, wrap
 from qlpspline.api.iteration import Iteration, make_observer
 from qlpspline.api.ode import ODE, system_of
+from qlpspline.api.posterior import Posterior
 from qlpspline.equations.steady import SteadyState
 from qlpspline.inference.bootstrap import Bootstrap, bootstrap
 from qlpspline.inference.derived import derive
-from qlpspline.inference.forecast import forecast, forecast_with_bands, points_ahead
+from qlpspline.inference.forecast import bands_ahead, forecast, points_ahead
 from qlpspline.inference.lack_of_fit import LackOfFit, lack_of_fit
 from qlpspline.inference.nested import NestedTest, f_test, lr_test
 from qlpspline.inference.new_data import simulate
+from qlpspline.inference.posterior import sample
 from qlpspline.inference.prediction import Prediction, prediction
 from qlpspline.inference.profile import ProfileCurve, profile
 from qlpspline.inference.subjects import for_subject, new_subject_bands
@@ -31,7 +33,7 @@ from qlpspline.model.conditions import Condition
 from qlpspline.model.curves import read_points
 from qlpspline.model.design import Design, read_design
 from qlpspline.model.estimation import estimate
-from qlpspline.model.fit import Fit
+from qlpspline.model.fit import Fit, Note
 from qlpspline.model.loglike import loglike
 from qlpspline.plots import numbers, population, population_numbers
 from qlpspline.plots.curves import plot_curves, plot_phase
@@ -40,6 +42,7 @@ from qlpspline.plots.profile import plot_profile
 from qlpspline.reports.hypotheses import t_test, wald_test
 from qlpspline.reports.notes import collect_notes
 from qlpspline.reports.summary import summarise
+from qlpspline.storage.document import to_text
 from qlpspline.storage.files import save
 
 if TYPE_CHECKING:
@@ -49,6 +52,12 @@ if TYPE_CHECKING:
 def _keywords(call: Mapping[str, Any], *others: str) -> dict[str, Any]:
     """From a method's `locals()` at its first line, so that its signature alone lists its arguments."""
     return {name: value for name, value in call.items() if name not in ("self", *others)}
+
+
+def _raise_notes(notes: Iterable[Note]) -> None:
+    for note in notes:
+        if note.category:
+            warnings.warn(note.text, note.category, stacklevel=3)
 
 
 class QLPSpline(Facade[Design]):
@@ -223,9 +232,7 @@ class QLPSpline(Facade[Design]):
         with np.errstate(all="ignore"):
             fit = estimate(self._plain, given, make_observer(self._plain, callback, disp))
             fit = replace(fit, notes=collect_notes(fit))
-        for note in fit.notes:
-            if note.category:
-                warnings.warn(note.text, note.category, stacklevel=2)
+        _raise_notes(fit.notes)
         return QLPSplineResults(self, fit)
 
     def __repr__(self) -> str:
@@ -275,7 +282,7 @@ class QLPSplineResults(Estimates):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its data as JSON, for `qlpspline.load`."""
-        save(self._plain, path)
+        save(to_text(self._plain), path)
 
     def __repr__(self) -> str:
         shown = [f"{name}={value:.4g}" for name, value in self.params.iloc[:6].items()]
@@ -341,6 +348,19 @@ class QLPSplineResults(Estimates):
         columns = list(self._plain.design.table.columns)
         return pd.concat(frames, axis=1, names=["repetition", None]).swaplevel(axis=1)[columns]
 
+    def sample(
+        self, draws: int = 4000, *, seed: Any = None, n_jobs: int | None = None, progress: bool = True
+    ) -> Posterior:
+        """Draws from the posterior of the parameters, the initial values and the noise.
+
+        Where the model gives no prior, it is flat within the bounds, and 1/σ for a σ without a name. With
+        `compliance="ml"` or `random` the posterior is approximate. `draws` is rounded up to a multiple of
+        four. The other arguments are those of `qlpspline.replicate`.
+        """
+        found = sample(self._plain, draws, seed, n_jobs, progress)
+        _raise_notes(found.notes)
+        return wrap(Posterior, found)
+
     def lack_of_fit(self, n: int = 999, *, seed: Any = None) -> LackOfFit:
         """Test the ODE against curves that may depart from it, with `n` simulations of the null.
 
@@ -373,9 +393,10 @@ class QLPSplineResults(Estimates):
 
         The bands allow for the estimates, the states at the domain's end, and any process noise after it.
         """
+        points = points_ahead(self._plain.design.table, times, group)
         if subject == "new":
-            return new_subject_bands(self._plain, points_ahead(self._plain.design.table, times, group))
-        return forecast_with_bands(for_subject(self._plain, subject), times, group)
+            return new_subject_bands(self._plain, points)
+        return bands_ahead(for_subject(self._plain, subject), points)
 
     # Figures
 

@@ -173,6 +173,14 @@ class Inverse:
         own *= unit[own_index][:, None] * unit[own_index][..., None]
         return cls(layout, own, loading * unit[:, None], corner, nullity > _NULL_LOADING)
 
+    @classmethod
+    def zero(cls, layout: Layout) -> "Inverse":
+        """The covariance of values that are known."""
+        own, none = 0 if layout.is_dense else len(layout.own), np.zeros((layout.size, 0))
+        return cls(
+            layout, np.zeros((len(layout.index), own, own)), none, none[:0], np.zeros(layout.size, bool)
+        )
+
     def blocks(self) -> Array:
         """[group, q, q]: the part that each experiment sees."""
         layout = self.layout

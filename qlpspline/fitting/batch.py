@@ -19,7 +19,7 @@ from qlpspline.core.process import InitialValues, ModelFunction
 from .estimate import Estimate
 from .integration import Integrator
 
-_FEWEST_LANES = 24
+FEWEST_LANES = 24
 """With fewer, LSODA on each is quicker."""
 _REVIEW = 40
 """Steps between looks at each lane's progress."""
@@ -44,6 +44,8 @@ class Accuracy(NamedTuple):
     """For each state, on the user's scale."""
     most_steps: int
     """Of LSODA, between two times."""
+    patience: float = np.inf
+    """With a limit on the steps of a batch, the lanes that need more are NaN, and LSODA is not tried."""
 
 
 class Solved(NamedTuple):
@@ -51,6 +53,8 @@ class Solved(NamedTuple):
     """[θ, point, d], on the user's scale; NaN from where a solution fails."""
     n_calls: int
     """Of the right-hand side by LSODA, or their equivalent in time."""
+    n_steps: int
+    """Of the batch."""
 
 
 def initial_states(problem: Problem, thetas: Array, free: Array | float = np.nan) -> Array:
@@ -73,25 +77,21 @@ def solve_many(
 ) -> Solved:
     """From `initial_states`, at times that are in order within each group."""
     shape = len(thetas), problem.n_groups
-    if problem.moves or np.prod(shape) < _FEWEST_LANES:
-        states, left, n_calls = (
-            np.full((len(thetas), len(times), problem.n_states), np.nan),
-            np.ones(shape, bool),
-            0,
-        )
-    else:
+    states, left = np.full((len(thetas), len(times), problem.n_states), np.nan), np.ones(shape, dtype=bool)
+    n_calls = n_steps = 0
+    if not problem.moves and (np.prod(shape) >= FEWEST_LANES or accuracy.patience < np.inf):
         march = _March(problem, thetas, starts, group + 1j * times, accuracy)
-        states, left, n_calls = march.run()
+        (states, n_calls, n_steps), left = march.run(), march.left & (accuracy.patience == np.inf)
     left &= np.isfinite(starts).all(2)
     edges, held = np.searchsorted(group, np.arange(problem.n_groups + 1)), problem.process.held(starts)
     for k in np.flatnonzero(left.any(1)):
-        integrator = Integrator(problem, thetas[k], *accuracy)
+        integrator = Integrator(problem, thetas[k], *accuracy[:3])
         for code in np.flatnonzero(left[k] & (np.diff(edges) > 0) & integrator.problem.timing.defined):
             rows = slice(edges[code], edges[code + 1])
             path = integrator.solve(int(code), problem.domain[code, 0], held[k, code], times[rows])
             states[k, rows] = problem.process.natural(path)
         n_calls += integrator.n_calls
-    return Solved(states, n_calls)
+    return Solved(states, n_calls, n_steps)
 
 
 def evaluated(
@@ -179,7 +179,8 @@ class _March:
                 len(instants.time)
             )
         self._found = np.full((count, len(stops), problem.n_states), np.nan)
-        self._left = np.zeros((count, problem.n_groups), dtype=bool)
+        self.left = np.zeros((count, problem.n_groups), dtype=bool)
+        """The lanes that were given up."""
         group, draw = np.nonzero(np.isfinite(starts).all(2).T)
         time, states = problem.domain[group, 0], np.ascontiguousarray(starts[draw, group].T)
         parameters = np.ascontiguousarray(thetas[draw[:, None], problem.layout.index[group]].T)
@@ -188,11 +189,12 @@ class _March:
             draw, group, parameters, firsts[group], time, length, states, 0 * states, time.copy(), 0 * draw
         )
 
-    def run(self) -> tuple[Array, Array, int]:
-        """The states, the lanes that were given up, and the work."""
+    def run(self) -> Solved:
         self._arrive(np.arange(len(self._lanes.draw)))
         count = work = 0
-        while (active := self._lanes.stop < self._ends[self._lanes.group]).any():
+        while (
+            active := self._lanes.stop < self._ends[self._lanes.group]
+        ).any() and count < self._accuracy.patience:
             count += 1
             if not count % _REVIEW:
                 active &= ~self._given_up(active)
@@ -201,14 +203,14 @@ class _March:
             if len(active):
                 self._step(active, fresh=count == 1 or self._problem.margin > 0)
             work += _CALLS_PER_STEP + len(active) // _LANES_PER_CALL
-        return self._found[:, self._wanted], self._left, work
+        return Solved(self._found[:, self._wanted], work, count)
 
     def _given_up(self, active: Array) -> Array:
         lanes = self._lanes
         remaining = self._times[self._ends[lanes.group] - 1] - lanes.time
         needed = lanes.extra * remaining / (lanes.time - lanes.reviewed_at)
         slow = active & (needed > min(_STEPS_PER_LANE * np.count_nonzero(active), _MOST_STEPS))
-        self._left[lanes.draw[slow], lanes.group[slow]] = True
+        self.left[lanes.draw[slow], lanes.group[slow]] = True
         lanes.reviewed_at, lanes.extra = lanes.time.copy(), 0 * lanes.extra
         return slow
 
@@ -228,7 +230,7 @@ class _March:
         return rates
 
     def _step(self, active: Array, fresh: bool) -> None:
-        lanes, rates, (rtol, atol, _) = self._lanes, self._rates(), self._accuracy
+        lanes, rates, (rtol, atol, *_) = self._lanes, self._rates(), self._accuracy
         goal = np.where(active, self._times[lanes.stop], lanes.time)
         arrives = lanes.time + lanes.length / _SAFETY >= goal
         length = np.where(arrives, goal - lanes.time, lanes.length)
@@ -243,7 +245,7 @@ class _March:
         allowed = atol[:, None] + rtol * np.maximum(np.abs(states), np.abs(lanes.states))
         errors = (np.abs((RK45.E @ flat).reshape(states.shape)) / allowed).max(0) * length
         accepted = errors <= 1
-        factor = np.clip(_SAFETY * np.nan_to_num(errors, nan=np.inf) ** -0.2, _LEAST_FACTOR, _MOST_FACTOR)
+        factor = np.minimum(np.fmax(_SAFETY * errors**-0.2, _LEAST_FACTOR), _MOST_FACTOR)
         arrives &= accepted
         # A step that was cut short by a stop says little about the next.
         lanes.length = np.where(

@@ -30,6 +30,23 @@ def under(problem: Problem, point: Point) -> Point:
     return Point(grid, point.coefs.copy(), theta)
 
 
+def completed(problem: Problem, point: Point, theta: Array, initial: Array, precision: Array) -> Point:
+    """The point's curves in the same model with every unknown in θ, and any deviations at zero.
+
+    Its θ goes on from the given one with the σ that have no name, and then with the free `initial` values.
+    """
+    layout, own = problem.layout, point.grid.problem.initial
+    whole = np.full(layout.size, np.exp(np.log(precision).mean() / -2))
+    whole[: len(theta)] = theta
+    free = initial.T.ravel() if own is None else np.delete(initial, own.states, axis=1).T.ravel()
+    end = layout.size - (len(problem.random.own) * problem.n_groups if problem.random else 0)
+    whole[end - len(free) : end] = free
+    whole = np.clip(whole, problem.low, problem.high)
+    whole = problem.random.placed(whole, layout.index, 0.0) if problem.random else whole
+    grid = Grid(problem.at(whole), point.grid.basis, collocating=True)
+    return Point(grid, point.coefs.copy(), settled(grid, grid.data.curves(point.coefs), whole, ROUGH_GAIN))
+
+
 def settled(grid: Grid, states: Array, theta: Array, least_gain: float) -> Array:
     """θ after Fisher's scoring in the parameters of the noise alone, for given states at the data's sites."""
     problem, layout, d = grid.problem, grid.problem.layout, states.shape[-1]

@@ -125,6 +125,8 @@ class Outcome(NamedTuple):
     deviance: float
     converged: bool
     theta: Array
+    initial: Array | None = None
+    """As they are held. A file does not keep them."""
 
 
 class Rival(NamedTuple):

@@ -89,7 +89,8 @@ class Ranking:
             return Outcome(number, np.inf, False, np.full(problem.layout.size, np.nan))
         own = path.deviance if path.value < np.inf else np.inf
         # A tie must not seem to beat the answer.
-        return Outcome(number, floor if 0 < floor - own < _TIE else own, path.converged, path.estimate.theta)
+        own = floor if 0 < floor - own < _TIE else own
+        return Outcome(number, own, path.converged, path.estimate.theta, path.estimate.held_initial)
 
     @staticmethod
     def _standing(path: Path) -> tuple[float, bool, float]:

@@ -45,12 +45,12 @@ def solution_near(solutions: Solutions, point: Point, scale: Array) -> Iterate |
     return found or solution_from(solutions, point.grid.basis, [shot], scale)
 
 
-def solution_at(estimate: Estimate, theta: Array) -> Point | None:
-    """For another θ, from the estimate's own initial values where those are free."""
+def solution_at(estimate: Estimate, theta: Array, initial: Array) -> Point | None:
+    """For another θ, from the `initial` values as they are held, where those are free."""
     problem, linear = estimate.problem, np.ones(len(theta), dtype=bool)
     held = Coordinates(np.where(theta != 0, np.abs(theta), 1.0), linear, held=linear)
     solutions, scale = Solutions(problem, held, Trace(0), len(theta)), estimate.weights.state_scale
-    found = solution_from(solutions, estimate.basis, [(theta, estimate.held_initial)], scale)
+    found = solution_from(solutions, estimate.basis, [(theta, initial)], scale)
     return None if found is None else corrected(solutions.sharpened(found, 0.0))
 
 

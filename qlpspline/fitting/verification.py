@@ -163,7 +163,7 @@ def _compare(step: Step, restarts: Array, rtol: float, trace: Trace) -> Verdict:
         )
         path[order], n_calls = problem.process.held(solved.states[0]), solved.n_calls
     else:
-        integrator, begins = Integrator(problem, point.theta, *accuracy), basis.times(np.zeros(1))[:, 0]
+        integrator, begins = Integrator(problem, point.theta, *accuracy[:3]), basis.times(np.zeros(1))[:, 0]
         for first, own in zip(
             restarts, np.split(order, np.searchsorted(holder[order], restarts[1:])), strict=True
         ):

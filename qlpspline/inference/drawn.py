@@ -52,7 +52,7 @@ def drawn_states(design: Design, thetas: Array, points: Points, accuracy: Accura
 
 
 @dataclass(frozen=True)
-class _Quantiles:
+class Quantiles:
     """[draw, point, quantity] of the curves, and of new measurements; NaN for what is not measured."""
 
     curves: Array
@@ -87,7 +87,7 @@ def drawn_prediction(
         measured = np.stack(
             [noisy[..., q.column] if q.column >= 0 else np.nan * noisy[..., 0] for q in wanted], -1
         )
-    found = Prediction(points.index, wanted, curves.mean(0), curves.std(0), _Quantiles(curves, measured))
+    found = Prediction(points.index, wanted, curves.mean(0), curves.std(0), Quantiles(curves, measured))
     return found, 1 - float(solved.mean())
 
 

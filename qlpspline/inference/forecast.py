@@ -44,12 +44,8 @@ def forecast(fit: Fit, times: Any, group: Any) -> pd.DataFrame:
     return curves_frame(fit.design, fit.estimate.theta, _states(fit, points), points)
 
 
-def forecast_with_bands(fit: Fit, times: Any, group: Any) -> Prediction:
-    points, wanted, course = (
-        points_ahead(fit.design.table, times, group),
-        quantities(fit.design),
-        fitted_course(fit.estimate),
-    )
+def bands_ahead(fit: Fit, points: Points) -> Prediction:
+    wanted, course = quantities(fit.design), fitted_course(fit.estimate)
     states, beyond = _states(fit, points), points.times > fit.design.table.domain[points.group, 1]
     reached = beyond & np.isfinite(states).all(1)
     mean, error = np.full((2, len(points.times), len(wanted)), np.nan)

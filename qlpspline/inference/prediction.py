@@ -30,7 +30,7 @@ class Prediction:
     ) -> None:
         """`limits` gives, for an alpha, those of the curves and of new measurements as [4,
         point, quantity]."""
-        self._index, self._quantities, self._mean, self._error, self._limits = (
+        self._index, self._quantities, self._mean, self._error, self._find_limits = (
             index,
             wanted,
             mean,
@@ -58,13 +58,17 @@ class Prediction:
         measurement of weight 1, and are NaN for derivatives and for states that have no column.
         """
         names = "mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"
-        with np.errstate(all="ignore"):
-            table = np.concatenate([[self._mean, self._error], self._limits(read_alpha(alpha))])
+        table = np.concatenate([[self._mean, self._error], self.limits(read_alpha(alpha))])
         frames = {
             q.name: pd.DataFrame(own, self._index, names)
             for q, own in zip(self._quantities, table.T, strict=True)
         }
         return pd.concat(frames, names=["variable"])
+
+    def limits(self, alpha: float) -> Array:
+        """The last four columns of `summary_frame`, as [column, time, variable]."""
+        with np.errstate(all="ignore"):
+            return self._find_limits(alpha)
 
     def __repr__(self) -> str:
         return f"<Prediction: {', '.join(q.name for q in self._quantities)} at {len(self._index)} times>"

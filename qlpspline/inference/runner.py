@@ -121,7 +121,7 @@ def _as_row(value: Any) -> dict[Any, Any]:
     )
 
 
-class _Workspace:
+class Workspace:
     """One BLAS thread, and each thread's warnings kept apart.
 
     Both settings belong to the whole process, which a Dask worker's threads share: so the first thread to
@@ -163,7 +163,7 @@ class _Workspace:
 
 def _run_batch(function: Callable[[Any], Any], seeds: list[np.random.SeedSequence]) -> list[_Outcome]:
     outcomes = []
-    with _Workspace.entered() as caught:
+    with Workspace.entered() as caught:
         for seed in seeds:
             caught.clear()
             try:

@@ -36,7 +36,7 @@ def for_subject(fit: Fit, subject: Any) -> Fit:
         fit.design.problem.layout.index,
     )
     with np.errstate(all="ignore"):
-        point = solution_at(estimate, random.placed(estimate.theta, index, 0.0))
+        point = solution_at(estimate, random.placed(estimate.theta, index, 0.0), estimate.held_initial)
     if point is None:
         raise InputError("The ODE has no solution at the typical values. Use the groups' own curves.")
     loading, own, r = fit.covariance.loading.copy(), fit.covariance.own.copy(), len(random.own)

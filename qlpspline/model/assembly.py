@@ -24,7 +24,10 @@ from qlpspline.model.specification import Specification
 
 def assemble(system: System, table: Table, spec: Specification, experiment: Experiment) -> Problem:
     schedule, layout = experiment.schedule, experiment.parameters.layout
-    limits = np.array([spec.bounds.get(name, (-np.inf, np.inf)) for name in experiment.free]).reshape(-1, 2)[
+    bounds = spec.bounds | {
+        start_name(k): (0.0, np.inf) for k in experiment.starts if system.states[k] in spec.positive
+    }
+    limits = np.array([bounds.get(name, (-np.inf, np.inf)) for name in experiment.free]).reshape(-1, 2)[
         layout.parameter
     ]
     initial = _initial_values(system, spec, experiment)
@@ -69,7 +72,6 @@ def assemble(system: System, table: Table, spec: Specification, experiment: Expe
         problem = with_likelihood(problem, table, spec, experiment)
     if spec.random:
         problem = _with_random(problem, spec)
-    _check_enough(problem)
     return problem
 
 
@@ -87,7 +89,7 @@ def _initial_values(system: System, spec: Specification, experiment: Experiment)
     if spec.steady:
         return SteadyValues(spec.steady, system, parameters, setting, constants, n_states)
     given = {system.states.index(state): value for state, value in spec.initial.items()}
-    given |= {k: f"`{start_name(k)}`" for k in range(len(system.states)) if start_name(k) in parameters.names}
+    given |= {k: f"`{start_name(k)}`" for k in experiment.starts}
     given |= dict.fromkeys(range(len(system.states), n_states), 0.0)
     if not given:
         return None
@@ -172,7 +174,7 @@ def _observation(
     return Observation(function, state, transforms)
 
 
-def _check_enough(problem: Problem) -> None:
+def check_enough(problem: Problem) -> None:
     conditions = problem.n_groups * len(problem.conditions.time) if problem.conditions else 0
     # A random parameter's own values cost one spread, however many groups there are.
     size = problem.layout.size - (len(problem.random.own) * (problem.n_groups - 1) if problem.random else 0)

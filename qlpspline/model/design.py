@@ -19,7 +19,7 @@ from qlpspline.equations.formulas import untimed_inputs
 from qlpspline.equations.scope import TOTAL, Vocabulary
 from qlpspline.equations.steady import SteadyState, read_steady
 from qlpspline.equations.system import System, new_names
-from qlpspline.model.assembly import assemble, given_basis
+from qlpspline.model.assembly import assemble, check_enough, given_basis
 from qlpspline.model.experiment import Experiment, constants_of, make_experiment
 from qlpspline.model.specification import (
     Specification,
@@ -41,6 +41,8 @@ class Design:
     system: System
     table: Table
     spec: Specification
+    explicit: bool = False
+    """Whether every unknown is in θ, as a sampler needs: each σ, and each free initial value."""
     experiment: Experiment = field(init=False)
     problem: Problem = field(init=False)
     """The same in arrays, for the layers below. Its states are the ODE's, and then one for each total."""
@@ -51,8 +53,10 @@ class Design:
         spec, groups = self.spec, self.table.group_labels or ()
         labels = ([f"{name}[{g}]" for g in groups] if name in spec.varying else [name] for name in spec.free)
         object.__setattr__(self, "labels", tuple(label for own in labels for label in own))
-        object.__setattr__(self, "experiment", make_experiment(self.system, self.table, spec))
+        object.__setattr__(self, "experiment", make_experiment(self.system, self.table, spec, self.explicit))
         object.__setattr__(self, "problem", assemble(self.system, self.table, spec, self.experiment))
+        if not self.explicit:
+            check_enough(self.problem)
 
     @property
     def own(self) -> slice:

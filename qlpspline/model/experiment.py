@@ -23,8 +23,13 @@ _OWN = " own "
 """That of the groups' own values of a random parameter."""
 
 
+def noise_column(name: str) -> int | None:
+    """The column of one of the `unnamed` σ; None if all share it."""
+    return None if name == _UNNAMED else int(name.removeprefix(_UNNAMED))
+
+
 def start_name(state: int) -> str:
-    """Of a free initial value, which in a population is a varying parameter."""
+    """Of a free initial value, where it is a varying parameter."""
     return f" start {state}"
 
 
@@ -38,9 +43,11 @@ class Experiment(NamedTuple):
     """The definitions that can be worked out, in the order of `schedule.formulas.named`."""
     free: list[str]
     """The parameters that are estimated. Under a likelihood each σ that has no name follows, and in a
-    population the free initial values, and last the groups' own values."""
+    population or an explicit design the free initial values, and last the groups' own values."""
     unnamed: Names
     """Those σ."""
+    starts: tuple[int, ...]
+    """The states of those initial values."""
     noise_only: list[str]
     """Those of them that only the noise uses."""
     is_steady: bool
@@ -63,7 +70,7 @@ def likelihood_option(table: Table, spec: Specification) -> str:
     return next((name for name, present in given.items() if present), "")
 
 
-def _scales(table: Table, spec: Specification) -> list[str | float]:
+def _scales(table: Table, spec: Specification, explicit: bool) -> list[str | float]:
     """Of each column's noise; none for plain least squares."""
 
     def scale(position: int, column: str) -> str | float:
@@ -73,7 +80,11 @@ def _scales(table: Table, spec: Specification) -> list[str | float]:
             return spec.noise[column]
         return f"`{_UNNAMED}{'' if spec.noise == 'pooled' else position}`"
 
-    return [scale(*each) for each in enumerate(table.columns)] if likelihood_option(table, spec) else []
+    return (
+        [scale(*each) for each in enumerate(table.columns)]
+        if explicit or likelihood_option(table, spec)
+        else []
+    )
 
 
 def _noise_only(system: System, spec: Specification, vocabulary: Vocabulary, free: list[str]) -> list[str]:
@@ -87,15 +98,15 @@ def _noise_only(system: System, spec: Specification, vocabulary: Vocabulary, fre
     ]
 
 
-def make_experiment(system: System, table: Table, spec: Specification) -> Experiment:
-    scales = _scales(table, spec)
+def make_experiment(system: System, table: Table, spec: Specification, explicit: bool) -> Experiment:
+    scales = _scales(table, spec, explicit)
     unnamed = tuple(
         dict.fromkeys(
             text[1:-1] for text in scales if isinstance(text, str) and text.startswith(f"`{_UNNAMED}")
         )
     )
     lacking = [k for k, state in enumerate(system.states) if state not in spec.initial]
-    starts = tuple(map(start_name, lacking)) if spec.random and not spec.steady else ()
+    starts = tuple(map(start_name, lacking)) if (explicit or spec.random) and not spec.steady else ()
     own = {name: _OWN + name for name in spec.random}
     free = {name: slot for slot, name in enumerate([*spec.free, *unnamed, *starts, *own.values()])}
     varying = {*spec.varying, *starts, *own.values()}
@@ -133,6 +144,7 @@ def make_experiment(system: System, table: Table, spec: Specification) -> Experi
         named,
         list(free),
         unnamed,
+        tuple(lacking) if starts else (),
         _noise_only(system, spec, vocabulary, list(free)) if scales else [],
         spec.steady is not None,
     )

@@ -4,7 +4,9 @@ Every table is long, with the columns "group" (None without groups) and "time" w
 """
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +19,7 @@ from qlpspline.core.step import Step
 from qlpspline.data import Table
 from qlpspline.inference.bands import quantities
 from qlpspline.inference.lack_of_fit import LackOfFit, Ladder, lack_of_fit
-from qlpspline.inference.prediction import prediction
+from qlpspline.inference.prediction import Prediction, prediction
 from qlpspline.inference.refitting import try_refit, with_held_noise
 from qlpspline.model.curves import Points, group_codes, jet_at, label_points, states_at
 from qlpspline.model.fit import Fit
@@ -93,10 +95,12 @@ def _is_logarithmic(scale: str, noise_scale: str, curve: Array) -> bool:
     return noise_scale == "log" or (scale == "log" and bool(curve.max() > 1e3 * curve.min()))
 
 
-def _bands(fit: Fit, points: Points, alpha: float) -> list[pd.DataFrame]:
+def _bands(
+    fit: Fit, predicted: Callable[[Points], Prediction], points: Points, alpha: float
+) -> list[pd.DataFrame]:
     """A table for each quantity."""
     frame, place = (
-        prediction(fit, points).summary_frame(alpha),
+        predicted(points).summary_frame(alpha),
         _long(fit.design.table, points.times, points.group),
     )
     parts = (frame.iloc[first : first + len(place)] for first in range(0, len(frame), len(place)))
@@ -111,13 +115,17 @@ def _chosen_rows(fit: Fit, codes: Array) -> Points:
     return label_points(fit.design.table, rows.imag, rows.real.astype(int), True)
 
 
-def curves(fit: Fit, alpha: float = 0.05, group: Any = None) -> Curves:
+def curves(
+    fit: Fit, alpha: float = 0.05, group: Any = None, predicted: Callable[[Points], Prediction] | None = None
+) -> Curves:
+    """The bands are the fit's own, unless they are `predicted` in another way."""
+    predicted = predicted or partial(prediction, fit)
     table, codes = fit.design.table, group_codes(fit.design.table, group)
     points = _dense_points(fit, codes)
     wanted, summed = quantities(fit.design), fit.design.experiment.schedule.formulas.summed
-    dense = _bands(fit, points, alpha)
+    dense = _bands(fit, predicted, points, alpha)
     # A total means something only at the times of the data, so its curve joins those.
-    at_data = _bands(fit, _chosen_rows(fit, codes), alpha) if any(summed) else dense
+    at_data = _bands(fit, predicted, _chosen_rows(fit, codes), alpha) if any(summed) else dense
     fitted, data, logarithmic = {}, {}, {}
     for k, quantity in enumerate(wanted):
         if quantity.named >= 0:

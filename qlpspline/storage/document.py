@@ -12,39 +12,54 @@ from qlpspline._version import __version__
 from qlpspline.equations.system import System
 from qlpspline.model.design import Design
 from qlpspline.model.fit import Fit
+from qlpspline.model.sample import Sample
 from qlpspline.storage import functions, model
-from qlpspline.storage.fit import read_fit, write_fit
+from qlpspline.storage.fit import read_fit, read_sample, write_fit, write_sample
 from qlpspline.storage.migrations import migrated
 from qlpspline.storage.values import Json
 
-FORMAT = "qlpspline fit"
+FORMAT, POSTERIOR_FORMAT = "qlpspline fit", "qlpspline posterior"
 VERSION = 3
 _PARTS = ("ode", "options", "data", "inputs", "fit")
 
 
 def checksum(document: Json) -> str:
     """Of the content, so that indentation, line ends and the order of keys do not matter."""
-    parts = json.dumps([document[part] for part in _PARTS], sort_keys=True, separators=(",", ":"))
+    parts = json.dumps(
+        [document[part] for part in _PARTS + ("posterior",) * ("posterior" in document)],
+        sort_keys=True,
+        separators=(",", ":"),
+    )
     return hashlib.sha256(parts.encode("ascii")).hexdigest()
 
 
-def to_text(fit: Fit) -> str:
+def to_text(found: Fit | Sample) -> str:
     """Strict JSON, in ASCII."""
-    parts = {
+    fit = found.fit if isinstance(found, Sample) else found
+    parts: Json = {
         "ode": functions.write_system(fit),
         "options": model.write_options(fit.design.spec),
         "data": model.write_data(fit.design.table),
         "inputs": functions.write_inputs(fit.design.table),
         "fit": write_fit(fit),
     }
-    document = {"format": FORMAT, "version": VERSION, "written_by": __version__, "sha256": checksum(parts)}
+    if isinstance(found, Sample):
+        parts["posterior"] = write_sample(found)
+    kind = POSTERIOR_FORMAT if isinstance(found, Sample) else FORMAT
+    document = {"format": kind, "version": VERSION, "written_by": __version__, "sha256": checksum(parts)}
     lines = (f'"{key}": {json.dumps(value, allow_nan=False)}' for key, value in (document | parts).items())
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
-def from_text(text: str | bytes, system: System | None, inputs: Any, source: str) -> Fit:
+def from_text(text: str | bytes, system: System | None, inputs: Any, source: str) -> Fit | Sample:
     """The inverse of `to_text`, given any functions that the text cannot hold. Errors call it `source`."""
     document = _open(text, source)
+    fit = _read_fit(document, system, inputs, source)
+    with _damage(source):
+        return fit if document["format"] == FORMAT else read_sample(document["posterior"], fit)
+
+
+def _read_fit(document: Json, system: System | None, inputs: Any, source: str) -> Fit:
     with _damage(source):
         unknown = model.unknown_options(document["options"])
     if unknown:
@@ -77,7 +92,7 @@ def _open(text: str | bytes, source: str) -> Json:
             f"{source} is damaged, or is not a saved fit: it is not valid JSON ({error}). Use a file that "
             "results.save wrote."
         ) from None
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
+    if not isinstance(document, dict) or document.get("format") not in (FORMAT, POSTERIOR_FORMAT):
         raise InputError(f"{source} is not a saved qlpspline fit. Use a file that results.save wrote.")
     version = document.get("version")
     if type(version) is int and version > VERSION:

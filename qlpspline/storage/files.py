@@ -1,4 +1,4 @@
-"""A fit's text in a file."""
+"""A document's text in a file."""
 
 import os
 import secrets
@@ -7,8 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from qlpspline._errors import InputError, InputTypeError
-from qlpspline.model.fit import Fit
-from qlpspline.storage.document import to_text
 
 
 def read_path(given: Any) -> Path:
@@ -20,13 +18,13 @@ def read_path(given: Any) -> Path:
     return path
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
-    """Write the fit as JSON. An earlier file of that name is replaced whole, or not at all."""
+def save(text: str, path: str | os.PathLike[str]) -> None:
+    """An earlier file of that name is replaced whole, or not at all."""
     # Resolved, so that a link stays a link, and the draft is on the target's file system.
     target = read_path(path).resolve()
     if not target.parent.is_dir():
         raise InputError(f"path: there is no folder {str(target.parent)!r}. Create it first.")
-    content = to_text(fit).encode("ascii")
+    content = text.encode("ascii")
     draft = target.with_name(f".qlpspline-{secrets.token_hex(8)}.tmp")
     try:
         with open(draft, "xb") as file:

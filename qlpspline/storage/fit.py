@@ -15,11 +15,13 @@ from qlpspline.fitting.drift.unknowns import Unknowns
 from qlpspline.fitting.estimate import Compliance, Correction, Estimate, Marginal, Outcome, Population, Record
 from qlpspline.model.design import Design
 from qlpspline.model.fit import Fit, Note, Samples
+from qlpspline.model.sample import Sample, explicit, unknown_names
 from qlpspline.model.specification import MAX_DEGREE
 from qlpspline.storage.values import Json, floats, number, option, positions, texts, typed, write
 
 _CATEGORIES = {"convergence": ConvergenceWarning, "other": QLPSplineWarning, "remark": None}
 _KINDS: dict[Any, str] = {category: kind for kind, category in _CATEGORIES.items()}
+_MOST_REFINEMENTS = 10
 _STATISTICS = ("df_resid", "ssr", "llf", "aic", "bic")
 
 
@@ -32,7 +34,7 @@ def write_fit(fit: Fit) -> Json:
         "compliance_asked": {"values": write(choice.values), "rule": choice.rule, "each": choice.each},
         "failure": estimate.failure or None,
         "knot_shift": write(estimate.shift),
-        "notes": [{"kind": _KINDS[category], "text": text} for category, text in fit.notes],
+        "notes": _write_notes(fit.notes),
         "names": list(fit.design.labels),
         "params": write(estimate.theta),
         "bse": write(fit.errors),
@@ -70,7 +72,7 @@ def write_fit(fit: Fit) -> Json:
                 "converged": bool(converged),
                 "params": write(theta),
             }
-            for start, deviance, converged, theta in estimate.outcomes
+            for start, deviance, converged, theta, _ in estimate.outcomes
         ],
     }
 
@@ -246,7 +248,6 @@ def read_fit(saved: Json, design: Design, samples: Samples) -> Fit:
         drift_pvalue=number(saved, "drift_pvalue"),
     )
     statistics: dict[str, Any] = {name: number(saved, name) for name in _STATISTICS}
-    notes = typed(saved, "notes", list)
     return Fit(
         design=design,
         estimate=estimate,
@@ -259,9 +260,35 @@ def read_fit(saved: Json, design: Design, samples: Samples) -> Fit:
         initial_errors=floats(saved, "initial_bse", problem.n_groups, d),
         compliance=floats(saved, "compliance", d),
         fitted=floats(saved, "fitted", n, columns),
-        notes=tuple(
-            Note(_CATEGORIES[option(note, "kind", _CATEGORIES)], typed(note, "text", str)) for note in notes
-        ),
+        notes=_read_notes(saved),
         samples=samples,
         **statistics,
     )
+
+
+def _write_notes(notes: tuple[Note, ...]) -> list[Json]:
+    return [{"kind": _KINDS[category], "text": text} for category, text in notes]
+
+
+def _read_notes(saved: Json) -> tuple[Note, ...]:
+    notes = typed(saved, "notes", list)
+    return tuple(
+        Note(_CATEGORIES[option(note, "kind", _CATEGORIES)], typed(note, "text", str)) for note in notes
+    )
+
+
+def write_sample(found: Sample) -> Json:
+    names = list(found.table.columns)
+    return {
+        "names": names,
+        "values": write(found.values),
+        "refinements": found.refinements,
+        "notes": _write_notes(found.notes),
+    }
+
+
+def read_sample(saved: Json, fit: Fit) -> Sample:
+    names = unknown_names(fit, explicit(fit.design))
+    if list(texts(saved, "names")) != names or not 0 <= typed(saved, "refinements", int) <= _MOST_REFINEMENTS:
+        raise ValueError("the draws do not suit the model")
+    return Sample(fit, floats(saved, "values", -1, -1, len(names)), saved["refinements"], _read_notes(saved))

@@ -242,3 +242,21 @@ def refit_marginal(estimate: Estimate, problem: Problem, theta: Array) -> Estima
         raise FitError
     is_new = problem.values is not estimate.problem.values
     return climb.estimate(climb.maximum(mode) if is_new else climb.constrained(mode, estimate.marginal))
+
+
+def mode_under(estimate: Estimate, point: Point) -> Mode:
+    """The estimate's own mode, from its curves in the same model with every other unknown in θ."""
+    assert estimate.marginal is not None
+    problem = replace(point.grid.problem, moves=False)
+    point = Point(Grid(problem, point.grid.basis, collocating=True), point.coefs.copy(), point.theta)
+    if not estimate.weights.marginal:
+        point = moved(point, first_knots(problem, point.grid.basis, None))
+    weights = replace(
+        estimate.weights,
+        precision=problem.known_precision,
+        state_scale=drifting_scales(point, estimate.weights.state_scale),
+    )
+    climb = Climb(Unknowns(problem, estimate.marginal.choice), np.abs(point.theta), Trace(0))
+    if (mode := climb.first_mode(point, weights)) is None:
+        raise FitError
+    return mode

@@ -136,7 +136,7 @@ class Climb:
         drifting = ~np.isinf(self.unknowns.choice.values)
         for _ in range(_MOST_REFINEMENTS):
             basis = finer_knots(mode.point, mode.likelihood.scale, drifting)
-            if basis is None or (finer := _on(mode, basis)) is None:
+            if basis is None or (finer := on_knots(mode, basis)) is None:
                 break
             mode = finer
         return mode
@@ -185,7 +185,7 @@ class Climb:
         return Estimate.at(step, marginal=marginal, failure=failure, records=self.trace.records)
 
 
-def _on(mode: Mode, basis: Basis) -> Mode | None:
+def on_knots(mode: Mode, basis: Basis) -> Mode | None:
     if not fits(mode.point.grid.problem, basis, drifting=True):
         return None
     point = moved(Point(mode.point.grid, mode.coefs, mode.point.theta), basis)
@@ -195,7 +195,7 @@ def _on(mode: Mode, basis: Basis) -> Mode | None:
 
 def _on_halved_knots(end: End) -> tuple[Mode | None, float, float]:
     """The mode there, the discrepancy as a multiple of what is allowed, and the shift in standard errors."""
-    finer = _on(end.mode, end.mode.point.grid.basis.halved())
+    finer = on_knots(end.mode, end.mode.point.grid.basis.halved())
     if finer is None:
         return None, np.inf, np.inf
     model = end.mode.model()

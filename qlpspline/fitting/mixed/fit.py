@@ -20,7 +20,7 @@ from qlpspline.core.grid import Grid
 from qlpspline.core.linearisation import Point
 from qlpspline.core.problem import Problem
 
-from ..dispersion import ROUGH_GAIN, settled, without_signs
+from ..dispersion import completed, without_signs
 from ..estimate import Estimate, FitError, Options, Outcome, Rival, Trace
 from ..marginal.descent import Region
 from ..mesh import Defects, moved
@@ -165,20 +165,14 @@ def _first(
     problem, random, point = unknowns.problem, unknowns.random, pooled.step.point
     theta = np.where((theta == 0) & (pooled.problem.low == 0), starts.balanced[0], theta)
     if not (np.array_equal(theta, pooled.theta) and pooled.weights.limit):
-        if (solution := solution_at(pooled, theta)) is None:
+        if (solution := solution_at(pooled, theta, pooled.held_initial)) is None:
             return None
         point = solution
     # The search is generous with knots, and each one here costs many steps.
     defects = Defects(point, pooled.weights.state_scale)
     point = moved(point, defects.refined(_KNOT_MARGIN * mesh_tolerance(point), _KEPT_KNOTS))
-    whole = np.full(problem.layout.size, np.exp(np.log(pooled.weights.precision).mean() / -2))
-    whole[: len(theta)] = theta
-    known = np.zeros(0, dtype=int) if pooled.problem.initial is None else pooled.problem.initial.states
-    free = np.delete(pooled.initial, known, axis=1).T.ravel()
-    whole[unknowns.n_fixed - len(free) : unknowns.n_fixed] = free
-    whole = random.placed(np.clip(whole, problem.low, problem.high), problem.layout.index, 0.0)
-    grid = Grid(problem.at(whole), point.grid.basis, collocating=True)
-    whole = settled(grid, grid.data.curves(point.coefs), whole, ROUGH_GAIN)
+    point = completed(problem, point, theta, pooled.initial, pooled.weights.precision)
+    whole = point.theta
     at = problem.layout.index[0, random.typical]
     errors = np.sqrt(pooled.inverse.variances()[at] * problem.n_groups) * ~pooled.inverse.undetermined[at]
     spreads = _FIRST_SPREAD * np.where(
@@ -186,7 +180,7 @@ def _first(
     )
     climb = Climb(unknowns, _region(unknowns, whole, spreads), trace)
     psi, pulls = unknowns.vector(whole, np.diag(spreads**2)), np.zeros((problem.n_groups, len(spreads)))
-    mode = climb.first_mode(psi, Point(grid, point.coefs.copy(), whole), pooled.weights.state_scale, pulls)
+    mode = climb.first_mode(psi, point, pooled.weights.state_scale, pulls)
     return mode and (climb, mode)
 
 
@@ -195,7 +189,7 @@ def _region(unknowns: Unknowns, theta: Array, spreads: Array) -> Region:
     return Region(unknowns.low, unknowns.high, sizes, np.zeros(len(sizes), dtype=bool))
 
 
-def refit_mixed(estimate: Estimate, problem: Problem, theta: Array) -> Estimate:
+def mode_of(estimate: Estimate, problem: Problem, theta: Array) -> tuple[Climb, Mode]:
     """From the estimate's curves, which are those of its own θ."""
     population, random = estimate.population, estimate.problem.random
     assert population is not None and random is not None and random.whitening is not None
@@ -214,5 +208,10 @@ def refit_mixed(estimate: Estimate, problem: Problem, theta: Array) -> Estimate:
     )
     if mode is None:
         raise FitError
+    return climb, mode
+
+
+def refit_mixed(estimate: Estimate, problem: Problem, theta: Array) -> Estimate:
+    climb, mode = mode_of(estimate, problem, theta)
     mode, converged = climb.maximum(mode)
     return climb.estimate(mode).amended(failure="" if converged else "iteration")

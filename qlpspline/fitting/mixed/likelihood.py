@@ -12,6 +12,7 @@ once, gives ∂F, and with it the deviance's own Hessian O. With C = (I + ΩF)�
 moves by δη = −(I + ΩO)⁻¹(Ω O δθ − δΩ a), c follows it (Almquist, Leander and Jirstrand, 2015).
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import final
@@ -36,11 +37,17 @@ class Likelihood:
     weights: Weights
     trace: Trace
 
+    def curves(
+        self, psi: Array, point: Point, pulls: Array, excess: Array | float
+    ) -> tuple[Subjects, Array] | None:
+        """At the mode, with its pulls, from rough curves at `unknowns.theta(psi, pulls)`."""
+        first = solved(point, self.weights, self.trace)[0]
+        return None if first is None else most_likely(self.unknowns, psi, first, pulls, excess, self.trace)
+
     def at(self, psi: Array, point: Point, pulls: Array, excess: Array | float = 0.0) -> "Mode | None":
-        """From rough curves at `unknowns.theta(psi, pulls)`. None where the mode is not found."""
+        """None where the mode is not found."""
         try:
-            first = solved(point, self.weights, self.trace)[0]
-            found = first and most_likely(self.unknowns, psi, first, pulls, excess, self.trace)
+            found = self.curves(psi, point, pulls, excess)
             mode = found and Mode(self, psi, *found, expand(found[0]))
         except np.linalg.LinAlgError:
             return None
@@ -178,21 +185,48 @@ class Mode:
         np.einsum("gkk->gk", gram)[:, :-1] += root**2
         return Quadratic(self.layout, gram)
 
-    def near(self, psi: Array) -> "Mode | None":
-        """From the minimum, under the new ψ, of each group's present quadratic."""
-        unknowns, own, index = self.likelihood.unknowns, self._own, self.layout.index
-        random, omega = unknowns.random, unknowns.covariance(psi)
-        before, after = (random.held(each[index[0, random.typical]]) for each in (self.psi, psi))
+    @property
+    def _excess(self) -> Array:
+        return (self._observed - self._information)[:, self._own, self._own]
+
+    def _deviations_under(self, psi: Array) -> Array:
+        """Those that the groups' present values would have."""
+        random = self.likelihood.unknowns.random
+        before, after = (random.held(each[self.layout.index[0, random.typical]]) for each in (self.psi, psi))
+        return self.pulls @ self.covariance + before - after
+
+    def _predicted(self, psi: Array) -> tuple[Array, Array]:
+        """The pulls at the minimum of each group's present quadratic under another ψ, and its
+        parameters' change."""
+        unknowns, own, deviations = self.likelihood.unknowns, self._own, self._deviations_under(psi)
+        omega, shift = unknowns.covariance(psi), (psi - self.psi)[self.layout.index[:, unknowns.fixed]]
         stable = is_minimum(omega, self._information[:, own, own], self._observed[:, own, own])
         curvature = np.where(stable[:, None, None], self._observed, self._information)[:, own]
-        shift = (psi - self.psi)[index[:, unknowns.fixed]]
         gradient = self._gradient[:, own] + (curvature[..., unknowns.fixed] @ shift[..., None])[..., 0]
-        pulls = newton(omega, curvature[..., own], self.pulls @ self.covariance + before - after, gradient)
+        pulls = newton(omega, curvature[..., own], deviations, gradient)
+        return pulls, np.hstack([shift, pulls @ omega - deviations])
+
+    def near(self, psi: Array) -> "Mode | None":
+        pulls, change = self._predicted(psi)
         if self._expansion.higher is not None:
-            change = np.hstack([shift, pulls @ omega + after - self.pulls @ self.covariance - before])
             return Mode(self.likelihood, psi, self.subjects, pulls, self._expansion.shifted(change))
-        point = self.subjects.predicted(unknowns.theta(psi, pulls))
-        return self.likelihood.at(psi, point, pulls, (self._observed - self._information)[:, own, own])
+        point = self.subjects.predicted(self.likelihood.unknowns.theta(psi, pulls))
+        return self.likelihood.at(psi, point, pulls, self._excess)
+
+    def rough_deviance(self, psi: Array) -> float:
+        """At another ψ with no spread of zero, without the last small move, or the steps for a gradient."""
+        unknowns, own = self.likelihood.unknowns, self._own
+        omega = unknowns.covariance(psi)
+        with suppress(np.linalg.LinAlgError):
+            for pulls in (self._predicted(psi)[0], self._deviations_under(psi) @ np.linalg.inv(omega)):
+                point = self.subjects.predicted(unknowns.theta(psi, pulls))
+                if found := self.likelihood.curves(psi, point, pulls, self._excess):
+                    subjects, pulls = found
+                    widening = np.linalg.slogdet(
+                        np.eye(len(omega)) + omega @ subjects.information[:, own, own]
+                    )[1]
+                    return float((subjects.deviances[0] + widening).sum() + np.vdot(pulls, pulls @ omega))
+        return np.nan
 
     def for_hessian(self) -> "Mode":
         """The same, whose neighbours come from its Taylor series without a step. Only their gradients
@@ -204,6 +238,5 @@ class Mode:
     def on(self, point: Point, scale: Array) -> "Mode | None":
         """From the same curves on other knots."""
         likelihood = replace(self.likelihood, weights=replace(self.weights, state_scale=scale))
-        theta, own = likelihood.unknowns.theta(self.psi, self.pulls), self._own
-        point = Point(point.grid, point.coefs, theta)
-        return likelihood.at(self.psi, point, self.pulls, (self._observed - self._information)[:, own, own])
+        point = Point(point.grid, point.coefs, likelihood.unknowns.theta(self.psi, self.pulls))
+        return likelihood.at(self.psi, point, self.pulls, self._excess)

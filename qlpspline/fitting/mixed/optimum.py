@@ -138,6 +138,13 @@ def _on(mode: Mode, basis: Basis) -> Mode | None:
     return mode.on(moved(mode.point, basis), state_scales(mode.point, mode.weights.state_scale))
 
 
+def given_psi(mode: Mode) -> tuple[Estimate, Inverse]:
+    """The groups' curves, and the covariance of θ, if ψ were known."""
+    layout, point = mode.layout, mode.subjects.predicted(mode.likelihood.unknowns.theta(mode.psi, mode.pulls))
+    estimate = Estimate.at(Step(point, mode.weights))
+    return estimate, _of_theta(mode, Inverse.zero(layout))
+
+
 def _variance_errors(mode: Mode, inverse: Inverse) -> Array:
     """Of Ω's diagonal; infinite where the data do not determine it."""
     unknowns = mode.likelihood.unknowns

@@ -2,7 +2,7 @@
 #'
 #' Estimates quantities such as R0 or a half-life, with standard errors by the delta method.
 #'
-#' @param object A fit from [qlpspline()].
+#' @param object A fit from [qlpspline()], or a posterior from [sample_posterior()], whose estimate is the median.
 #' @param ... Formulas such as `R0 ~ beta / gamma`, named strings, or a list of those.
 #' @param level The level of the intervals.
 #' @return A data frame with a row for each quantity, and the columns `estimate`, `se`, `lower` and `upper`. What

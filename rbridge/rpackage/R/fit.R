@@ -94,18 +94,22 @@ py_method <- function(.name, ...) py_call(paste0("rbridge._methods.", .name), ..
 #' Writes and reads the JSON file of Python's `results.save()` and `qlpspline.load()`. Loading runs
 #' no code from the file. To keep a fit for R alone, [saveRDS()] will do.
 #'
-#' @param fit A fit from [qlpspline()].
+#' @param fit A fit from [qlpspline()], or a posterior from [sample_posterior()].
 #' @param path The name of the file.
 #' @param equations,inputs,more As for [qlpspline()], where they were functions, which a file cannot
 #'   hold. Without them the fit still prints, and predicts within its domain.
-#' @return `save_fit()` gives `path`, invisibly, and `load_fit()` the fit.
+#' @return `save_fit()` gives `path`, invisibly, and `load_fit()` the fit or the posterior.
 #' @examples
 #' path <- tempfile(fileext = ".json")
 #' save_fit(qlpspline(demand ~ k * (top - demand), BOD, time = "Time"), path)
 #' coef(load_fit(path))
 #' @export
 save_fit <- function(fit, path) {
-  py_method("save", saved(fit, FALSE)["json"], path)
+  if (inherits(fit, "qlpspline_posterior")) {
+    py_posterior("save", saved(fit$fit, FALSE)["json"], fit$kept, path)
+  } else {
+    py_method("save", saved(fit, FALSE)["json"], path)
+  }
   invisible(path)
 }
 
@@ -120,7 +124,8 @@ load_fit <- function(path, equations = NULL, inputs = NULL, more = NULL) {
   if (is.character(path) && length(path) == 1 && !utils::file_test("-f", path)) {
     stop(new_condition(paste0("path: there is no file ", quoted(path), "."), "FileNotFoundError", "error"))
   }
-  fit <- new_fit(py_method("load", path))
+  found <- py_posterior("load", path)
+  fit <- new_fit(found$fit)
   inputs <- named_inputs(inputs)
   check_known(names(inputs), fit$inputs, "input", "inputs")
   if (!is.null(equations)) {
@@ -134,5 +139,5 @@ load_fit <- function(path, equations = NULL, inputs = NULL, more = NULL) {
     ode <- ode_for_python(equations, fit$states, fit$params, fit$inputs)
     py_method("check", c(saved(fit, FALSE), list(equations = ode)))
   }
-  fit
+  if (is.null(found[["posterior"]])) fit else new_posterior(found$posterior, fit)
 }

@@ -7,7 +7,7 @@
 derive(object, ..., level = 0.95)
 }
 \arguments{
-\item{object}{A fit from \code{\link[=qlpspline]{qlpspline()}}.}
+\item{object}{A fit from \code{\link[=qlpspline]{qlpspline()}}, or a posterior from \code{\link[=sample_posterior]{sample_posterior()}}, whose estimate is the median.}
 
 \item{...}{Formulas such as \code{R0 ~ beta / gamma}, named strings, or a list of those.}
 

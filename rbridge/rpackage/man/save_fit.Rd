@@ -10,7 +10,7 @@ save_fit(fit, path)
 load_fit(path, equations = NULL, inputs = NULL, more = NULL)
 }
 \arguments{
-\item{fit}{A fit from \code{\link[=qlpspline]{qlpspline()}}.}
+\item{fit}{A fit from \code{\link[=qlpspline]{qlpspline()}}, or a posterior from \code{\link[=sample_posterior]{sample_posterior()}}.}
 
 \item{path}{The name of the file.}
 
@@ -18,7 +18,7 @@ load_fit(path, equations = NULL, inputs = NULL, more = NULL)
 hold. Without them the fit still prints, and predicts within its domain.}
 }
 \value{
-\code{save_fit()} gives \code{path}, invisibly, and \code{load_fit()} the fit.
+\code{save_fit()} gives \code{path}, invisibly, and \code{load_fit()} the fit or the posterior.
 }
 \description{
 Writes and reads the JSON file of Python's \code{results.save()} and \code{qlpspline.load()}. Loading runs

@@ -1,0 +1,101 @@
+"""Draws from the posterior."""
+
+import os
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from qlpspline._errors import missing_extra
+from qlpspline.api.facade import Facade
+from qlpspline.inference import posterior_curves
+from qlpspline.inference.forecast import points_ahead
+from qlpspline.inference.prediction import Prediction
+from qlpspline.model.curves import read_points
+from qlpspline.model.sample import Sample
+from qlpspline.plots import numbers
+from qlpspline.plots.curves import plot_curves
+from qlpspline.plots.pairs import plot_pairs
+from qlpspline.reports.posterior import summarise
+from qlpspline.storage.document import to_text
+from qlpspline.storage.files import save
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Posterior(Facade[Sample]):
+    """What `QLPSplineResults.sample` returns."""
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """A column for each unknown, and the rows of four independent runs, one after another."""
+        return self._plain.table.copy()
+
+    @property
+    def converged(self) -> bool:
+        """Whether the draws can be trusted. If not, `notes` says why."""
+        return self._plain.converged
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the sampler warned of, and which priors it assumed."""
+        return tuple(note.text for note in self._plain.notes)
+
+    def summary(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Each unknown's mean, s.d., quantiles, bulk and tail effective size and R-hat. It prints with
+        the notes."""
+        return summarise(self._plain, alpha)
+
+    def derive(self, expressions: Mapping[str, str], alpha: float = 0.05) -> pd.DataFrame:
+        """Functions of the parameters: the median as "estimate", the s.d. as "se", and "lower"
+        and "upper"."""
+        return posterior_curves.derive(self._plain, expressions, alpha)
+
+    def get_prediction(self, times: Any = None, *, group: Any = None) -> Prediction:
+        """The curves and new measurements with their credible bands, as for a fit. Times may lie past
+        the domain."""
+        table = self._plain.design.table
+        points = read_points(table, None, group) if times is None else points_ahead(table, times, group)
+        return posterior_curves.prediction(self._plain, points)
+
+    def plot(self, alpha: float = 0.05, *, group: Any = None) -> "Figure":
+        """The data, with the posterior's mean curves and their bands."""
+        found = numbers.curves(
+            self._plain.fit, alpha, group, partial(posterior_curves.prediction, self._plain)
+        )
+        return plot_curves(self._plain.design.table, found)
+
+    def plot_pairs(self, names: Any = None) -> "Figure":
+        """The draws of each pair of unknowns; by default of the first eight."""
+        return plot_pairs(self._plain.table, names)
+
+    def to_arviz(self) -> Any:
+        """For ArviZ, with each run as a chain. Unless it is approximate, it has the
+        pointwise log-likelihood."""
+        with missing_extra("to_arviz", "arviz"):
+            import arviz
+        found, table = self._plain, self._plain.design.table
+        groups = {
+            "posterior": {
+                name: own.to_numpy().reshape(found.values.shape[:2]) for name, own in found.table.items()
+            },
+            "log_likelihood": posterior_curves.pointwise(found),
+            "observed_data": {
+                name: table.values[table.weights[:, k] > 0, k] for k, name in enumerate(table.columns)
+            },
+        }
+        kept: dict[str, Any] = {name: own for name, own in groups.items() if own}
+        return arviz.from_dict(**kept) if arviz.__version__.startswith("0.") else arviz.from_dict(kept)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the draws and their fit as JSON, for `qlpspline.load`."""
+        save(to_text(self._plain), path)
+
+    def __repr__(self) -> str:
+        count, unknowns = self._plain.flat.shape
+        return (
+            f"<Posterior: {count} draws of {unknowns} unknowns; "
+            f"{'converged' if self.converged else 'NOT converged'}>"
+        )

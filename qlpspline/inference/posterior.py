@@ -1,0 +1,269 @@
+"""Sampling a fit's posterior, and judging whether the draws can be trusted."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import qlpspline._arguments as arguments
+from qlpspline._errors import ConvergenceWarning, InputError, listed
+from qlpspline.core.function import Array
+from qlpspline.fitting.estimate import Compliance, FitError, Options, Outcome
+from qlpspline.fitting.sampling import checks, diagnostics, smc, survey
+from qlpspline.fitting.sampling.smc import Start
+from qlpspline.fitting.sampling.start import Unstated, make_start
+from qlpspline.fitting.sampling.targets import Exact, Target
+from qlpspline.fitting.search import search
+from qlpspline.fitting.starts import N_KINDS
+from qlpspline.inference.profile import profile
+from qlpspline.inference.runner import Workspace, read_seed
+from qlpspline.model.design import Design
+from qlpspline.model.fit import Fit, Note
+from qlpspline.model.hints import make_starts
+from qlpspline.model.sample import Sample, explicit
+from qlpspline.model.specification import size_name
+
+RUNS = 4
+"""Independent of each other, so that they can disagree."""
+_PARTICLES, _MOST_PARTICLES, _PER_UNKNOWN = 500, 2000, 60
+"""In one run: enough to pay NumPy's overhead, and to fit a proposal."""
+_COSTLY_PARTICLES, _COSTLY_PER_UNKNOWN = 120, 16
+"""Where each takes a solution of its own."""
+_MOST_REFINEMENTS = 3
+_SKEWED, _REJECTING = 15.0, 1e-3
+"""99% of a normal spans 7.6 median deviations; and the level at which a profile must set a limit."""
+_FEWEST_EFFECTIVE, _MOST_R_HAT = 400, 1.01
+"""As Vehtari and others advise for four chains."""
+
+
+def _check(fit: Fit) -> None:
+    estimate, choice = fit.estimate, fit.compliance_asked
+    if fit.design.spec.conditions:
+        raise InputError(
+            "A posterior cannot be combined with conditions. Give a value at the start in initial."
+        )
+    if not (estimate.weights.limit or estimate.marginal):
+        if choice.is_default and fit.method == "auto" and fit.design.spec.knots is None:
+            raise InputError(
+                "A posterior needs a fit that solves the ODE. Fit again with start_params or bounds."
+            )
+        raise InputError(
+            'A posterior cannot be combined with knots, method="paper" or a finite compliance. Fit with the '
+            'defaults, or with compliance="ml".'
+        )
+
+
+def _unstated(design: Design) -> Unstated:
+    spec, free, index = design.spec, design.experiment.free, design.problem.layout.index
+    sizes = [size_name(column) for column, family in spec.family.items() if family == "negbinomial"]
+    sizes = [
+        n
+        for n in sizes
+        if n in free and n not in spec.priors and np.isinf(spec.bounds.get(n, (0, np.inf))[1])
+    ]
+    return Unstated(
+        *(np.unique(index[:, [free.index(n) for n in own]]) for own in (design.experiment.unnamed, sizes))
+    )
+
+
+def _optima(fit: Fit, n_jobs: int | None) -> list[Outcome]:
+    """A fit may stop at its first optimum, but a posterior needs them all."""
+    found, problem = list(fit.estimate.outcomes), fit.design.problem
+    if fit.estimate.marginal or fit.estimate.population:
+        return []
+    if len(found) < N_KINDS or (problem.n_free_initial and found[0].initial is None):
+        options = Options(Compliance(np.full(problem.n_states, np.nan)), n_starts=N_KINDS, n_jobs=n_jobs)
+        with suppress(FitError):
+            found = [*search(make_starts(problem, fit.estimate.theta), options).outcomes, *found]
+    return [own for own in found if np.isfinite(own.deviance)]
+
+
+def _start(fit: Fit, design: Design, optima: list[Outcome]) -> Start:
+    try:
+        return make_start(fit.estimate, design.problem, _unstated(design), optima)
+    except (FitError, np.linalg.LinAlgError):
+        raise InputError(
+            "The posterior is undefined near this fit. Fit again with start_params or bounds."
+        ) from None
+
+
+def target_of(sample: Sample) -> Target:
+    """As it was when the draws were made."""
+    with np.errstate(all="ignore"):
+        target = _start(sample.fit, sample.design, []).target
+        for _ in range(sample.refinements):
+            target = target.finer()
+    return target
+
+
+def _run(
+    start: Start, sizes: tuple[int, int], seed: np.random.SeedSequence, tick: Callable[[], object]
+) -> smc.Run | None:
+    with Workspace.entered(), np.errstate(all="ignore"):
+        return smc.run(start, sizes, np.random.default_rng(seed), tick)
+
+
+def _runs(
+    start: Start, draws: int, seed: np.random.SeedSequence, n_jobs: int | None, progress: bool
+) -> list[smc.Run]:
+    from joblib import Parallel, delayed, effective_n_jobs
+    from tqdm import tqdm
+
+    d, each = len(start.space.low), -(-draws // RUNS)
+    count = max(min(each, _MOST_PARTICLES), _PARTICLES, _PER_UNKNOWN * d)
+    sizes = max(_COSTLY_PARTICLES, _COSTLY_PER_UNKNOWN * d) if start.target.is_costly else count, each
+    runs = []
+    with tqdm(total=RUNS, unit="run", disable=not progress, delay=1.0, leave=False, miniters=0) as bar:
+        if isinstance(target := start.target, Exact) and not target.is_costly and d <= survey.MOST_UNKNOWNS:
+            rough, rng = (
+                target.impatient(start.space.values(start.optima.centres[0])),
+                np.random.default_rng(seed.spawn(1)[0]),
+            )
+            start = start._replace(
+                survey=survey.survey(rough, start.space, start.optima, rng, lambda: bar.update(0))
+            )
+        is_here = effective_n_jobs(n_jobs) == 1
+        tasks = (
+            delayed(_run)(start, sizes, own, (lambda: bar.update(0)) if is_here else int)
+            for own in seed.spawn(RUNS)
+        )
+        for found in Parallel(n_jobs=n_jobs, return_as="generator")(tasks):
+            if found is None:
+                raise InputError(
+                    "The ODE has no solution anywhere near this fit. Fit again with start_params or bounds."
+                )
+            runs.append(found)
+            bar.update()
+    return runs
+
+
+def sample(fit: Fit, draws: int, seed: Any, n_jobs: int | None, progress: bool) -> Sample:
+    draws, seeds, n_jobs = (
+        arguments.count(draws, "draws", 10 * RUNS),
+        read_seed(seed),
+        arguments.n_jobs(n_jobs),
+    )
+    _check(fit)
+    design, refinements = explicit(fit.design), 0
+    if not design.problem.layout.size and not fit.estimate.marginal:
+        raise InputError("The model has no unknowns to sample. Leave a parameter out of fixed.")
+    with Workspace.entered(), np.errstate(all="ignore"):
+        start = _start(fit, design, _optima(fit, n_jobs))
+        values = start.space.values(start.optima.draw(checks.N_TRIED, np.random.default_rng(0)))
+        while refinements < _MOST_REFINEMENTS and not checks.is_accurate(
+            start.target, values, anywhere=False
+        ):
+            start, refinements = start._replace(target=start.target.finer()), refinements + 1
+        while True:
+            runs = _runs(start, draws, seeds, n_jobs, progress)
+            found = Sample(fit, np.array([run.values for run in runs]), refinements)
+            improper = checks.improper(start.target, found.flat)
+            improper = improper if improper.any() else _on_endless_ridge(found, start.target)
+            is_accurate = improper.any() or checks.is_accurate(start.target, found.flat)
+            if is_accurate or refinements >= _MOST_REFINEMENTS:
+                break
+            start, refinements = start._replace(target=start.target.finer()), refinements + 1
+        faults = (
+            [_improper(found, improper)] if improper.any() else _faults(found, start, runs, bool(is_accurate))
+        )
+    return replace(
+        found,
+        notes=(
+            *(Note(ConvergenceWarning, text) for text in faults),
+            *(Note(None, text) for text in _remarks(found)),
+        ),
+    )
+
+
+def _on_endless_ridge(found: Sample, target: Target) -> Array:
+    """A ridge narrows as it runs off, so the draws may stop short where a profile goes on."""
+    fit, (low, middle, high) = found.fit, np.quantile(found.flat, [0.005, 0.5, 0.995], axis=0)
+    endless, (least, most) = np.zeros(len(low), dtype=bool), np.isfinite(target.plausible)
+    suspect = (high - low > _SKEWED * np.median(np.abs(found.flat - middle), axis=0)) & (least | most)
+    suspect[fit.design.shown] |= (
+        fit.covariance.undetermined[fit.design.shown] & (least | most)[fit.design.shown]
+    )
+    for k in np.flatnonzero(suspect[fit.design.shown]) if fit.estimate.failure != "iteration" else ():
+        below, above = np.isinf(profile(fit, fit.design.labels[k], _REJECTING, for_plot=False).interval)
+        endless[k] = (below and least[k]) or (above and most[k])
+    return endless
+
+
+def mixing(found: Sample) -> pd.DataFrame:
+    """A row for each unknown."""
+    measures = {
+        "ess_bulk": diagnostics.bulk_size,
+        "ess_tail": diagnostics.tail_size,
+        "r_hat": diagnostics.r_hat,
+    }
+    chains = found.table.to_numpy().T.reshape(-1, *found.values.shape[:2])
+    with np.errstate(all="ignore"):
+        return pd.DataFrame(
+            {name: list(map(measure, chains)) for name, measure in measures.items()}, found.table.columns
+        )
+
+
+def _named(found: Sample, which: Array) -> str:
+    return listed(list(found.table.columns[np.asarray(which)]))
+
+
+def _improper(found: Sample, which: Array) -> str:
+    return (
+        f"The posterior is improper: the data set no limit on {_named(found, which)}, and neither does a "
+        "prior, so the draws mean nothing. Give priors or bounds. A σ or an initial value must first have a "
+        "name."
+    )
+
+
+def _faults(found: Sample, start: Start, runs: list[smc.Run], is_accurate: bool) -> list[str]:
+    faults, table = [], mixing(found)
+    share, blamed = checks.failures(start.target, start.space, found.flat)
+    if share:
+        faults.append(
+            f"The ODE has no solution just beside {share:.0%} of the draws, at extreme values of "
+            f"{_named(found, blamed)}, so the posterior is cut off there. Give bounds or priors that keep "
+            "clear of them."
+        )
+    if not is_accurate:
+        faults.append(
+            "The solution could not be made accurate over all of the posterior. Look for values at which it "
+            "blows up or is chaotic, and rule those out with priors or bounds."
+        )
+    if (apart := ~(table["r_hat"] < _MOST_R_HAT + 2 * RUNS / len(found.flat))).any():
+        faults.append(
+            f"The runs disagree on {_named(found, apart)}: R-hat is up to {table['r_hat'].max():.3f}. There "
+            "may be several modes. Ask for more draws, or give priors or bounds."
+        )
+    if (few := ~(table[["ess_bulk", "ess_tail"]].min(axis=1) >= _FEWEST_EFFECTIVE)).any():
+        faults.append(
+            f"There are too few effective draws of {_named(found, few)}: under {_FEWEST_EFFECTIVE}. Ask for "
+            "more draws, or give priors."
+        )
+    if not faults and not all(run.settled for run in runs):
+        slowest = table["ess_bulk"] == table["ess_bulk"].min()
+        faults.append(
+            f"The draws were still changing when the warm-up ended, and those of {_named(found, slowest)} "
+            "move slowest. Give priors or bounds, or fix a parameter."
+        )
+    return faults
+
+
+def _remarks(found: Sample) -> Iterator[str]:
+    fit, design, names = found.fit, found.design, found.table.columns
+    stated = np.zeros(len(names), dtype=bool)
+    for prior in design.problem.priors:
+        stated[prior.positions] = True
+    if len(sigmas := _unstated(design).sigmas):
+        yield f"The prior is 1/σ for {_named(found, sigmas)}."
+        stated[sigmas] = True
+    if not stated.all():
+        yield f"The prior is flat, within any bounds, for {_named(found, ~stated)}."
+    if fit.estimate.marginal or fit.estimate.population:
+        integrated = "curves" if fit.estimate.marginal else "groups' deviations"
+        yield (
+            f"This posterior is approximate: the {integrated} are integrated out by Laplace's method, and "
+            "the draws start from the best optimum alone."
+        )

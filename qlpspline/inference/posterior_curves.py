@@ -1,0 +1,75 @@
+"""What follows from a posterior's draws: functions of the parameters, bands, and the pointwise likelihood."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qlpspline._arguments import read_alpha
+from qlpspline.core.function import Array
+from qlpspline.fitting.sampling.marginal import Drifting, Mixed
+from qlpspline.fitting.sampling.targets import Exact
+from qlpspline.inference.bands import quantities
+from qlpspline.inference.derived import read_derived
+from qlpspline.inference.drawn import Quantiles, affordable, drawn_prediction
+from qlpspline.inference.forecast import bands_ahead
+from qlpspline.inference.posterior import target_of
+from qlpspline.inference.prediction import Prediction
+from qlpspline.model.curves import Points
+from qlpspline.model.sample import Sample
+
+_CONDITIONAL_FITS, _LEVELS = 60, 8
+"""Of a marginal posterior: the draws at which the curves are smoothed, and the pairs of quantiles taken
+from each."""
+
+
+def derive(found: Sample, given: Any, alpha: float) -> pd.DataFrame:
+    tail, rows = read_alpha(alpha) / 2, {}
+    for row in read_derived(found.fit.design, given):
+        values = row.jet(found.flat)[:, -1]
+        median, lower, upper = np.quantile(values, [0.5, tail, 1 - tail])
+        rows[row.name] = median, values.std(ddof=1), lower, upper
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "se", "lower", "upper"])
+
+
+def _thinned(found: Sample, count: int) -> Array:
+    return found.flat[np.unique(np.arange(count) * len(found.flat) // count)]
+
+
+def prediction(found: Sample, points: Points) -> Prediction:
+    target = target_of(found)
+    if isinstance(target, Exact):
+        values = _thinned(found, affordable(found.design, points, len(found.flat)))
+        return drawn_prediction(found.design, values, points, target.accuracy)[0]
+    assert isinstance(target, Drifting | Mixed)
+    with np.errstate(all="ignore"):
+        fits = [own for psi in _thinned(found, _CONDITIONAL_FITS) if (own := target.conditional(psi))]
+    # Given the unknowns, each point has a distribution of its own, which evenly spread quantiles stand for.
+    rng, limits = np.random.default_rng(0), []
+    for (estimate, covariance), offset in zip(fits, rng.permutation(len(fits)) + 0.5, strict=True):
+        bands = bands_ahead(
+            replace(found.fit, design=found.design, estimate=estimate, covariance=covariance), points
+        )
+        limits += [bands.limits((level + offset / len(fits)) / _LEVELS) for level in range(_LEVELS)]
+    curves, measured = (np.concatenate([own[side] for own in limits]) for side in (slice(2), slice(2, None)))
+    return Prediction(
+        points.index, quantities(found.design), curves.mean(0), curves.std(0), Quantiles(curves, measured)
+    )
+
+
+def pointwise(found: Sample) -> dict[str, Array]:
+    """For each column, [run, draw, measurement]: the log-density of the data as given. Empty if it
+    is marginal."""
+    if found.fit.estimate.marginal or found.fit.estimate.population:
+        return {}
+    target, table, problem = target_of(found), found.design.table, found.design.problem
+    assert isinstance(target, Exact) and problem.likelihood is not None
+    with np.errstate(all="ignore"):
+        densities = target.pointwise(found.flat)
+        for column, transform in problem.observation.transforms.items():
+            values = table.values[:, column]
+            is_density = (values > 0) & (problem.likelihood.sides(problem.values)[:, column] == 0)
+            densities[..., column] += np.where(is_density, np.log(transform(values)[1]), 0.0)
+    densities = densities.reshape(*found.values.shape[:2], *densities.shape[1:])
+    return {name: densities[:, :, table.weights[:, k] > 0, k] for k, name in enumerate(table.columns)}

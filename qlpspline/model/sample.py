@@ -1,0 +1,78 @@
+"""Draws from a posterior, as a plain value, and the quantities that they are of."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from qlpspline.core.function import Array
+from qlpspline.fitting.mixed.unknowns import Unknowns
+from qlpspline.model.design import Design
+from qlpspline.model.experiment import noise_column
+from qlpspline.model.fit import Fit, Note
+
+
+def explicit(design: Design) -> Design:
+    return replace(design, explicit=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    fit: Fit
+    values: Array
+    """[run, draw, unknown]: θ of the explicit design, without any groups' own values; then any variances."""
+    refinements: int
+    """How often the solution was made more accurate than at first."""
+    notes: tuple[Note, ...] = ()
+
+    @cached_property
+    def design(self) -> Design:
+        return explicit(self.fit.design)
+
+    @property
+    def flat(self) -> Array:
+        return self.values.reshape(-1, self.values.shape[-1])
+
+    @property
+    def converged(self) -> bool:
+        return not any(note.category for note in self.notes)
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """As the user sees them, with standard deviations and correlations in place of the variances."""
+        fit, values, names = self.fit, self.flat.copy(), unknown_names(self.fit, self.design)
+        count = len(names) - len(_variance_names(fit))
+        if fit.estimate.population:
+            unknowns = Unknowns(self.design.problem, fit.estimate.population.is_full)
+            covariances = np.array([unknowns.covariance(psi) for psi in values])
+            sd = np.sqrt(np.einsum("nkk->nk", covariances))
+            row, column = np.tril_indices(sd.shape[1] * unknowns.is_full, -1)
+            values[:, count:] = np.hstack([sd, covariances[:, row, column] / sd[:, row] / sd[:, column]])
+        else:
+            values[:, count:] = np.sqrt(values[:, count:])
+        return pd.DataFrame(values, pd.RangeIndex(len(values), name="draw"), names)
+
+
+def unknown_names(fit: Fit, design: Design) -> list[str]:
+    """`design` is the explicit one."""
+    table, states = design.table, design.system.states
+    pooled = "sigma[pooled]" if "sigma" in design.labels else "sigma"
+    columns = map(noise_column, design.experiment.unnamed)
+    sigmas = [pooled if column is None else f"sigma[{table.columns[column]}]" for column in columns]
+    groups = [""] if table.group_labels is None else [f", {label}" for label in table.group_labels]
+    starts = [f"initial[{states[k]}{group}]" for k in design.experiment.starts for group in groups]
+    return [*design.labels, *sigmas, *starts, *_variance_names(fit)]
+
+
+def _variance_names(fit: Fit) -> list[str]:
+    spec, names = fit.design.spec, list(fit.design.spec.random)
+    if fit.estimate.marginal:
+        return [
+            f"process_noise[{fit.design.system.states[k]}]"
+            for k in np.flatnonzero(fit.compliance_asked.selected)
+        ]
+    pairs = zip(*np.tril_indices(len(names) * (spec.random_cov == "full"), -1), strict=True)
+    return [f"random_sd[{name}]" for name in names] + [
+        f"random_corr[{names[k]}, {names[j]}]" for j, k in pairs
+    ]
