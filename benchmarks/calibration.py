@@ -1,11 +1,10 @@
 """Do the intervals cover, and does the test of the ODE keep its size? Prints Markdown tables.
 
-    python benchmarks/calibration.py [--datasets 1000] [--jobs 1] [--part exact drift families random]
+    python benchmarks/calibration.py [--datasets 1000] [--jobs 1] [--part exact drift ...]
 
 The designs are the two of Frasso, Jaeger and Lambert, with the initial values known or not. Every fit is
 the default one, with no start. The truth and the least-squares reference come from SciPy alone.
-The systems with process noise are in drifting.py, those with other noise in families.py, and those with
-random parameters in population.py.
+Each of the other parts has a module of its own.
 """
 
 import argparse
@@ -19,6 +18,7 @@ import families
 import numpy as np
 import pandas as pd
 import population
+import posterior
 from scipy.integrate import odeint
 from scipy.optimize import least_squares
 
@@ -141,6 +141,7 @@ def main() -> None:
         "drift": drifting.report,
         "families": families.report,
         "random": population.report,
+        "posterior": posterior.report,
     }
     parser = argparse.ArgumentParser(description="Coverage, size and power by simulation.")
     parser.add_argument("--datasets", type=int, default=1000)

@@ -8,6 +8,7 @@ if __name__ == "__main__":
         os.environ[f"{library}_NUM_THREADS"] = "1"
     import families
     import population
+    import posterior
     import scaling
     import sloppy
     import speed
@@ -15,5 +16,6 @@ if __name__ == "__main__":
     speed.main()
     families.main()
     population.main()
+    posterior.main()
     sloppy.main()
     scaling.main()

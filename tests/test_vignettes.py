@@ -195,3 +195,11 @@ def test_population(tmp_path):
     assert re.search(r"ka +lognormal +0\.63", page.text)
     plain, _, correlated = map(float, re.search(r"\[1\] (3\S+) (3\S+) (3\S+)", page.text).groups())
     assert correlated < plain - 4
+
+
+def test_posterior(tmp_path):
+    page = Page("12_posterior", tmp_path, figures=2)
+    wald, _, profile, _, posterior, _ = map(
+        float, re.search(r"^    k +(.*)", page.text, re.MULTILINE)[1].split()
+    )
+    assert wald < 0 < min(profile, posterior) and "improper" in page.text

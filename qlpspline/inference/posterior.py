@@ -116,7 +116,9 @@ def _runs(
     count = max(min(each, _MOST_PARTICLES), _PARTICLES, _PER_UNKNOWN * d)
     sizes = max(_COSTLY_PARTICLES, _COSTLY_PER_UNKNOWN * d) if start.target.is_costly else count, each
     runs = []
-    with tqdm(total=RUNS, unit="run", disable=not progress, delay=1.0, leave=False, miniters=0) as bar:
+    with tqdm(
+        total=RUNS, unit="run", disable=not progress, delay=1.0, leave=False, miniters=0, smoothing=0
+    ) as bar:
         if isinstance(target := start.target, Exact) and not target.is_costly and d <= survey.MOST_UNKNOWNS:
             rough, rng = (
                 target.impatient(start.space.values(start.optima.centres[0])),

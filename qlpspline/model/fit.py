@@ -17,6 +17,8 @@ from qlpspline.fitting.serial import standardised
 from qlpspline.model.design import Design
 from qlpspline.model.specification import size_name
 
+_LEAST_GROUP_DF = 2.0
+"""With fewer, an interval would be too wide to be of any use."""
 _NO_LOSS = 1e-3
 """In log-likelihood: less than the stopping rule leaves."""
 
@@ -70,7 +72,9 @@ class Fit:
 
     @property
     def df_inference(self) -> float:
-        """Of Student's t: infinite where the noise is known."""
+        """Of Student's t: infinite where the noise is known. For a population, as in SAS's NLMIXED."""
+        if population := self.estimate.population:
+            return max(self.design.problem.n_groups - len(population.covariance), _LEAST_GROUP_DF)
         if self.estimate.marginal and self.estimate.weights.marginal:
             return self.estimate.marginal.df
         return max(self.df_resid, 0.5) if np.isnan(self.design.problem.known_precision).any() else np.inf

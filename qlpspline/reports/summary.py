@@ -112,7 +112,7 @@ def _overview(fit: Fit) -> Rows:
     ]
     wide = {
         "Test for Drift:": [] if math.isnan(pvalue) else [pvalue_text(pvalue)],
-        "Df for t:": [f"{fit.df_inference:.1f}"] if fit.estimate.weights.marginal else [],
+        "Df for t:": [f"{fit.df_inference:.1f}"] if fit.estimate.weights.marginal or spec.random else [],
         "Groups:": [f"{len(table.domain)}, by {table.group_name}"] if table.group_labels else [],
         "Fixed:": [f"{name} = {spec.fixed[name]:.8g}" for name in spec.parameters if name in spec.fixed],
         "Initial Values:": ["steady state"] if spec.steady else [],

@@ -43,7 +43,7 @@ def test_simulations_and_the_bootstrap_draw_new_subjects(results):
 def test_the_profile_and_loglike_are_of_the_marginal_likelihood(results):
     high = results.profile("k", alpha=0.2).interval[1]
     assert 2 * (results.llf - results.model.loglike({"k": high})) == pytest.approx(
-        stats.chi2.isf(0.2, 1), abs=0.02
+        10 * np.log1p(stats.f.isf(0.2, 1, 10) / 10), abs=0.02
     )
 
 
