@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from qlpspline.equations.events import Event
     from qlpspline.equations.inputs import Input
     from qlpspline.equations.steady import SteadyState
+    from qlpspline.formats import read_petab, read_sbml
     from qlpspline.inference.runner import replicate
     from qlpspline.model.conditions import Condition
 
@@ -31,6 +32,8 @@ __all__ = [
     "SteadyState",
     "datasets",
     "load",
+    "read_petab",
+    "read_sbml",
     "replicate",
 ]
 
@@ -44,6 +47,8 @@ _HOMES = {
     "QLPSpline": "api.model",
     "QLPSplineResults": "api.model",
     "load": "api.files",
+    "read_petab": "formats",
+    "read_sbml": "formats",
     "replicate": "inference.runner",
 }
 

@@ -1,14 +1,15 @@
 """`qlpspline()` in R: its arguments as they arrive, made into a model and fitted."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from qlpspline import ODE, Condition, Event, Input, InputError, QLPSpline, SteadyState
-from qlpspline.api.extension import names, unwrap
+from qlpspline import ODE, Condition, Event, Input, InputError, QLPSpline, QLPSplineWarning, SteadyState
+from qlpspline.api.extension import names, read_file, unwrap
 
 from . import _clock
 from ._describe import curves_for_r, describe
@@ -52,6 +53,13 @@ def fit(equations: dict[str, Any], data: pd.DataFrame, given: dict[str, Any], cl
     return describe(model.fit(**given))
 
 
+def read_data(path: str, time: str | None, labels: list[str]) -> pd.DataFrame:
+    found = read_file(path, time, labels)
+    for note in found.notes:
+        warnings.warn(note, QLPSplineWarning, stacklevel=1)
+    return found.frame
+
+
 def read_ode(rates: Any, states: Any, params: Any, inputs: Any, define: Any = None) -> ODE:
     """`rates` is text for each state, or an R function of a matrix whose rows are (t, x, p, u)."""
     if not callable(rates):
@@ -82,7 +90,7 @@ def read_inputs(inputs: Mapping[str, Any]) -> dict[str, Any]:
 def read_initial(initial: Any) -> Any:
     """A steady state arrives as the one entry of a list."""
     if isinstance(initial, list) and initial:
-        return SteadyState(initial[0].get("under"), initial[0].get("guess"))
+        return SteadyState(initial[0].get("under"), initial[0].get("guess"), initial[0].get("then"))
     return dict(initial)
 
 
@@ -90,6 +98,8 @@ def read_events(events: list[Any], zoned: bool) -> list[Any]:
     """Unless the data's times are `zoned`, instants are read by the clock of UTC."""
 
     def read(entry: Any) -> Any:
+        if isinstance(entry, str):
+            return entry
         if isinstance(entry, pd.DataFrame):
             return (entry if zoned else _clock.naive(entry)).set_axis(entry.index + 1)
         own = {

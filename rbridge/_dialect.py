@@ -90,6 +90,8 @@ _PHRASES = {
 _Replacement = str | Callable[[re.Match[str]], str]
 _RULES: list[tuple[str, _Replacement]] = [
     # Reading a file.
+    (rf"(read_\w+ needs .* with): pip install {_Q}", r'\1 setup_python(extras = "petab")'),
+    (r"pandas\.read_excel\(path, sheet_name=", "readxl::read_excel(path, sheet="),
     (rf"Read the file with pandas\.read_csv\(\.\.\., thousands=(?:{_Q}|\.\.\.)\)", "Take out the separators"),
     (r"or with decimal=", "or read the file with dec="),
     (r"header=(\d+)\), or with skiprows set to", r"skip=\1), where skip is"),

@@ -10,6 +10,7 @@ from qlpspline.api.files import load_text
 from qlpspline.api.ode import system_of
 from qlpspline.api.posterior import Posterior
 from qlpspline.data import Table, read_table
+from qlpspline.data.files import read_file
 from qlpspline.equations.events import doses_of, split_events
 from qlpspline.equations.simulation import simulate, simulated_names
 from qlpspline.equations.system import System

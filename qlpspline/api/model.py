@@ -66,7 +66,7 @@ class QLPSpline(Facade[Design]):
     Parameters
     ----------
     ode : ODE
-    data : DataFrame or mapping of columns
+    data : DataFrame, mapping of columns, or the path of a CSV, TSV or Excel file
         A time column, and a column per observed quantity. NaN means not measured, and a state with no
         column is unobserved.
     time : str
@@ -108,7 +108,7 @@ class QLPSpline(Facade[Design]):
         The parameters that differ between groups. The others are shared.
     events : Event, DataFrame or a list of those, optional
         Doses, harvests and resets. A DataFrame has the time column, any group column, a column of amounts for
-        each state that is dosed, and perhaps "duration".
+        each state that is dosed, and perhaps "duration". The path of such a table will do.
     long : (str, str), optional
         For data with a row per measurement: the column that names what was measured, and the column of
         values.
@@ -288,6 +288,9 @@ class QLPSplineResults(Estimates):
         shown = [f"{name}={value:.4g}" for name, value in self.params.iloc[:6].items()]
         values = ", ".join(shown + ["..."] * (len(self._index) > 6)) or "no parameters"
         return f"<QLPSplineResults: {values}; {'converged' if self.converged else 'NOT converged'}>"
+
+    def _repr_html_(self) -> str:
+        return str(self.summary().as_html())
 
     # Uncertainty
 

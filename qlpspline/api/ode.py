@@ -106,7 +106,7 @@ class ODE(Facade[System]):
             Numbers in increasing order, or decreasing to solve backward. They may repeat.
         initial, params : mapping, Series or sequence
             A value for each state and parameter, by name or in order. Further names are ignored.
-            `initial` may be a `SteadyState`.
+            An initial value may be text, in parameters and inputs, and `initial` may be a `SteadyState`.
         inputs : mapping, optional
             An `Input`, a number or a function of time for each input.
         events : Event, DataFrame or a list of those, optional
@@ -126,6 +126,15 @@ class ODE(Facade[System]):
             self._plain, times, initial, params, inputs, own, read_lone_doses(frames, self.states)
         )
         return pd.DataFrame(path, index=pd.Index(grid, name="time"), columns=list(self.states))
+
+    def _repr_html_(self) -> str | None:
+        if self.equations is None:
+            return None
+        from qlpspline.reports.tables import equations_as_html
+
+        return equations_as_html(
+            {f"d{state}/dt": text for state, text in self.equations.items()} | self.definitions
+        )
 
     def __repr__(self) -> str:
         names = f"params={list(self.params)}" + (f", inputs={list(self.inputs)}" if self.inputs else "")

@@ -93,6 +93,9 @@ class Posterior(Facade[Sample]):
         """Write the draws and their fit as JSON, for `qlpspline.load`."""
         save(to_text(self._plain), path)
 
+    def _repr_html_(self) -> str:
+        return summarise(self._plain, 0.05).as_html()
+
     def __repr__(self) -> str:
         count, unknowns = self._plain.flat.shape
         return (

@@ -9,6 +9,9 @@ Where totals Lᵀx are conserved, ∂f/∂x is singular, and the guess g sets th
 
 L is found from Lᵀf = 0 at a few scattered states. Since g − x = F c for the values F of f at those, the last
 term is −Lᵀ δF c. It matters where a total has parameters in it, such as volumes.
+
+A state that starts at zero and that nothing makes, such as a drug's complexes before it is given, stays at
+zero. It is left out of the solves, in which it may be singular.
 """
 
 from collections.abc import Callable, Sequence
@@ -86,7 +89,7 @@ def _settled(
     system: Autonomous, state: Array, weights: Array, guess: Array
 ) -> tuple[Array, Array, Array] | None:
     """A state at which f is zero, the sizes of its entries, and the jet there."""
-    d, peak = len(state), np.abs(state)
+    d, peak, absent = len(state), np.abs(state), _absent(system, state)
     jet = system.jet(state[None])[0]
     rate = np.abs(np.linalg.eigvals(np.nan_to_num(jet[:, :d], posinf=0.0, neginf=0.0))).max() or 1.0
     for span in _SPANS / rate:
@@ -97,12 +100,13 @@ def _settled(
         )
         if path is None:
             return None
+        path[:, absent] = 0.0
         state, peak = path[-1], np.maximum(peak, np.abs(path).max(0))
         polished, typical = state, np.where(peak > 0, peak, least)
         for _ in range(_MOST_CORRECTIONS):
             sizes, jet = np.abs(polished) + _NEGLIGIBLE * typical, system.jet(polished[None])[0]
             change = _bordered(
-                jet[:, :d], weights, sizes, -jet[:, -1:], (weights @ (guess - polished))[:, None]
+                jet[:, :d], weights, sizes, -jet[:, -1:], (weights @ (guess - polished))[:, None], absent
             )
             if change is None or not (size := np.abs(change[:, 0] / sizes).max()) < _NEAR:
                 break
@@ -113,9 +117,25 @@ def _settled(
     return None
 
 
-def _bordered(jacobian: Array, weights: Array, sizes: Array, sides: Array, totals: Array) -> Array | None:
+def _absent(system: Autonomous, state: Array) -> Array:
+    absent = state == 0
+    others = np.where(absent, np.abs(state).max() or 1.0, state) * np.random.default_rng(0).uniform(
+        0.3, 1.0, len(state)
+    )
+    while absent.any() and (made := absent & (np.array(system.slope(others * ~absent, 0.0)) != 0)).any():
+        absent &= ~made
+    return absent
+
+
+def _bordered(
+    jacobian: Array, weights: Array, sizes: Array, sides: Array, totals: Array, absent: Array
+) -> Array | None:
     """δx from ∂f/∂x δx = sides and Lᵀδx = totals. None where those do not determine it."""
-    matrix, sides = np.vstack([jacobian, weights]) * sizes, np.vstack([sides, totals])
+    absent = absent & ~sides.any(1)
+    while (made := absent & jacobian[:, ~absent].any(1)).any():
+        absent &= ~made
+    jacobian = np.where(absent | absent[:, None], np.diag(absent), jacobian)
+    matrix, sides = np.vstack([jacobian, weights * ~absent]) * sizes, np.vstack([sides, totals])
     if not (np.isfinite(matrix).all() and np.isfinite(sides).all()):
         return None
     rows = np.abs(matrix).max(1, keepdims=True)
@@ -134,7 +154,10 @@ def _with_derivatives(state: Array, sizes: Array, jet: Array, totals: Totals, gu
             0
         ]
         moved -= weights @ np.tensordot(mix, samples[..., d:-1], 1)
+    absent = (state == 0) & ~guess.any(1)
     slopes = (
-        _bordered(jet[:, :d], weights, sizes, -jet[:, d:-1], moved) if moved.shape[1] else np.zeros((d, 0))
+        _bordered(jet[:, :d], weights, sizes, -jet[:, d:-1], moved, absent)
+        if moved.shape[1]
+        else np.zeros((d, 0))
     )
     return None if slopes is None else np.column_stack([slopes, state])

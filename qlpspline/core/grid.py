@@ -15,6 +15,8 @@ from .polynomials import Rule, gauss_legendre, gauss_radau
 from .problem import Problem
 
 _LONGEST_CHUNK = 512
+_NUMBERS_PER_CALL = 3_000
+"""Writing this many costs as much as a product of its own for each group."""
 
 
 class Sites:
@@ -68,7 +70,11 @@ class Sites:
         if groups == 1:
             return (left.reshape(-1, left.shape[-1]).T @ right.reshape(-1, right.shape[-1]))[None]
         left, right = (side.reshape(len(side), -1, side.shape[-1]) for side in (left, right))
-        return np.add.reduceat(left.swapaxes(1, 2) @ right, np.searchsorted(self.group, np.arange(groups)))
+        firsts = np.searchsorted(self.group, np.arange(groups))
+        if len(left) * left.shape[-1] * right.shape[-1] < _NUMBERS_PER_CALL * groups:
+            return np.add.reduceat(left.swapaxes(1, 2) @ right, firsts)
+        pairs = zip(np.split(left, firsts[1:]), np.split(right, firsts[1:]), strict=True)
+        return np.array([a.reshape(-1, a.shape[-1]).T @ b.reshape(-1, b.shape[-1]) for a, b in pairs])
 
 
 class Grid:

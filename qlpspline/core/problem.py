@@ -18,6 +18,8 @@ from .random import RandomEffects
 
 _MOST_BANDED_STATES = 24
 """About where the two kinds of factorisation take the same time on a chain."""
+_MOST_MARCHED_STATES = 80
+"""Each parameter is a right-hand side, and up to this size dense blocks solve for one faster than SuperLU."""
 _USUAL_SIGNAL = 100.0
 """The variance of a signal over that of its noise, where only the order of magnitude matters."""
 _DENSE_SHARE = 0.25
@@ -116,6 +118,10 @@ class Problem:
     @cached_property
     def is_sparse_in_limit(self) -> bool:
         """Only a band has the digits to tell whether the data see the initial value of a hidden state."""
+        if not self.n_free_initial and self.n_states < min(
+            _MOST_BANDED_STATES + 2 * len(self.layout.varying), _MOST_MARCHED_STATES
+        ):
+            return False
         held = [*self.observation.state, *(() if self.initial is None else self.initial.states)]
         return self.is_sparse and bool(np.isin(np.arange(self.n_states), held).all())
 

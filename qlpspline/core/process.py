@@ -1,6 +1,8 @@
 """The user's functions as the fit sees them: of the free parameters, and of the spline's own states."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
 from typing import Protocol
 
 import numpy as np
@@ -61,13 +63,27 @@ class ModelFunction:
             jet = self._continued(jet, t, states, arguments, inputs)
         if not self._takes_all:
             jet, own = np.zeros((*jet.shape[:-1], d + self.n_free + 1)), jet
-            jet[..., :d], jet[..., -1] = own[..., :d], own[..., -1]
-            for position, slot in enumerate(self.slots):
-                if slot >= 0:
-                    jet[..., d + slot] = own[..., d + position]
+            for target, source in self._runs:
+                jet[..., target] = own[..., source]
         if len(self.logged):
             jet[..., self.logged] *= states[..., None, self.logged]
         return jet
+
+    @cached_property
+    def _runs(self) -> list[tuple[slice, slice]]:
+        """Neighbouring columns of a jet, and those of the function's own jet that they come from."""
+        d = self.n_states
+        targets = [*range(d), *(d + slot if slot >= 0 else -1 for slot in self.slots), d + self.n_free]
+        runs = []
+        for shift, run in groupby(
+            enumerate(targets), lambda pair: pair[1] - pair[0] if pair[1] >= 0 else None
+        ):
+            if shift is not None:
+                sources = [source for source, _ in run]
+                runs.append(
+                    (slice(sources[0] + shift, sources[-1] + shift + 1), slice(sources[0], sources[-1] + 1))
+                )
+        return runs
 
     def _continued(self, jet: Array, t: Array, states: Array, arguments: Scalars, inputs: Scalars) -> Array:
         """Continue roots and powers as constants below zero, where a spline near their limit may stray."""
@@ -103,6 +119,8 @@ class Initial(Protocol):
 
     states: Array
     logged_outputs: Array
+    is_steady: bool
+    """Whether it takes an integration to find them."""
 
     def at(self, table: Array) -> Array:
         """[group, known state, q + 1], from θ as [group, q]."""
@@ -122,6 +140,7 @@ class InitialValues(ModelFunction):
     states: Array
     logged_outputs: Array
     group_constants: list[Array]
+    is_steady = False
 
     def at(self, table: Array) -> Array:
         count = len(table)

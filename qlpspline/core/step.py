@@ -23,6 +23,8 @@ from .sparse import SparseSystem
 LEAST_RIDGE = 1e-13
 _LEAST_SEED = 1e-15
 """The share of its scale below which an initial value is zero but for rounding."""
+_FEW_PARAMETERS = 24
+"""With fewer, it does not pay to look for those that leave the curves alone."""
 _NO_STATES = np.zeros(0, dtype=int)
 
 
@@ -105,6 +107,21 @@ class Step:
     def _pinned(self) -> Array:
         return (self.point.grid.starts[:, None] * len(self.ridge) + self._known).ravel()
 
+    @cached_property
+    def _moving(self) -> Array | None:
+        """The columns of Z that are not zero, where θ alone sets the curves. Much of θ may only
+        scale them."""
+        point = self.point
+        if not self.rigid or point.initial is None or len(self.layout.varying) < _FEW_PARAMETERS:
+            return None
+        moves = np.asarray(point.process.columns.any((0, 1, 2)) | point.initial.any((0, 1)))
+        return np.flatnonzero(np.append(moves[:-1], True))
+
+    @property
+    def _driving(self) -> Array:
+        columns = self.point.process.columns
+        return columns if self._moving is None else columns[..., self._moving]
+
     def _diagonal(self) -> Array:
         """[interval, B-spline, d]: what the ridge and the damping add to G."""
         grid = self.point.grid
@@ -126,7 +143,7 @@ class Step:
         point, weights, basis = self.point, self.weights, self.point.grid.basis
         process, scale = point.process, weights.state_scale
         if weights.limit:
-            columns = process.columns.reshape(*process.matrix.shape[:2], -1)
+            columns = self._driving.reshape(*process.matrix.shape[:2], -1)
             if self.rigid:
                 return MarchingSystem(basis, process.matrix, columns, scale)
         blocks = point.data.gram(weights.precision)
@@ -156,7 +173,7 @@ class Step:
                 matrix += (
                     own.T @ sparse.diags_array(np.broadcast_to(weight, rows.residual.shape).ravel()) @ own
                 )
-        imposed = (process.sparse(), process.columns) if self.weights.limit else ()
+        imposed = (process.sparse(), self._driving) if self.weights.limit else ()
         return SparseSystem(basis, matrix, self._pinned, self.weights.state_scale, *imposed)
 
     def _condition_weights(self, rows: FunctionRows) -> Array:
@@ -180,8 +197,13 @@ class Step:
         self._force = np.asarray(force)
         if isinstance(self.system, DriftSystem):
             self.response = self.system.respond(self._force, self.point.initial, columns[-1])[0]
-        else:
+        elif self._moving is None or (initial := self.point.initial) is None:
             self.response = self.system.solve(self._force, self.point.initial, driven=True)
+        else:
+            self.response = np.zeros((*self.point.coefs.shape, initial.shape[-1]))
+            self.response[..., self._moving] = self.system.solve(
+                self._force, initial[..., self._moving], driven=True
+            )
         """Z, as [size, d, q + 1]."""
         gram: Array | float = 0.0
         if self.exact:

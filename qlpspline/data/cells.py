@@ -15,7 +15,7 @@ from qlpspline.data.source import Column, shown
 # Spellings that can only mean "missing". "ND" and "-" may mean zero, or below the detection limit.
 _BLANKS = frozenset({"", "na", "n/a", "nan", "nat", "null", "none", "#n/a", "<na>"})
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE)
-_TOTAL = re.compile(r"(grand |sub-?)?(totals?|sum|mean|average|avg|median|overall)\b")
+TOTAL = re.compile(r"(grand |sub-?)?(totals?|sum|mean|average|avg|median|overall)\b")
 _BULK_TYPES = frozenset({"string", "floating", "integer", "mixed-integer-float", "decimal", "empty"})
 _TEXT_REMEDIES = (
     (
@@ -74,7 +74,7 @@ def stray_row(column: Column, position: int, cell: Any) -> InputError | None:
         return None
     if column.header is not None and folded(cell) == folded(column.header):
         return InputError(f"{column.place(position)}: the header is repeated here. Drop this row.")
-    if _TOTAL.match(folded(cell)):
+    if TOTAL.match(folded(cell)):
         return InputError(f"{column.place(position)}: {shown(cell)} marks a row of totals. Drop this row.")
     return None
 

@@ -75,7 +75,9 @@ def axis_notes(axis: TimeAxis, unit: str | None, times: np.ndarray) -> list[str]
     return []
 
 
-def group_domains(limits: Limits, axis: TimeAxis, own: np.ndarray, groups: Groups) -> np.ndarray:
+def group_domains(
+    limits: Limits, axis: TimeAxis, own: np.ndarray, groups: Groups, is_start_known: bool
+) -> np.ndarray:
     """The given limits, and where one is None that of `own`, the (G, 2) limits of the data."""
     domain = own.copy()
     for side, (limit, word) in enumerate(zip(limits, ("start", "end"), strict=True)):
@@ -84,6 +86,11 @@ def group_domains(limits: Limits, axis: TimeAxis, own: np.ndarray, groups: Group
     if limits[0] is not None and limits[1] is not None and domain[0, 0] >= domain[0, 1]:
         start, end = (axis.describe(limit) for limit in domain[0])
         raise InputError(f"domain runs from {start} to {end}. Give a start that is before the end.")
+    if is_start_known and limits[1] is None:
+        # As at a steady state. A lone row at a later time is more likely to have a mistyped label.
+        lengths = domain[:, 1] - domain[:, 0]
+        at_start = (lengths == 0) & (domain[:, 0] == domain[:, 0].min())
+        domain[at_start, 1] += lengths[lengths > 0].min() if (lengths > 0).any() else 1.0
     if (empty := domain[:, 0] == domain[:, 1]).any():
         code = int(empty.argmax())
         label = "" if groups.labels is None else ", mend the label if it is mistyped"

@@ -1,14 +1,16 @@
 """A table of doses: a time, a group, an amount for each state that is dosed, and perhaps a duration."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from qlpspline._errors import InputError, unknown_name
+from qlpspline._errors import InputError, QLPSplineWarning, unknown_name
 from qlpspline.data.axis import TimeAxis
 from qlpspline.data.cells import as_objects, to_floats
 from qlpspline.data.dates import read_times
+from qlpspline.data.files import source_of
 from qlpspline.data.groups import Groups, plain_label
 from qlpspline.data.names import match_names
 from qlpspline.data.source import Column, Source, listed
@@ -21,7 +23,11 @@ def read_doses(
     frames: Sequence[Any], states: Sequence[str], axis: TimeAxis, group: str | None, groups: Groups
 ) -> Doses | None:
     """A table without the group column holds in every group."""
-    tables = [_read(Source(frame, "events"), states, axis, group, groups) for frame in frames]
+    tables = []
+    for source, notes in (source_of(frame, axis.name, [group], "events") for frame in frames):
+        tables.append(_read(source, states, axis, group, groups))
+        for note in notes:
+            warnings.warn(note, QLPSplineWarning, stacklevel=2)
     if not tables:
         return None
     dosed = [state for state in states if any(state in table.amounts for table in tables)]

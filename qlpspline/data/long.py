@@ -57,7 +57,8 @@ def widened(source: Source, long: Any) -> Source:
         raise InputError(f"long: {twice[0]!r} is both a label in {kinds.title} and a column. Rename one.")
     columns = {label: np.where(codes == code, cells, np.nan) for code, label in enumerate(labels)}
     return Source(
-        pd.concat([kept.reset_index(drop=True), pd.DataFrame(columns)], axis=1).set_axis(source.index)
+        pd.concat([kept.reset_index(drop=True), pd.DataFrame(columns)], axis=1).set_axis(source.index),
+        lines=source.lines,
     )
 
 

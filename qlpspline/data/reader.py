@@ -11,12 +11,12 @@ from qlpspline.data.checks import blank_column_notes, check_transform, missing_c
 from qlpspline.data.dates import read_times
 from qlpspline.data.domain import axis_notes, confined, group_domains, make_axis, split_domain
 from qlpspline.data.doses import read_doses
+from qlpspline.data.files import source_of
 from qlpspline.data.forcings import Timeline, input_columns, on_off_remarks, read_inputs
 from qlpspline.data.groups import Groups, read_constant, read_groups
 from qlpspline.data.long import widened
 from qlpspline.data.misread import check_shift
 from qlpspline.data.roles import Wanted, assign_roles
-from qlpspline.data.source import Source
 from qlpspline.data.table import Table
 from qlpspline.data.weights import read_weights, weight_columns
 
@@ -42,16 +42,18 @@ def read_table(
     doses: Sequence[Any] = (),
     keeps_idle_rows: bool = False,
     censored: Any = None,
+    is_start_known: bool = False,
 ) -> Table:
-    """Check a DataFrame or a mapping of columns, and copy what the model needs into arrays.
+    """Check a DataFrame, a mapping of columns or a file, and copy what the model needs into arrays.
 
     `observed` are the keys of `observe`, `inputs` the ODE's input names and `given_inputs` the user's
     `inputs`. Those of `maybe_constants` that match a column are read as one value per group. With
     `starts_at_first_row`, a domain starts at the first row with a time even if nothing is measured there.
     `definitions` are observed if they have a column, `tables` are the inputs whose argument is no time, and
-    `doses` are frames.
+    `doses` are frames. If `is_start_known`, a group may be measured at the start alone.
     """
-    source = Source(data) if long is None else widened(Source(data), long)
+    source, notes = source_of(data, time, [group, *(long[:1] if isinstance(long, Sequence) else ())], "data")
+    source = source if long is None else widened(source, long)
     limits = split_domain(domain)
     from_data = input_columns(inputs, given_inputs)
     apart = [name for name in inputs if name not in from_data]
@@ -71,7 +73,7 @@ def read_table(
     found = roles.found
     if source.size == 0:
         raise InputError("data has no rows. Check any filter that was applied to it.")
-    notes = [*check_shift(source, found[time], group is not None), *roles.notes]
+    notes += [*check_shift(source, found[time], group is not None), *roles.notes]
 
     time_column = source.column(found[time])
     raw_times = read_times(time_column)
@@ -115,7 +117,7 @@ def read_table(
     if starts_at_first_row:
         idle = may_start & ~measured
         np.minimum.at(own[:, 0], groups.codes[idle], all_times[idle])
-    domains = group_domains(limits, axis, own, groups)
+    domains = group_domains(limits, axis, own, groups, is_start_known)
     times = confined(times, domains, rows, limits, axis, source)
 
     columns = {name: source.column(found[name]) for name in from_data}

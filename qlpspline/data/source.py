@@ -1,7 +1,6 @@
 """The caller's data behind one interface: columns by name, and the words that name a place in them."""
 
-import os
-from collections.abc import Callable, Mapping, Set
+from collections.abc import Callable, Mapping, Sequence, Set
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,8 +25,9 @@ class Column(NamedTuple):
 class Source:
     """A table whose named index levels count as columns."""
 
-    def __init__(self, data: Any, where: str = "data") -> None:
-        self.frame = _as_frame(data)
+    def __init__(self, data: Any, where: str = "data", lines: Sequence[int] | None = None) -> None:
+        self.frame, self.lines = _as_frame(data), lines
+        """`lines` are those of its rows in a file."""
         self.index: pd.Index = self.frame.index
         self.size = len(self.index)
         labels = self.frame.columns.tolist()
@@ -51,6 +51,8 @@ class Source:
 
     def row(self, position: int) -> str:
         """A row by its index label, and by its position too where the two differ."""
+        if self.lines is not None:
+            return f"line {self.lines[position]}"
         label = self.index[position : position + 1].tolist()[0]
         if isinstance(label, int) and label == position:
             return f"row {position}"
@@ -106,16 +108,15 @@ def _as_frame(data: Any) -> pd.DataFrame:
         return data
     if isinstance(data, Mapping):
         return _from_mapping(data)
-    if isinstance(data, str | os.PathLike):
-        remedy = "Read the file first, as with pandas.read_csv(path)."
-    elif isinstance(data, pd.Series):
+    if isinstance(data, pd.Series):
         remedy = "Use data.to_frame(name), with the name of the state."
     elif hasattr(data, "to_pandas"):
         remedy = "Use data.to_pandas()."
     else:
         remedy = "Name the columns, as in {'time': t, 'x': x}."
     raise InputTypeError(
-        f"data must be a pandas DataFrame or a mapping of columns, not {type(data).__name__}. {remedy}"
+        "data must be a pandas DataFrame or a mapping of columns, or the path of a file, not "
+        f"{type(data).__name__}. {remedy}"
     )
 
 

@@ -1,5 +1,6 @@
 """Doses, infusions, harvests and resets, as the user states them."""
 
+import os
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -99,7 +100,7 @@ def split_events(given: Any) -> tuple[list[Event], list[Any]]:
     )
     items = [given] if is_one else list(given)
     for item in items:
-        if not (isinstance(item, Event | Mapping) or hasattr(item, "columns")):
+        if not (isinstance(item, Event | Mapping | str | os.PathLike) or hasattr(item, "columns")):
             raise InputTypeError(
                 f"events holds a {type(item).__name__}. Give a list of Event, or a DataFrame of doses."
             )

@@ -77,8 +77,10 @@ class Schedule:
 
     def bound(self, function: VectorFunction, n_states: int) -> ModelFunction:
         """As a function of the free parameters."""
+        # One that comes from the ODE's own function lacks the parameters that only the other texts use.
+        own = slice(function.sizes[1] if isinstance(function, SymbolicFunction) else None)
         return ModelFunction(
-            function, self.slots, self.constants, len(self.layout.varying), np.zeros(n_states, bool)
+            function, self.slots[own], self.constants[own], len(self.layout.varying), np.zeros(n_states, bool)
         )
 
     def jet_of(self, function: VectorFunction, theta: Array) -> Jet:

@@ -17,6 +17,7 @@ from qlpspline.core.function import Array
 from qlpspline.core.integration import lsoda, piecewise
 from qlpspline.core.problem import margin_of
 from qlpspline.equations.events import Doses, Event, read_events, texts_of
+from qlpspline.equations.expressions import compile_text
 from qlpspline.equations.inputs import Input, as_forcing
 from qlpspline.equations.motion import Parameters, Setting, make_schedule
 from qlpspline.equations.schedule import Schedule, event_times, is_before
@@ -44,7 +45,6 @@ def simulate(
     be past."""
     times, events = _times(given), read_events(events, system.states)
     steady = read_steady(initial, system) if isinstance(initial, SteadyState) else None
-    start = np.zeros(0) if steady else np.array(_numbers(initial, system.states, "initial"))
     names = simulated_names(system, initial, events)
     parameters = Parameters(
         names, [-1] * len(names), _numbers(params, names, "params"), Layout(np.zeros(0, bool), 1)
@@ -63,13 +63,8 @@ def simulate(
     schedule = make_schedule(system, parameters, setting)
     if not continuing:
         _require_started(schedule, doses)
-    if steady:
-        with np.errstate(all="ignore"):
-            start = SteadyValues(steady, system, parameters, setting, {}, len(system.states)).at(
-                np.zeros((1, 0))
-            )[0, :, 0]
-        if not np.isfinite(start).all():
-            raise InputError(NONE_REACHED.format("for these params"))
+    with np.errstate(all="ignore"):
+        start = _start(system, steady or initial, parameters, setting, float(grid[0]))
     solver = _Solver(system, schedule, grid)
     size = np.abs(start)
     # A state that starts at zero has no size yet. Guess one, and solve again if that was too large.
@@ -83,11 +78,44 @@ def simulate(
     return times, path[rows]
 
 
+def _start(system: System, initial: Any, parameters: Parameters, setting: Setting, time: float) -> Array:
+    """In text, an input stands for its value at that `time`."""
+    if not (isinstance(initial, SteadyState) or _texts(initial)):
+        return np.array(_numbers(initial, system.states, "initial"))
+    levels = {name: np.array([own[0](time)]) for name, own in setting.inputs.items()}
+    if isinstance(initial, SteadyState):
+        start = SteadyValues(initial, system, parameters, setting, levels, len(system.states)).at(
+            np.zeros((1, 0))
+        )
+        if not np.isfinite(start).all():
+            raise InputError(NONE_REACHED.format("for these params"))
+        return start[0, :, 0]
+    texts = {state: text for state, text in _texts(initial).items() if state in system.states}
+    function = compile_text(
+        texts,
+        states=(),
+        params=parameters.names,
+        inputs=levels,
+        where="initial",
+        definitions=system.vocabulary.definitions,
+    )
+    values = function.values(np.array([time]), np.zeros((1, 0)), parameters.constants, list(levels.values()))[
+        0
+    ]
+    return np.array(_numbers({**initial, **dict(zip(texts, values, strict=True))}, system.states, "initial"))
+
+
+def _texts(initial: Any) -> dict[str, str]:
+    values = (
+        initial.texts if isinstance(initial, SteadyState) else initial if hasattr(initial, "keys") else {}
+    )
+    return {name: value for name, value in values.items() if isinstance(value, str)}
+
+
 def simulated_names(system: System, initial: Any, events: Sequence[Event]) -> tuple[str, ...]:
-    """The ODE's parameters, and those that only the events or a steady state use."""
+    """The ODE's parameters, and those that only the events or the initial values use."""
     names = system.params + new_names(texts_of(events), system.vocabulary, system.params, "")
-    steady = initial.values if isinstance(initial, SteadyState) else {}
-    return names + new_names(steady, system.vocabulary, names, "initial")
+    return names + new_names(_texts(initial), system.vocabulary, names, "initial")
 
 
 def _require_started(schedule: Schedule, doses: Doses | None) -> None:

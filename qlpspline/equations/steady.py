@@ -37,20 +37,23 @@ class SteadyState:
     ----------
     under : mapping, optional
         Inputs and parameters that had other values before the start. The other inputs are held at their
-        values just before it.
+        values just before it. So is the time, unless "t" is given here.
     guess : mapping, optional
         The states from which the system settles. They choose among several stable states, and set any totals
         that the equations conserve. A state that is left out begins at 1, or at 0 if it is part of a total.
+    then : mapping, optional
+        States that are given new values once the system has settled, such as a ligand that is added. Unlike
+        an event, this comes before any measurement at the start. A value may use the settled states.
 
-    A value in either is a number, or an expression in parameters and in columns that are constant within a
-    group.
+    Each value is a number, or an expression in parameters and in columns that are constant within a group.
     """
 
     under: Values | None = None
     guess: Values | None = None
+    then: Values | None = None
 
     def __post_init__(self) -> None:
-        for name in ("under", "guess"):
+        for name in ("under", "guess", "then"):
             given = arguments.mapping(getattr(self, name), f"SteadyState: {name}")
             values = {
                 key: value
@@ -62,14 +65,21 @@ class SteadyState:
 
     @property
     def values(self) -> dict[str, float | str]:
+        """Those that lead to the steady state."""
         return {**(self.under or {}), **(self.guess or {})}
+
+    @property
+    def texts(self) -> dict[str, float | str]:
+        """All values, by words that name them."""
+        return self.values | {f"then {state}": value for state, value in (self.then or {}).items()}
 
 
 def read_steady(given: SteadyState, system: System) -> SteadyState:
     arguments.names(
-        list(given.under or {}), system.params + system.inputs, "parameter or input", "initial: under"
+        list(given.under or {}), (*system.params, *system.inputs, "t"), "parameter or input", "initial: under"
     )
     arguments.names(list(given.guess or {}), system.states, "state", "initial: guess")
+    arguments.names(list(given.then or {}), system.states, "state", "initial: then")
     for name, value in given.values.items():
         used = system.vocabulary.names_in(value, f"initial[{name!r}]")
         if states := [own for own in used if own in system.states]:
@@ -79,6 +89,8 @@ def read_steady(given: SteadyState, system: System) -> SteadyState:
 
 class SteadyValues:
     """A `core.process.Initial`. States beyond the ODE's own are totals, and start at zero."""
+
+    is_steady = True
 
     def __init__(
         self,
@@ -96,13 +108,13 @@ class SteadyValues:
         texts = dict.fromkeys(system.states, 1.0) | dict.fromkeys(system.inputs, 0.0) | steady.values
         self._n_free = len(parameters.layout.varying)
 
-        def bound(texts: Mapping[str, Any]) -> ModelFunction:
+        def bound(texts: Mapping[str, Any], states: Sequence[str] = ()) -> ModelFunction:
             names, definitions = parameters.names, system.vocabulary.definitions
             function = compile_text(
-                texts, states=(), params=names, inputs=constants, where="initial", definitions=definitions
+                texts, states=states, params=names, inputs=constants, where="initial", definitions=definitions
             )
             return ModelFunction(
-                function, parameters.slots, parameters.constants, self._n_free, np.zeros(0, bool)
+                function, parameters.slots, parameters.constants, self._n_free, np.zeros(len(states), bool)
             )
 
         self._own = ModelFunction(
@@ -113,6 +125,8 @@ class SteadyValues:
             np.zeros(len(system.states), bool),
         )
         self.given, self._names = bound(texts), list(texts)
+        self._then = bound(steady.then, system.states) if steady.then else None
+        self._replaced = [system.states.index(state) for state in steady.then or {}]
         self.guessed = [k for k, state in enumerate(system.states) if state in (steady.guess or {})]
         """The states that have a guess, each of which is the same output of `given`."""
         self._under = [(k, self._names.index(name)) for k, name in enumerate(system.params) if name in texts]
@@ -144,6 +158,8 @@ class SteadyValues:
         before = start - margin_of(self._setting.domain)
         forcings = [self._setting.inputs[name][group] for name in system.inputs]
         u: list[Any] = [forcing(before if isinstance(forcing, Input) else start) for forcing in forcings]
+        if "t" in self._names:
+            before = float(given[self._names.index("t"), -1])
         p, by_theta = list(self._own.arguments(free.tolist())), np.zeros((len(system.params), self._n_free))
         for k, slot in enumerate(self._own.slots):
             by_theta[k] = np.arange(self._n_free) == slot
@@ -195,4 +211,10 @@ class SteadyValues:
             if (jet := solved[key]) is None:
                 return found * np.nan
             found[group, :d] = jet
+        if self._then is not None:
+            new = self._then.jet(
+                self._setting.domain[:, 0], found[:, :d, -1], list(table.T), self.group_constants
+            )
+            new[..., d:-1] += new[..., :d] @ found[:, :d, :-1]
+            found[:, self._replaced] = new[..., d:]
         return found

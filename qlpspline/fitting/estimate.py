@@ -214,7 +214,8 @@ class Estimate:
     outcomes: tuple[Outcome, ...] = ()
     """Of each start of the search, the chosen one first and then the best."""
     doubt: str = ""
-    """Why there may be a better optimum: this one was found "once", or few data had to give a "frequency"."""
+    """Why there may be a better optimum: this one was found "once", its start was followed "alone", or few
+    data had to give a "frequency"."""
     marginal: Marginal | None = None
     population: Population | None = None
     drift_pvalue: float = np.nan

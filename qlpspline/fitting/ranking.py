@@ -25,6 +25,8 @@ class Ranking:
     starts: Starts
     paths: list[Path] = field(default_factory=list)
     """In the order of their starts' numbers."""
+    is_cut_short: bool = False
+    """Whether the search ran out of work before it had seen enough."""
 
     @property
     def work(self) -> float:
@@ -76,6 +78,8 @@ class Ranking:
 
     def _doubt(self, best: Path) -> str:
         found = self.times_found(best)
+        if self.is_cut_short and self.n_solved == 1:
+            return "alone"
         # Each gap of the record may have an optimum for an estimated time, and all have had their turn.
         if found == self.n_solved or (self.starts.clocks and len(self.paths) >= self.starts.n_placing):
             return ""

@@ -4,7 +4,8 @@ Starts are followed in rounds of 1, 1, 2, 4, 8, ... Those of one round know only
 and are counted in the order of their numbers, so the answer is the same however many processes share them.
 
 Each path has an allowance of work, lest one that crawls along a valley use up the search. If such a path is
-ahead of all others in the end, it is followed again without one.
+ahead of all others in the end, it is followed again without one. The allowance grows with the problem, but
+once a good fit is in hand, a large problem is searched no longer than a small one.
 """
 
 import sys
@@ -70,33 +71,46 @@ def search(starts: Starts, options: Options) -> Estimate:
     basis = first_basis(problem, starts.survey.rate, DEGREE if options.basis else options.degree or DEGREE)
     require_room(problem, basis)
     allowance = np.inf if wanted == 1 else max(_LEAST_ALLOWANCE, _STEPS_ALLOWED * step_work(problem, basis))
-    budget = allowance * (_PATHS_ALLOWED if starts.is_given else _BLIND_PATHS_ALLOWED)
+    n_allowed = _PATHS_ALLOWED if starts.is_given else _BLIND_PATHS_ALLOWED
+    budget, least_budget = n_allowed * allowance, n_allowed * _LEAST_ALLOWANCE
     maxiter, tol = options.maxiter or MOST_ITERATIONS, options.tol or TOL
     strictness = 1.0 if options.basis is None else _FOR_GIVEN_KNOTS
     ranking, tasks = Ranking(starts), []
 
-    def task(number: int, best: Path | None) -> _Task:
+    def task(number: int, best: Path | None, spent: float) -> _Task:
         start, rival = starts.draw(number, best.estimate if best else None), best.value if best else np.inf
         own = allowance if number else 2 * allowance
-        if best and best.estimate and unexplained(best.estimate.step) < POOR:
-            own = min(own, max(_PATIENCE * best.work, _LEAST_PATIENCE))
+        if best and _is_good(best):
+            patience = min(
+                _PATIENCE * best.work, np.inf if wanted else max(least_budget - spent, _LEAST_ALLOWANCE)
+            )
+            own = min(own, max(patience, _LEAST_PATIENCE))
         tasks.append(_Task(starts, start, basis, maxiter, Goal(tol, strictness, rival), own))
         return tasks[-1]
 
     def paths(progress: Progress) -> Iterator[Path]:
         for numbers in _rounds(wanted or max(MOST_STARTS, starts.n_systematic if starts.clocks else 0)):
-            best = ranking.best
-            yield from _run((task(number, best) for number in numbers), len(numbers), options, progress)
+            best, spent = ranking.best, ranking.work
+            yield from _run(
+                (task(number, best, spent) for number in numbers), len(numbers), options, progress
+            )
 
     with Progress(wanted, options.observer) as progress:
         for path in paths(progress):
             ranking.paths.append(path)
             progress.advance()
-            if wanted is None and (ranking.work > budget or is_enough(starts, ranking)):
+            if wanted is None and is_enough(starts, ranking):
+                break
+            # Another start would take at least as long as the best one did.
+            best = ranking.best
+            if wanted is None and ranking.work > (
+                least_budget - best.work if best and _is_good(best) else budget
+            ):
+                ranking.is_cut_short = True
                 break
         if ranking.paths[leader := ranking.leader].interrupted:
             ranking.paths[leader] = replace(tasks[leader], allowance=np.inf).run(progress.observe)
-        if starts.clocks:
+        if starts.clocks and not (ranking.is_cut_short and ranking.paths[leader].work > _LEAST_ALLOWANCE):
 
             def onward(start: Start, best: Path) -> Path:
                 return _Task(starts, start, basis, maxiter, Goal(tol, strictness, best.value), allowance).run(
@@ -108,6 +122,10 @@ def search(starts: Starts, options: Options) -> Estimate:
     if (estimate := ranking.result()) is None:
         raise FitError
     return estimate
+
+
+def _is_good(best: Path) -> bool:
+    return best.estimate is not None and unexplained(best.estimate.step) < POOR
 
 
 def _rounds(total: int) -> Iterator[range]:

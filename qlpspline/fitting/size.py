@@ -26,6 +26,8 @@ _PER_CALL, _PER_SLOPE = 1.5e-6, 4e-7
 """The work of an integrator's call to the right-hand side, and of each state in it."""
 _RETIMED = 3.0
 """Finding the estimated times, and a grid for them, multiplies the calls of a step by this."""
+_SETTLING_CALLS = 3_000
+"""A steady state costs about as much as this many calls of the right-hand side."""
 _DRIFTING = 4.0
 """The marginal likelihood holds this many times the numbers of a step at a finite compliance."""
 _RESPONSE_COPIES, _SPARSE_FILL = 5, 20
@@ -50,11 +52,14 @@ def step_numbers(problem: Problem, basis: Basis, banded: bool = False) -> float:
     else:
         system = (3 if problem.n_free_initial or banded else 2) * width**2
     columns = problem.values.shape[1] * (2 * sides + (d if problem.observation.function else 0) + 2)
+    columns *= 1 if problem.likelihood is None else 2
     return basis.n_intervals * (jet + response + system) + len(problem.times) * (columns + basis.degree + 1)
 
 
 def step_work(problem: Problem, basis: Basis, relaxed: bool = False) -> float:
     overhead = _OVERHEAD * (_RETIMED if problem.moves else 1.0)
+    if problem.initial is not None and problem.initial.is_steady:
+        overhead += integration_work(problem, _SETTLING_CALLS)
     if problem.is_sparse_in_limit:
         return overhead + _PER_NUMBER * _SPARSE * step_numbers(problem, basis)
     return overhead + _PER_NUMBER * step_numbers(problem, basis, relaxed) * (_RELAXED if relaxed else 1.0)

@@ -69,6 +69,7 @@ def bootstrap(fit: Fit, n: int, kind: str, **running: Any) -> Bootstrap:
     draw = make_sampler(fit, kind)
     n = arguments.count(n, "n", 2)
     require_converged(fit, "The bootstrap")
+    _ = fit.estimate.step  # A fit that was loaded without its function says so once, and not at each refit.
     undetermined = fit.covariance.undetermined[fit.design.shown]
     run = replicate(_Refitter(draw, fit.method != "paper", fit.design.shown), n, **running)
     labels, count = [*fit.design.labels, *fit.design.spec.random], len(undetermined)

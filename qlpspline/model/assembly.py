@@ -174,6 +174,10 @@ def _observation(
     return Observation(function, state, transforms)
 
 
+def is_bounded(problem: Problem) -> bool:
+    return not problem.n_free_initial and bool(np.isfinite(problem.high - problem.low).all())
+
+
 def check_enough(problem: Problem) -> None:
     conditions = problem.n_groups * len(problem.conditions.time) if problem.conditions else 0
     # A random parameter's own values cost one spread, however many groups there are.

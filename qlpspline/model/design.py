@@ -19,7 +19,7 @@ from qlpspline.equations.formulas import untimed_inputs
 from qlpspline.equations.scope import TOTAL, Vocabulary
 from qlpspline.equations.steady import SteadyState, read_steady
 from qlpspline.equations.system import System, new_names
-from qlpspline.model.assembly import assemble, check_enough, given_basis
+from qlpspline.model.assembly import assemble, check_enough, given_basis, is_bounded
 from qlpspline.model.experiment import Experiment, constants_of, make_experiment
 from qlpspline.model.specification import (
     Specification,
@@ -55,7 +55,8 @@ class Design:
         object.__setattr__(self, "labels", tuple(label for own in labels for label in own))
         object.__setattr__(self, "experiment", make_experiment(self.system, self.table, spec, self.explicit))
         object.__setattr__(self, "problem", assemble(self.system, self.table, spec, self.experiment))
-        if not self.explicit:
+        # Where all is bounded, the likelihood may be all that is wanted. A fit checks again.
+        if not (self.explicit or is_bounded(self.problem)):
             check_enough(self.problem)
 
     @property
@@ -118,7 +119,7 @@ def read_design(system: System, data: Any, given: Mapping[str, Any]) -> Design:
     )
     parameters = system.params + new_names(observe, vocabulary, system.params, "observe")
     others = new_names(
-        steady.values if steady else initial, vocabulary, parameters, "initial", inputs_too=True
+        steady.texts if steady else initial, vocabulary, parameters, "initial", inputs_too=True
     )
     others += new_names(in_events, vocabulary, parameters + others, "")
     texts = (*observe.values(), *system.definitions.values(), *noise_texts(given["noise"]).values())
@@ -136,6 +137,7 @@ def read_design(system: System, data: Any, given: Mapping[str, Any]) -> Design:
         tables=untimed_inputs(vocabulary, [*(system.equations or {}).values(), *texts]),
         doses=frames,
         keeps_idle_rows=sums,
+        is_start_known=bool(steady) or len(initial) == len(system.states),
         **layout,
     )
     defined = {name: name for name in table.columns if name in system.definitions and name not in observe}

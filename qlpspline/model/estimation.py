@@ -22,6 +22,7 @@ from qlpspline.fitting.mixed.fit import fit_mixed
 from qlpspline.fitting.paper import PaperStart, fit_paper
 from qlpspline.fitting.size import TooLarge
 from qlpspline.fitting.survey import Survey
+from qlpspline.model.assembly import check_enough
 from qlpspline.model.design import Design
 from qlpspline.model.experiment import likelihood_option
 from qlpspline.model.fit import Fit, check_cov_type, make_fit
@@ -118,6 +119,7 @@ def _rigid_option(design: Design, compliance: Compliance, method: str) -> str:
 def _problem(design: Design, searched: Design, rigid: str) -> Problem:
     """The one whose starts are searched, once the options are known to go together."""
     problem = searched.problem
+    check_enough(design.problem)
     if rigid and design.spec.random:
         raise InputError(f"random cannot be combined with {rigid}. Use the defaults.")
     if rigid not in ("", _MARGINAL) and (option := likelihood_option(design.table, design.spec)):

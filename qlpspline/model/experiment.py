@@ -50,7 +50,6 @@ class Experiment(NamedTuple):
     """The states of those initial values."""
     noise_only: list[str]
     """Those of them that only the noise uses."""
-    is_steady: bool
 
 
 def constants_of(table: Table) -> dict[str, Array]:
@@ -88,7 +87,7 @@ def _scales(table: Table, spec: Specification, explicit: bool) -> list[str | flo
 
 
 def _noise_only(system: System, spec: Specification, vocabulary: Vocabulary, free: list[str]) -> list[str]:
-    starts = spec.steady.values if spec.steady else spec.initial
+    starts = spec.steady.texts if spec.steady else spec.initial
     texts = [*spec.observe.values(), *starts.values(), *texts_of(spec.events).values()]
     used = {*system.params, *(name for text in texts for name in vocabulary.names_in(text, ""))}
     return [
@@ -146,7 +145,6 @@ def make_experiment(system: System, table: Table, spec: Specification, explicit:
         unnamed,
         tuple(lacking) if starts else (),
         _noise_only(system, spec, vocabulary, list(free)) if scales else [],
-        spec.steady is not None,
     )
 
 

@@ -149,7 +149,7 @@ def _bounds_and_priors(
 def _check_first_rows(problem: Problem, table: Table, experiment: Experiment) -> None:
     """At known initial values, a mean or a scale may be zero whatever the parameters."""
     rows = np.flatnonzero(problem.is_at_start)
-    if not len(rows) or problem.initial is None or problem.likelihood is None or experiment.is_steady:
+    if not len(rows) or problem.initial is None or problem.likelihood is None or problem.initial.is_steady:
         return
     theta, group, times = experiment.schedule.generic(), problem.group[rows], problem.times[rows, None]
     states = np.full((len(rows), 1, problem.n_states), 0.7)

@@ -168,6 +168,11 @@ def _other_optima(fit: Fit) -> Iterator[str]:
             f"best ended {abs(second.deviance - best.deviance) / 2:.3g} lower in log-likelihood. There may "
             "be a better one: look at starts, and give a higher n_starts."
         )
+    if estimate.doubt == "alone":
+        yield (
+            "Each start takes long for this model, so only one was followed to its end. There may be a "
+            "better optimum: give n_starts to try more."
+        )
     if estimate.doubt == "frequency":
         yield (
             "So few data leave an unknown frequency with many optima, and this may not be the best one. Look "

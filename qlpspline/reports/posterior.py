@@ -30,9 +30,12 @@ class NotedFrame(pd.DataFrame):
         )
         return "\n".join([self._rounded().to_string(), *[""] * bool(self.notes), *notes])
 
-    def _repr_html_(self) -> Any:
+    def as_html(self) -> str:
         notes = "".join(f"<p>[{k}] {html.escape(text)}</p>" for k, text in enumerate(self.notes, 1))
         return f'<div class="tex2jax_ignore mathjax_ignore">{self._rounded().to_html()}{notes}</div>'
+
+    def _repr_html_(self) -> Any:
+        return self.as_html()
 
 
 def summarise(found: Sample, alpha: float) -> NotedFrame:

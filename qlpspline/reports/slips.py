@@ -15,6 +15,7 @@ from qlpspline.core.process import Initial
 from qlpspline.core.step import Step
 from qlpspline.equations.system import system_from_text
 from qlpspline.fitting.noise import mean_squares
+from qlpspline.fitting.size import step_work
 from qlpspline.model.design import Design
 from qlpspline.model.estimation import fit_by_default
 from qlpspline.model.experiment import known_times
@@ -25,6 +26,8 @@ _SUSPECT = 0.2
 """With a higher p-value for drift the residuals show no pattern, so no known start is tested."""
 _CONTRADICTED, _MOST_TESTED = 1e-4, 8
 """The p-value below which the data contradict a known start; and how many are tested, at a step each."""
+_MOST_STEP_WORK = 0.05
+"""Where a step costs more, the checks that take several steps or a second fit would be a long wait."""
 _SPOILED = 0.5
 """A start is to blame if setting it free removes this share of the sum of squares."""
 _NUDGE = 0.01
@@ -40,13 +43,9 @@ def warnings(fit: Fit) -> Iterator[str]:
 
 def remarks(fit: Fit) -> Iterator[str]:
     yield from fit.design.table.remarks
-    for check in (
-        _contradicted_start,
-        _definition_as_equation,
-        _idle_definitions,
-        _negative_base,
-        _later_events,
-    ):
+    is_small = step_work(fit.estimate.problem, fit.estimate.basis) < _MOST_STEP_WORK
+    costly = (_contradicted_start, _definition_as_equation) if is_small else ()
+    for check in (*costly, _idle_definitions, _negative_base, _later_events):
         yield from check(fit)
 
 
@@ -151,6 +150,8 @@ def start_at_rest(fit: Fit) -> Iterator[str]:
 
 class _AllBut:
     """The other known initial values."""
+
+    is_steady = False
 
     def __init__(self, initial: Initial, state: int) -> None:
         self._initial, self._kept = initial, initial.states != state

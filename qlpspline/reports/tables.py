@@ -6,7 +6,7 @@ import io
 import re
 import textwrap
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from statsmodels.iolib.summary import Summary
@@ -22,6 +22,14 @@ _GREEK = {
     for letter in "αβγδεζηθικλμνξπρστυφχψω"
 }
 _GREEK |= {letter: _GREEK[letter.lower()].title() for letter in "ΓΔΘΛΞΠΣΦΨΩ"}
+_SIGNS = {
+    "−": "-", "±": r"\pm", "×": r"\times", "·": r"\cdot", "⋅": r"\cdot", "≤": r"\leq", "≥": r"\geq",
+    "∞": r"\infty", "′": r"{}'", "√": r"\surd", "→": r"\to", "µ": r"\mu",
+}  # fmt: skip
+_LATIN = re.compile(
+    "[AEIOUaeiou][\u0300-\u0302\u0308]|[ANOano]\u0303|[Aa]\u030a|[CScs]\u0327|[CENRSZcenrsz][\u0301\u030c]"
+)
+"""The accented letters that LaTeX's default fonts can make."""
 _LATEX = str.maketrans(
     {
         **{letter: rf"\ensuremath{{\{name}}}" for letter, name in _GREEK.items()},
@@ -34,8 +42,24 @@ _LATEX = str.maketrans(
         "<": r"\textless{}",
         ">": r"\textgreater{}",
         "|": r"\textbar{}",
+        **{sign: rf"\ensuremath{{{name}}}" for sign, name in _SIGNS.items()},
+        **{digit: rf"\textsubscript{{{k}}}" for k, digit in enumerate("₀₁₂₃₄₅₆₇₈₉")},
+        **{digit: rf"\textsuperscript{{{k}}}" for k, digit in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
+        **dict.fromkeys("‘’", "'"),
+        "–": "--",
+        "—": "---",
     }
 )
+
+
+def _latex(text: str) -> str:
+    """pdfLaTeX stops at a character that its fonts lack, so such a one is shown by its code."""
+    return "".join(
+        sign
+        if sign.isascii() or _LATIN.fullmatch(unicodedata.normalize("NFD", sign)) or sign in "ßøØæÆœŒłŁ°"
+        else f"<U+{ord(sign):04X}>".translate(_LATEX)
+        for sign in unicodedata.normalize("NFC", text).translate(_LATEX)
+    )
 
 
 def _one_line(text: str) -> str:
@@ -56,6 +80,15 @@ def _wrap(label: str, text: str, width: int) -> list[str]:
     return textwrap.wrap(
         text, width, initial_indent=label, subsequent_indent=" " * len(label), break_on_hyphens=False
     )
+
+
+def equations_as_html(sides: Mapping[str, str]) -> str:
+    cells = [(html.escape(left), html.escape(right)) for left, right in sides.items()]
+    rows = [
+        f'<tr><th>{left}</th><td style="text-align: left">= <code>{right}</code></td></tr>'
+        for left, right in cells
+    ]
+    return "\n".join([f'<table class="{_NO_MATH}">', *rows, "</table>"])
 
 
 class TextTable(SimpleTable):
@@ -130,7 +163,7 @@ class TextTable(SimpleTable):
         sides = "".join("l" if self._is_label(column) else "r" for column in range(self.n_columns))
         lines = [rf"\begin{{tabular}}{{{sides}}}", r"\toprule"]
         for position, row in enumerate(self.cells):
-            cells = [f"${c}$" if re.fullmatch(r"-[\d.]+", c) else c.translate(_LATEX) for c in row]
+            cells = [f"${c}$" if re.fullmatch(r"-[\d.]+", c) else _latex(c) for c in row]
             if len(row) < self.n_columns:
                 cells[1] = rf"\multicolumn{{{self.n_columns - 1}}}{{p{{0.6\linewidth}}}}{{{cells[1]}}}"
             lines.append(" & ".join(cells) + r" \\")
@@ -173,7 +206,7 @@ class TextSummary(Summary):
         return "\n".join(parts)
 
     def as_latex(self) -> str:
-        paragraphs = [r"\noindent " + paragraph.translate(_LATEX) for paragraph in self._paragraphs()]
+        paragraphs = [r"\noindent " + _latex(paragraph) for paragraph in self._paragraphs()]
         return "\n\n".join([*(table.as_latex_tabular() for table in self.tables), *paragraphs])
 
     def as_csv(self) -> str:

@@ -121,6 +121,8 @@ def _write_population(estimate: Estimate) -> Json | None:
 def _read_population(saved: Json, design: Design, inverse: Inverse) -> tuple[Problem, Population | None]:
     problem, r = design.problem, len(design.spec.random)
     if problem.random is None:
+        if saved is not None:
+            raise ValueError("it has a population, and no random parameters")
         return problem, None
     population = Population(
         covariance=floats(saved, "covariance", r, r, finite=True),

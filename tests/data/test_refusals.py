@@ -89,8 +89,8 @@ def test_a_likely_shift_is_noted(read, pelts):
 
 
 def test_containers(read, pelts):
-    with pytest.raises(InputTypeError, match="read_csv"):
-        read("pelts.csv")
+    with pytest.raises(InputTypeError, match="or the path of a file"):
+        read([1, 2])
     with pytest.raises(InputTypeError, match="Name the columns"):
         read(pelts.to_numpy())
     with pytest.raises(InputError, match="more than one column is named 'hare'"):

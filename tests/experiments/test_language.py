@@ -172,6 +172,45 @@ def test_the_guess_picks_a_steady_state(guess, reached):
     np.testing.assert_allclose(path["x"], reached, atol=1e-9)
 
 
+def test_a_steady_state_that_is_then_disturbed():
+    def curve(made, lost, kept):
+        return made / lost * (1 + (kept - 1) * np.exp(-lost * T))
+
+    truth, ode = {"made": 6, "lost": 0.3, "kept": 0.2}, qp.ODE({"x": "made - lost*x"})
+    y, start = noisy(curve(**truth), 0.2), qp.SteadyState(then={"x": "kept*x"})
+    assert_least_squares(qp.QLPSpline(ode, {"time": T, "x": y}, initial=start).fit(), curve, y, truth)
+
+
+def test_a_steady_state_before_a_switch_in_time():
+    ode, start = qp.ODE({"x": "ifelse(t < 0, 3, 1) - x"}), qp.SteadyState({"t": -1})
+    np.testing.assert_allclose(ode.simulate([0, 1], start, {})["x"], [3, 1 + 2 / np.e], rtol=1e-7)
+
+
+def test_a_dose_response_at_steady_state():
+    def curve(top, half):
+        return top * doses / (half + doses)
+
+    doses, truth = np.geomspace(0.1, 30, 8), {"top": 5, "half": 2}
+    y, ode = noisy(curve(**truth), 0.1), qp.ODE({"x": "dose*(top - x) - half*x"}, inputs=["dose"])
+    data = {"well": range(8), "time": np.zeros(8), "dose": doses, "x": y}
+    results = qp.QLPSpline(ode, data, group="well", initial=qp.SteadyState()).fit()
+    assert_least_squares(results, curve, y, truth)
+
+
+def test_a_simulation_starts_from_text():
+    path = qp.ODE({"x": "-k*x"}).simulate([0, 1], {"x": "dose/2"}, {"k": 1, "dose": 6})
+    np.testing.assert_allclose(path["x"], [3, 3 / np.e], rtol=1e-7)
+
+
+def test_a_switch_in_time_beside_a_parameter_that_only_scales():
+    def curve(k, gain):
+        return gain * np.exp(-k * np.maximum(T - 2, 0))
+
+    y, ode = noisy(curve(0.3, 5), 0.1), qp.ODE({"x": "-k*x*(t > 2)"})
+    model = qp.QLPSpline(ode, {"time": T, "y": y}, initial={"x": 1}, observe={"y": "gain*x"})
+    assert_least_squares(model.fit(), curve, y, {"k": 0.3, "gain": 5})
+
+
 def test_a_long_table_with_repeats():
     ode = qp.ODE({"ester": "-k1*ester", "acid": "k1*ester - k2*acid"})
     wide = noisy(ode.simulate(np.repeat([0, 2, 4, 8, 16, 32], 2), [20, 0], {"k1": 0.2, "k2": 0.03}), 0.3)

@@ -221,7 +221,7 @@ def test_the_gradient_is_that_of_the_likelihood(correction):
     for gradient, move in zip(
         mode.model().gradient, np.diag(1e-2 / np.sqrt(mode.model().diagonal)), strict=True
     ):
-        up, down = (likelihood.near(mode, psi + sign * move).value for sign in (1, -1))
+        up, down = (mode.near(psi + sign * move).value for sign in (1, -1))
         assert gradient * move.sum() == pytest.approx((up - down) / 4, abs=2e-5)
 
 

@@ -3,6 +3,8 @@
 import csv
 import io
 import re
+import shutil
+import subprocess
 from html.parser import HTMLParser
 
 import numpy as np
@@ -142,6 +144,23 @@ def test_names_stay_text_in_latex(odd_summary):
     for sides, body in tables:
         lines = [line for line in body.splitlines() if line.endswith(r"\\") and "multicolumn" not in line]
         assert {line.count(" & ") + 1 for line in lines} == {len(sides)}
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="LaTeX is not installed.")
+def test_the_latex_compiles(odd_summary, tmp_path):
+    frame, _ = grouped(["µg/L ≥ 5 °C", "Ødegård", "試料", "x₂ − 1"])
+    body = odd_summary.as_latex() + fit_grouped(frame).summary().as_latex()
+    page = r"\documentclass{article}\usepackage{booktabs}\begin{document}" + body + r"\end{document}"
+    (tmp_path / "page.tex").write_text(page, encoding="utf-8")
+    command = ["pdflatex", "-interaction=nonstopmode", "-no-shell-escape", "page.tex"]
+    ended = subprocess.run(command, cwd=tmp_path, capture_output=True, check=False)
+    assert ended.returncode == 0, ended.stdout[-2000:]
+
+
+def test_a_notebook_shows_results_and_equations_as_tables():
+    results = fits()[0]
+    assert results._repr_html_() == results.summary().as_html()
+    assert "-k*x*(t<2)" in Page(qp.ODE({"x": "-k*x*(t<2)"})._repr_html_()).texts
 
 
 def test_names_stay_text_in_csv(odd_summary):

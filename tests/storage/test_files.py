@@ -123,8 +123,8 @@ def test_reported_numbers_are_read_and_not_recomputed():
 
 def test_an_unknown_option_is_refused_by_name():
     document = saved()
-    document["options"]["family"] = "poisson"
-    with pytest.raises(qp.InputError, match=r"option 'family'.*Upgrade"):
+    document["options"]["delays"] = {"hare": 1}
+    with pytest.raises(qp.InputError, match=r"option 'delays'.*Upgrade"):
         load_text(signed(document))
 
 

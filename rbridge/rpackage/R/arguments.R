@@ -52,6 +52,13 @@ on_rows <- function(f, states, params, inputs) {
   }
 }
 
+is_path <- function(data) is.character(data) && length(data) == 1 && is.null(dim(data))
+
+# The columns of `labels` name groups or quantities, so they are not read as decimals.
+read_data <- function(path, time, labels) {
+  py_call("rbridge._arguments.read_data", path, if (is_path(time)) time, I(as.character(labels)))
+}
+
 # One data frame, and the names of its time and group columns.
 as_table <- function(data, time, group, states) {
   named_time <- is.character(time) && length(time) == 1

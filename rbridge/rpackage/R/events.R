@@ -12,6 +12,7 @@
 #' @param under Inputs and parameters that had other values before the start, as named numbers or formulas.
 #' @param guess The states from which the system settles. They choose among several stable states, and set any
 #'   totals that the equations conserve.
+#' @param then States that are given new values once the system has settled, before any measurement at the start.
 #' @return A list for [qlpspline()] or [solve_ode()].
 #' @examples
 #' solve_ode(x ~ -k * x, 0:6, c(x = 0), c(k = 0.3), events = event(c(0, 3), add = c(x = 10)))
@@ -27,8 +28,9 @@ event <- function(time, add = NULL, set = NULL, duration = 0) {
 
 #' @rdname event
 #' @export
-steady_state <- function(under = NULL, guess = NULL) {
-  structure(list(under = expressions(under, "under"), guess = expressions(guess, "guess")), class = "qlpspline_steady")
+steady_state <- function(under = NULL, guess = NULL, then = NULL) {
+  parts <- list(under = under, guess = guess, then = then)
+  structure(Map(expressions, parts, names(parts)), class = "qlpspline_steady")
 }
 
 is_steady <- function(initial) inherits(initial, "qlpspline_steady")
@@ -42,6 +44,7 @@ events_for_python <- function(events) {
   if (is.data.frame(events) || inherits(events, "qlpspline_event")) events <- list(events)
   unname(lapply(events, function(own) {
     if (is.data.frame(own)) return(plain_columns(own))
+    if (is_path(own)) return(own)
     if (!inherits(own, "qlpspline_event")) input_error("events must be an event(), a data frame of doses, or a list of those.")
     c(unclass(own)["time"], given(unclass(own)[-1]))
   }))

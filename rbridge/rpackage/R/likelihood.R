@@ -19,11 +19,14 @@ family_names <- function(family) {
 #' Evaluates the likelihood of a fit's model, on the solution of its ODE. Whatever `params` leaves out, such as a
 #' standard deviation or an initial value, is at its best. Priors play no part.
 #'
-#' @param fit A fit from [qlpspline()].
+#' @param fit A fit from [qlpspline()], or a problem from [read_petab()].
 #' @param params Values of some or all of the parameters, as for `start_params`.
 #' @return One number, which is `-Inf` where the ODE has no solution.
 #' @examples
 #' fit <- qlpspline(demand ~ k * (top - demand), BOD, time = "Time")
 #' loglike(fit, c(k = 0.4, top = 20))
 #' @export
-loglike <- function(fit, params) py_method("loglike", saved(fit), params)
+loglike <- function(fit, params) {
+  if (inherits(fit, "qlpspline_petab")) return(py_call("rbridge._formats.loglike", fit$path, params))
+  py_method("loglike", saved(fit), params)
+}

@@ -7,8 +7,9 @@
 #'   such as `c(x = "-k * x")`, a `function(t, state, parms)` as for deSolve, or a
 #'   `function(times, x, p, more)` as for CollocInfer. In formulas and strings `t` is time, and every name
 #'   that is not a state or an input is a parameter. They are parsed as mathematics, and never run as R code.
-#'   See the section on functions.
-#' @param data A data frame or matrix with a column for each observed quantity, or CollocInfer's
+#'   See the section on functions. A problem from [read_petab()] brings its data and options with it.
+#' @param data A data frame or matrix with a column for each observed quantity, the path of a CSV, TSV or
+#'   Excel file, or CollocInfer's
 #'   array of times by replicates by states. `NA` means not measured, and a state without a column
 #'   is hidden.
 #' @param time The name of the time column, or the times themselves: numbers, `Date`, `POSIXct` or
@@ -55,7 +56,7 @@
 #' @param more The fourth argument of a `function(times, x, p, more)`.
 #' @param define Formulas or named strings for expressions that the other formulas use by name, as in
 #'   `force ~ beta * I / N`. [predict.qlpspline()] returns them too.
-#' @param events An [event()], a data frame of doses, or a list of those. The data frame has the time column,
+#' @param events An [event()], a data frame of doses or the path of one, or a list of those. The data frame has the time column,
 #'   any group column, a column of amounts for each state that is dosed, and perhaps `duration`.
 #' @param long For data with a row for each measurement, two names: the column that says what was measured, and
 #'   the column of values.
@@ -115,6 +116,10 @@ qlpspline <- function(equations, data, time = "time", start_params = NULL, state
   if (...length() && !all(nzchar(c(...names(), "")[seq_len(...length())]))) {
     input_error("qlpspline: there are too many arguments without names.")
   }
+  if (inherits(equations, "qlpspline_petab")) {
+    stated <- intersect(names(match.call()), names(formals())[-1])
+    return(fit_petab(equations, c(mget(stated), list(...)), match.call()))
+  }
   if (!is.null(group) && !(is.character(group) && length(group) == 1)) {
     input_error("group must be the name of a column, as in group = \"Subject\".")
   }
@@ -124,6 +129,7 @@ qlpspline <- function(equations, data, time = "time", start_params = NULL, state
     equations <- lapply(right_sides(equations), as_text)
     refuse_for_text(states, more)
   }
+  if (is_path(data)) data <- read_data(data, time, c(group, long[1]))
   table <- as_table(data, time, group, if (is.function(equations)) states else names(equations))
   if (any(all.vars(substitute(weights)) %in% names(table$data))) {
     weights <- eval(substitute(weights), table$data, parent.frame())

@@ -14,14 +14,19 @@ installed_from <- normalizePath(file.path("..", ".."), mustWork = FALSE)
 #' @param source The folder of a clone of qlpspline, or a git URL that starts with `git+`. By default, the
 #'   clone from which this package was installed, or else the working directory.
 #' @param python The Python from which to make the virtual environment. By default, one on the `PATH`.
+#' @param extras Optional parts to install too: `"petab"` for [read_sbml()] and [read_petab()].
 #' @return The path of the Python that has the package, invisibly.
 #' @examples
 #' \dontrun{
 #' setup_python()
 #' }
 #' @export
-setup_python <- function(source = NULL, python = NULL) {
+setup_python <- function(source = NULL, python = NULL, extras = NULL) {
   source <- python_source(source)
+  if (length(extras)) {
+    extra <- paste0("[", one_of(extras, "petab", "extras"), "]")
+    source <- if (startsWith(source, "git+")) paste0("qlpspline", extra, " @ ", source) else paste0(source, extra)
+  }
   if (!is.null(python) && !(is.character(python) && length(python) == 1)) input_error("python must be one path.")
   target <- if (is.null(python)) users_python()
   if (!nzchar(system.file(package = "reticulate"))) {

@@ -44,11 +44,11 @@ simulate.qlpspline <- function(object, nsim = 1, seed = NULL, kind = c("parametr
 #'
 #' Integrates equations, or those of a fit, from `initial` at the first of `times`.
 #'
-#' @param equations As for [qlpspline()], or a fit from that or from [profile_ode()]. A fit supplies whatever
+#' @param equations As for [qlpspline()], a model from [read_sbml()], or a fit from [qlpspline()] or [profile_ode()]. A fit supplies whatever
 #'   is left out below: its estimates, its inputs, and its states at the first time.
 #' @param times Increasing times, or decreasing ones to solve backward. For a fit, times like its data's.
 #' @param initial,params Named values of the states at the first time, and of the parameters. A function gets
-#'   them in the order given. `initial` may be a [steady_state()].
+#'   them in the order given. `initial` may be a [steady_state()], or for formulas hold expressions in the parameters.
 #' @param inputs A named list of numbers, functions of time, or tables of times and values, as for [qlpspline()].
 #' @param more The fourth argument of a `function(times, x, p, more)`.
 #' @param group For a fit with groups, the label of one.
@@ -61,9 +61,19 @@ simulate.qlpspline <- function(object, nsim = 1, seed = NULL, kind = c("parametr
 #' @export
 solve_ode <- function(equations, times, initial = NULL, params = NULL, inputs = NULL, more = NULL, group = NULL,
                       define = NULL, events = NULL) {
+  if (inherits(equations, "qlpspline_sbml")) {
+    model <- equations
+    if (!is.null(define)) input_error("An SBML model has its own definitions. Leave define out.")
+    if (!is_steady(initial)) initial <- utils::modifyList(model$initial, expressions(initial, "initial"))
+    params <- utils::modifyList(as.list(model$params), as.list(named_numbers(params, "params")))
+    events <- c(model$events, if (is.data.frame(events) || inherits(events, "qlpspline_event")) list(events) else events)
+    return(solve_ode(model$equations, times, initial, unlist(params), inputs, more, group, model$define, events))
+  }
   is_fit <- inherits(equations, c("qlpspline", "ode_profile"))
-  steady <- if (is_steady(initial)) initial_for_python(initial)
-  initial <- if (is.null(steady)) initial
+  has_text <- !is_fit && !is.function(own_function(equations)) &&
+    (inherits(initial, "formula") || !all(vapply(as.list(initial), is.numeric, NA)))
+  stated <- if (is_steady(initial) || has_text) initial_for_python(initial)
+  initial <- if (is.null(stated)) initial
   initial <- named_numbers(initial, "initial", if (is_fit) colnames(rbind(equations$initial)) else names(initial), "state")
   events <- events_for_python(events)
   params <- named_numbers(params, "params")
@@ -75,7 +85,7 @@ solve_ode <- function(equations, times, initial = NULL, params = NULL, inputs = 
   if (inherits(equations, "qlpspline")) {
     fit <- equations
     curves <- py_call(
-      "rbridge._solve.solve_fit", saved(fit), times, c(steady, initial), params, tag_inputs(inputs), group_label(group), events
+      "rbridge._solve.solve_fit", saved(fit), times, c(stated, initial), params, tag_inputs(inputs), group_label(group), events
     )
     return(curves_frame(curves, fit$labels))
   }
@@ -90,7 +100,7 @@ solve_ode <- function(equations, times, initial = NULL, params = NULL, inputs = 
     params <- replace(c(fit$coefficients, fit$fixed)[fit$params], names(params), params)
   }
   ode <- ode_to_solve(own_function(equations), more, initial, params, inputs, times, define)
-  values <- py_call("rbridge._solve.solve", ode$ode, times, c(steady, initial), params, tag_inputs(ode$inputs), events)
+  values <- py_call("rbridge._solve.solve", ode$ode, times, c(stated, initial), params, tag_inputs(ode$inputs), events)
   list2DF(c(stats::setNames(list(times), time), values))
 }
 

@@ -7,7 +7,7 @@
 \usage{
 event(time, add = NULL, set = NULL, duration = 0)
 
-steady_state(under = NULL, guess = NULL)
+steady_state(under = NULL, guess = NULL, then = NULL)
 }
 \arguments{
 \item{time}{Numbers or dates, or a one-sided formula or a string in parameters and in columns that are
@@ -22,6 +22,8 @@ formulas such as \code{x ~ -share * x}.}
 
 \item{guess}{The states from which the system settles. They choose among several stable states, and set any
 totals that the equations conserve.}
+
+\item{then}{States that are given new values once the system has settled, before any measurement at the start.}
 }
 \value{
 A list for \code{\link[=qlpspline]{qlpspline()}} or \code{\link[=solve_ode]{solve_ode()}}.

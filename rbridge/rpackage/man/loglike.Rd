@@ -7,7 +7,7 @@
 loglike(fit, params)
 }
 \arguments{
-\item{fit}{A fit from \code{\link[=qlpspline]{qlpspline()}}.}
+\item{fit}{A fit from \code{\link[=qlpspline]{qlpspline()}}, or a problem from \code{\link[=read_petab]{read_petab()}}.}
 
 \item{params}{Values of some or all of the parameters, as for \code{start_params}.}
 }

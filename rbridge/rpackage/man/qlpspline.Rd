@@ -56,9 +56,10 @@ qlpspline(
 such as \code{c(x = "-k * x")}, a \verb{function(t, state, parms)} as for deSolve, or a
 \verb{function(times, x, p, more)} as for CollocInfer. In formulas and strings \code{t} is time, and every name
 that is not a state or an input is a parameter. They are parsed as mathematics, and never run as R code.
-See the section on functions.}
+See the section on functions. A problem from \code{\link[=read_petab]{read_petab()}} brings its data and options with it.}
 
-\item{data}{A data frame or matrix with a column for each observed quantity, or CollocInfer's
+\item{data}{A data frame or matrix with a column for each observed quantity, the path of a CSV, TSV or
+Excel file, or CollocInfer's
 array of times by replicates by states. \code{NA} means not measured, and a state without a column
 is hidden.}
 
@@ -147,7 +148,7 @@ R functions run only in one.}
 \item{define}{Formulas or named strings for expressions that the other formulas use by name, as in
 \code{force ~ beta * I / N}. \code{\link[=predict.qlpspline]{predict.qlpspline()}} returns them too.}
 
-\item{events}{An \code{\link[=event]{event()}}, a data frame of doses, or a list of those. The data frame has the time column,
+\item{events}{An \code{\link[=event]{event()}}, a data frame of doses or the path of one, or a list of those. The data frame has the time column,
 any group column, a column of amounts for each state that is dosed, and perhaps \code{duration}.}
 
 \item{long}{For data with a row for each measurement, two names: the column that says what was measured, and

@@ -4,13 +4,15 @@
 \alias{setup_python}
 \title{Set up the Python side}
 \usage{
-setup_python(source = NULL, python = NULL)
+setup_python(source = NULL, python = NULL, extras = NULL)
 }
 \arguments{
 \item{source}{The folder of a clone of qlpspline, or a git URL that starts with \verb{git+}. By default, the
 clone from which this package was installed, or else the working directory.}
 
 \item{python}{The Python from which to make the virtual environment. By default, one on the \code{PATH}.}
+
+\item{extras}{Optional parts to install too: \code{"petab"} for \code{\link[=read_sbml]{read_sbml()}} and \code{\link[=read_petab]{read_petab()}}.}
 }
 \value{
 The path of the Python that has the package, invisibly.

@@ -17,13 +17,13 @@ solve_ode(
 )
 }
 \arguments{
-\item{equations}{As for \code{\link[=qlpspline]{qlpspline()}}, or a fit from that or from \code{\link[=profile_ode]{profile_ode()}}. A fit supplies whatever
+\item{equations}{As for \code{\link[=qlpspline]{qlpspline()}}, a model from \code{\link[=read_sbml]{read_sbml()}}, or a fit from \code{\link[=qlpspline]{qlpspline()}} or \code{\link[=profile_ode]{profile_ode()}}. A fit supplies whatever
 is left out below: its estimates, its inputs, and its states at the first time.}
 
 \item{times}{Increasing times, or decreasing ones to solve backward. For a fit, times like its data's.}
 
 \item{initial, params}{Named values of the states at the first time, and of the parameters. A function gets
-them in the order given. \code{initial} may be a \code{\link[=steady_state]{steady_state()}}.}
+them in the order given. \code{initial} may be a \code{\link[=steady_state]{steady_state()}}, or for formulas hold expressions in the parameters.}
 
 \item{inputs}{A named list of numbers, functions of time, or tables of times and values, as for \code{\link[=qlpspline]{qlpspline()}}.}
 

@@ -1,0 +1,1 @@
+"""PEtab problems of version 1."""

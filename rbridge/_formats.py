@@ -1,0 +1,32 @@
+"""`read_sbml()` and `read_petab()` in R: what Python's readers found, as R's arguments."""
+
+from dataclasses import asdict
+from typing import Any
+
+from qlpspline import ODE, Event, SteadyState, read_petab, read_sbml
+
+
+def sbml(path: str) -> dict[str, Any]:
+    ode, initial, params, events = read_sbml(path)
+    return _equations(ode) | {"initial": initial, "params": params, "events": _events(events)}
+
+
+def petab(path: str) -> dict[str, Any]:
+    problem = read_petab(path)
+    options = _equations(problem.ode) | problem.options
+    options |= {"data": problem.data, "params": problem.ode.params}
+    if isinstance(options["initial"], SteadyState):
+        options["steady"] = asdict(options.pop("initial"))
+    return {"nominal": problem.nominal, "arguments": options | {"events": _events(options.get("events", []))}}
+
+
+def loglike(path: str, params: Any) -> float:
+    return read_petab(path).model.loglike(params)
+
+
+def _equations(ode: ODE) -> dict[str, Any]:
+    return {"equations": ode.equations, "define": ode.definitions}
+
+
+def _events(events: list[Event]) -> list[dict[str, Any]]:
+    return [{"time": event.time, "set": event.set} for event in events]

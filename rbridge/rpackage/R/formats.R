@@ -1,0 +1,54 @@
+#' Read an SBML model or a PEtab problem
+#'
+#' Both need Python's extra `petab`, which `setup_python(extras = "petab")` installs. What cannot be
+#' translated, such as a delay or an algebraic rule, is refused by name.
+#'
+#' @param path The name of an SBML file; or of a PEtab problem's YAML file, or the folder that holds it.
+#' @return `read_sbml()` gives a list of `equations`, `define`, `initial`, `params` and `events`. Pass it whole
+#'   to [solve_ode()], or its parts to [qlpspline()].
+#'
+#'   `read_petab()` gives a problem with the `nominal` values, on the linear scale, and the `arguments` that state
+#'   it. `qlpspline(problem)` fits it from those values, and any further argument replaces the problem's own.
+#'   [loglike()] takes the problem too, and reads its files again.
+#' @examples
+#' \dontrun{
+#' solve_ode(read_sbml("model.xml"), 0:10)
+#' problem <- read_petab("problem.yaml")
+#' loglike(problem, problem$nominal)
+#' summary(qlpspline(problem))
+#' }
+#' @export
+read_sbml <- function(path) {
+  model <- py_call("rbridge._formats.sbml", path)
+  model$events <- lapply(model$events, do.call, what = event)
+  structure(model, class = "qlpspline_sbml")
+}
+
+#' @rdname read_sbml
+#' @export
+read_petab <- function(path) {
+  problem <- py_call("rbridge._formats.petab", path)
+  arguments <- problem$arguments
+  arguments$events <- lapply(arguments$events, do.call, what = event)
+  if (!is.null(arguments[["steady"]])) arguments$initial <- do.call(steady_state, arguments$steady)
+  arguments$steady <- NULL
+  structure(list(nominal = problem$nominal, arguments = given(arguments), path = normalizePath(path)), class = "qlpspline_petab")
+}
+
+#' @export
+print.qlpspline_petab <- function(x, ...) {
+  check_dots("print")
+  cat("A PEtab problem with ", length(x$arguments$equations), " states and ", length(x$arguments$observe),
+      " observables. The nominal values are\n", sep = "")
+  print(x$nominal)
+  invisible(x)
+}
+
+# `changes` are the other arguments of the user's `call`.
+fit_petab <- function(problem, changes, call) {
+  arguments <- c(problem$arguments, list(start_params = problem$nominal))
+  arguments[names(changes)] <- changes
+  fit <- do.call(qlpspline, arguments)
+  fit$call <- call
+  fit
+}

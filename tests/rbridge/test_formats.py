@@ -1,0 +1,28 @@
+"""SBML and PEtab from R, against Python's numbers."""
+
+import numpy as np
+import pytest
+
+import rbridge
+from tests.formats.files import turnover
+from tests.formats.test_petab import SCATTER, course, problem
+
+
+def test_a_model_is_solved(tmp_path):
+    path = turnover().event("time > 1.5", A="0").save(tmp_path)
+    found = rbridge.run_r(
+        f"qlpspline::solve_ode(qlpspline::read_sbml('{path}'), 0:2, params = c(made = 2))$A"
+    )
+    np.testing.assert_allclose(found, -2 * np.expm1([0, -1, -0.5]), rtol=1e-6)
+
+
+def test_a_problem_is_fitted(tmp_path):
+    rows = {"preequilibrationConditionId": "rest"}
+    read, _ = problem(tmp_path, course(3, 0.8, 3.75) + 0.1 * SCATTER, rows=rows)
+    rbridge.run_r(f"library(qlpspline); problem <- read_petab('{tmp_path}')")
+    expected = read.model.fit(read.nominal).params
+    np.testing.assert_allclose(rbridge.run_r("unname(coef(qlpspline(problem)))"), expected, rtol=1e-6)
+    assert rbridge.run_r("loglike(problem, problem$nominal)") == pytest.approx(
+        read.model.loglike(read.nominal)
+    )
+    assert "PEtab problem" in rbridge.run_r("capture.output(problem)[1]")
