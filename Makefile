@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 # The matrices are small, so BLAS threads only compete with the test workers.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 VECLIB_MAXIMUM_THREADS=1
 
-.PHONY: demo test lint bench vignettes ensure-r
+.PHONY: demo test lint bench docs figures vignettes ensure-r
 # Two pips must not write to one environment at once.
 .NOTPARALLEL:
 
@@ -25,6 +25,13 @@ lint: $(VENV)/.installed-test
 
 bench: ensure-r $(VENV)/.installed-bench $(VENV)/.installed-$(R_EXTRA)
 	$(BIN)/python benchmarks/run.py
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/python -m sphinx -q -E -W --keep-going -c docs . build/site
+
+figures: vignettes
+	$(BIN)/python docs/figures/build.py
+	$(ONE_THREAD) $(BIN)/python benchmarks/scaling.py
 
 vignettes: ensure-r $(VENV)/.installed-vignettes $(VENV)/.installed-$(R_EXTRA)
 	$(ONE_THREAD) $(BIN)/python vignettes/build.py

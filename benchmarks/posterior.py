@@ -41,9 +41,11 @@ functions {
 data { int n; array[n - 1] real later; vector[n] hare; vector[n] lynx; }
 parameters { real<lower=0> NAMES; }
 model {
-  array[n - 1] vector[2] x = ode_rk45_tol(rates, [hare0, lynx0]', 0, later, 1e-5, 1e-5, 1000, alpha, beta,
-  gamma, delta); PRIORS hare ~ lognormal(log(append_row(hare0, to_vector(x[:, 1]))), sigma_hare); lynx ~
-  lognormal(log(append_row(lynx0, to_vector(x[:, 2]))), sigma_lynx);
+  array[n - 1] vector[2] x =
+    ode_rk45_tol(rates, [hare0, lynx0]', 0, later, 1e-5, 1e-5, 1000, alpha, beta, gamma, delta);
+  PRIORS
+  hare ~ lognormal(log(append_row(hare0, to_vector(x[:, 1]))), sigma_hare);
+  lynx ~ lognormal(log(append_row(lynx0, to_vector(x[:, 2]))), sigma_lynx);
 }
 """.replace("NAMES", ", ".join(PELTS)).replace("PRIORS", " ".join(f"{k} ~ {v};" for k, v in PELTS.items()))
 

@@ -133,3 +133,7 @@ def main() -> None:
     for name in ("lynx_hare", "heartbeat", "ten_species"):
         one, default = (in_new_process(SMALL_FIT.format(name), threads)[0] for threads in (False, True))
         print(f"{name}: {one:.1f} ms on one BLAS thread, {default:.1f} ms on the default number")
+
+
+if __name__ == "__main__":
+    main()

@@ -46,8 +46,9 @@ def measured(path, limit):
     try:
         while ours.poll(limit if "nominal" in found else None):
             found |= ours.recv()
+        found["ending"] = f"over {limit:g}"
     except EOFError:
-        pass
+        found["ending"] = "failed" if limit > 0 else ""
     process.kill()
     process.join()
     return found
@@ -85,11 +86,7 @@ def report(collection, reference, only, limit):
             ]
             reached += gain > -SAME
         else:
-            cells += [
-                found.get("refusal", ""),
-                f"over {limit:g}" * (limit > 0 and "refusal" not in found),
-                "",
-            ]
+            cells += [found.get("refusal", ""), found["ending"], ""]
         matched += abs(gap) < SAME
         print("| " + " | ".join(map(str, cells)) + " |", flush=True)
     print(f"\n{matched} match the reference, and {reached} fit as well as their nominal values or better.")

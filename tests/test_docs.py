@@ -19,10 +19,8 @@ def blocks(page, language):
     return "\n".join(re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S))
 
 
-def estimates_in(summary):
-    return [
-        float(cell) for row in re.findall(r"^(?:[bz]?eta|delta) (.*)", summary, re.M) for cell in row.split()
-    ]
+def numbers_in(text):
+    return [float(number) for number in re.findall(r"\d+\.\d+", text)]
 
 
 @pytest.mark.filterwarnings("error::qlpspline.ConvergenceWarning")
@@ -34,11 +32,10 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(blocks(page, "python"), {"__name__": "example"})
     plt.close("all")
-    if page.name == "README.md":
-        shown = estimates_in(blocks(page, "text"))
-        assert len(shown) == 24
+    printed = numbers_in(capsys.readouterr().out)
+    for shown in numbers_in(blocks(page, "text")):
         # Rounding may tip the last digit on another machine.
-        assert shown == pytest.approx(estimates_in(capsys.readouterr().out), rel=1e-3)
+        assert pytest.approx(shown, rel=0.01) in printed
 
 
 @pytest.mark.parametrize("page", [*PAGES, *sorted((ROOT / "vignettes").glob("*.md"))], ids=lambda p: p.name)

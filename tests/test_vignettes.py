@@ -4,6 +4,8 @@ import importlib.util
 import os
 import re
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -62,7 +64,7 @@ def none_failed(cells):
 
 
 def test_lynx_hare(tmp_path):
-    page = Page("1_lynx_hare", tmp_path, figures=3)
+    page = Page("1_lynx_hare", tmp_path, figures=1)
     for half in ("10⁻³", "10³"):
         table = page.table(f"Table 6, γ⁰ = {half}").loc[["β", "ζ", "δ", "η"]]
         np.testing.assert_allclose(values(table[PAPER]), values(table["printed"]), rtol=0.003, atol=5e-4)
@@ -71,7 +73,7 @@ def test_lynx_hare(tmp_path):
     by_knots = values(page.table("The lower half, by knots"))
     assert by_knots["γ"]["200"] < 2.71e6 < by_knots["γ"]["300"]
     assert float(re.search(r"p-value (0\.\d+)", page.text)[1]) < 0.01
-    assert values(page.table("Largest departures")["year"]).between(1904, 1911).all()
+    assert all(1904 < float(year) < 1911 for year in re.search(r"\n    year (.*)", page.text)[1].split())
 
 
 def test_first_order(tmp_path):
@@ -167,6 +169,16 @@ def test_failed_fits_are_counted_and_left_out_of_the_statistics():
 )
 def test_a_printed_figure_is_marked_beyond_its_rounding(printed, ours, differs):
     assert studies.marked(printed, ours, 1e-4).endswith("†") == differs
+
+
+@pytest.mark.parametrize("name", build.NAMES)
+def test_the_code_on_a_page_needs_nothing_that_is_hidden(name):
+    code = "\n".join(
+        re.findall(r"^```python\n(.*?)^```", (build.HERE / f"{name}.md").read_text(), re.M | re.S)
+    )
+    command = [sys.executable, "-m", "ruff", "check", "--isolated", "--select", "F821", "-"]
+    ended = subprocess.run(command, input=code, capture_output=True, text=True, check=False)
+    assert ended.returncode == 0 and "support" not in code, ended.stdout
 
 
 def test_the_readme_lists_every_vignette():

@@ -41,8 +41,7 @@ setup = {
     "observe": {"cases": "rho*total(infections)"},
     "fixed": {"gamma": 1.2},
 }
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore", qp.QLPSplineWarning)
+with warnings.catch_warnings(action="ignore"):
     poisson = qp.QLPSpline(ode, seen, family="poisson", **setup).fit()
 print(*poisson.notes)
 

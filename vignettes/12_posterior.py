@@ -29,8 +29,7 @@ results = qp.QLPSpline(ode, data, **setup).fit()
 # and the sampler refuses to be trusted.
 
 # %%
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore", qp.ConvergenceWarning)
+with warnings.catch_warnings(action="ignore"):
     print(results.sample(seed=1, progress=False).notes[0])
 
 # %% [markdown]

@@ -12,9 +12,6 @@
 # %%
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
-from support import printed, report
-from support.studies import PAPER
 
 import qlpspline as qp
 
@@ -22,10 +19,6 @@ data = qp.datasets.lynx_hare()
 ode = qp.ODE({"hare": "hare*(beta - zeta*lynx)", "lynx": "-lynx*(delta - eta*hare)"})
 results = qp.QLPSpline(ode, data, time="year").fit()
 print(results.summary())
-
-# %% alt="The counts of hare and lynx, with the fitted curves and their confidence bands"
-results.plot()
-plt.show()
 
 # %% [markdown]
 # ## The paper's two fits
@@ -38,16 +31,21 @@ plt.show()
 start = {"beta": 0.547, "zeta": 0.028, "delta": 0.843, "eta": 0.026}
 options = {"method": "paper", "start_precision": 0.01, "cov_type": "observed"}
 model = qp.QLPSpline(ode, data, time="year", knots=200)
-fits = {gamma: model.fit(start, start_compliance=gamma, **options) for gamma in (1e-3, 1e3)}
+names = {1e-3: "γ⁰ = 10⁻³", 1e3: "γ⁰ = 10³"}
+fits = {gamma: model.fit(start, start_compliance=gamma, **options) for gamma in names}
 
 
 # %% tags=["quiet"]
+import pandas as pd
+from support import printed, report
+from support.studies import PAPER
+
+
 def column(fit, gamma=None):
     others = {"tau": fit.precision.iloc[0], "sigma": fit.sigma.iloc[0], "ED": fit.edf}
     return {**report.estimates(fit), **others, "gamma": gamma or fit.compliance.iloc[0]}
 
 
-names = {1e-3: "γ⁰ = 10⁻³", 1e3: "γ⁰ = 10³"}
 for gamma, fit in fits.items():
     table = pd.DataFrame({PAPER: column(fit), "default": column(results, "∞")}).rename_axis("of")
     table.insert(0, "printed", pd.Series(printed.TABLE_6[gamma]))
@@ -106,15 +104,9 @@ print(f"statistic {test.statistic:.2f}, p-value {test.pvalue:.3f}")
 
 # %%
 scores = test.departure / test.departure_se
-worst = {state: scores[state].abs().idxmax() for state in ode.states}
-rows = {state: {"year": f"{year:.1f}", "score": scores[state][year]} for state, year in worst.items()}
-report.show(pd.DataFrame.from_dict(rows, orient="index").rename_axis("equation"), "Largest departures", 2)
-
-# %% alt="Residuals, departures from each equation, and the fit and estimates along the compliance"
-results.plot_diagnostics(seed=1)
-plt.show()
+print(scores.abs().agg(["idxmax", "max"]).set_axis(["year", "score"]).round(1))
 
 # %% [markdown]
 # Both equations depart most in or next to the years that the paper names. The test does not say why: a term
 # may be missing, or the noise may be correlated, or the counts may have been gathered differently then.
-# [Diagnostics](../docs/diagnostics.md) explains each panel.
+# [Checking a fit](../docs/diagnostics.md) draws these departures.

@@ -5,23 +5,25 @@
 # on that formula is therefore a yardstick for methods that know only the equation.
 #
 # As in the paper, θ₁ = θ₂ = x(0) = 1, the times are equally spaced on [0, 2], and σ = 0.045.
-# [support/designs.py](support/designs.py) holds this design.
 
 # %% alt="One simulated data set, with the fitted curve and its confidence band"
-from dataclasses import replace
-
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
-from scipy.optimize import curve_fit
-from support import printed, report, studies
-from support.designs import FIRST_ORDER as design
-from support.studies import DEFAULT, PAPER
 
 import qlpspline as qp
 
+
+def solution(t, theta1, theta2, x0=1.0):
+    return 1 / (theta2 * t**2 - theta1 * t + 1 / x0)
+
+
+def measured(rng, n):
+    times = np.linspace(0, 2, n)
+    return {"time": times, "x": solution(times, 1, 1) + rng.normal(0, 0.045, n)}
+
+
 ode = qp.ODE({"x": "(theta1 - 2*theta2*t)*x^2"})
-data = design.sample(np.random.default_rng(1), 50)
+data = measured(np.random.default_rng(1), 50)
 results = qp.QLPSpline(ode, data).fit()
 results.plot()
 plt.show()
@@ -36,26 +38,32 @@ plt.show()
 
 # %%
 def experiment(rng):
-    return qp.QLPSpline(ode, design.sample(rng, 200)).fit().params
+    return qp.QLPSpline(ode, measured(rng, 200)).fit().params
 
 
-runs = qp.replicate(experiment, studies.repeats(200), seed=0)
+runs = qp.replicate(experiment, 30, seed=0)
 print(runs)
 print(runs.table.agg(["mean", "std"]).round(4))
 
 # %% [markdown]
 # ## The paper's study
 #
-# [`studies.study`](support/studies.py) wraps `qp.replicate`, and gives three methods the same data sets:
+# The rest of this page is made in the same way, by [its source](2_first_order.py). Three methods get the same
+# data sets:
 #
 # - NLS on the formula, from the true values;
 # - `method="paper"` on 20 cubic knots, from the true θ and γ⁰ = 10⁶ (the paper states neither start);
 # - the default fit, with no start and no knots.
 
 
-# %%
-def solution(t, theta1, theta2, x0=1.0):
-    return 1 / (theta2 * t**2 - theta1 * t + 1 / x0)
+# %% tags=["quiet"]
+from dataclasses import replace
+
+import pandas as pd
+from scipy.optimize import curve_fit
+from support import printed, report, studies
+from support.designs import FIRST_ORDER as design
+from support.studies import DEFAULT, PAPER
 
 
 def nls(data, known):
@@ -92,7 +100,7 @@ def run(known):
 #
 # ## Table 2: x(0) unknown
 
-# %%
+# %% tags=["quiet"]
 unknown = run(known=False)
 studies.show_study(design, unknown, printed.TABLE_2, "Table 2")
 
@@ -101,7 +109,7 @@ studies.show_study(design, unknown, printed.TABLE_2, "Table 2")
 #
 # The model now gets `initial={"x": 1}`, which is imposed exactly.
 
-# %%
+# %% tags=["quiet"]
 known = run(known=True)
 studies.show_study(design, known, printed.TABLE_3, "Table 3")
 
@@ -141,7 +149,7 @@ report.show(pd.DataFrame.from_dict(rows, orient="index").rename_axis("N"), "Mean
 # start the s.d. grows as in the printed Table 3, which cannot be matched more closely without the authors'
 # γ⁰. Holding γ at a large value cures this, and so does the default fit.
 
-# %%
+# %% tags=["quiet"]
 variants = {
     "Schall's rule from γ⁰ = 10⁴": {"start_compliance": 1e4},
     "Schall's rule from γ⁰ = 10³": {"start_compliance": 1e3},

@@ -8,15 +8,13 @@
 # %% alt="The measured and the hidden state of one data set, with confidence bands"
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
-from support import printed, report, studies
-from support.designs import VAN_DER_POL as design
-from support.studies import DEFAULT, PAPER
 
 import qlpspline as qp
 
 ode = qp.ODE({"x1": "theta*(x1 - x1^3/3 - x2)", "x2": "x1/theta"})
-data = design.sample(np.random.default_rng(1), 50)
+times = np.linspace(0, 10, 50)
+x1 = ode.simulate(times, {"x1": 1, "x2": 1}, {"theta": 1})["x1"].to_numpy()
+data = {"time": times, "x1": x1 + np.random.default_rng(1).normal(0, 0.07, 50)}
 results = qp.QLPSpline(ode, data).fit()
 results.plot()
 plt.show()
@@ -26,21 +24,27 @@ plt.show()
 
 # %%
 pinned = qp.QLPSpline(ode, data, initial={"x1": 1, "x2": 1}).fit()
-both = {"unknown": report.estimates(results), "known": report.estimates(pinned)}
-report.show(pd.DataFrame(both).rename_axis("initial values"), "Estimate (standard error)")
+for fit in (results, pinned):
+    print(f"theta = {fit.params['theta']:.4f}, with a standard error of {fit.bse['theta']:.4f}")
 
 # %% [markdown]
 # ## The paper's study
 #
 # `method="paper"` runs on 150 cubic knots, from the true θ and γ⁰ = 10⁶; the paper states neither start. The
-# default fit gets the same data sets, and no start.
+# default fit gets the same data sets, and no start. The study's code is in
+# [this page's source](3_van_der_pol.py).
 #
 # Our figures carry their Monte Carlo error after ±. A † marks a printed figure that is further from ours, in
 # the next column, than rounding and three Monte Carlo errors of the difference. Our s.d. and RMSE of τ are
 # relative to its true value, and coverage is that of 95% Wald intervals. Failed fits are counted in the last
 # table of each part, and enter no other.
 
-# %%
+# %% tags=["quiet"]
+import pandas as pd
+from support import printed, report, studies
+from support.designs import VAN_DER_POL as design
+from support.studies import DEFAULT, PAPER
+
 sizes, count = (50, 100, 500, 1000), studies.repeats(500, small=3)
 
 
@@ -55,14 +59,14 @@ def run(known):
 # %% [markdown]
 # ## Initial values unknown
 
-# %%
+# %% tags=["quiet"]
 unknown = run(known=False)
 studies.show_study(design, unknown, printed.TABLE_4_UNKNOWN, "Table 4, unknown")
 
 # %% [markdown]
 # ## Initial values known
 
-# %%
+# %% tags=["quiet"]
 known = run(known=True)
 studies.show_study(design, known, printed.TABLE_4_KNOWN, "Table 4, known")
 
@@ -89,7 +93,7 @@ studies.show_study(design, known, printed.TABLE_4_KNOWN, "Table 4, known")
 #   values than without them. Schall's rule does that when it lets a few curves stray from the ODE (ED above
 #   2), and how often it does depends on γ⁰:
 
-# %%
+# %% tags=["quiet"]
 lower = studies.study(design, 500, count, design.fit_paper, known=True, start_compliance=1e3)
 fits = {
     "Schall's rule from γ⁰ = 10⁶": known[PAPER][500],
@@ -106,7 +110,7 @@ studies.show_straying(design, fits, "theta", "θ with known initial values, N = 
 # are the same. What changes is the meaning of the hidden initial value, both its error and what knowing it
 # tells about θ. These are the standard errors of least squares at the truth:
 
-# %%
+# %% tags=["quiet"]
 forms = {
     "x₂": ode.equations,
     "x₂/θ": {"x1": "theta*(x1 - x1^3/3) - theta^2*x2", "x2": "x1/theta^2"},

@@ -5,15 +5,33 @@
 #
 # ## One fit, iteration by iteration
 #
-# These fits start from flat curves, half the true parameters and γ⁰ = 1. `callback` receives each iteration,
-# with its `params`, `compliance` and `predict`. Its curves come from the θ and γ of the iteration before.
-# Both systems have σ = 0.045 here, for a reason given below.
+# This fit starts from a flat curve, half the true parameters and γ⁰ = 1. `callback` receives each iteration,
+# with its `params`, `compliance` and `predict`.
 
 # %%
+import numpy as np
+
+import qlpspline as qp
+
+ode = qp.ODE({"x": "(theta1 - 2*theta2*t)*x^2"})
+times = np.linspace(0, 2, 50)
+data = {"time": times, "x": 1 / (times**2 - times + 1) + np.random.default_rng(1).normal(0, 0.045, 50)}
+seen = []
+qp.QLPSpline(ode, data, knots=20).fit(
+    [0.5, 0.5], method="paper", start_states="constant", start_compliance=1, callback=seen.append
+)
+for step in seen[:4]:
+    print(step.number, step.params.round(3).tolist(), step.compliance.round(1).tolist())
+
+# %% [markdown]
+# The figures draw such iterations, whose curves come from the θ and γ of the iteration before. Both systems
+# have σ = 0.045 here, for a reason given below. Their code, and that of the tables, is in
+# [this page's source](4_robustness.py).
+
+# %% tags=["quiet"]
 from dataclasses import replace
 
 import matplotlib.pyplot as plt
-import numpy as np
 import pandas as pd
 from support import designs, printed, report, studies
 from support.studies import DEFAULT, PAPER
@@ -39,9 +57,8 @@ def iterations(design, data):
     ]
 
 
-# %% tags=["quiet"]
 def draw(design, data, steps):
-    figure, grid = plt.subplots(2, 3, figsize=(10, 5.6), sharex=True, sharey=True)
+    figure, grid = plt.subplots(2, 3, figsize=(10, 5.6), sharex=True)
     truth = design.truth(design.grid)
     chosen = [*steps[:3], steps[len(steps) // 3 + 1], steps[2 * len(steps) // 3], steps[-1]]
     for axes, (name, theta, gamma, curves) in zip(grid.flat, chosen, strict=True):
@@ -51,14 +68,12 @@ def draw(design, data, steps):
         axes.plot(truth, "--", color="0.4", lw=1, label=["truth", *[""] * (truth.shape[1] - 1)])
         values = ", ".join(f"{value:.2f}" for value in theta)
         axes.set_title(f"{name}\nθ = {values}; γ = {report.number(gamma, 2)}")
-    margin = 0.25 * np.ptp(truth.to_numpy())
-    axes.set_ylim(truth.min(axis=None) - margin, truth.max(axis=None) + margin)
     figure.supxlabel("time", fontsize="medium")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=4)
     plt.show()
 
 
-# %% alt="Six stages of the fit of the first-order equation, from a flat line to the solution"
+# %% alt="Six stages of the fit of the first-order equation, from a flat line to the solution" tags=["quiet"]
 data = first_order.sample(np.random.default_rng(1), 50)
 draw(first_order, data, iterations(first_order, data))
 
@@ -67,7 +82,7 @@ draw(first_order, data, iterations(first_order, data))
 # smaller penalty, so Schall's rule raises γ, until the curve obeys the ODE. The same happens to the Van der
 # Pol oscillator, whose second state is never measured.
 
-# %% alt="Six stages of the fit of the Van der Pol oscillator, with its hidden state"
+# %% alt="Six stages of the fit of the Van der Pol oscillator, with its hidden state" tags=["quiet"]
 data = van_der_pol.sample(np.random.default_rng(1), 100)
 draw(van_der_pol, data, iterations(van_der_pol, data))
 
@@ -78,7 +93,7 @@ draw(van_der_pol, data, iterations(van_der_pol, data))
 # curves (`"constant"`). The initial values are estimated, and γ⁰ = 10⁶. The default fit gets the same θ⁰ and
 # finds its own curves. Every cell meets the same data sets.
 
-# %%
+# %% tags=["quiet"]
 systems = {"First order": (first_order, 50), "Van der Pol": (van_der_pol, 100)}
 factors, count = {"θ": 1, "θ/2": 0.5, "2θ": 2}, studies.repeats(100, small=2)
 paper, default = {}, {}

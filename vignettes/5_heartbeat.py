@@ -13,19 +13,23 @@
 # %%
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
-from support import printed, report, studies
-from support.designs import HEARTBEAT as design
-from support.studies import DEFAULT, PAPER
 
 import qlpspline as qp
 
-for state, rate in design.ode.equations.items():
-    print(f"{state}' = {rate}")
-
-data = design.sample(np.random.default_rng(1), 150)
+ode = qp.ODE(
+    {
+        "x1": "x2",
+        "x2": "kappa*(x1 - w1)*(x1 - w2)*x2 - b1*x1 + c1*(x3 - x1)",
+        "x3": "x4",
+        "x4": "kappa*(x3 - w1)*(x3 - w2)*x4 - b2*x3 + c2*(x1 - x3)",
+    }
+)
+truth = {"b1": 1.5, "b2": 0.1, "kappa": -1.8, "w1": -0.2, "w2": 2.0, "c1": 0.0, "c2": 0.55}
+first, fine = [1, 1, -0.01, -0.01], np.linspace(0, 20, 2001)
+rates = ode.simulate(np.linspace(0, 20, 150), first, truth)[["x2", "x4"]]
+data = (rates + np.random.default_rng(1).normal(0, 50**-0.5, rates.shape)).reset_index()
 bounds = {"w1": (None, 0), "w2": (0, None)}
-results = qp.QLPSpline(design.ode, data, bounds=bounds).fit()
+results = qp.QLPSpline(ode, data, bounds=bounds).fit()
 
 # %% [markdown]
 # ## The paper's fit
@@ -36,16 +40,19 @@ results = qp.QLPSpline(design.ode, data, bounds=bounds).fit()
 
 
 # %%
-def algorithm_1(data, first, knots=design.knots):
-    starts = {"start_states": first.predict(design.grid), "start_compliance": 1e3}
-    return qp.QLPSpline(design.ode, data, knots=knots).fit(
-        first.params, method="paper", maxiter=100, **starts
-    )
+def algorithm_1(data, default, knots=250):
+    starts = {"start_states": default.predict(fine), "start_compliance": 1e3}
+    return qp.QLPSpline(ode, data, knots=knots).fit(default.params, method="paper", maxiter=100, **starts)
 
 
 paper = algorithm_1(data, results)
 
 # %% tags=["quiet"]
+import pandas as pd
+from support import printed, report, studies
+from support.designs import HEARTBEAT as design
+from support.studies import DEFAULT, PAPER
+
 columns = {
     "truth": {name: f"{value:g}" for name, value in (design.params | {"tau": design.sigma**-2}).items()},
     "printed": printed.TABLE_5,
@@ -55,12 +62,13 @@ columns = {
 report.show(pd.DataFrame(columns).rename_axis("of"), "Table 5. Estimate (standard error)")
 
 # %% alt="The four states of the heartbeat model: truth, data and both fits"
-curves = {"paper": paper.predict(design.grid), "default": results.predict(design.grid)}
+curves = {"paper": paper.predict(fine), "default": results.predict(fine)}
+curves["truth"] = ode.simulate(fine, first, truth)
 figure, grid = plt.subplots(2, 2, figsize=(10, 5.4), sharex=True)
-for axes, state in zip(grid.flat, design.ode.states, strict=True):
+for axes, state in zip(grid.flat, ode.states, strict=True):
     axes.plot(curves["paper"][state], lw=3, color="C1", label='method="paper"')
     axes.plot(curves["default"][state], lw=1.3, color="C0", label="default")
-    axes.plot(design.truth(design.grid)[state], "k--", lw=0.9, label="truth")
+    axes.plot(curves["truth"][state], "k--", lw=0.9, label="truth")
     if state in data:
         axes.plot(data["time"], data[state], "o", color="0.3", ms=2.5, label="data")
     node = "Sino-atrial" if state in ("x1", "x2") else "Atrio-ventricular"
@@ -75,9 +83,10 @@ plt.show()
 # The paper's data set was not published, so its estimates and ours differ by their noise. Standard errors
 # should not differ much, but they do. Many data sets settle it: a standard error should match the s.d. of the
 # estimates. To save time the default fit begins at the true parameters here. Fits that fail, or that take
-# over 100 iterations of Algorithm 1, are counted and left out.
+# over 100 iterations of Algorithm 1, are counted and left out. The code is in
+# [this page's source](5_heartbeat.py).
 
-# %%
+# %% tags=["quiet"]
 count, start = studies.repeats(200, small=2), design.params
 fits = {
     PAPER: studies.study(
@@ -122,6 +131,6 @@ for method, table in fits.items():
 rows = {}
 for knots in (250, 350, 1000):
     fit = algorithm_1(data, results, knots)
-    rows[knots] = {"gamma": fit.compliance.iloc[0], "ED": fit.edf, **fit.bse}
+    rows[knots] = {"gamma": fit.compliance.iloc[0], "ED": fit.edf, **fit.bse[list(truth)]}
 rows[DEFAULT] = {"gamma": "∞", "ED": results.edf, **results.bse}
 report.show(pd.DataFrame.from_dict(rows, orient="index").rename_axis("knots"), "Standard errors, by knots", 3)

@@ -10,14 +10,8 @@
 # [the first vignette](1_lynx_hare.md).
 
 # %% tags=["quiet"]
-import matplotlib.pyplot as plt
-import numpy as np
-import pandas as pd
 from support import report
 from support.r import show_r
-
-import qlpspline as qp
-import rbridge
 
 show_r("""
 library(qlpspline)
@@ -42,6 +36,13 @@ show_r("plot(fit)", plot_height=480)
 # same knots from the same start.
 
 # %%
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+
+import qlpspline as qp
+import rbridge
+
 comparison = rbridge.compare_lynx_hare(compliance=100, factors=10.0 ** np.arange(-3, 3))
 print(comparison.summary())
 
@@ -96,7 +97,7 @@ for axes, name in zip(grid.flat, names, strict=True):
     axes.semilogx(comparison.path["qlpspline"][name], ".-", label="qlpspline")
     axes.semilogx(comparison.path["profiling"][name], ".--", label="profiling")
     axes.semilogx(collocinfer[name], "ko", mfc="none", ms=9, label="CollocInfer, recorded")
-    axes.set_ylabel(report.symbol(name))
+    axes.set_ylabel(name)
 figure.supxlabel("λ", fontsize="medium")
 figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3)
 plt.show()
@@ -114,11 +115,14 @@ plt.show()
 data, start = qp.datasets.lynx_hare(), [0.547, 0.028, 0.843, 0.026]
 ode = qp.ODE({"hare": "hare*(beta - zeta*lynx)", "lynx": "-lynx*(delta - eta*hare)"})
 model = qp.QLPSpline(ode, data, time="year", knots=199, noise=1)
-tables = {}
-for weight, reference in recorded["midpoint"].items():
+matched = {}
+for weight in recorded["midpoint"]:
     profiled = rbridge.profile(
         ode, data, time="year", start_params=start, compliance=weight, quadrature="midpoint"
     )
     ours = model.fit(start, compliance=weight / 20)
-    tables[weight] = beside(reference, {"profiling": profiled.params, "qlpspline at λ/20": ours.params})
+    matched[weight] = {"profiling": profiled.params, "qlpspline at λ/20": ours.params}
+
+# %% tags=["quiet"]
+tables = {weight: beside(recorded["midpoint"][weight], ours) for weight, ours in matched.items()}
 report.show(pd.concat(tables, names=["λ", "method"]), "Midpoint quadrature", digits=5)

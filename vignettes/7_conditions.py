@@ -14,17 +14,15 @@ import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 from scipy.optimize import brentq
-from support import report, studies
-from support.designs import Design
 
 import qlpspline as qp
 
 ode = qp.ODE({"c": "slope", "slope": "k*c^2"})
 middle = brentq(lambda c: ode.simulate([0, 1], [c, 0], [4])["c"].iloc[-1] - 1, 0.1, 0.6)
-slab = Design(ode, {"k": 4.0}, {"c": middle, "slope": 0.0}, end=1.0, observed=("c",), sigma=0.03, knots=20)
-data = slab.sample(np.random.default_rng(1), 15)
+depths, fine = np.linspace(0, 1, 15), np.linspace(0, 1, 201)
+exact = ode.simulate(depths, [middle, 0], [4])["c"].to_numpy()
+data = {"time": depths, "c": exact + np.random.default_rng(1).normal(0, 0.03, 15)}
 
 # %% [markdown]
 # A `Condition` fixes a state, or with `deriv` one of its derivatives, at any point. It is exact by default,
@@ -49,6 +47,11 @@ fits = {name: fit(data, conditions) for name, conditions in choices.items()}
 
 
 # %% tags=["quiet"]
+import pandas as pd
+from support import report, studies
+from support.designs import Design
+
+
 def ends(results):
     slope, face = results.predict([0], deriv=1)["c"].iloc[0], results.predict([1])["c"].iloc[0]
     return {**report.estimates(results), "c′(0)": f"{slope:z.4f}", "c(1)": f"{face:.4f}"}
@@ -63,11 +66,11 @@ show({name: ends(results) for name, results in fits.items()}, "conditions", "Est
 # %% alt="The fitted concentration and its confidence band, with no condition and with both"
 figure, panels = plt.subplots(1, 2, figsize=(9, 3.4), sharey=True)
 for axes, name in zip(panels, ["none", "c′(0) = 0, c(1) = 1"], strict=True):
-    band = fits[name].get_prediction(slab.grid)
+    band = fits[name].get_prediction(fine)
     curve, error = band.predicted_mean["c"], band.se_mean["c"]
-    axes.fill_between(slab.grid, curve - 2 * error, curve + 2 * error, alpha=0.25, lw=0, label="± 2 s.e.")
+    axes.fill_between(fine, curve - 2 * error, curve + 2 * error, alpha=0.25, lw=0, label="± 2 s.e.")
     axes.plot(curve, label="fit")
-    axes.plot(slab.truth(slab.grid)["c"], "k--", lw=1, label="truth")
+    axes.plot(ode.simulate(fine, [middle, 0], [4])["c"], "k--", lw=1, label="truth")
     axes.plot(data["time"], data["c"], "o", color="0.3", ms=3.5, label="data")
     axes.set(title=f"Conditions: {name}", xlabel="z")
 panels[0].set_ylabel("c")
@@ -77,7 +80,8 @@ plt.show()
 # %% [markdown]
 # Each true condition makes k more precise. Over many data sets, with Monte Carlo errors after ±:
 
-# %%
+# %% tags=["quiet"]
+slab = Design(ode, {"k": 4.0}, {"c": middle, "slope": 0.0}, end=1.0, observed=("c",), sigma=0.03, knots=20)
 rows = {}
 for name, conditions in choices.items():
     table = studies.study(slab, 15, studies.repeats(200), fit, conditions=conditions)
@@ -96,14 +100,18 @@ show(rows, "conditions", "The estimate of k, and the coverage of its 95% interva
 # it keeps in `notes`.
 
 # %%
-rows = {}
+strained = {}
 for weight in (1e0, 1e2, 1e4, 1e6, None):
     with warnings.catch_warnings(action="ignore"):
-        results = fit(data, [symmetric, qp.Condition("c", 1, 1.3, weight=weight)])
-    label = f"{weight:,.0f}" if weight else "exact"
-    rows[label] = {**ends(results), "sigma": results.sigma["c"], "warnings": len(results.notes)}
+        strained[weight] = fit(data, [symmetric, qp.Condition("c", 1, 1.3, weight=weight)])
+print(*(textwrap.fill(note, 100) for note in strained[None].notes), sep="\n")
+
+# %% tags=["quiet"]
+rows = {
+    f"{weight:,.0f}" if weight else "exact": ends(own) | {"sigma": own.sigma["c"], "notes": len(own.notes)}
+    for weight, own in strained.items()
+}
 show(rows, "weight", "With the false condition c(1) = 1.3")
-print(*(textwrap.fill(note, 100) for note in results.notes), sep="\n")
 
 # %% [markdown]
 # ## Choosing the compliance

@@ -19,7 +19,6 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from support import report
 
 import qlpspline as qp
 import rbridge
@@ -37,6 +36,10 @@ options = {
     "bounds": {"ka": (0.3, None), "ke": (0, 0.3)},
 }
 shared = qp.QLPSpline(oral, theoph, **options).fit()
+
+# %% tags=["quiet"]
+from support import report
+
 report.show(
     report.estimates(shared).to_frame("all subjects").rename_axis("of"),
     "Theophylline. Estimate (standard error)",
@@ -49,6 +52,8 @@ report.show(
 fits = {"none": shared}
 for varying in (["ka"], ["ka", "V"], ["ka", "ke", "V"]):
     fits[", ".join(varying)] = qp.QLPSpline(oral, theoph, varying=varying, **options).fit()
+
+# %% tags=["quiet"]
 rows = {name: [len(fit.params), fit.sigma["conc"], fit.aic, fit.bic] for name, fit in fits.items()}
 table = pd.DataFrame.from_dict(rows, orient="index", columns=["parameters", "sigma", "AIC", "BIC"])
 report.show(table.rename_axis("varying"), "Theophylline: which parameters vary?")
@@ -86,8 +91,8 @@ for name in by_nls:
 report.show(pd.DataFrame(columns), "Theophylline by subject. Estimate (standard error)")
 
 # %% [markdown]
-# These are fixed effects. qlpspline has no random effects, so the standard errors of shared parameters hold
-# for these subjects, and not for a population.
+# These estimates describe the twelve subjects. For the population that they come from, use
+# [`random`](11_population.md).
 #
 # ## Indometacin
 #
@@ -142,5 +147,7 @@ fit <- nls(log(conc) ~ log(level[Subject] * remaining(time, k10, k12, k21)), ind
 rates <- coef(summary(fit))[1:3, ]
 invisible(data.frame(of = rownames(rates), nls = rates[, 1], se = rates[, 2]))
 """).set_index("of")
+
+# %% tags=["quiet"]
 table = pd.concat({"qlpspline": logged.params, "s.e.": logged.bse}, axis=1).join(by_nls).rename_axis("of")
 report.show(table.rename(columns={"se": "s.e., nls"}), "Indometacin: rates per hour")

@@ -15,12 +15,8 @@
 # The default fit says that something is wrong.
 
 # %%
-import warnings
-
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
-from support import report, studies
 
 import qlpspline as qp
 import rbridge
@@ -50,6 +46,13 @@ fits = {
     "profiling": rbridge.profile(ode, pelts, time="year", start_params=start, compliance=weight.to_dict()),
     '`compliance="ml"`': drifting,
 }
+
+# %% tags=["quiet"]
+import warnings
+
+import pandas as pd
+from support import report, studies
+
 table = pd.DataFrame({name: report.estimates(fit) for name, fit in fits.items()}).T
 report.show(table.rename_axis("method"), "Estimate (standard error)")
 
@@ -73,9 +76,10 @@ plt.show()
 # ## A simulation, where the truth is known
 #
 # The same equations now have a process noise of 1.5 in each species, and are measured yearly for 25 years
-# with a standard deviation of 2. Profiling gets λ = σ²/1.5², which it could not know in practice.
+# with a standard deviation of 2. Profiling gets λ = σ²/1.5², which it could not know in practice. The
+# code is in [this page's source](9_drift.py).
 
-# %%
+# %% tags=["quiet"]
 truth = pd.Series({"beta": 0.55, "zeta": 0.028, "delta": 0.8, "eta": 0.024})
 
 

@@ -16,7 +16,7 @@ from .problem import Problem
 
 _LONGEST_CHUNK = 512
 _NUMBERS_PER_CALL = 3_000
-"""Writing this many costs as much as a product of its own for each group."""
+"""Writing this many costs as much as a product of its own for each group or interval."""
 
 
 class Sites:
@@ -34,7 +34,16 @@ class Sites:
 
     def curves(self, coefs: Array) -> Array:
         """[chunk, point, n] from coefficients [size, n]."""
-        return self.values @ coefs[self.index]
+        if (
+            self.interval is None
+            or self.index.size * coefs[0].size < _NUMBERS_PER_CALL * self.basis.n_intervals
+        ):
+            return self.values @ coefs[self.index]
+        order, starts, held = self._interval_runs
+        curves = np.empty((*self.times.shape, coefs.shape[1]))
+        for chunks, index in zip(np.split(order, starts[1:]), self.basis.index[held], strict=True):
+            curves[chunks] = np.tensordot(self.values[chunks], coefs[index], 1)
+        return curves
 
     def by_interval(self, by_chunk: Array) -> Array:
         if self.interval is None:

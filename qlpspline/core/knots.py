@@ -80,8 +80,7 @@ def _paired(problem: Problem, old: Array, new: Array) -> tuple[Array, Array]:
 
 
 def retimed(basis: Basis, problem: Problem) -> Basis:
-    """The basis for a problem whose instants have moved. The knots between two of them are
-    stretched along."""
+    """For a problem whose instants have moved. The knots between two of them are stretched along."""
     leaps, instants = _leaps(basis), _instants(problem)
     if np.array_equal(leaps, instants):
         return basis

@@ -11,7 +11,7 @@ import numpy as np
 from qlpspline.core.basis import Basis
 from qlpspline.core.function import Array
 from qlpspline.core.grid import Grid
-from qlpspline.core.knots import carried, from_edges, joined
+from qlpspline.core.knots import carried, from_edges, joined, retimed
 from qlpspline.core.linearisation import Point
 from qlpspline.core.problem import Problem
 
@@ -161,7 +161,8 @@ class Defects:
 
 
 def moved(point: Point, basis: Basis) -> Point:
-    """The same curves and parameters on another basis."""
+    """The same curves and parameters on another basis, which may have been placed at another θ."""
     problem = point.grid.problem
+    basis = retimed(basis, problem) if problem.moves else basis
     coefs = carried(point.grid.basis, point.coefs, basis, problem)
     return Point(Grid(problem, basis, basis.jointed), coefs, point.theta)

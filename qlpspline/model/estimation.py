@@ -88,7 +88,7 @@ def estimate(design: Design, given: Mapping[str, Any], observer: Any) -> Fit:
     return make_fit(design, found, method, cov_type, options.compliance)
 
 
-def fit_by_default(design: Design, start: Array | None = None) -> Fit:
+def fit_by_default(design: Design, start: Array | None = None, n_starts: int | None = None) -> Fit:
     """With the ODE imposed and the groups pooled, on the fit's own knots, for a model that is only tried."""
     design = design.pooled if design.spec.random else design
     problem = design.problem
@@ -99,7 +99,7 @@ def fit_by_default(design: Design, start: Array | None = None) -> Fit:
     )
     choice[design.own] = np.nan
     try:
-        found = fit_auto(make_starts(problem, theta), Options(Compliance(choice)))
+        found = fit_auto(make_starts(problem, theta), Options(Compliance(choice), n_starts=n_starts))
     except (FitError, TooLarge):
         raise InputError("The equations could not be fitted from any start.") from None
     return make_fit(design, found, "auto", "hessian", Compliance(choice))

@@ -213,8 +213,7 @@ def _contradicted_start(fit: Fit) -> Iterator[str]:
 
 
 def _may_be_definitions(fit: Fit) -> list[str]:
-    """Hidden states that others use, whose equations lack them, and whose curves are functions of
-    the others'."""
+    """Hidden states that others use, whose equations lack them, and whose curves follow from the others'."""
     system, observation = fit.design.system, fit.design.problem.observation
     hidden = [k for k in range(len(system.states)) if k not in observation.state]
     if system.equations is None or not hidden or len(system.states) < 2:
@@ -248,7 +247,8 @@ def _definition_as_equation(fit: Fit) -> Iterator[str]:
     if not fit.estimate.weights.limit or not (names := _may_be_definitions(fit)):
         return
     try:
-        other = fit_by_default(_redefined(fit.design, names))
+        # One start, since a search would be at its longest where the suspicion is wrong.
+        other = fit_by_default(_redefined(fit.design, names), n_starts=1)
     except InputError:
         return
     if not other.estimate.failure and other.aic < fit.aic + 2:

@@ -64,7 +64,7 @@ def test_a_workbook(tmp_path):
     assert_same(read(str(tmp_path / "run.xlsx")))
     with pd.ExcelWriter(tmp_path / "run.xlsx", mode="a") as book:
         FRAME.to_excel(book, sheet_name="Run 4", index=False)
-    with pytest.raises(qp.InputError, match="sheets 'Run 3'.*'Run 4'"):
+    with pytest.raises(qp.InputError, match=r"sheets 'Run 3'.*'Run 4'"):
         read(tmp_path / "run.xlsx")
 
 

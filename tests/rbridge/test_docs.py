@@ -27,6 +27,14 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     assert "beta" in capsys.readouterr().out
 
 
+@pytest.mark.parametrize("page", ["../README.md", "tutorial.md"])
+def test_a_newcomers_examples_run(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    rbridge.run_r(blocks(page, "r") + "graphics.off()")
+    printed = capsys.readouterr()
+    assert "Std. Error" in printed.out and "Warning" not in printed.err
+
+
 def test_the_advice_for_collocinfers_users_gives_its_estimates():
     example = blocks("r.md", "r").partition("\nfn <- ")[2]
     gap = rbridge.run_r(f"library(qlpspline)\nfn <- {example}\nmax(abs(coef(relaxed) - coef(profiled)))")
