@@ -18,8 +18,7 @@ from .function import Array
 from .polynomials import bernstein
 
 _LEAP_WIDTH = 1e-4
-"""The time that a leap seems to take, as a share of the mean interval. At a finite γ it is that
-much stiffer."""
+"""The time that a leap seems to take, as a share of the mean interval. A finite γ is stiffer by as much."""
 
 
 class Basis:

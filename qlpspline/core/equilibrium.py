@@ -65,8 +65,7 @@ def conserved_totals(system: Autonomous, sizes: Array) -> Totals:
 
 
 def equilibrium(system: Autonomous, guess: Array) -> Array | None:
-    """[d, q + 1], from the guess with its own derivatives. None unless one isolated, stable state
-    is reached."""
+    """[d, q + 1], from the guess with its derivatives. None unless one isolated, stable state is reached."""
     state = guess[:, -1]
     peak = np.where(state != 0, np.abs(state), np.abs(state).max() or 1.0)
     totals = conserved_totals(system, peak)

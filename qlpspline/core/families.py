@@ -18,8 +18,7 @@ _TERMS = 30
 
 
 class Scoring(NamedTuple):
-    """The slopes of log p by the mean and the scale, and the Cholesky factor [[a, c], [0, b]] of
-    their information."""
+    """Slopes of log p by the mean and scale, and their information's Cholesky factor [[a, c], [0, b]]."""
 
     by_mean: Array
     by_scale: Array

@@ -76,8 +76,7 @@ class Likelihood:
         return ((values >= self.limits[1]).astype(int) - (values <= self.limits[0])) * (self.weights > 0)
 
     def cases(self, values: Array) -> Iterator[tuple[Family, Array, Array | None]]:
-        """Flat positions of one family, with None if they were measured, and if censored whether
-        from above."""
+        """Each family's flat positions, with None if measured, and if censored whether from above."""
         sides = None if self.limits is None else self.sides(values).ravel()
         for family, at in self._parts:
             if sides is None or not sides[at].any():

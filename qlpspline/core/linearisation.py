@@ -260,11 +260,11 @@ class Point:
         self.process = ProcessRows(grid, coefs, theta)
         self.scored: Scored | None = None
         self.further: dict[str, FunctionRows] = {}
-        """Under a likelihood: the rows of the "scales", "priors" and "random" effects, which have their
-        sites' weights."""
-        self.offset = self.prior_cost = 0.0
-        """What turns the squares of the data's and the further rows into the criterion; and the part of it
-        that is the priors' and the random effects'."""
+        """A likelihood's rows of "scales", "priors" and "random" effects, with their sites' weights."""
+        self.offset = 0.0
+        """What turns the squares of the data's and the further rows into the criterion."""
+        self.prior_cost = 0.0
+        """The part of the criterion that is the priors' and the random effects'."""
         self.data = self._data_rows() if problem.likelihood is None else self._scored_rows()
         self.conditions = self._condition_rows() if grid.conditions else None
         self.column_ssr = np.einsum("ipc,ipc->c", self.data.residual * grid.data.weight, self.data.residual)

@@ -10,14 +10,12 @@ from .function import Array
 
 _NODES = special.ndtri((np.arange(64) + 0.5) / 64)
 _NODES /= _NODES.std()
-"""Equally likely values of the mean's error. Unlike Gauss's nodes, they also suit noise that is
-far narrower."""
+"""Equally likely values of the mean's error. Unlike Gauss's nodes, they also suit far narrower noise."""
 _BISECTIONS = 60
 
 
 class Mixture(NamedTuple):
-    """`error` is the mean's standard error. The mean of a count is taken as log-normal, and any other
-    as normal."""
+    """`error` is the mean's standard error. A count's mean is taken as log-normal, any other as normal."""
 
     family: Family
     mean: Array
@@ -53,8 +51,7 @@ class Mixture(NamedTuple):
         return np.maximum(np.round(found), 0.0) if self.family.is_count else found
 
     def residuals(self, y: Array, sides: Array, uniform: Array) -> Array:
-        """Standard normal if the model is right (Dunn and Smyth, 1996). `uniform` places a count or a
-        censored value."""
+        """Standard normal under the model (Dunn and Smyth, 1996). `uniform` places counts and tails."""
         before = y - self.family.is_count
         below = np.where(sides < 0, 0.0, self.cdf(before)), np.where(sides > 0, 1.0, self.cdf(y))
         above = np.where(sides < 0, 1.0, self.survival(before)), np.where(sides > 0, 0.0, self.survival(y))

@@ -179,8 +179,7 @@ class Problem:
 
     @cached_property
     def variation(self) -> Array:
-        """Each column's weighted sum of squares about its mean. With a likelihood, only a `Point`
-        knows it."""
+        """Each column's weighted sum of squares about its mean. With a likelihood, see `Point.variation`."""
         return (
             variation(self.values, self.weights) if self.likelihood is None else _USUAL_SIGNAL * self.counts
         )

@@ -81,8 +81,7 @@ class Step:
         """The weighted sum of squares of the signal: the curvature of a relative change of order one."""
         self.ridge = ridge * self.information / problem.n_groups / weights.state_scale**2
         self.terms: list[tuple[Rows, Array]] = [(point.data, grid.data.weight * weights.precision)]
-        """Each kind of residual with its weights: the data, any conditions, any further rows, and at a finite
-        γ the ODE."""
+        """Residuals and their weights: the data, any conditions and further rows, at a finite γ the ODE."""
         if point.conditions is not None:
             self.terms.append((point.conditions, self._condition_weights(point.conditions)))
         self._further = slice(len(self.terms), len(self.terms) + len(point.further))
@@ -109,8 +108,7 @@ class Step:
 
     @cached_property
     def _moving(self) -> Array | None:
-        """The columns of Z that are not zero, where θ alone sets the curves. Much of θ may only
-        scale them."""
+        """Z's columns that are not zero, where θ alone sets the curves. Much of θ may only scale them."""
         point = self.point
         if not self.rigid or point.initial is None or len(self.layout.varying) < _FEW_PARAMETERS:
             return None
@@ -195,6 +193,8 @@ class Step:
         for (rows, weight), own in zip(weighed, columns, strict=False):
             force = force + rows.project(own * weight[..., None])
         self._force = np.asarray(force)
+        self.response: Array
+        """Z, as [size, d, q + 1]."""
         if isinstance(self.system, DriftSystem):
             self.response = self.system.respond(self._force, self.point.initial, columns[-1])[0]
         elif self._moving is None or (initial := self.point.initial) is None:
@@ -204,7 +204,7 @@ class Step:
             self.response[..., self._moving] = self.system.solve(
                 self._force, initial[..., self._moving], driven=True
             )
-        """Z, as [size, d, q + 1]."""
+
         gram: Array | float = 0.0
         if self.exact:
             self.response, omega = self.exact.impose(self.response, self.exact.select(columns[1]))
@@ -306,8 +306,7 @@ class Step:
         ]
 
     def side_cost(self, residuals: list[Array]) -> float:
-        """From the residuals of all `terms`: Σ κ (Sα − s)² over the soft conditions, and the point's
-        further cost."""
+        """From all `terms`' residuals: Σ κ (Sα − s)² of the soft conditions, and the further cost."""
         rows, further = self.point.conditions, (float(np.vdot(own, own)) for own in residuals[self._further])
         return sum(further, self.point.offset) + (
             0.0 if rows is None else soft_cost(rows.sites, residuals[1])

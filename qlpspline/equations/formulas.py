@@ -54,8 +54,7 @@ class Bolus(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Formulas:
-    """Each function is of all states, all parameters and all inputs, except `rates` where that is the
-    ODE's own."""
+    """Each function is of all states, parameters and inputs, except `rates` where that is the ODE's own."""
 
     rates: VectorFunction
     symbolic: SymbolicFunction | None
@@ -236,8 +235,7 @@ class _Events:
 
 
 class Extended:
-    """A function that can only be called, of the first states, parameters and inputs, plus one of
-    them all."""
+    """An opaque function of the first states, parameters and inputs, plus a symbolic one of them all."""
 
     continued = None
 

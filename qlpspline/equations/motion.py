@@ -20,8 +20,7 @@ from qlpspline.equations.system import System
 
 
 class Parameters(NamedTuple):
-    """All `names`, the ODE's first. Each is free parameter `slots[i]`, or `constants[i]` if that
-    is negative."""
+    """All `names`, the ODE's first. Each is free parameter `slots[i]`, or if negative `constants[i]`."""
 
     names: Names
     slots: list[int]

@@ -118,8 +118,7 @@ class Schedule:
 
     @cached_property
     def moving(self) -> list[bool]:
-        """For each switch, whether knots follow it. Any other kink that θ moves is left to
-        their refinement."""
+        """For each switch, whether knots follow it. Other kinks that θ moves are left to refinement."""
         with np.errstate(all="ignore"):
             return [
                 self.is_free(switch.params)

@@ -149,8 +149,7 @@ def _direct_mentions(text: str, where: str, vocabulary: Vocabulary) -> Mentions:
 
 
 class Compiler(_Scope):
-    """Builds texts into one graph. Each `total` in them becomes a further state, whose rate is
-    in `totals`."""
+    """Builds texts into one graph. Each `total` becomes a further state, whose rate is in `totals`."""
 
     def __init__(self, vocabulary: Vocabulary, params: Sequence[str], graph: Graph | None = None) -> None:
         super().__init__(vocabulary, Graph() if graph is None else graph)

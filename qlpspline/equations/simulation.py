@@ -41,8 +41,7 @@ def simulate(
     doses: Doses | None,
     continuing: bool = False,
 ) -> tuple[Array, Array]:
-    """The `given` times as numbers, and the states at them, a row each. If `continuing`, events may
-    be past."""
+    """The `given` times as numbers, and a row of states for each. If `continuing`, events may be past."""
     times, events = _times(given), read_events(events, system.states)
     steady = read_steady(initial, system) if isinstance(initial, SteadyState) else None
     names = simulated_names(system, initial, events)

@@ -1,1 +1,1 @@
-"""Algorithm 1 and the default fit: starts, knots and compliance. Arrays only."""
+"""From a problem to an estimate, by any method, and on to draws from its posterior. Arrays only."""

@@ -24,8 +24,7 @@ FEWEST_LANES = 24
 _REVIEW = 40
 """Steps between looks at each lane's progress."""
 _STEPS_PER_LANE, _MOST_STEPS = 12, 8_000
-"""LSODA on one lane costs about this many steps of a small batch, and this many of one lane in a
-large batch."""
+"""LSODA on one lane costs about this many steps of a small batch, and this many of a lane in a large one."""
 _CALLS_PER_STEP, _LANES_PER_CALL = 60, 12
 """The time of a step, and of its lanes, in calls of the right-hand side by LSODA."""
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 6.0

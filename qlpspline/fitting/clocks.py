@@ -36,8 +36,7 @@ class Clock(NamedTuple):
         )
 
     def tuned(self, problem: Problem, theta: Array, times: Array) -> Array:
-        """θ with each group's crossing at its time. A parameter that they share follows the
-        longest record."""
+        """θ with each group's crossing at its time. A shared parameter follows the longest record."""
         groups, own, theta = (
             np.arange(problem.n_groups),
             problem.layout.index[:, self.parameter],

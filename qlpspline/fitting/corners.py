@@ -12,8 +12,7 @@ from qlpspline.core.step import Step
 from .estimate import inverse_hessian
 
 _NEAR, _NEAR_IN_GAPS = 0.1, 0.02
-"""A descent stalls within this many standard errors of a corner, and this share of the mean gap in
-the data."""
+"""A descent stalls within this many standard errors of a corner, and this share of the data's mean gap."""
 _PIN = 1e8
 """A factor on the curvature of a time, which leaves digits for the other directions."""
 

@@ -17,8 +17,7 @@ ROUGH_GAIN = 0.3
 _MOST_STEPS, _MOST_HALVINGS = 60, 8
 """Steps of a factor e² cross fifty decades."""
 _KNEE = 1e-3
-"""As a share of a parameter. It then changes by factors, and passes zero only after several steps
-towards it."""
+"""As a share of a parameter, which then changes by factors and takes several steps to pass zero."""
 
 
 def under(problem: Problem, point: Point) -> Point:

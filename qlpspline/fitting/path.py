@@ -39,8 +39,7 @@ _LEG = 30
 _MOST_CORNERS, _CORNER_GAIN = 8, 1e-3
 """Met in one descent; and a gain on leaving one that is worth a thirtieth of a standard error."""
 _OPTIMISM, _BEHIND = 1.5, 4.0
-"""A start is dropped if this multiple of the promised gain would still leave it two standard
-errors behind."""
+"""A start is dropped if this multiple of the promised gain would leave it two standard errors behind."""
 _ROUGH_TOL = 0.1
 """For a stand-in, whose optimum is about a standard error from the true one anyway."""
 _LENIENCE = 5.0

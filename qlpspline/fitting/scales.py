@@ -56,8 +56,7 @@ def relative_size(point: Point, scale: Array, change: Array) -> float:
 
 
 def relative_sizes(point: Point, scale: Array, change: Array) -> Array:
-    """Of a change in α in each interval, against the states' sizes there, since a small one may
-    later grow."""
+    """Of a change in α in each interval, against the states' sizes there, since a small one may grow."""
     problem, index = point.grid.problem, point.grid.basis.index
     local = np.minimum(np.abs(point.coefs[index]).max(1) + problem.resolution * scale, scale)
     local[:, problem.process.logged] = 1.0

@@ -308,8 +308,7 @@ class Starts:
         return replace(start, shots=tuple((each.theta, self.curves(each)(*origin)) for each in tries))
 
     def runaways(self, estimate: Estimate) -> Array:
-        """The parameters that may be on a plateau that reaches to infinity. The estimate may have
-        further ones."""
+        """The parameters that may be on a plateau that reaches to infinity. The estimate may have more."""
         own, found = slice(len(self.of_curves)), np.zeros(len(estimate.theta), dtype=bool)
         theta, variances = estimate.theta[own], estimate.inverse.variances()[own]
         loose = ((variances > theta**2) | estimate.inverse.undetermined[own]) & (theta != 0)

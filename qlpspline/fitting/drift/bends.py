@@ -52,8 +52,7 @@ def data_bends(point: Point, scale: Array) -> list[Bends | None]:
 
 
 def _working_bends(point: Point, scale: Array) -> list[Bends]:
-    """Working rows are no derivatives of their residuals. What the true curvature has beyond them is
-    the `excess`."""
+    """Working rows are no derivatives of their residuals. The `excess` is the true curvature beyond them."""
     grid, layout, d, states = (
         point.grid,
         point.grid.problem.layout,

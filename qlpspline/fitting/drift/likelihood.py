@@ -34,11 +34,9 @@ from .unknowns import Unknowns
 
 PLAIN = Correction()
 _SETTLED = 1e-3
-"""The relative size of a last correction of α. The gradient is then right to this share of a
-standard error."""
+"""The relative size of α's last correction. The gradient is then right to this share of a standard error."""
 _NEWTON_RANGE = 0.3
-"""After a longer correction the multipliers are too rough for Newton's method, and Gauss-Newton's
-is safer."""
+"""After a longer correction the multipliers are too rough for Newton's method. Gauss-Newton's is safer."""
 _LONGEST = 1.0
 """No correction moves a curve by more than this many times its scale."""
 _MOST_CORRECTIONS, _MOST_FAR_CORRECTIONS = 8, 60
@@ -208,8 +206,7 @@ class Mode:
 
     @cached_property
     def _responses(self) -> tuple[Array, Array, list[Array]]:
-        """To each unknown that a group sees, along the last axis: of α, of λ, and of each
-        term's residuals."""
+        """Of α, λ and each term's residuals, to each unknown that a group sees, along the last axis."""
         point, unknowns, problem = self.point, self.likelihood.unknowns, self.point.grid.problem
         count, d = len(unknowns.layout.varying), problem.n_states
         in_data, in_process = (

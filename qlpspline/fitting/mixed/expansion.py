@@ -78,8 +78,7 @@ def expand(subjects: Subjects) -> Expansion:
 
 
 def with_higher(expansion: Expansion, subjects: Subjects) -> Expansion:
-    """`expansion` is about where the `subjects` are. Second differences are symmetric, so half of them
-    will do."""
+    """`expansion` is about where the `subjects` are. By symmetry, half the second differences will do."""
     sizes, live = _sizes(subjects)
     higher = tuple(np.zeros((*own.shape, len(sizes))) for own in (expansion.observed, expansion.bends))
     for position, k in enumerate(live):

@@ -56,8 +56,7 @@ class Likelihood:
 
 @final
 class Mode:
-    """A `Marginalised`. Its `subjects` are a last small move away from the mode, which is made to
-    first order."""
+    """A `Marginalised`. The last small move from its `subjects` to the mode is made to first order."""
 
     def __init__(
         self, likelihood: Likelihood, psi: Array, subjects: Subjects, pulls: Array, about: Expansion
@@ -196,8 +195,7 @@ class Mode:
         return self.pulls @ self.covariance + before - after
 
     def _predicted(self, psi: Array) -> tuple[Array, Array]:
-        """The pulls at the minimum of each group's present quadratic under another ψ, and its
-        parameters' change."""
+        """Under another ψ: the pulls that minimise each group's quadratic, and its parameters' change."""
         unknowns, own, deviations = self.likelihood.unknowns, self._own, self._deviations_under(psi)
         omega, shift = unknowns.covariance(psi), (psi - self.psi)[self.layout.index[:, unknowns.fixed]]
         stable = is_minimum(omega, self._information[:, own, own], self._observed[:, own, own])
@@ -229,8 +227,7 @@ class Mode:
         return np.nan
 
     def for_hessian(self) -> "Mode":
-        """The same, whose neighbours come from its Taylor series without a step. Only their gradients
-        are right."""
+        """The same, with neighbours from its Taylor series and no step. Only their gradients are right."""
         return Mode(
             self.likelihood, self.psi, self.subjects, self.pulls, with_higher(self._expansion, self.subjects)
         )

@@ -47,8 +47,7 @@ class Subjects:
         return theta
 
     def moved(self, k: int, increment: float) -> "Subjects":
-        """After a slight change in one parameter of every group. The curves keep their error, so that
-        it cancels."""
+        """After a slight change in one parameter of all groups. The curves' error stays, and so cancels."""
         point, step, theta = self.point, self.step, self._theta_with(k, increment)
         coefs = point.coefs + step.coefficient_change(theta - point.theta) - step.response[..., -1]
         return Subjects(Point(point.grid, coefs, theta), step.weights)

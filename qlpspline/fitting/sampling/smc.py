@@ -28,8 +28,7 @@ _MOVES_TO_ADAPT = 2
 _MIXED, _FORGOTTEN = 0.6, 0.12
 """Rank correlations with the earlier positions: after a step in temperature, and at the posterior."""
 _SETTLED = 3.5
-"""In standard errors: a larger change in a mean or a spread shows that the particles are still on
-their way."""
+"""In standard errors: a larger change in a mean or a spread shows that the particles are still under way."""
 _MOST_MOVES, _MOST_BETWEEN, _MOST_TEMPERATURES = 400, 12, 60
 """In a whole warm-up; after one step in temperature; and of those steps."""
 _AIMED_ACCEPTANCE, _LEAST_FRESH, _MOST_FRESH = 0.3, 0.15, 0.9
@@ -37,8 +36,7 @@ _AIMED_ACCEPTANCE, _LEAST_FRESH, _MOST_FRESH = 0.3, 0.15, 0.9
 _ESCAPED = 0.05
 """Once this share of the particles has run off, the posterior is improper, and further moves are wasted."""
 _LEAST_MOVES = 6
-"""At the posterior. A few particles in a tail are too few to show in a correlation, and take this long
-to multiply."""
+"""At the posterior. A few particles in a tail show in no correlation, and take this long to multiply."""
 _THRIFT = 4
 """Where the density is costly, draws are kept this many times as often, and are then correlated."""
 
@@ -69,8 +67,7 @@ class _Tuning:
 
 
 class _Particles:
-    """They move in turn under the survey's proposal, if there is one, and under those that are fitted
-    to them."""
+    """They move in turn under the survey's proposal, if any, and under those that are fitted to them."""
 
     def __init__(self, start: Start, count: int, rng: np.random.Generator) -> None:
         self.target, self.space, self._survey, self._rng = start.target, start.space, start.survey, rng

@@ -28,8 +28,7 @@ _FIRST_RTOL = 1e-5
 _NEGLIGIBLE = 15.0
 """An optimum whose log-density is lower by this much would need a vast basin to hold any draws."""
 _WIDEST = 1.5
-"""The standard deviation of a first proposal, in coordinates such as a logarithm, where the data set
-no limit."""
+"""A first proposal's standard deviation, in coordinates such as a logarithm, where the data set no limit."""
 _INSIDE = 0.5
 """In standard errors: how far from a bound a proposal is centred at least."""
 _APART = 3.0
@@ -145,8 +144,7 @@ def _plausible(problem: Problem, bounds: Limits, best: _Optimum, unstated: Unsta
 
 
 def _mirrored(target: Target, bounds: Limits, best: _Optimum) -> tuple[Array, list[_Optimum]]:
-    """Where a sign makes no difference, a parameter of the noise is kept positive, and any other has
-    two modes."""
+    """Where a sign makes no difference, a parameter of the noise stays positive; any other has two modes."""
     problem, low = target.problem, bounds.low.copy()
     which = np.flatnonzero((best.values > 0) & (-best.values > low))
     signs = 1 - 2 * np.eye(len(low))[which]
