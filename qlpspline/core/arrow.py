@@ -176,10 +176,9 @@ class Inverse:
     @classmethod
     def zero(cls, layout: Layout) -> "Inverse":
         """The covariance of values that are known."""
-        own, none = 0 if layout.is_dense else len(layout.own), np.zeros((layout.size, 0))
-        return cls(
-            layout, np.zeros((len(layout.index), own, own)), none, none[:0], np.zeros(layout.size, bool)
-        )
+        own = 0 if layout.is_dense else len(layout.own)
+        blocks, none = np.zeros((len(layout.index), own, own)), np.zeros((layout.size, 0))
+        return cls(layout, blocks, none, none[:0], np.zeros(layout.size, bool))
 
     def blocks(self) -> Array:
         """[group, q, q]: the part that each experiment sees."""

@@ -128,10 +128,8 @@ class Basis:
         form = np.ones((self.n_intervals, degree + 1, 1))
         for level in range(1, degree + 1):
             at = np.where(np.arange(degree + 1) >= level, self.right[:, None], self.left[:, None])[..., None]
-            low, high = (
-                knots[..., degree + 1 - level : degree + 1],
-                knots[..., degree + 1 : degree + 1 + level],
-            )
+            low = knots[..., degree + 1 - level : degree + 1]
+            high = knots[..., degree + 1 : degree + 1 + level]
             rising = (at - low) / (high - low)
             form, lower = np.zeros((self.n_intervals, degree + 1, level + 1)), form
             form[..., :-1] = lower * (1 - rising)

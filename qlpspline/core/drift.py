@@ -147,10 +147,8 @@ class DriftSystem:
     def _covariance(self, initial: Array | float) -> Array:
         d, later = self._d, self._later
         gain = self._spread[:, :, -d:] @ np.linalg.solve(np.eye(d) + later @ self._added, later)
-        by_first, spread = (
-            self._by_first - gain @ self._transitions,
-            self._spread - gain @ self._spread[:, -d:],
-        )
+        by_first = self._by_first - gain @ self._transitions
+        spread = self._spread - gain @ self._spread[:, -d:]
         firsts = self._onward(by_first[:, -d:], spread[:, -d:, -d:], initial, None)
         return by_first @ firsts @ _t(by_first) + spread
 
@@ -194,6 +192,5 @@ class DriftSystem:
         firsts = self._onward(self._transitions, self._added, 0.0, self._curvature)
         covariance = dynamics.by_first @ firsts @ _t(dynamics.by_first) + dynamics.spread
         change, gradient = self._solve(force, None, offsets)
-        return (change + covariance @ gradient) * dynamics.units, covariance * (
-            dynamics.units * dynamics.units.T
-        )
+        units = dynamics.units
+        return (change + covariance @ gradient) * units, covariance * (units * units.T)

@@ -78,9 +78,8 @@ def equilibrium(system: Autonomous, guess: Array) -> Array | None:
         if growth.max() <= 0:
             return _with_derivatives(state, sizes, jet, totals, guess)
         direction = vectors[:, growth.argmax()].real
-        state = state + _NUDGE * sizes * direction * np.sign(
-            direction[np.argmax(np.abs(direction) * (1 + 1e6 * (state == 0)))]
-        )
+        leading = np.argmax(np.abs(direction) * (1 + 1e6 * (state == 0)))
+        state = state + _NUDGE * sizes * direction * np.sign(direction[leading])
     return None
 
 
@@ -118,9 +117,8 @@ def _settled(
 
 def _absent(system: Autonomous, state: Array) -> Array:
     absent = state == 0
-    others = np.where(absent, np.abs(state).max() or 1.0, state) * np.random.default_rng(0).uniform(
-        0.3, 1.0, len(state)
-    )
+    shares = np.random.default_rng(0).uniform(0.3, 1.0, len(state))
+    others = np.where(absent, np.abs(state).max() or 1.0, state) * shares
     while absent.any() and (made := absent & (np.array(system.slope(others * ~absent, 0.0)) != 0)).any():
         absent &= ~made
     return absent
@@ -149,9 +147,8 @@ def _with_derivatives(state: Array, sizes: Array, jet: Array, totals: Totals, gu
     moved = weights @ guess[:, :-1]
     if len(weights):
         units = np.abs(samples[..., -1]).max(0) + 1e-300
-        mix = np.linalg.lstsq((samples[..., -1] / units).T, (guess[:, -1] - state) / units, rcond=_CONSERVED)[
-            0
-        ]
+        rates = (samples[..., -1] / units).T
+        mix = np.linalg.lstsq(rates, (guess[:, -1] - state) / units, rcond=_CONSERVED)[0]
         moved -= weights @ np.tensordot(mix, samples[..., d:-1], 1)
     absent = (state == 0) & ~guess.any(1)
     slopes = (

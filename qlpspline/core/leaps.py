@@ -26,9 +26,8 @@ def leap_jet(problem: Problem, before: Array, theta: Array) -> Array:
     def rates(states: Array, side: int) -> Array:
         at = time + side * problem.margin
         inside = np.maximum(at, problem.domain[instants.group, :1])
-        return process.jet(at, states[:, None], parameters, problem.inputs(inside, instants.group))[
-            :, 0, :, -1
-        ]
+        inputs = problem.inputs(inside, instants.group)
+        return process.jet(at, states[:, None], parameters, inputs)[:, 0, :, -1]
 
     jet = mapped(0.0)
     if instants.velocity is not None:

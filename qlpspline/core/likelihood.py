@@ -124,14 +124,11 @@ def _tail_scoring(
     """A censored value gives one row, along its own gradient, with the observed curvature."""
     step = _INCREMENT * family.spread(mean, scale)
     step = np.minimum(step, _INCREMENT * np.abs(mean) + 1e-12) if family.is_count else step
-    means, scales = (
-        (np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]])[..., None])
-        * np.array([step, _INCREMENT * scale])[:, None]
-    )
+    stencil = np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]])
+    means, scales = stencil[..., None] * np.array([step, _INCREMENT * scale])[:, None]
     centre, up, down, wide, narrow = family.log_tail(limit, mean + means, scale + scales, above)
     by_mean, by_scale = (up - down) / (2 * step), (wide - narrow) / (2 * _INCREMENT * scale)
     a = np.sqrt(np.maximum((2 * centre - up - down) / step**2, _LEAST_CURVATURE * by_mean**2))
     is_felt = by_mean != 0
-    return centre, Scoring(
-        by_mean, by_scale, a * is_felt, 0 * a, np.where(is_felt, a * by_scale / by_mean, 0.0)
-    )
+    c = np.where(is_felt, a * by_scale / by_mean, 0.0)
+    return centre, Scoring(by_mean, by_scale, a * is_felt, 0 * a, c)

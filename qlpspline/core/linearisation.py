@@ -200,15 +200,13 @@ class ProcessRows:
     def apply(self, change: Array) -> Array:
         local = change.reshape(len(change), -1)[self.sites.index]
         shape = *self.residual.shape, change.shape[-1]
-        return self.by_state @ (self.sites.values @ local).reshape(shape) - (
-            self.grid.slopes @ local
-        ).reshape(shape)
+        states, slopes = (self.sites.values @ local).reshape(shape), (self.grid.slopes @ local).reshape(shape)
+        return self.by_state @ states - slopes
 
     def sparse(self) -> csr_array:
         each = np.arange(self.residual.shape[-1])
-        return _sparse_rows(self.sites, self.by_state) - _sparse_picks(
-            self.sites, self.grid.slopes, each, len(each)
-        )
+        slopes = _sparse_picks(self.sites, self.grid.slopes, each, len(each))
+        return _sparse_rows(self.sites, self.by_state) - slopes
 
 
 class Scored(NamedTuple):
@@ -294,10 +292,8 @@ class Point:
             # A shared parameter's prior counts once.
             counted = problem.layout.varying | (np.arange(len(index)) == 0)[:, None]
             jet = np.zeros((len(index), 1, q, d + q + 1))
-            jet[:, 0, np.arange(q), d + np.arange(q)], jet[:, 0, :, -1] = (
-                root[index] * counted,
-                residual[index] * counted,
-            )
+            jet[:, 0, np.arange(q), d + np.arange(q)] = root[index] * counted
+            jet[:, 0, :, -1] = residual[index] * counted
             self.further["priors"] = FunctionRows(grid.origins, jet, d)
         if problem.random is not None and problem.random.whitening is not None:
             jet = problem.random.jet(self.theta[problem.layout.index])
@@ -328,25 +324,21 @@ class Point:
     def residuals_with(self, states: Array, theta: Array) -> Array:
         """The data's residuals for other states, [row, d], and another θ, with the same weights."""
         grid, problem = self.grid, self.grid.problem
-        given = (
-            grid.data.times,
-            grid.padded(states),
-            problem.parameters(theta, grid.data.group),
-            grid.data.inputs,
-        )
+        parameters = problem.parameters(theta, grid.data.group)
+        given = grid.data.times, grid.padded(states), parameters, grid.data.inputs
         mean = problem.observation.values(*given)
         if self.scored is None or problem.likelihood is None:
             return np.where(grid.data.weight > 0, mean - grid.measured, 0.0)
-        (own_mean, own_scale, working, _), scale = self.scored, problem.likelihood.scale.jet(*given)[..., -1]
+        own_mean, own_scale, working, _ = self.scored
+        scale = problem.likelihood.scale.jet(*given)[..., -1]
         change = working.a * (grid.by_row(mean) - own_mean) + working.c * (grid.by_row(scale) - own_scale)
         return grid.padded(np.where(problem.weights > 0, working.of_mean + change, 0.0))
 
     def _condition_rows(self) -> FunctionRows:
         problem, sites = self.grid.problem, self.grid.conditions
         assert sites is not None and problem.conditions is not None
-        state, value = (
-            np.tile(part, problem.n_groups) for part in (problem.conditions.state, problem.conditions.value)
-        )
+        state = np.tile(problem.conditions.state, problem.n_groups)
+        value = np.tile(problem.conditions.value, problem.n_groups)
         each = np.arange(len(state))
         jet = np.zeros((len(state), 1, 1, self.process.jet.shape[-1]))
         jet[each, 0, 0, state] = 1.0

@@ -118,9 +118,8 @@ class Problem:
     @cached_property
     def is_sparse_in_limit(self) -> bool:
         """Only a band has the digits to tell whether the data see the initial value of a hidden state."""
-        if not self.n_free_initial and self.n_states < min(
-            _MOST_BANDED_STATES + 2 * len(self.layout.varying), _MOST_MARCHED_STATES
-        ):
+        most_marched = min(_MOST_BANDED_STATES + 2 * len(self.layout.varying), _MOST_MARCHED_STATES)
+        if not self.n_free_initial and self.n_states < most_marched:
             return False
         held = [*self.observation.state, *(() if self.initial is None else self.initial.states)]
         return self.is_sparse and bool(np.isin(np.arange(self.n_states), held).all())

@@ -148,13 +148,11 @@ class Step:
         if (scales := point.further.get("scales")) is not None and scales.by_state.any():
             blocks += scales.gram(np.ones(1))
         if (rows := point.conditions) is not None:
-            local = (rows.sites.values[:, 0, :, None] * rows.by_state[:, 0]).reshape(
-                len(rows.residual), 1, -1
-            )
+            local = rows.sites.values[:, 0, :, None] * rows.by_state[:, 0]
+            local = local.reshape(len(rows.residual), 1, -1)
             blocks += rows.sites.by_interval(local.swapaxes(1, 2) @ (local * self.terms[1][1]))
-        blocks.reshape(len(blocks), -1)[:, :: blocks.shape[1] + 1] += self._diagonal().reshape(
-            len(blocks), -1
-        )
+        diagonal = self._diagonal().reshape(len(blocks), -1)
+        blocks.reshape(len(blocks), -1)[:, :: blocks.shape[1] + 1] += diagonal
         if weights.limit:
             return LimitSystem(basis, process.matrix, columns, scale, blocks, self._known)
         if self.is_condensed:
@@ -233,12 +231,10 @@ class Step:
         point, layout = self.point, self.layout
         if self.weights.limit or self.weights.marginal or point.grid.problem.moves or not layout.size:
             return self
+        increments = self._increments()
         moved = [
-            (
-                Point(point.grid, point.coefs, point.theta + increment * (layout.parameter == k), True),
-                increment,
-            )
-            for k, increment in enumerate(self._increments())
+            Point(point.grid, point.coefs, point.theta + increment * (layout.parameter == k), as_given=True)
+            for k, increment in enumerate(increments)
         ]
         columns = [rows.columns for rows, _ in self.terms]
         force: Array | float = 0.0
@@ -247,7 +243,7 @@ class Step:
             if not isinstance(rows, FunctionRows | ProcessRows):
                 continue
             bends = np.zeros((*rows.by_state.shape, len(moved) + 1))
-            for k, (other, increment) in enumerate(moved):
+            for k, (other, increment) in enumerate(zip(moved, increments, strict=True)):
                 bends[..., k] = (getattr(other, kind).by_state - rows.by_state) / increment
             bends[~np.isfinite(bends)] = 0.0
             change = state_changes(rows.sites, self.response[..., -1:])
@@ -307,10 +303,9 @@ class Step:
 
     def side_cost(self, residuals: list[Array]) -> float:
         """From all `terms`' residuals: Σ κ (Sα − s)² of the soft conditions, and the further cost."""
-        rows, further = self.point.conditions, (float(np.vdot(own, own)) for own in residuals[self._further])
-        return sum(further, self.point.offset) + (
-            0.0 if rows is None else soft_cost(rows.sites, residuals[1])
-        )
+        rows = self.point.conditions
+        further = sum((float(np.vdot(own, own)) for own in residuals[self._further]), self.point.offset)
+        return further + (0.0 if rows is None else soft_cost(rows.sites, residuals[1]))
 
     def linear(self, name: str) -> Array:
         """T + A Z of the point's further rows of that name."""

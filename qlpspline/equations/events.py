@@ -104,9 +104,8 @@ def split_events(given: Any) -> tuple[list[Event], list[Any]]:
             raise InputTypeError(
                 f"events holds a {type(item).__name__}. Give a list of Event, or a DataFrame of doses."
             )
-    return [item for item in items if isinstance(item, Event)], [
-        item for item in items if not isinstance(item, Event)
-    ]
+    events = [item for item in items if isinstance(item, Event)]
+    return events, [item for item in items if not isinstance(item, Event)]
 
 
 def read_events(events: Sequence[Event], states: Sequence[str], clock: Clock = NUMBERS) -> tuple[Event, ...]:

@@ -223,10 +223,8 @@ class _Events:
         duration = self._settled(event.duration, f"{where}.duration", "a duration")
         running = self._input(running_name(position))
         for time in times:
-            begun, lasting = (
-                graph.compare("le", time, now),
-                graph.compare("lt", now, graph.add(time, duration)),
-            )
+            begun = graph.compare("le", time, now)
+            lasting = graph.compare("lt", now, graph.add(time, duration))
             running = graph.add(running, graph.mul(begun, lasting))
         for state, text in event.add:
             amount = self._settled(text, f"{where}.add[{state!r}]", "an amount that is added over a duration")

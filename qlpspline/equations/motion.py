@@ -108,9 +108,8 @@ def _infusions(setting: Setting) -> dict[str, Sequence[Forcing]]:
     for position, event in enumerate(setting.events):
         if is_counted(event):
             starts = np.array(event.time)
-            inputs[running_name(position)] = [
-                _staircase(starts, starts + event.duration, np.ones(len(starts)))
-            ] * groups
+            running = _staircase(starts, starts + event.duration, np.ones(len(starts)))
+            inputs[running_name(position)] = [running] * groups
     if doses is not None and doses.duration.any():
         order = np.argsort(doses.group, kind="stable")
         for state, amounts in doses.amounts.items():

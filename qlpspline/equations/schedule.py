@@ -183,9 +183,8 @@ class Schedule:
         entries = [entry for entry in entries if len(entry.crossings.time)]
         defined &= all(np.isfinite(entry.crossings.time).all() for entry in entries)
         if theta is not None and self.moves:
-            defined &= sum(len(e.crossings.time) for e in entries if e.steps is None) <= _MOST_MOVING * len(
-                domain
-            )
+            count = sum(len(entry.crossings.time) for entry in entries if entry.steps is None)
+            defined &= count <= _MOST_MOVING * len(domain)
         instants = self._merged(entries, domain) if entries and defined else None
         bends, jumps = (_by_group(own, instants, domain) for own in self._fixed_bends[key])
         return Timing(bends, jumps, instants, defined)
@@ -226,9 +225,8 @@ class Schedule:
         for k in self.formulas.read_at_t if len(self.forcings) else ():
             for group, (forcing, times) in enumerate(zip(self.forcings.series[k], breaks[k], strict=True)):
                 if len(times):
-                    (jumps if getattr(forcing, "kind", "step") == "step" else kinks).append(
-                        group + 1j * times
-                    )
+                    is_step = getattr(forcing, "kind", "step") == "step"
+                    (jumps if is_step else kinks).append(group + 1j * times)
         if self.opaque:
             probed = self._probed((domain[:, 0].min(), domain[:, 1].max()))
             jumps.append((np.arange(len(domain))[:, None] + 1j * probed).ravel())
@@ -313,9 +311,8 @@ class Schedule:
         instant[order] = np.cumsum(opens) - 1
         kept, added = np.ones((count + 1, d)), np.zeros((count + 1, d))
         applies = np.zeros((len(self.formulas.boluses), count + 1), dtype=bool)
-        for entry, own in zip(
-            entries, np.split(instant, np.cumsum([len(e.crossings.time) for e in entries])), strict=False
-        ):
+        ends = np.cumsum([len(entry.crossings.time) for entry in entries])
+        for entry, own in zip(entries, np.split(instant, ends), strict=False):
             if entry.steps is not None:
                 np.multiply.at(kept, own, entry.steps.kept)
                 np.add.at(added, own, entry.steps.added)

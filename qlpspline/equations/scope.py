@@ -169,8 +169,10 @@ class Compiler(_Scope):
         text, defined = as_text(text, where), self.vocabulary.defined
         for name in self.vocabulary.needs(text, where, self._built):
             self._nodes[name] = parse(*defined[name], self)
-        usual, self._nodes = self._nodes, self._nodes | dict(own) if own else self._nodes
-        node, self._nodes = parse(text, where, self), usual
+        usual = self._nodes
+        self._nodes = usual | dict(own) if own else usual
+        node = parse(text, where, self)
+        self._nodes = usual
         if not totals and self.sums(node):
             raise InputError(
                 f"{where} uses total, which is only for what is measured. Write it in observe, and for a "
@@ -179,9 +181,8 @@ class Compiler(_Scope):
         return node
 
     def sums(self, node: int) -> bool:
-        return bool(self.totals) and max(self.graph.leaves([node], "x"), default=-1) >= len(
-            self.vocabulary.states
-        )
+        n_states = len(self.vocabulary.states)
+        return bool(self.totals) and max(self.graph.leaves([node], "x"), default=-1) >= n_states
 
     def node_of(self, name: str, where: str) -> int:
         if name in self._nodes:

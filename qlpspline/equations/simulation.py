@@ -83,9 +83,8 @@ def _start(system: System, initial: Any, parameters: Parameters, setting: Settin
         return np.array(_numbers(initial, system.states, "initial"))
     levels = {name: np.array([own[0](time)]) for name, own in setting.inputs.items()}
     if isinstance(initial, SteadyState):
-        start = SteadyValues(initial, system, parameters, setting, levels, len(system.states)).at(
-            np.zeros((1, 0))
-        )
+        steady = SteadyValues(initial, system, parameters, setting, levels, len(system.states))
+        start = steady.at(np.zeros((1, 0)))
         if not np.isfinite(start).all():
             raise InputError(NONE_REACHED.format("for these params"))
         return start[0, :, 0]
@@ -98,9 +97,8 @@ def _start(system: System, initial: Any, parameters: Parameters, setting: Settin
         where="initial",
         definitions=system.vocabulary.definitions,
     )
-    values = function.values(np.array([time]), np.zeros((1, 0)), parameters.constants, list(levels.values()))[
-        0
-    ]
+    inputs = list(levels.values())
+    values = function.values(np.array([time]), np.zeros((1, 0)), parameters.constants, inputs)[0]
     return np.array(_numbers({**initial, **dict(zip(texts, values, strict=True))}, system.states, "initial"))
 
 

@@ -135,12 +135,10 @@ class SteadyValues:
             totals = conserved_totals(
                 self._autonomous(0, generic[0], self._values(generic)[0]), np.ones(len(system.states))
             )
-        self._unset = np.array(
-            [state not in (steady.guess or {}) for state in system.states]
-        ) & totals.weights.any(0)
-        if len(totals.weights) and np.linalg.matrix_rank(
-            totals.weights[:, ~self._unset] if not self._unset.all() else 0.0
-        ) < len(totals.weights):
+        unguessed = np.array([state not in (steady.guess or {}) for state in system.states])
+        self._unset = unguessed & totals.weights.any(0)
+        of_set = 0.0 if self._unset.all() else totals.weights[:, ~self._unset]
+        if len(totals.weights) and np.linalg.matrix_rank(of_set) < len(totals.weights):
             states = [state for state, unset in zip(system.states, self._unset, strict=True) if unset]
             raise InputError(
                 f"initial: the equations conserve a total of {listed(states)}, so they alone do not "

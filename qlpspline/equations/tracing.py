@@ -77,9 +77,8 @@ def _trace(f: Callable[..., Any], d: int, q: int, m: int) -> SymbolicFunction | 
     tape = _Tape()
 
     def family(kind: str, size: int) -> np.ndarray:
-        return np.array([_Tracer(tape, tape.variable(kind, i)) for i in range(size)], object).view(
-            _TracedArray
-        )
+        tracers = [_Tracer(tape, tape.variable(kind, i)) for i in range(size)]
+        return np.array(tracers, object).view(_TracedArray)
 
     def outputs(answers: dict[int, bool]) -> list[int]:
         tape.answers, tape.question = answers, None

@@ -139,10 +139,8 @@ class _Pace:
         if self.waited == _PATIENCE:
             self.length, self.smallest = max(self.length / 2, _SHORTEST), np.inf
         for length in self.length * 0.5 ** np.arange(_MOST_HALVINGS):
-            between = (
-                (1 - length) * point.coefs + length * coefs,
-                theta + (length - 1) * (theta - point.theta),
-            )
-            if (trial := Point(point.grid, *between)).defined:
+            trial_coefs = (1 - length) * point.coefs + length * coefs
+            trial_theta = theta + (length - 1) * (theta - point.theta)
+            if (trial := Point(point.grid, trial_coefs, trial_theta)).defined:
                 return trial
         return None

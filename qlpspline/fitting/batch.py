@@ -106,11 +106,8 @@ def evaluated(
 
 def means_and_scales(problem: Problem, thetas: Array, accuracy: Accuracy) -> tuple[Array, Array]:
     """[θ, row, column] each, for a problem with a likelihood and no free initial values."""
-    function, likelihood, place = (
-        problem.observation.function,
-        problem.likelihood,
-        (problem.times, problem.group),
-    )
+    function, likelihood = problem.observation.function, problem.likelihood
+    place = problem.times, problem.group
     assert function is not None and likelihood is not None
     states = solve_many(problem, thetas, initial_states(problem, thetas), *place, accuracy).states
     means, scales = (evaluated(problem, own, thetas, states, *place) for own in (function, likelihood.scale))
@@ -174,9 +171,8 @@ class _March:
         np.maximum.at(self._ends, wanted.real.astype(int), self._wanted + 1)
         self._instant = np.full(len(self._times), -1)
         if instants is not None:
-            self._instant[np.searchsorted(stops, instants.group + 1j * instants.time)] = np.arange(
-                len(instants.time)
-            )
+            places = np.searchsorted(stops, instants.group + 1j * instants.time)
+            self._instant[places] = np.arange(len(instants.time))
         self._found = np.full((count, len(stops), problem.n_states), np.nan)
         self.left = np.zeros((count, problem.n_groups), dtype=bool)
         """The lanes that were given up."""
@@ -191,9 +187,10 @@ class _March:
     def run(self) -> Solved:
         self._arrive(np.arange(len(self._lanes.draw)))
         count = work = 0
-        while (
-            active := self._lanes.stop < self._ends[self._lanes.group]
-        ).any() and count < self._accuracy.patience:
+        while count < self._accuracy.patience:
+            active = self._lanes.stop < self._ends[self._lanes.group]
+            if not active.any():
+                break
             count += 1
             if not count % _REVIEW:
                 active &= ~self._given_up(active)
@@ -216,14 +213,12 @@ class _March:
     def _rates(self) -> Callable[[Array, Array], Array]:
         """Of the present lanes, from their times and states."""
         lanes, problem = self._lanes, self._problem
-        parameters, is_steady = (
-            list(lanes.parameters[..., None]),
-            all(own is not None for own in problem.forcings.levels),
-        )
+        parameters = list(lanes.parameters[..., None])
+        are_constant = all(own is not None for own in problem.forcings.levels)
         constants = problem.forcings.constants(lanes.group)
 
         def rates(time: Array, states: Array) -> Array:
-            inputs = constants if is_steady else problem.inputs(time[:, None], lanes.group)
+            inputs = constants if are_constant else problem.inputs(time[:, None], lanes.group)
             return problem.process.values(time[:, None], states.T[:, None], parameters, inputs)[:, 0].T
 
         return rates
@@ -251,10 +246,8 @@ class _March:
             arrives & (factor > 1), np.maximum(lanes.length, length * factor), length * factor
         )
         lanes.time = np.where(arrives, goal, lanes.time + length * accepted)
-        lanes.states, lanes.slope = (
-            np.where(accepted, states, lanes.states),
-            np.where(accepted, stages[-1], stages[0]),
-        )
+        lanes.states = np.where(accepted, states, lanes.states)
+        lanes.slope = np.where(accepted, stages[-1], stages[0])
         lanes.extra += ~arrives
         self._arrive(np.flatnonzero(arrives & active))
 
@@ -267,9 +260,5 @@ class _March:
             inputs = (
                 self._problem.inputs(lanes.time[which, None], lanes.group[which]) if instants.maps else []
             )
-            own = (
-                self._instant[lanes.stop[which] - 1],
-                lanes.states[:, which].T,
-                list(lanes.parameters[:, which, None]),
-            )
-            lanes.states[:, which] = instants.after(*own, inputs).T
+            instant, parameters = self._instant[lanes.stop[which] - 1], list(lanes.parameters[:, which, None])
+            lanes.states[:, which] = instants.after(instant, lanes.states[:, which].T, parameters, inputs).T

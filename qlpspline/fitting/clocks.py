@@ -37,11 +37,8 @@ class Clock(NamedTuple):
 
     def tuned(self, problem: Problem, theta: Array, times: Array) -> Array:
         """θ with each group's crossing at its time. A shared parameter follows the longest record."""
-        groups, own, theta = (
-            np.arange(problem.n_groups),
-            problem.layout.index[:, self.parameter],
-            theta.copy(),
-        )
+        groups, own = np.arange(problem.n_groups), problem.layout.index[:, self.parameter]
+        theta = theta.copy()
         leading = groups if problem.layout.varying[self.parameter] else [_longest(problem)]
         for _ in range(_NEWTON_STEPS):
             jet = self.jet(theta)(times, groups)

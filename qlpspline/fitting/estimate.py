@@ -281,9 +281,8 @@ class Estimate:
         if inverse.undetermined.any():
             quadratic = criterion(self.step)
             sizes = np.where(self.theta != 0, np.abs(self.theta), 1.0) * inverse.undetermined
-            for k, probe in enumerate(
-                np.random.default_rng(0).standard_normal((_N_PROBES, len(sizes))) * sizes
-            ):
+            probes = np.random.default_rng(0).standard_normal((_N_PROBES, len(sizes))) * sizes
+            for k, probe in enumerate(probes):
                 move = probe - inverse.times(quadratic.times(probe))
                 # A direction that is only nearly flat is followed no further than the data allow.
                 moves[:, k] = move / max(1.0, (1 / _FLAT_CHANGE) * np.sqrt(abs(move @ quadratic.times(move))))
@@ -330,9 +329,8 @@ def unabsorbed_curvature(step: Step) -> Array:
     """The curvature in each parameter if all of its direct effect showed in the data."""
     point, problem, scale = step.point, step.point.grid.problem, step.weights.state_scale
     spans = np.where(point.grid.basis.is_leap, point.grid.basis.width, problem.duration)
-    reach = (np.abs(point.process.columns[..., :-1] / scale[:, None]).max(axis=(1, 2)) * spans[:, None]).max(
-        0
-    )
+    rates = np.abs(point.process.columns[..., :-1] / scale[:, None]).max(axis=(1, 2))
+    reach = (rates * spans[:, None]).max(0)
     if point.initial is not None and problem.initial is not None:
         reach += np.abs(point.initial[..., :-1] / scale[problem.initial.states, None]).max(axis=(0, 1))
     data, weight = step.terms[0]

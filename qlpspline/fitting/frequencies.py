@@ -53,9 +53,8 @@ def candidates(survey: Survey) -> Array:
         line = np.column_stack([np.ones(len(times)), times / problem.duration])
         values = values - line @ np.linalg.lstsq(line, values, rcond=None)[0]
         phases = np.outer(omega, times)
-        power += ((np.cos(phases) @ values) ** 2 + (np.sin(phases) @ values) ** 2) / (
-            values @ values + 1e-300
-        )
+        squares = (np.cos(phases) @ values) ** 2 + (np.sin(phases) @ values) ** 2
+        power += squares / (values @ values + 1e-300)
     if len(omega) > MOST_FREQUENCIES:
         is_peak = (np.diff(power, prepend=0.0) >= 0) & (np.diff(power, append=0.0) <= 0)
         power = np.where(is_peak, power, 0.0) / np.where(np.arange(len(omega)) < count, 1.0, _BEYOND_NYQUIST)

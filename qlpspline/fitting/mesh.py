@@ -145,12 +145,8 @@ class Defects:
         if layer.any():
             # A fast transient after a start or a jump gets intervals in geometric progression.
             layer &= _opens_stretch(self.problem, left, group)
-            levels = (
-                np.where(layer, np.clip(np.log(norm + 1) / np.log(_LAYER_RATIO), 1, _MOST_LEVELS), 0).astype(
-                    int
-                )
-                + 1
-            )
+            depth = np.clip(np.log(norm + 1) / np.log(_LAYER_RATIO), 1, _MOST_LEVELS)
+            levels = np.where(layer, depth, 0).astype(int) + 1
             old = np.repeat(np.arange(len(left)), levels)
             above = np.cumsum(levels)[old] - 1 - np.arange(len(old))
             end = width[old] * _LAYER_RATIO**-above

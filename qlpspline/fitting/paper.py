@@ -70,10 +70,8 @@ def fit_paper(starts: Starts, given: PaperStart, options: Options) -> Estimate:
         compliance = np.full(len(scale), compliance_at(problem, 3 * problem.duration, precision, scale).min())
     choice = options.compliance
     weights = Weights(precision, np.where(choice.selected, compliance, choice.values), scale)
-    trace, scheme = (
-        Trace(options.maxiter or _MOST_ITERATIONS, options.observer),
-        Scheme(choice, options.tol or TOL),
-    )
+    trace = Trace(options.maxiter or _MOST_ITERATIONS, options.observer)
+    scheme = Scheme(choice, options.tol or TOL)
     descent = iterate(point, weights, scheme, trace)
     return checked(descent, trace, scheme, _ALLOWED_SHIFT)
 

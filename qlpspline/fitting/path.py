@@ -84,10 +84,8 @@ def follow(starts: Starts, start: Start, basis: Basis, trace: Trace, goal: Goal)
     )
     early = replace(solutions, coordinates=replace(solutions.coordinates, held=start.held))
     if starts.target.likelihood is not None:
-        solutions, early = (
-            replace(solutions, problem=starts.target),
-            replace(early, rival=np.inf, tol=_ROUGH_TOL),
-        )
+        solutions = replace(solutions, problem=starts.target)
+        early = replace(early, rival=np.inf, tol=_ROUGH_TOL)
     current = solution_from(early, basis, start.shots, starts.scale(start)) if start.shots else None
     began_at = current.value if current and len(start.shots) == 1 else np.inf
     current = current or by_stages(Stages(starts, start, basis, trace), early)
@@ -181,11 +179,8 @@ def _smooth_descent(solutions: Solutions, current: Iterate) -> tuple[Iterate, bo
 
 def finished(solutions: Solutions, current: Iterate, converged: bool) -> Estimate | None:
     """The estimate at a solution, with τ allowing for just those initial values that the data see."""
-    solutions = (
-        replace(solutions, coordinates=current.coordinates)
-        if current.coordinates.pins is not None
-        else solutions
-    )
+    if current.coordinates.pins is not None:
+        solutions = replace(solutions, coordinates=current.coordinates)
     try:
         step = _last_step(solutions, current, converged)
         if (dimension := step.edf + len(step.point.theta)) != solutions.dimension:

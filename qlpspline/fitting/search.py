@@ -113,9 +113,8 @@ def search(starts: Starts, options: Options) -> Estimate:
         if starts.clocks and not (ranking.is_cut_short and ranking.paths[leader].work > _LEAST_ALLOWANCE):
 
             def onward(start: Start, best: Path) -> Path:
-                return _Task(starts, start, basis, maxiter, Goal(tol, strictness, best.value), allowance).run(
-                    progress.observe
-                )
+                goal = Goal(tol, strictness, best.value)
+                return _Task(starts, start, basis, maxiter, goal, allowance).run(progress.observe)
 
             leader = ranking.leader
             ranking.paths[leader] = walked(starts, ranking.paths[leader], ranking.paths, onward)

@@ -36,10 +36,8 @@ def standardised(estimate: Estimate) -> Array:
     point, weights, weight = step.point, step.weights, step.terms[0][1]
     residual, variance, terms = point.data.residual, np.zeros(point.data.residual.shape), step.terms[:-1]
     if weights.marginal:
-        dynamics, sites = (
-            Dynamics(point.process, weights.process_variance, weights.state_scale),
-            point.grid.data,
-        )
+        dynamics = Dynamics(point.process, weights.process_variance, weights.state_scale)
+        sites = point.grid.data
         gram = point.data.gram(weights.precision) + sum(
             rows.gram(np.ones(1)) for rows in point.further.values()
         )
@@ -63,11 +61,8 @@ def _quantile_residuals(point: Point, change: Array, variance: Array) -> Array:
     problem, likelihood, own = point.grid.problem, point.grid.problem.likelihood, point.scored
     assert likelihood is not None and own is not None
     unit, sides = np.where(own.working.a > 0, 1 / own.working.a, 0.0), likelihood.sides(problem.values)
-    mean, error, scale = (
-        own.mean + change * unit,
-        np.sqrt(np.abs(variance)) * unit,
-        own.scale * likelihood.shrinkage,
-    )
+    mean, error = own.mean + change * unit, np.sqrt(np.abs(variance)) * unit
+    scale = own.scale * likelihood.shrinkage
     uniform, found = np.random.default_rng(0).random(mean.shape), np.zeros(mean.shape)
     for column, family in enumerate(likelihood.families):
         at = problem.weights[:, column] > 0, column
@@ -89,9 +84,8 @@ def drift_pvalue(estimate: Estimate) -> float:
         root = np.sqrt(np.maximum(measured, 1.0))
         residuals = np.add.reduceat(residuals, firsts) / root
         left, right = (np.add.reduceat(factor, firsts) / root[..., None] for factor in (left, right))
-    noisy = mean_squares(problem, step.point.column_ssr) > _ABOVE_FLOOR * mean_squares(
-        problem, 0 * problem.counts
-    )
+    floor = mean_squares(problem, 0 * problem.counts)
+    noisy = mean_squares(problem, step.point.column_ssr) > _ABOVE_FLOOR * floor
     tails = []
     for column in np.flatnonzero(noisy | step.weights.marginal):
         rows = np.flatnonzero(measured[:, column])

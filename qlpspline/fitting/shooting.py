@@ -37,9 +37,10 @@ def shoot(
     points = (point for candidate in candidates if (point := _simulated(grid, *candidate, trace)))
     point = min(points, key=misfit, default=None)
     for _ in range(_MOST_REFINEMENTS):
-        if point is None or not (defects := Defects(point, solutions.scales(point, scale))).exceed(
-            _KNOT_ERROR
-        ):
+        if point is None:
+            break
+        defects = Defects(point, solutions.scales(point, scale))
+        if not defects.exceed(_KNOT_ERROR):
             break
         if not fits(problem, basis := defects.refined(_KNOT_ERROR / 10, _KEPT_KNOTS)):
             return None

@@ -35,11 +35,9 @@ class _Draw(NamedTuple):
     any_sign: bool = False
 
 
-_NEAR, _NEAR_BY_STAGES, _WIDE = (
-    _Draw("first", 1.0, shots=4),
-    _Draw("first", 1.0),
-    _Draw("first", 2.0, shots=12),
-)
+_NEAR = _Draw("first", 1.0, shots=4)
+_NEAR_BY_STAGES = _Draw("first", 1.0)
+_WIDE = _Draw("first", 2.0, shots=12)
 _DRAWS = (
     _Draw("best", 0.7, shots=4),
     _Draw("balanced", 2.0, shots=12),
@@ -362,10 +360,8 @@ class Starts:
             states = levels[group]
             for column, state in enumerate(observation.state):
                 if state >= 0:
-                    values, transform = (
-                        survey.smooth(column, times, group),
-                        observation.transforms.get(column),
-                    )
+                    values = survey.smooth(column, times, group)
+                    transform = observation.transforms.get(column)
                     states[:, state] = transform.inverse(values) if transform else values
             if len(logged):
                 above = np.where(self.measured[logged], states[:, logged], np.abs(states[:, logged]))

@@ -70,11 +70,8 @@ def is_enough(starts: Starts, ranking: Ranking) -> bool:
         return False
     if not look.poor and (n_tried - ranking.paths.index(best) > _MOST_IN_VAIN or starts.clocks):
         return True
-    n, w, is_whole = (
-        ranking.n_solved,
-        ranking.n_optima,
-        not np.isnan(starts.hints.theta[starts.of_curves]).any(),
-    )
+    n, w = ranking.n_solved, ranking.n_optima
+    is_whole = not np.isnan(starts.hints.theta[starts.of_curves]).any()
     unseen = _UNSEEN_IF_POOR if look.poor else _UNSEEN_IF_GIVEN if is_whole else _UNSEEN
     return ranking.times_found(best) > 1 and w * (w + 1) < unseen * n * (n - 1)
 

@@ -146,10 +146,8 @@ def _compare(step: Step, restarts: Array, rtol: float, trace: Trace) -> Verdict:
     floor[problem.process.logged] = natural.min(0)[problem.process.logged]
     accuracy = Accuracy(rtol, rtol * floor + 1e-140, _MOST_STEPS)
     ends = basis.times(np.ones(1))[:, 0] if len(basis.leaps) else basis.right
-    times, holder = (
-        np.append(problem.times, ends),
-        np.append(basis.locate(problem.times, problem.group), np.arange(len(ends))),
-    )
+    times = np.append(problem.times, ends)
+    holder = np.append(basis.locate(problem.times, problem.group), np.arange(len(ends)))
     order, path = np.lexsort((times, holder)), np.empty((len(times), len(scale)))
     if len(restarts) == problem.n_groups:
         starts = problem.process.natural(point.coefs[grid.starts])[None]
@@ -164,9 +162,8 @@ def _compare(step: Step, restarts: Array, rtol: float, trace: Trace) -> Verdict:
         path[order], n_calls = problem.process.held(solved.states[0]), solved.n_calls
     else:
         integrator, begins = Integrator(problem, point.theta, *accuracy[:3]), basis.times(np.zeros(1))[:, 0]
-        for first, own in zip(
-            restarts, np.split(order, np.searchsorted(holder[order], restarts[1:])), strict=True
-        ):
+        pieces = np.split(order, np.searchsorted(holder[order], restarts[1:]))
+        for first, own in zip(restarts, pieces, strict=True):
             path[own] = integrator.solve(
                 basis.group[first], begins[first], point.coefs[basis.first[first]], times[own]
             )

@@ -15,10 +15,11 @@ _INCREMENT = 1e-5
 class Bends:
     """∂²(output j)/∂(state k)∂z at some sites, where z is a state or a parameter."""
 
-    def __init__(self, sites: Sites, by_state: Array, excess: Array | float = 0.0) -> None:
-        self.sites, self._second = sites, by_state
+    def __init__(self, sites: Sites, second: Array, excess: Array | float = 0.0) -> None:
+        self.sites = sites
+        self._second = second
         """[chunk, point, j, k, z]."""
-        self._n_states, self._excess = by_state.shape[3], excess
+        self._n_states, self._excess = second.shape[3], excess
 
     def weighted(self, multipliers: Array) -> tuple[Array, Array]:
         """Of Σ multiplier × output: the Hessian in α, [interval, w, w], and [chunk, point, d, q] with θ."""
@@ -53,12 +54,8 @@ def data_bends(point: Point, scale: Array) -> list[Bends | None]:
 
 def _working_bends(point: Point, scale: Array) -> list[Bends]:
     """Working rows are no derivatives of their residuals. The `excess` is the true curvature beyond them."""
-    grid, layout, d, states = (
-        point.grid,
-        point.grid.problem.layout,
-        len(scale),
-        point.grid.data.curves(point.coefs),
-    )
+    grid, layout, d = point.grid, point.grid.problem.layout, len(scale)
+    states = grid.data.curves(point.coefs)
     assert point.scored is not None
     jets, sizes, slopes = np.array(point.scored.jets), _sizes(point, states, scale), []
     for k in range(d + len(layout.varying)):
@@ -89,10 +86,8 @@ def _observed_bends(point: Point, scale: Array) -> Bends | None:
     rows, problem, sites = point.data, point.grid.problem, point.grid.data
     if not isinstance(rows, FunctionRows):
         return None
-    parameters, jet = (
-        problem.parameters(point.theta, sites.group),
-        np.concatenate([rows.by_state, rows.columns], -1),
-    )
+    parameters = problem.parameters(point.theta, sites.group)
+    jet = np.concatenate([rows.by_state, rows.columns], -1)
     return _bends(
         point, sites, lambda x: problem.observation.jet(sites.times, x, parameters, sites.inputs), jet, scale
     )

@@ -78,7 +78,7 @@ class _Climbs:
         """And from its rival, which has only θ to start from."""
         point, scale, span = exact.step.point, exact.weights.state_scale, _STIFF_SPAN * exact.problem.duration
         self._add(exact.outcomes[0].number, point, scale, span, self.trace())
-        for outcome in exact.outcomes if exact.rival else ():
+        for outcome in exact.outcomes:
             if exact.rival and outcome.theta is exact.rival.theta:
                 other = Point(point.grid, point.coefs.copy(), outcome.theta)
                 self._add(outcome.number, other, scale, span, self.trace())

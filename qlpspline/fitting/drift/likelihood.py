@@ -98,13 +98,10 @@ class Mode:
         pulls = [weight * rows.residual for rows, weight in self._terms]
         self._curvature, self._by_theta = np.zeros_like(self._gram), np.zeros(())
         if multipliers is not None:
-            self._process_bends, self._data_bends = (
-                process_bends(point, likelihood.scale),
-                data_bends(point, likelihood.scale),
-            )
-            for bends, own in zip(
-                (self._process_bends, *self._data_bends), (multipliers, *pulls), strict=True
-            ):
+            self._process_bends = process_bends(point, likelihood.scale)
+            self._data_bends = data_bends(point, likelihood.scale)
+            every = self._process_bends, *self._data_bends
+            for bends, own in zip(every, (multipliers, *pulls), strict=True):
                 if bends is not None:
                     curvature, mixed = bends.weighted(own)
                     self._curvature += curvature
@@ -182,9 +179,8 @@ class Mode:
         """−2 log L, with any priors, and without the terms that no fit changes."""
         problem, d = self.point.grid.problem, self.change.shape[1]
         local = self.change[self.point.grid.basis.index].reshape(len(self._gram), -1, 1)
-        squares = np.vdot(self._weight, self._residual**2) + np.vdot(
-            self._dynamics.variances, self.multipliers**2
-        )
+        squares = np.vdot(self._weight, self._residual**2)
+        squares += np.vdot(self._dynamics.variances, self.multipliers**2)
         corrections = np.vdot(local, self._curvature @ local) + sum(
             np.vdot(chain[..., :d], sites.curves(self.change)) for sites, chain in self._chains
         )
@@ -209,10 +205,8 @@ class Mode:
         """Of α, λ and each term's residuals, to each unknown that a group sees, along the last axis."""
         point, unknowns, problem = self.point, self.likelihood.unknowns, self.point.grid.problem
         count, d = len(unknowns.layout.varying), problem.n_states
-        in_data, in_process = (
-            np.zeros((*self._residual.shape, count)),
-            np.zeros((*self.multipliers.shape, count)),
-        )
+        in_data = np.zeros((*self._residual.shape, count))
+        in_process = np.zeros((*self.multipliers.shape, count))
         in_data[..., unknowns.theta] = point.data.columns[..., :-1]
         in_data[..., unknowns.noise] = (
             -(self._residual * self.weights.precision)[..., None] * unknowns.members
@@ -233,11 +227,8 @@ class Mode:
         )
         force[..., unknowns.theta] += self._by_theta
         coefs, multipliers = self._newton.respond(force, pinned, in_process)
-        return (
-            coefs,
-            multipliers,
-            [own + rows.apply(coefs) for own, (rows, _) in zip(direct, self._terms, strict=True)],
-        )
+        residuals = [own + rows.apply(coefs) for own, (rows, _) in zip(direct, self._terms, strict=True)]
+        return coefs, multipliers, residuals
 
     @property
     def data_response(self) -> Array:
@@ -257,13 +248,11 @@ class Mode:
     def _grams(self) -> Array:
         """[group, m + 1, m + 1]: the products of the responses and of the residuals themselves."""
         grid, (_, multipliers, data) = self.point.grid, self._responses
-        terms = (
-            *(
-                (rows.sites, weight, response, own)
-                for (rows, weight), response, own in zip(self._terms, data, self._residuals, strict=True)
-            ),
-            (grid.nodes, self._dynamics.variances, multipliers, self.multipliers),
-        )
+        terms = [
+            (rows.sites, weight, response, own)
+            for (rows, weight), response, own in zip(self._terms, data, self._residuals, strict=True)
+        ]
+        terms.append((grid.nodes, self._dynamics.variances, multipliers, self.multipliers))
         grams = []
         for sites, weight, response, own in terms:
             columns = np.concatenate([response, own[..., None]], axis=-1)
@@ -295,11 +284,8 @@ class Mode:
 
     def information_losses(self) -> Array:
         """[variance, group, m, m]: how fast the information falls as each variance grows."""
-        grid, unknowns, (_, multipliers, (data, *_)) = (
-            self.point.grid,
-            self.likelihood.unknowns,
-            self._responses,
-        )
+        grid, unknowns = self.point.grid, self.likelihood.unknowns
+        _, multipliers, (data, *_) = self._responses
         by_noise = (self._weight * self.weights.precision * own for own in unknowns.members.T)
         by_drift = (own / grid.nodes.weight for own in np.eye(multipliers.shape[2])[unknowns.drifting])
         return np.array(

@@ -55,10 +55,8 @@ def _sizes(subjects: Subjects) -> tuple[Array, list[int]]:
 
 
 def _differences(subjects: Subjects, sizes: Array, which: list[int]) -> tuple[Array, Array]:
-    observed, bends = (
-        np.zeros(subjects.information.shape),
-        np.zeros((*subjects.information.shape, len(sizes))),
-    )
+    observed = np.zeros(subjects.information.shape)
+    bends = np.zeros((*subjects.information.shape, len(sizes)))
     for k in which:
         gradient, information = subjects.nudged(k, increment := _INCREMENT * sizes[k])
         observed[..., k] = (gradient - subjects.gradient) / increment

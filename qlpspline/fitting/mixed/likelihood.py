@@ -74,9 +74,8 @@ class Mode:
         self._expansion = about.shifted(moved)
         self._gradient, self._information, self._observed, self._bends, *_ = self._expansion
         self._widening = np.eye(len(omega)) + omega @ self._information[:, own, own]
-        gained = ((about.gradient + self._gradient) * moved).sum(1) + (self.pulls * (self.pulls @ omega)).sum(
-            1
-        )
+        penalty = (self.pulls * (self.pulls @ omega)).sum(1)
+        gained = ((about.gradient + self._gradient) * moved).sum(1) + penalty
         self.by_group = subjects.deviances[0] + gained + np.linalg.slogdet(self._widening)[1]
         """−2 log L."""
         self._prior = prior_rows(unknowns.problem.priors, psi)
@@ -160,10 +159,8 @@ class Mode:
         fixed, spreads = unknowns.fixed, unknowns.spreads
         found = np.zeros((problem.n_groups, *[len(self.layout.varying)] * 2))
         # The share of a group's measurements that its deviations leave for the noise.
-        hat, counts = (
-            self.conditional @ self._information[:, own, own],
-            np.bincount(problem.group, problem.weights.sum(1)),
-        )
+        hat = self.conditional @ self._information[:, own, own]
+        counts = np.bincount(problem.group, problem.weights.sum(1))
         left = np.sqrt(np.abs(1 - np.einsum("gaa->g", 2 * hat - hat @ hat) / counts))
         chain = (
             self._chain
@@ -220,9 +217,8 @@ class Mode:
                 point = self.subjects.predicted(unknowns.theta(psi, pulls))
                 if found := self.likelihood.curves(psi, point, pulls, self._excess):
                     subjects, pulls = found
-                    widening = np.linalg.slogdet(
-                        np.eye(len(omega)) + omega @ subjects.information[:, own, own]
-                    )[1]
+                    information = subjects.information[:, own, own]
+                    widening = np.linalg.slogdet(np.eye(len(omega)) + omega @ information)[1]
                     return float((subjects.deviances[0] + widening).sum() + np.vdot(pulls, pulls @ omega))
         return np.nan
 

@@ -82,10 +82,8 @@ class Climb:
         for check in range(_MOST_CHECKS if converged else 0):
             step = self._step(mode)
             verdict = verify(step, self.trace, self.strictness, in_pieces=False)
-            failure, shift = (
-                "integration" if verdict.excess > 1 else "switch" * meets_moving_jump(step),
-                verdict.shift,
-            )
+            failure = "integration" if verdict.excess > 1 else "switch" if meets_moving_jump(step) else ""
+            shift = verdict.shift
             if verdict.excess <= 1 or check == _MOST_CHECKS - 1:
                 break
             self.strictness *= verdict.tightening

@@ -58,11 +58,8 @@ class Subjects:
         if response[..., k].any():
             other = self.moved(k, increment)
             return other.gradient, other.information
-        theta, d, changes = (
-            self._theta_with(k, increment),
-            grid.problem.n_states,
-            state_changes(grid.data, response),
-        )
+        theta, d = self._theta_with(k, increment), grid.problem.n_states
+        changes = state_changes(grid.data, response)
         rows = [
             jet[..., d:] + jet[..., :d] @ changes
             for jet in scored(grid, grid.data.curves(point.coefs), theta).jets
@@ -170,9 +167,8 @@ def most_likely(
         allowed = 1 / np.maximum(np.abs(direction @ covariance / reach).max(1), 1.0)
         share = np.where(is_better, np.minimum(2 * share, allowed), share / _RETREAT)
         target = base + share[:, None] * direction
-        if (
-            length(covariance, information, target - pulls) < SETTLED
-        ).all() and current.errors.max() < _EXACT:
+        is_short = length(covariance, information, target - pulls) < SETTLED
+        if is_short.all() and current.errors.max() < _EXACT:
             return current, pulls
         for _ in range(_MOST_RETREATS):
             found, failed = solved(
@@ -180,10 +176,8 @@ def most_likely(
             )
             if found is not None:
                 break
-            target[failed], share[failed] = (
-                (pulls + (target - pulls) / _RETREAT)[failed],
-                share[failed] / _RETREAT,
-            )
+            target[failed] = (pulls + (target - pulls) / _RETREAT)[failed]
+            share[failed] /= _RETREAT
         else:
             return None
         current, pulls = found, target

@@ -53,10 +53,8 @@ def failures(target: Target, space: Space, values: Array) -> tuple[float, Array]
 
     A solution that only blows up has lost its density long before. This finds one that is cut off.
     """
-    z, rng = (
-        space.positions(_spaced(values, _N_COSTLY if target.is_costly else _N_JITTERED)),
-        np.random.default_rng(0),
-    )
+    z = space.positions(_spaced(values, _N_COSTLY if target.is_costly else _N_JITTERED))
+    rng = np.random.default_rng(0)
     moved = z + _JITTER * (rng.permutation(z) - rng.permutation(z)) / np.sqrt(2)
     failed = np.isnan(target.log_density(space.values(moved))) & np.isfinite(moved).all(1)
     if failed.mean() < _FAILED:

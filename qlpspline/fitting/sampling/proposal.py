@@ -106,9 +106,8 @@ class Proposal:
         which = np.argsort(-self.weights)[: max(_MOST_COMPONENTS - len(self.weights), 0)]
         which = which[self.weights[which] > room]
         direction = rng.standard_normal((len(which), self.centres.shape[1], 1))
-        offsets = (self._roots[which] @ (direction / np.linalg.norm(direction, axis=1, keepdims=True)))[
-            ..., 0
-        ] / 2
+        direction /= np.linalg.norm(direction, axis=1, keepdims=True)
+        offsets = (self._roots[which] @ direction)[..., 0] / 2
         weights, centres = self.weights.copy(), self.centres.copy()
         weights[which], centres[which] = weights[which] / 2, centres[which] + offsets
         scales = np.concatenate([self.scales, self.scales[which]])

@@ -127,10 +127,8 @@ class _Particles:
         density = self._density(trial)
         odds += self._tempered(trial, density) - self._tempered(z, self.density)
         accepted = np.log(rng.random(count)) < odds
-        self.z, self.density = (
-            np.where(accepted[:, None], trial, z),
-            np.where(accepted, density, self.density),
-        )
+        self.z = np.where(accepted[:, None], trial, z)
+        self.density = np.where(accepted, density, self.density)
         tuning.update(accepted, is_fresh)
         self.n_moves += 1
 
@@ -163,7 +161,8 @@ def run(
     start: Start, sizes: tuple[int, int], rng: np.random.Generator, tick: Callable[[], object]
 ) -> Run | None:
     """`sizes` count the particles and the draws. None if no particle has any density."""
-    particles, draws, (target, space, *_) = _Particles(start, sizes[0], rng), sizes[1], start
+    count, draws = sizes
+    particles, target, space = _Particles(start, count, rng), start.target, start.space
     if not np.isfinite(particles.density).any():
         return None
     for number in range(_MOST_TEMPERATURES):

@@ -134,10 +134,8 @@ def _plausible(problem: Problem, bounds: Limits, best: _Optimum, unstated: Unsta
     reach = _RUN_OFF * np.maximum(np.abs(best.values), best.errors)
     for prior in problem.priors:
         reach[prior.positions] = np.inf
-    low, high = (
-        np.where(np.isinf(bounds.low), -reach, -np.inf),
-        np.where(np.isinf(bounds.high), reach, np.inf),
-    )
+    low = np.where(np.isinf(bounds.low), -reach, -np.inf)
+    high = np.where(np.isinf(bounds.high), reach, np.inf)
     low[unstated.sigmas] = _VANISHED * best.values[unstated.sigmas]
     high[unstated.sizes] = _VAST_SIZE * bounds.high[unstated.sizes]
     return Limits(low, high)

@@ -96,10 +96,8 @@ def _components(target: Exact, space: Space, anchors: Array, reach: Array, n_ste
         trial = z + step * (share / np.maximum(np.abs(step / reach).max(1), 1.0))[:, None]
         found = _local(target, space, trial, _INCREMENT * reach)
         better = value(trial, found) > value(z, current)
-        z, share = (
-            np.where(better[:, None], trial, z),
-            np.where(better, np.minimum(2 * share, 1.0), share / 3),
-        )
+        z = np.where(better[:, None], trial, z)
+        share = np.where(better, np.minimum(2 * share, 1.0), share / 3)
         current = _Local(*(np.where(better, new.T, old.T).T for new, old in zip(found, current, strict=True)))
     kept = current.density > np.max(current.density) - _LAGGING * np.sqrt(len(reach))
     if not kept.any():
