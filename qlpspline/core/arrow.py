@@ -29,6 +29,11 @@ class Layout:
         self.is_dense = self.size == len(varying)
         self.own, self.shared = np.flatnonzero(varying), np.flatnonzero(~varying)
 
+    @property
+    def is_first(self) -> Array:
+        """[group, q]: true once for each entry of θ, so that a shared parameter's prior counts once."""
+        return self.varying | (np.arange(len(self.index)) == 0)[:, None]
+
     def total(self, by_group: Array) -> Array:
         """Sum [group, q] into a flat vector."""
         return np.bincount(self.index.ravel(), by_group.ravel(), self.size)

@@ -24,7 +24,7 @@ import numpy as np
 
 from .basis import Basis
 from .function import Array
-from .limit import KnotSystem, joined
+from .limit import KnotSystem, from_intervals
 from .linearisation import ProcessRows
 from .riccati import variances
 
@@ -91,7 +91,8 @@ class DriftSystem:
         dynamics = self.dynamics
         change, gradient = self._solve(force, pinned_to, offsets)
         multipliers = _t(dynamics.by_residual) @ gradient / -dynamics.row_units
-        return joined(self.basis, change * dynamics.units), multipliers.reshape(*dynamics.variances.shape, -1)
+        change = from_intervals(self.basis, change * dynamics.units)
+        return change, multipliers.reshape(*dynamics.variances.shape, -1)
 
     def solve(self, force: Array) -> Array:
         return self.respond(force)[0]

@@ -66,6 +66,10 @@ class Sites:
             values.sum(1), np.searchsorted(self.group, np.arange(len(self.basis.group_starts)))
         )
 
+    def squares(self, residual: Array) -> Array:
+        """Each output's weighted sum of squares, from [chunk, point, output]."""
+        return np.einsum("ipc,ipc->c", residual * self.weight, residual)
+
     def covariance(self, blocks: Array) -> Array:
         """Of the states, [chunk, point, d, d], from that of each interval's coefficients."""
         blocks, order = blocks if self.interval is None else blocks[self.interval], self.values.shape[-1]

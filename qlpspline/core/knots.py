@@ -85,7 +85,7 @@ def retimed(basis: Basis, problem: Problem) -> Basis:
     if np.array_equal(leaps, instants):
         return basis
     ends = (np.arange(problem.n_groups)[:, None] + 1j * problem.domain).ravel()
-    new = np.union1d(ends, problem.bend_groups + 1j * np.concatenate(problem.bends))
+    new = np.union1d(ends, problem.bend_places)
     old = np.union1d(np.union1d(np.setdiff1d(new, instants), leaps), ends)
     knots = np.setdiff1d(basis.group + 1j * basis.left, old)
     times, group = knots.imag, knots.real.astype(int)

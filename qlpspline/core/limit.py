@@ -33,7 +33,7 @@ def _band_positions(d: int) -> Array:
     return columns * (3 * half + 1) + 2 * half + rows - columns
 
 
-def joined(basis: Basis, change: Array) -> Array:
+def from_intervals(basis: Basis, change: Array) -> Array:
     """[interval, w, r] as [size, d, r]."""
     local = change.reshape(basis.n_intervals, basis.degree + 1, -1, change.shape[-1])
     whole = np.empty((basis.size, *local.shape[2:]))
@@ -122,7 +122,8 @@ class MarchingSystem(_Condensed):
         target[1:] = self._particular[:-1, -d:] / scale
         target[self.basis.group_starts] = pinned_to / scale
         starts = dtbtrs(band.reshape(-1, 2 * d).T, target.reshape(count * d, -1), uplo="L", diag="U")[0]
-        return joined(self.basis, self._null @ (starts.reshape(target.shape) * scale) + self._particular)
+        change = self._null @ (starts.reshape(target.shape) * scale) + self._particular
+        return from_intervals(self.basis, change)
 
 
 class LimitSystem(_Condensed):
@@ -147,4 +148,4 @@ class LimitSystem(_Condensed):
         change = self._null @ (self._knots.solve(carried, total * scale, pinned_to)[0] * scale)
         if driven:
             change += self._particular
-        return joined(self.basis, change)
+        return from_intervals(self.basis, change)

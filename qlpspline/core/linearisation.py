@@ -265,7 +265,7 @@ class Point:
         """The part of the criterion that is the priors' and the random effects'."""
         self.data = self._data_rows() if problem.likelihood is None else self._scored_rows()
         self.conditions = self._condition_rows() if grid.conditions else None
-        self.column_ssr = np.einsum("ipc,ipc->c", self.data.residual * grid.data.weight, self.data.residual)
+        self.column_ssr = grid.data.squares(self.data.residual)
         self.defined = problem.timing.defined and bool(
             np.isfinite(self.process.jet.sum() + self.column_ssr.sum() + self.offset)
         )
@@ -289,8 +289,7 @@ class Point:
         if problem.priors:
             self.prior_cost, residual, root = prior_rows(problem.priors, self.theta)
             index, q = problem.layout.index, len(problem.layout.varying)
-            # A shared parameter's prior counts once.
-            counted = problem.layout.varying | (np.arange(len(index)) == 0)[:, None]
+            counted = problem.layout.is_first
             jet = np.zeros((len(index), 1, q, d + q + 1))
             jet[:, 0, np.arange(q), d + np.arange(q)] = root[index] * counted
             jet[:, 0, :, -1] = residual[index] * counted
@@ -320,6 +319,10 @@ class Point:
         return self.offset + sum(
             float(np.vdot(rows.residual, rows.residual)) for rows in self.further.values()
         )
+
+    def data_gram(self, precision: Array) -> Array:
+        """G of the data's and the further rows, as [interval, w, w]."""
+        return self.data.gram(precision) + sum(rows.gram(np.ones(1)) for rows in self.further.values())
 
     def residuals_with(self, states: Array, theta: Array) -> Array:
         """The data's residuals for other states, [row, d], and another θ, with the same weights."""
@@ -352,5 +355,4 @@ class Point:
 
     def penalties(self) -> Array:
         """PEN_j = ∫ (x_j′ − f_j)² dt for each state."""
-        residual = self.process.residual
-        return np.einsum("ipj,ipj->j", residual * self.grid.nodes.weight, residual)
+        return self.grid.nodes.squares(self.process.residual)

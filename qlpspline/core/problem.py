@@ -142,6 +142,11 @@ class Problem:
         """[n]: which rows are at the start of their group's domain."""
         return self.times == self.domain[self.group, 0]
 
+    @property
+    def first_rows(self) -> Array:
+        """The first row at each time of each group."""
+        return np.flatnonzero(np.append(True, (np.diff(self.times) != 0) | (np.diff(self.group) != 0)))
+
     @cached_property
     def duration(self) -> float:
         return float((self.domain[:, 1] - self.domain[:, 0]).mean())
@@ -160,6 +165,11 @@ class Problem:
     def bend_groups(self) -> Array:
         """The group of each of the `bends`, laid end to end."""
         return np.repeat(np.arange(self.n_groups), [len(bends) for bends in self.bends])
+
+    @property
+    def bend_places(self) -> Array:
+        """The `bends` as group + i·time."""
+        return self.bend_groups + 1j * np.concatenate(self.bends)
 
     @cached_property
     def resolution(self) -> Array:

@@ -15,6 +15,14 @@ from qlpspline.core.function import Array
 Amounts = Mapping[str, float | str]
 
 
+def read_amounts(given: Any, where: str) -> dict[str, float | str]:
+    """A mapping whose values are numbers or text."""
+    return {
+        key: value if isinstance(value, str) else arguments.number(value, f"{where}[{key!r}]")
+        for key, value in arguments.mapping(given, where).items()
+    }
+
+
 @dataclass(frozen=True)
 class Event:
     """A jump in the states: a dose, a harvest or a reset. It holds in every group.
@@ -39,14 +47,7 @@ class Event:
 
     def __post_init__(self) -> None:
         for name in ("add", "set"):
-            given = arguments.mapping(getattr(self, name), f"Event: {name}")
-            amounts = {
-                state: value
-                if isinstance(value, str)
-                else arguments.number(value, f"Event: {name}[{state!r}]")
-                for state, value in given.items()
-            }
-            object.__setattr__(self, name, amounts)
+            object.__setattr__(self, name, read_amounts(getattr(self, name), f"Event: {name}"))
         if not (self.add or self.set):
             raise InputError("Event: it changes nothing. Give add or set, with an amount for a state.")
         if both := [state for state in self.add or {} if state in (self.set or {})]:

@@ -13,6 +13,7 @@ from qlpspline.core.forcings import Lookup
 from qlpspline.core.function import Array
 from qlpspline.core.problem import margin_of
 from qlpspline.core.process import ModelFunction, logarithms
+from qlpspline.equations.events import read_amounts
 from qlpspline.equations.expressions import compile_text
 from qlpspline.equations.inputs import Input, as_forcing
 from qlpspline.equations.motion import Parameters, Setting
@@ -54,14 +55,7 @@ class SteadyState:
 
     def __post_init__(self) -> None:
         for name in ("under", "guess", "then"):
-            given = arguments.mapping(getattr(self, name), f"SteadyState: {name}")
-            values = {
-                key: value
-                if isinstance(value, str)
-                else arguments.number(value, f"SteadyState: {name}[{key!r}]")
-                for key, value in given.items()
-            }
-            object.__setattr__(self, name, values)
+            object.__setattr__(self, name, read_amounts(getattr(self, name), f"SteadyState: {name}"))
 
     @property
     def values(self) -> dict[str, float | str]:

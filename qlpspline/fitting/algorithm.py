@@ -60,7 +60,8 @@ def iterate(point: Point, weights: Weights, scheme: Scheme, trace: Trace) -> Des
         try:
             step = Step(point, weights)  # (a) linearise the penalty
             coefs = point.coefs + step.response[..., -1]  # (b) update α
-            precision = estimate_precision(problem, _new_ssr(step), step.edf + in_tau)  # (c) update τ
+            ssr = step.point.grid.data.squares(step.residuals[0][..., -1])
+            precision = estimate_precision(problem, ssr, step.edf + in_tau)  # (c) update τ
             compliance = selector.select(step, precision, change, scheme.tol)  # (d) update γ
             updated = replace(weights, precision=precision, compliance=compliance)
             theta = _maximise_h(point, updated)  # (e) update θ
@@ -78,11 +79,6 @@ def iterate(point: Point, weights: Weights, scheme: Scheme, trace: Trace) -> Des
         point, weights = following, updated
         trace.add(point, weights)
     return Descent(point, weights)
-
-
-def _new_ssr(step: Step) -> Array:
-    residual = step.residuals[0][..., -1]
-    return np.einsum("ipc,ipc->c", residual * step.point.grid.data.weight, residual)
 
 
 def _maximise_h(point: Point, weights: Weights) -> Array:

@@ -18,7 +18,7 @@ from .finite import fit_finite
 from .mixed.fit import refit_mixed
 from .path import descend, finished, unfinished
 from .routes import solution_near
-from .scales import ceiling, saturation
+from .scales import ceiling, saturation, sizes_of
 from .search import search
 from .serial import drift_pvalue
 from .size import require_room
@@ -78,7 +78,7 @@ def refit(
     if not point.defined:
         raise FitError
     if weights.limit:
-        coordinates = Coordinates.by_factors(problem, np.where(theta != 0, np.abs(theta), 1.0))
+        coordinates = Coordinates.by_factors(problem, sizes_of(theta))
         solutions = Solutions(problem, coordinates, trace, estimate.edf + len(theta))
         current = solution_near(solutions, point, weights.state_scale)
         found = finished(solutions, *descend(solutions, current)) if current else None

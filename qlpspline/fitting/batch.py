@@ -93,6 +93,12 @@ def solve_many(
     return Solved(states, n_calls, n_steps)
 
 
+def solve_for_data(problem: Problem, thetas: Array, accuracy: Accuracy) -> Solved:
+    """At the data's rows. All initial values are known."""
+    starts = initial_states(problem, thetas)
+    return solve_many(problem, thetas, starts, problem.times, problem.group, accuracy)
+
+
 def evaluated(
     problem: Problem, function: ModelFunction, thetas: Array, states: Array, times: Array, group: Array
 ) -> Array:
@@ -109,7 +115,7 @@ def means_and_scales(problem: Problem, thetas: Array, accuracy: Accuracy) -> tup
     function, likelihood = problem.observation.function, problem.likelihood
     place = problem.times, problem.group
     assert function is not None and likelihood is not None
-    states = solve_many(problem, thetas, initial_states(problem, thetas), *place, accuracy).states
+    states = solve_for_data(problem, thetas, accuracy).states
     means, scales = (evaluated(problem, own, thetas, states, *place) for own in (function, likelihood.scale))
     return problem.observation.transformed(means), scales
 
@@ -163,8 +169,7 @@ class _March:
     ) -> None:
         self._problem, self._accuracy, count = problem, accuracy, len(thetas)
         instants, every = problem.instants, np.arange(problem.n_groups)
-        bends = problem.bend_groups + 1j * np.concatenate(problem.bends)
-        stops = np.unique(np.concatenate([wanted, bends, every + 1j * problem.domain[:, 0]]))
+        stops = np.unique(np.concatenate([wanted, problem.bend_places, every + 1j * problem.domain[:, 0]]))
         self._times, self._wanted = np.append(stops.imag, np.inf), np.searchsorted(stops, wanted)
         firsts = np.searchsorted(stops.real, every)
         self._ends = firsts + 1

@@ -32,8 +32,7 @@ _LEVEL = 1e-6
 
 def linearised_penalties(step: Step) -> Array:
     """PEN_j of the new coefficients, for the same θ."""
-    residual = step.residuals[-1][..., -1]
-    return np.einsum("ipj,ipj->j", residual * step.point.grid.nodes.weight, residual)
+    return step.point.grid.nodes.squares(step.residuals[-1][..., -1])
 
 
 class Selector:
@@ -142,7 +141,7 @@ def score(step: Step, rule: str) -> float:
     elif rule == "gcv":
         residual = residual / max(1 - dimension / n, 1e-6)
     cost = {"aic": 2.0, "bic": np.log(n)}.get(rule, 0.0) * dimension
-    return deviance(problem, np.einsum("ipc,ipc->c", residual * sites.weight, residual)) + float(cost)
+    return deviance(problem, sites.squares(residual)) + float(cost)
 
 
 def leverages(step: Step) -> Array:

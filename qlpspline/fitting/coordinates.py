@@ -61,6 +61,10 @@ class Chart:
             self.least = np.where(linear, self.least, (np.arcsinh(low / knee) - self._position) * self.unit)
             self.most = np.where(linear, self.most, (np.arcsinh(high / knee) - self._position) * self.unit)
 
+    def limits(self, reach: Array | float) -> tuple[Array, Array]:
+        """`least` and `most`, for a change of at most `reach` in u."""
+        return np.maximum(self.least, -reach * self.unit), np.minimum(self.most, reach * self.unit)
+
     def moved(self, change: Array) -> Array:
         """θ after a first-order change. It lands on a bound exactly, whatever the rounding."""
         theta = self.theta + change

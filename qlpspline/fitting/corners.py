@@ -24,11 +24,7 @@ def at_corners(step: Step) -> tuple[Array, Array]:
         return np.zeros(0, dtype=int), np.zeros(0)
     own, velocity = instants.group + 1j * instants.time, instants.velocity
     ends = (np.arange(problem.n_groups)[:, None] + 1j * problem.domain).ravel()
-    others = [
-        problem.group + 1j * problem.times,
-        ends,
-        problem.bend_groups + 1j * np.concatenate(problem.bends),
-    ]
+    others = [problem.group + 1j * problem.times, ends, problem.bend_places]
     marks = np.sort(np.concatenate([*others, own[instants.time == problem.domain[instants.group, 0]]]))
     # Each instant is among the marks once for itself.
     place = np.searchsorted(marks, own)

@@ -101,7 +101,7 @@ def _meat(estimate: Estimate, serial: bool) -> Array:
     group = problem.group
     if serial:
         # Rows at one time have no order.
-        firsts = np.flatnonzero(np.append(True, (np.diff(problem.times) != 0) | (np.diff(group) != 0)))
+        firsts = problem.first_rows
         scores, group = np.add.reduceat(scores, firsts), group[firsts]
     # The usual rule of thumb, and statsmodels' default.
     lags = np.floor(4 * (np.bincount(group) / 100) ** (2 / 9))[group] * serial

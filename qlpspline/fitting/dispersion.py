@@ -70,8 +70,7 @@ def settled(grid: Grid, states: Array, theta: Array, least_gain: float) -> Array
             np.where(free, problem.low, theta),
             np.where(free, problem.high, theta),
         )
-        reach = MOST_LOG_CHANGE * chart.unit
-        limits = np.maximum(chart.least, -reach), np.minimum(chart.most, reach)
+        limits = chart.limits(MOST_LOG_CHANGE)
         change = model.minimise(
             min(LEAST_DAMPING, least_gain) / chart.unit**2 + curvature, *limits, model.gradient + pull
         )

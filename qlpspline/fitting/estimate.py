@@ -16,7 +16,7 @@ from qlpspline.core.linearisation import Point
 from qlpspline.core.problem import Problem
 from qlpspline.core.step import Step, Weights
 
-from .scales import saturation
+from .scales import saturation, sizes_of
 from .size import step_work
 
 _N_PROBES = 3
@@ -280,7 +280,7 @@ class Estimate:
         inverse, moves = inverse_hessian(self.step), np.zeros((len(self.theta), _N_PROBES))
         if inverse.undetermined.any():
             quadratic = criterion(self.step)
-            sizes = np.where(self.theta != 0, np.abs(self.theta), 1.0) * inverse.undetermined
+            sizes = sizes_of(self.theta) * inverse.undetermined
             probes = np.random.default_rng(0).standard_normal((_N_PROBES, len(sizes))) * sizes
             for k, probe in enumerate(probes):
                 move = probe - inverse.times(quadratic.times(probe))

@@ -72,8 +72,14 @@ def _opens_stretch(problem: Problem, left: Array, group: Array) -> Array:
     opens = np.ones(len(left), dtype=bool)
     opens[1:] = group[1:] != group[:-1]
     if len(problem.bend_groups):
-        opens |= np.isin(group + 1j * left, problem.bend_groups + 1j * np.concatenate(problem.bends))
+        opens |= np.isin(group + 1j * left, problem.bend_places)
     return opens
+
+
+def enumerated(counts: Array) -> tuple[Array, Array]:
+    """Each position as often as its count, and 0, 1, … within each."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
 
 
 def _equidistributed(
@@ -84,8 +90,7 @@ def _equidistributed(
     before = np.cumsum(pieces) - pieces
     total = np.add.reduceat(pieces, starts)
     count = np.maximum(np.ceil(total - 1e-3), 1).astype(int)
-    stretch = np.repeat(np.arange(len(starts)), count)
-    rank = np.arange(len(stretch)) - (np.cumsum(count) - count)[stretch]
+    stretch, rank = enumerated(count)
     level = before[starts][stretch] + rank * (total / count)[stretch]
     old = np.searchsorted(before, level, "right") - 1
     times, group = left[old] + width[old] * ((level - before[old]) / pieces[old]), group[old]

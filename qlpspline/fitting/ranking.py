@@ -12,7 +12,7 @@ from .noise import is_plentiful
 from .path import SAME_VALUE, Path
 from .starts import Starts
 
-_TIE = 0.01
+TIE = 0.01
 """Values that differ by less do so through the knots and the stopping rule alone."""
 _CLEAR_LEAD = 1.0
 """One standard error. Two fits that are nearer confirm each other, and one so far ahead refutes the other."""
@@ -93,7 +93,7 @@ class Ranking:
             return Outcome(number, np.inf, False, np.full(problem.layout.size, np.nan))
         own = path.deviance if path.value < np.inf else np.inf
         # A tie must not seem to beat the answer.
-        own = floor if 0 < floor - own < _TIE else own
+        own = floor if 0 < floor - own < TIE else own
         return Outcome(number, own, path.converged, path.estimate.theta, path.estimate.held_initial)
 
     @staticmethod
@@ -107,7 +107,7 @@ class Ranking:
         """The equally good best optima, the one that the user would expect first."""
         optima = [(k, p.estimate) for k, p in enumerate(self.paths) if p.estimate is not None and p.converged]
         least = min((self.paths[number].value for number, _ in optima), default=np.inf)
-        ties = [(number, estimate) for number, estimate in optima if self.paths[number].value < least + _TIE]
+        ties = [(number, estimate) for number, estimate in optima if self.paths[number].value < least + TIE]
         if len(ties) > 1:
             # Among those that are one optimum, the earliest stays first.
             earliest = ties[0][1]
@@ -134,8 +134,8 @@ def rival_of(estimate: Estimate, optima: Iterable[tuple[Array, float]]) -> Rival
     for theta, gap in optima:
         if gap > _NOT_REJECTED or (estimate.theta * theta < 0).any():
             continue
-        if shift_in_errors(theta - estimate.theta, estimate.inverse) > (1.0 if gap < _TIE else _WELL_APART):
-            return Rival(theta, gap if gap >= _TIE else 0.0)
+        if shift_in_errors(theta - estimate.theta, estimate.inverse) > (1.0 if gap < TIE else _WELL_APART):
+            return Rival(theta, gap if gap >= TIE else 0.0)
     return None
 
 

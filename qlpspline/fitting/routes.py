@@ -15,6 +15,7 @@ from qlpspline.core.linearisation import Point
 
 from .coordinates import Coordinates
 from .estimate import Estimate, Trace
+from .scales import sizes_of
 from .shooting import shoot
 from .solutions import Solutions, corrected
 from .stages import Stages, roughly_resolved
@@ -48,7 +49,7 @@ def solution_near(solutions: Solutions, point: Point, scale: Array) -> Iterate |
 def solution_at(estimate: Estimate, theta: Array, initial: Array) -> Point | None:
     """For another θ, from the `initial` values as they are held, where those are free."""
     problem, linear = estimate.problem, np.ones(len(theta), dtype=bool)
-    held = Coordinates(np.where(theta != 0, np.abs(theta), 1.0), linear, held=linear)
+    held = Coordinates(sizes_of(theta), linear, held=linear)
     solutions, scale = Solutions(problem, held, Trace(0), len(theta)), estimate.weights.state_scale
     found = solution_from(solutions, estimate.basis, [(theta, initial)], scale)
     return None if found is None else corrected(solutions.sharpened(found, 0.0))

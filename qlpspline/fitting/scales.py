@@ -27,6 +27,11 @@ _ROUNDING_SPAN, _SATURATED_SPAN = 3e5, 1e3
 """In knot intervals, and in lengths of the domain. γ grows as the square of a span."""
 
 
+def sizes_of(values: Array) -> Array:
+    """Their magnitudes, with 1 for a zero."""
+    return np.where(values != 0, np.abs(values), 1.0)
+
+
 def state_scales(point: Point, fallback: Array) -> Array:
     """How much each state varies, or a share of its level where it hardly does."""
     states = point.process.states.reshape(-1, len(fallback))

@@ -38,9 +38,7 @@ def standardised(estimate: Estimate) -> Array:
     if weights.marginal:
         dynamics = Dynamics(point.process, weights.process_variance, weights.state_scale)
         sites = point.grid.data
-        gram = point.data.gram(weights.precision) + sum(
-            rows.gram(np.ones(1)) for rows in point.further.values()
-        )
+        gram = point.data_gram(weights.precision)
         system = DriftSystem(dynamics, gram, np.arange(len(weights.state_scale)))
         force = np.sum([rows.project((own * rows.residual)[..., None]) for rows, own in terms], axis=0)
         change, blocks = system.predictions(force, point.process.residual[..., None])
@@ -78,7 +76,7 @@ def drift_pvalue(estimate: Estimate) -> float:
     left, right = _hat_factors(step)
     group = problem.group
     # Rows at one time have no order, so only their sum can be compared with the next.
-    firsts = np.flatnonzero(np.append(True, (np.diff(problem.times) != 0) | (np.diff(group) != 0)))
+    firsts = problem.first_rows
     if len(firsts) < len(group):
         measured, group = np.add.reduceat(measured, firsts), group[firsts]
         root = np.sqrt(np.maximum(measured, 1.0))

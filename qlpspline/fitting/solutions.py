@@ -85,7 +85,7 @@ class Solutions:
     least_scale: Array | float = 0.0
 
     def value(self, step: Step, residuals: list[Array]) -> float:
-        ssr = np.einsum("ipc,ipc->c", residuals[0] * step.point.grid.data.weight, residuals[0])
+        ssr = step.point.grid.data.squares(residuals[0])
         return restricted_deviance(self.problem, ssr, self.dimension) + step.side_cost(residuals)
 
     def is_done(self, current: Iterate, trials: list[Trial]) -> bool:
@@ -190,8 +190,7 @@ class Solutions:
         coefs, gradient = (
             (step.response[..., -1], step.joint.gradient) if aims == [] else step.towards(aims or own)
         )
-        reach = np.where(chart.linear, np.inf, MOST_LOG_CHANGE) * chart.unit
-        least, most = np.maximum(chart.least, -reach), np.minimum(chart.most, reach)
+        least, most = chart.limits(np.where(chart.linear, np.inf, MOST_LOG_CHANGE))
         if aims != []:  # a mere correction leaves on its bound what the move put there
             held = (least == 0) | (most == 0)
             least[held] = most[held] = 0.0

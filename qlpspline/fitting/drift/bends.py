@@ -8,6 +8,8 @@ from qlpspline.core.function import Array
 from qlpspline.core.grid import Sites
 from qlpspline.core.linearisation import FunctionRows, Point, scored
 
+from ..scales import sizes_of
+
 _INCREMENT = 1e-5
 """Of a state's size. It balances the two errors where the first derivatives are differences too."""
 
@@ -63,7 +65,7 @@ def _working_bends(point: Point, scale: Array) -> list[Bends]:
         if k < d:
             moved[..., k] += (increment := _INCREMENT * sizes[..., k])
         else:
-            change = _INCREMENT * np.where(theta != 0, np.abs(theta), 1.0) * (layout.parameter == k - d)
+            change = _INCREMENT * sizes_of(theta) * (layout.parameter == k - d)
             theta, increment = theta + change, change[layout.index[grid.data.group, k - d], None]
         slopes.append((np.array(scored(grid, moved, theta).jets) - jets) / increment[..., None, None])
     found = np.nan_to_num(np.stack(slopes, axis=-1), posinf=0.0, neginf=0.0)

@@ -20,10 +20,11 @@ from qlpspline.core.step import Weights
 
 from ..dispersion import under
 from ..estimate import Estimate, FitError, Marginal, Options, Outcome, Trace
+from ..marginal.descent import MOST_REFIT_ITERATIONS, TOL
 from ..mesh import first_basis, moved
 from ..noise import deviance_at, estimate_precision, is_plentiful
-from ..ranking import rival_of
-from ..scales import compliance_at, drifting_scales
+from ..ranking import TIE, rival_of
+from ..scales import compliance_at, drifting_scales, sizes_of
 from ..search import DEGREE, MOST_ITERATIONS, search
 from ..serial import drift_pvalue
 from ..size import require_room
@@ -31,7 +32,7 @@ from ..stages import Stages
 from ..starts import Starts
 from .knots import first_knots
 from .likelihood import PLAIN, Mode
-from .optimum import KEPT_NOISE, REJECTED, TOL, Climb, End
+from .optimum import KEPT_NOISE, REJECTED, Climb, End
 from .unknowns import Unknowns
 from .variances import doubts
 
@@ -41,11 +42,8 @@ _CLEAR, _LIKELY = 9.0, 2.0
 """Wald's χ² of a process noise. Above the first the search is left out, and above the second kept short."""
 _WHITE = 1e-3
 """Errors of prediction with a higher p-value for their correlation show no pattern."""
-_TIE = 0.01
-"""Deviances that differ by less do so through the knots and the stopping rule alone."""
 _NO_GAIN = 0.08
 """Process noise that lowers the deviance by less moves no estimate by much, and is taken as none."""
-_MOST_REFIT_ITERATIONS = 100
 
 
 class _Path(NamedTuple):
@@ -104,7 +102,7 @@ class _Climbs:
             end = climb.maximum(mode)
             # A path that has not converged must be clearly ahead.
             path = _Path(number, climb, end, end.standing() + (not end.converged))
-            self.paths.insert(sum(other.standing < path.standing + _TIE for other in self.paths), path)
+            self.paths.insert(sum(other.standing < path.standing + TIE for other in self.paths), path)
 
     def evidence(self) -> float:
         """Wald's χ² for the process noise, if ample data show no pattern that the best fit has missed."""
@@ -236,8 +234,8 @@ def refit_marginal(estimate: Estimate, problem: Problem, theta: Array) -> Estima
     point = Point(Grid(problem, estimate.basis, collocating=True), estimate.coefs.copy(), theta)
     if not estimate.weights.marginal:
         point = moved(point, first_knots(problem, estimate.basis, None))
-    sizes = np.where(theta != 0, np.abs(theta), 1.0)
-    climb = Climb(Unknowns(problem, estimate.marginal.choice), sizes, Trace(_MOST_REFIT_ITERATIONS))
+    sizes = sizes_of(theta)
+    climb = Climb(Unknowns(problem, estimate.marginal.choice), sizes, Trace(MOST_REFIT_ITERATIONS))
     if not point.defined or (mode := climb.first_mode(point, estimate.weights)) is None:
         raise FitError
     is_new = problem.values is not estimate.problem.values

@@ -13,7 +13,7 @@ from qlpspline.core.knots import from_edges
 from qlpspline.core.linearisation import Point
 from qlpspline.core.problem import Problem
 
-from ..mesh import Defects, at_observations
+from ..mesh import Defects, at_observations, enumerated
 
 _LOW_DEGREE, _DENSE = 3, 4
 """Where each interval that the ODE needs holds this many observations, a low degree is exact enough."""
@@ -45,7 +45,7 @@ def finer_knots(point: Point, scale: Array, drifting: Array) -> Basis | None:
     problem, basis = point.grid.problem, point.grid.basis
     pieces = (Defects(point, scale).errors / _TOLERANCE) ** (1 / (basis.degree + 1))
     pieces = np.where(pieces > _SLACK, np.ceil(np.minimum(pieces, _MOST_PIECES)), 1).astype(int)
-    split, rank = _ranks(pieces)
+    split, rank = enumerated(pieces)
     times, group = basis.left[split] + basis.width[split] * rank / pieces[split], basis.group[split]
 
     decay = -np.einsum("ijj->ij", point.process.by_state[:, -1])[:, drifting].min(1, initial=0.0)
@@ -54,13 +54,7 @@ def finer_knots(point: Point, scale: Array, drifting: Array) -> Basis | None:
         observed & ~basis.is_leap, decay * basis.width / pieces / (_RELAXATION * basis.degree), 0.0
     )
     levels = np.ceil(np.log(np.maximum(excess, 1.0)) / np.log(_LAYER_RATIO)) * (excess > _SLACK)
-    graded, level = _ranks(np.minimum(levels, _MOST_LEVELS).astype(int))
+    graded, level = enumerated(np.minimum(levels, _MOST_LEVELS).astype(int))
     before = basis.right[graded] - (basis.width / pieces)[graded] * _LAYER_RATIO ** -(level + 1.0)
     finer = from_edges(problem, np.append(times, before), np.append(group, basis.group[graded]), basis.degree)
     return finer if finer.n_intervals > basis.n_intervals else None
-
-
-def _ranks(counts: Array) -> tuple[Array, Array]:
-    """Each position as often as its count, and 0, 1, … within each."""
-    owner = np.repeat(np.arange(len(counts)), counts)
-    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]

@@ -92,9 +92,7 @@ class Mode:
         self._dynamics = Dynamics(point.process, weights.process_variance, likelihood.scale)
         self._terms: list[tuple[DirectRows | FunctionRows, Array]] = [(point.data, self._weight)]
         self._terms += [(rows, rows.sites.weight) for rows in point.further.values()]
-        self._gram = point.data.gram(weights.precision) + sum(
-            rows.gram(np.ones(1)) for rows in point.further.values()
-        )
+        self._gram = point.data_gram(weights.precision)
         pulls = [weight * rows.residual for rows, weight in self._terms]
         self._curvature, self._by_theta = np.zeros_like(self._gram), np.zeros(())
         if multipliers is not None:

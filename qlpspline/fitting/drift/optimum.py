@@ -21,7 +21,7 @@ from qlpspline.core.linearisation import Point
 from qlpspline.core.step import Step, Weights
 
 from ..estimate import Correction, Estimate, Marginal, Trace
-from ..marginal.descent import Region, descend, planned
+from ..marginal.descent import LEG, TOL, Region, descend, planned
 from ..marginal.hessian import as_quadratic, covariance, observed_hessian
 from ..mesh import moved
 from ..scales import drifting_scales
@@ -34,12 +34,8 @@ from .likelihood import PLAIN, Likelihood, Mode
 from .unknowns import Unknowns
 from .variances import doubts
 
-TOL = 0.01
-"""The distance from the optimum at which to stop, in standard errors."""
 _ROUGH_TOL = 0.2
 """For the corrected likelihood, until it is known to be the one that counts."""
-_LEG = 15
-"""Iterations between looks at the knots."""
 _MOST_REFINEMENTS = 6
 """Of one mode's knots. Each may cut an interval into six."""
 _NO_NOISE, _SPIKE = 1e-4, 2e-2
@@ -124,7 +120,7 @@ class Climb:
 
     def descend(self, mode: Mode, region: Region, tol: float) -> End:
         while True:
-            with self.trace.at_most(_LEG):
+            with self.trace.at_most(LEG):
                 mode, converged = descend(mode, region, tol, self.trace)
                 paused = self.trace.spent and not converged
             finer = self._resolved(mode)

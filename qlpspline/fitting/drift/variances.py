@@ -52,7 +52,7 @@ def doubts(mode: Mode) -> Doubts:
 def _degrees_of_freedom(mode: Mode, covariance: Array) -> float:
     unknowns = mode.likelihood.unknowns
     kind, losses = unknowns.layout.parameter, mode.information_losses()
-    is_variance, is_theta = kind >= unknowns.noise.start, kind < unknowns.starts.start
+    is_variance, is_theta = mode.is_variance, kind < unknowns.starts.start
     both, starts = (
         inverse_of(mode, mode.information, held) for held in (is_variance, is_variance | is_theta)
     )

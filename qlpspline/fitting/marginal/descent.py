@@ -17,6 +17,11 @@ from ..trust_region import LEAST_DAMPING, MOST_LOG_CHANGE
 from .hessian import observed_hessian
 from .mode import AnyMode, Marginalised
 
+TOL = 0.01
+"""The distance from the optimum at which to stop, in standard errors."""
+LEG = 15
+"""Iterations between looks at the knots."""
+MOST_REFIT_ITERATIONS = 100
 _ACCEPTED, _POOR, _GOOD = 1e-2, 0.25, 0.75
 """Ratios of the actual to the predicted decrease, as in the trust region."""
 _GROWTH = 4.0
@@ -47,10 +52,7 @@ class Region:
 
 
 def planned(model: Quadratic, chart: Chart, damping: float) -> Array:
-    reach = MOST_LOG_CHANGE * chart.unit
-    return model.minimise(
-        damping / chart.unit**2, np.maximum(chart.least, -reach), np.minimum(chart.most, reach)
-    )
+    return model.minimise(damping / chart.unit**2, *chart.limits(MOST_LOG_CHANGE))
 
 
 def descend(mode: AnyMode, region: Region, tol: float, trace: Trace) -> tuple[AnyMode, bool]:

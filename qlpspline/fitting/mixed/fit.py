@@ -22,17 +22,17 @@ from qlpspline.core.problem import Problem
 
 from ..dispersion import completed, without_signs
 from ..estimate import Estimate, FitError, Options, Outcome, Rival, Trace
-from ..marginal.descent import Region
+from ..marginal.descent import MOST_REFIT_ITERATIONS, TOL, Region
 from ..mesh import Defects, moved
 from ..noise import POOR, unexplained
-from ..ranking import rival_of
+from ..ranking import TIE, rival_of
 from ..routes import solution_at
-from ..scales import mesh_tolerance
+from ..scales import mesh_tolerance, sizes_of
 from ..search import MOST_ITERATIONS, search
 from ..serial import drift_pvalue
 from ..starts import N_TO_OPPOSITE, Starts
 from .likelihood import Mode
-from .optimum import TOL, Climb
+from .optimum import Climb
 from .unknowns import Unknowns
 
 _FIRST_SPREAD = 0.3
@@ -43,9 +43,6 @@ _MOST_CLIMBS, _HOPELESS = 3, 0.1
 """From the pooled optima; and the deviance for each measurement by which one may lag and still be tried."""
 _KNOT_MARGIN, _KEPT_KNOTS = 0.02, 0.2
 """The pooled curve's knots must also hold those of faster groups; and at least this share of them stays."""
-_TIE = 0.01
-"""Values that differ by less do so through the knots and the stopping rule alone."""
-_MOST_REFIT_ITERATIONS = 100
 
 
 class _End(NamedTuple):
@@ -81,10 +78,10 @@ class _Climbs:
         climbed: list[float] = []
         for own in sorted(
             optima,
-            key=lambda own: (own.deviance > optima[0].deviance + _TIE, self._distance(own.theta, first)),
+            key=lambda own: (own.deviance > optima[0].deviance + TIE, self._distance(own.theta, first)),
         ):
             if len(climbed) < _MOST_CLIMBS and self.climb(
-                own.number, pooled, own.theta, any(abs(own.deviance - other) < _TIE for other in climbed)
+                own.number, pooled, own.theta, any(abs(own.deviance - other) < TIE for other in climbed)
             ):
                 climbed.append(own.deviance)
 
@@ -108,7 +105,7 @@ class _Climbs:
         """Of two that tie, the earlier."""
         ends = [end for end in self.ends if not end.is_twin]
         least = min(end.standing for end in ends)
-        return next(end for end in ends if end.standing < least + _TIE)
+        return next(end for end in ends if end.standing < least + TIE)
 
     def leave_no_doubt(self) -> bool:
         if not (self.ends and (end := self.best()).converged):
@@ -128,7 +125,7 @@ class _Climbs:
         optima = [(end.mode.point.theta, end.standing - best.standing) for end in rest if end.converged]
         return estimate.amended(
             outcomes=(first, *others),
-            rival=Rival(*optima[0]) if optima and optima[0][1] < -_TIE else rival_of(estimate, optima),
+            rival=Rival(*optima[0]) if optima and optima[0][1] < -TIE else rival_of(estimate, optima),
             drift_pvalue=np.nan if estimate.failure else drift_pvalue(estimate),
         )
 
@@ -185,7 +182,7 @@ def _first(
 
 
 def _region(unknowns: Unknowns, theta: Array, spreads: Array) -> Region:
-    sizes = unknowns.sizes(np.where(theta != 0, np.abs(theta), 1.0), spreads)
+    sizes = unknowns.sizes(sizes_of(theta), spreads)
     return Region(unknowns.low, unknowns.high, sizes, np.zeros(len(sizes), dtype=bool))
 
 
@@ -197,7 +194,7 @@ def mode_of(estimate: Estimate, problem: Problem, theta: Array) -> tuple[Climb, 
     variances = np.maximum(
         population.covariance.diagonal(), np.nan_to_num(population.variance_errors, posinf=1.0)
     )
-    climb = Climb(unknowns, _region(unknowns, theta, np.sqrt(variances)), Trace(_MOST_REFIT_ITERATIONS))
+    climb = Climb(unknowns, _region(unknowns, theta, np.sqrt(variances)), Trace(MOST_REFIT_ITERATIONS))
     deviations = random.deviations(theta[problem.layout.index])
     pulls = deviations @ np.linalg.pinv(population.covariance, hermitian=True)
     point = Point(

@@ -175,8 +175,7 @@ class Mode:
         (_, residual, root), index = self._prior, self.layout.index
         gram = np.zeros((len(index), *[index.shape[1] + 1] * 2))
         gram[:, :-1, :-1] = self.information if hessian is None else hessian
-        # A shared parameter's prior counts once.
-        root = root[index] * (self.layout.varying | (np.arange(len(index)) == 0)[:, None])
+        root = root[index] * self.layout.is_first
         gram[:, :-1, -1] = self.gradient + residual[index] * root
         np.einsum("gkk->gk", gram)[:, :-1] += root**2
         return Quadratic(self.layout, gram)

@@ -12,7 +12,7 @@ from qlpspline.core.linearisation import Point
 from qlpspline.core.step import Step, Weights
 
 from ..estimate import Estimate, Population, Trace
-from ..marginal.descent import Region, descend
+from ..marginal.descent import LEG, TOL, Region, descend
 from ..marginal.hessian import covariance, inverse_of, observed_hessian
 from ..mesh import Defects, moved
 from ..scales import mesh_tolerance, state_scales
@@ -22,12 +22,8 @@ from ..verification import verify
 from .likelihood import Likelihood, Mode
 from .unknowns import Unknowns
 
-TOL = 0.01
-"""The distance from the optimum at which to stop, in standard errors."""
 _ROUGH_TOL = 1.0
 """For the first knots, which were placed for one curve that is common to all groups."""
-_LEG = 15
-"""Iterations between looks at the knots."""
 _HYSTERESIS, _KEPT_KNOTS, _MOST_REFINEMENTS = 3.0, 0.6, 6
 """As for any solution."""
 _MOST_CHECKS = 4
@@ -57,7 +53,7 @@ class Climb:
         """And whether it has converged."""
         tol = max(_ROUGH_TOL, self.tol)
         while True:
-            with self.trace.at_most(_LEG):
+            with self.trace.at_most(LEG):
                 mode, converged = descend(mode, self.region, tol, self.trace)
                 paused = self.trace.spent and not converged
             finer = self._resolved(mode)

@@ -12,12 +12,13 @@ from qlpspline.core.linearisation import Point
 from qlpspline.core.problem import Problem
 from qlpspline.core.step import Step, Weights
 
-from ..batch import Accuracy, accuracy_near, initial_states, solve_many
+from ..batch import Accuracy, accuracy_near, solve_for_data
 from ..dispersion import completed
 from ..drift.fit import mode_under
 from ..estimate import Estimate, Outcome
 from ..mixed.fit import mode_of
 from ..routes import solution_at
+from ..scales import sizes_of
 from .marginal import Drifting, Mixed
 from .proposal import Proposal
 from .smc import Start
@@ -53,7 +54,7 @@ class _Optimum(NamedTuple):
     @property
     def errors(self) -> Array:
         """With the others held. Where the data say nothing, the value's own size stands in."""
-        sizes = np.where(self.values != 0, np.abs(self.values), 1.0)
+        sizes = sizes_of(self.values)
         return np.where(self.curvature.diagonal() > 0, self.curvature.diagonal() ** -0.5, sizes)
 
     def is_near(self, values: Array) -> bool:
@@ -124,10 +125,7 @@ def _is_costly(problem: Problem, theta: Array, accuracy: Accuracy) -> bool:
     if problem.moves:
         return True
     thetas = np.tile(theta, (max(_TRIAL_SIZE // problem.n_groups, 1), 1))
-    solved = solve_many(
-        problem, thetas, initial_states(problem, thetas), problem.times, problem.group, accuracy
-    )
-    return solved.n_calls > _COSTLY * len(thetas)
+    return solve_for_data(problem, thetas, accuracy).n_calls > _COSTLY * len(thetas)
 
 
 def _plausible(problem: Problem, bounds: Limits, best: _Optimum, unstated: Unstated) -> Limits:

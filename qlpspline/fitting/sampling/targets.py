@@ -9,7 +9,7 @@ from qlpspline.core.function import Array
 from qlpspline.core.priors import log_prior
 from qlpspline.core.problem import Problem
 
-from ..batch import FEWEST_LANES, Accuracy, initial_states, means_and_scales, solve_many
+from ..batch import FEWEST_LANES, Accuracy, means_and_scales, solve_for_data
 
 _OUT_OF_REACH = 1e4
 """Times as far as where a draw counts as escaped, the density is taken as zero."""
@@ -85,8 +85,5 @@ class Exact(Target):
 
     def impatient(self, theta: Array) -> Self:
         """It gives up on any solution that takes far more steps than that at θ."""
-        problem, thetas = self.problem, np.tile(theta, (FEWEST_LANES, 1))
-        usual = solve_many(
-            problem, thetas, initial_states(problem, thetas), problem.times, problem.group, self.accuracy
-        )
+        usual = solve_for_data(self.problem, np.tile(theta, (FEWEST_LANES, 1)), self.accuracy)
         return replace(self, accuracy=self.accuracy._replace(patience=_PATIENCE * usual.n_steps))
