@@ -120,10 +120,9 @@ class Comparison(Facade[Shown]):
 
         states, params, data = list(self.gap.index), list(self.params.index), self._plain.data
         figure, every = canvas.panels(len(states) + len(params), 2)
+        by_group = np.split(np.arange(len(self._plain.curves["qlpspline"])), len(self._plain.table.domain))
         for axes, state in zip(every, states, strict=False):
-            for rows in np.split(
-                np.arange(len(self._plain.curves["qlpspline"])), len(self._plain.table.domain)
-            ):
+            for rows in by_group:
                 for method, style in _STYLES.items():
                     curves = self._plain.curves[method].iloc[rows]
                     axes.plot(times(curves), curves[state], **style)

@@ -109,6 +109,15 @@ def curves_for_r(table: Table, frame: pd.DataFrame, group: Any = None) -> dict[s
     return {"group": labels, "time": index.get_level_values(-1), "values": frame.reset_index(drop=True)}
 
 
+def bands_for_r(table: Table, frame: pd.DataFrame, group: Any) -> dict[str, Any]:
+    """From a `summary_frame`."""
+    return curves_for_r(table, frame, group) | {"variable": frame.index.get_level_values(0)}
+
+
+def derived_for_r(frame: pd.DataFrame) -> dict[str, Any]:
+    return {"names": texts(frame.index), "values": frame.reset_index(drop=True)}
+
+
 def texts(names: Any) -> np.ndarray:
     """A character vector in R, even of length zero."""
     return np.array(list(map(str, names)), dtype=object)

@@ -23,7 +23,7 @@ from qlpspline.api.extension import (
 
 from . import _clock, _compare
 from ._arguments import read_inputs, read_ode
-from ._describe import curves_for_r, describe, group_factor, texts
+from ._describe import bands_for_r, curves_for_r, derived_for_r, describe, group_factor, texts
 from ._dialect import in_r_terms
 from ._session import with_functions
 from ._splines import simple_spline
@@ -129,8 +129,7 @@ def predict(
             if forecast
             else results.get_prediction(times, deriv, group, subject=subject)
         )
-        frame = bands.summary_frame(alpha)
-        return curves_for_r(table, frame, group) | {"variable": frame.index.get_level_values(0)}
+        return bands_for_r(table, bands.summary_frame(alpha), group)
 
     return [answer(**request) for request in requests]
 
@@ -154,15 +153,13 @@ def loglike(saved: Saved, params: Any) -> float:
 
 
 def derive(saved: Saved, expressions: dict[str, str], alpha: float) -> dict[str, Any]:
-    found = restore(saved).derive(expressions, alpha)
-    return {"names": texts(found.index), "values": found.reset_index(drop=True)}
+    return derived_for_r(restore(saved).derive(expressions, alpha))
 
 
 def bootstrap(saved: Saved, n: int, **options: Any) -> dict[str, Any]:
     run = restore(saved).bootstrap(n, **options)
-    return {"params": run.params.to_numpy(), "se": run.bse, "n_failed": run.n_failed} | (
-        {"random_sd": run.random_sd.reset_index(drop=True)} if len(run.random_sd.columns) else {}
-    )
+    spreads = {"random_sd": run.random_sd.reset_index(drop=True)} if len(run.random_sd.columns) else {}
+    return {"params": run.params.to_numpy(), "se": run.bse, "n_failed": run.n_failed} | spreads
 
 
 def lack_of_fit(saved: Saved, n: int, seed: Any) -> dict[str, Any]:
@@ -202,9 +199,9 @@ def plot_diagnostics(saved: Saved, seed: Any, group: Any) -> dict[str, Any]:
     results = restore(saved)
     figure = numbers.diagnostics(unwrap(results), seed, group)
     path, test = figure.path, figure.test
+    along = {part: path[part].to_numpy() for part in ("compliance", "shift") if part in path}
     return figure_tables(results, figure) | {
-        "path": {part: path[part].to_numpy() for part in ("compliance", "shift") if part in path}
-        | {"ssr": path["fit"]["ssr"].to_numpy()},
+        "path": along | {"ssr": path["fit"]["ssr"].to_numpy()},
         "test": {"pvalue": test.pvalue, "compliance": test.compliance},
     }
 

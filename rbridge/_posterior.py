@@ -10,7 +10,7 @@ from qlpspline import ConvergenceWarning
 from qlpspline.api.extension import Note, Posterior, Sample, numbers, posterior_curves, unwrap, wrap
 
 from . import _clock
-from ._describe import curves_for_r, describe, texts
+from ._describe import bands_for_r, derived_for_r, describe, texts
 from ._dialect import in_r_terms
 from ._methods import Saved, as_results, figure_tables, restore
 
@@ -56,15 +56,14 @@ def load(path: str) -> dict[str, Any]:
 
 
 def derive(saved: Saved, kept: Kept, expressions: dict[str, str], alpha: float) -> dict[str, Any]:
-    found = _restore(saved, kept).derive(expressions, alpha)
-    return {"names": texts(found.index), "values": found.reset_index(drop=True)}
+    return derived_for_r(_restore(saved, kept).derive(expressions, alpha))
 
 
 def predict(saved: Saved, kept: Kept, times: Any, group: Any, alpha: float) -> dict[str, Any]:
     posterior = _restore(saved, kept)
     table = unwrap(posterior).design.table
     frame = posterior.get_prediction(_clock.for_axis(times, table), group=group).summary_frame(alpha)
-    return curves_for_r(table, frame, group) | {"variable": frame.index.get_level_values(0)}
+    return bands_for_r(table, frame, group)
 
 
 def plot_curves(saved: Saved, kept: Kept, alpha: float, group: Any) -> dict[str, Any]:

@@ -31,16 +31,14 @@ def solve(
     # Python's `simulate` would pass over these.
     names(list(initial) if isinstance(initial, dict) else [], ode.states, "state", "initial")
     names(list(params), simulated_names(unwrap(ode), initial, split_events(events)[0]), "parameter", "params")
-    return ode.simulate(times, initial, dict(params), read_inputs(dict(inputs)), events).reset_index(
-        drop=True
-    )
+    path = ode.simulate(times, initial, dict(params), read_inputs(dict(inputs)), events)
+    return path.reset_index(drop=True)
 
 
 def solve_fit(
     saved: Saved, times: Any, initial: Any, params: Values, inputs: Any, group: Any, events: list[Any]
 ) -> Any:
-    """What is not given is the fit's own: its estimates, inputs and events, and its states at the
-    first time."""
+    """What is not given is the fit's own: its estimates, inputs, events, and states at the first time."""
     results = restore(saved)
     design, ode = unwrap(results).design, results.model.ode
     table, initial = design.table, read_initial(initial)

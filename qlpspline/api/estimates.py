@@ -46,11 +46,7 @@ class Estimates(Facade[Fit]):
     @property
     def history(self) -> pd.DataFrame:
         """A row per iteration. Columns are under "params", "compliance", "precision" and "fit"."""
-        design, records, states = (
-            self._plain.design,
-            self._plain.estimate.records,
-            self._plain.design.system.states,
-        )
+        design, records = self._plain.design, self._plain.estimate.records
         rows = [
             [
                 *r.theta[design.shown],
@@ -62,9 +58,9 @@ class Estimates(Facade[Fit]):
             for r in records
         ]
         parts = {
-            "params": self._plain.design.labels,
-            "compliance": states,
-            "precision": self._plain.design.table.columns,
+            "params": design.labels,
+            "compliance": design.system.states,
+            "precision": design.table.columns,
             "fit": ("ssr", "intervals"),
         }
         columns = pd.MultiIndex.from_tuples([(part, name) for part, names in parts.items() for name in names])
@@ -138,7 +134,7 @@ class Estimates(Facade[Fit]):
 
     @property
     def cov_re(self) -> pd.DataFrame:
-        """The covariance of their deviations."""
+        """The covariance of the random parameters' deviations from their typical values."""
         return population.covariance(self._plain)
 
     @property
@@ -153,8 +149,7 @@ class Estimates(Facade[Fit]):
 
     @property
     def shrinkage(self) -> pd.Series:
-        """1 less the scatter of `random_effects` over `random_sd`. Near 1, a group's data say little
-        of it."""
+        """1 less the scatter of `random_effects` over `random_sd`. Near 1, a group's data say little."""
         return population.spreads(self._plain)["shrinkage"].rename(None)
 
     # The fit to the data
@@ -171,7 +166,10 @@ class Estimates(Facade[Fit]):
 
     @property
     def df_resid(self) -> float:
-        """`nobs`, less `edf` and the parameters. With process noise, less the unknowns other than σ."""
+        """`nobs`, less `edf` and the parameters.
+
+        With process noise or random parameters, it is `nobs` less the unknowns other than σ.
+        """
         return self._plain.df_resid
 
     def _by_row(self, values: Array) -> pd.DataFrame:
@@ -209,7 +207,7 @@ class Estimates(Facade[Fit]):
     def llf(self) -> float:
         """The log-likelihood of the data as given, which compares fits across transforms. It has no priors.
 
-        With `compliance="ml"` it is marginal, and compares with the default fit's.
+        With `compliance="ml"` or random parameters it is marginal, and compares with the default fit's.
         """
         return self._plain.llf
 
@@ -217,7 +215,8 @@ class Estimates(Facade[Fit]):
     def aic(self) -> float:
         """Akaike's criterion, counting `edf` and the parameters but, as statsmodels does, not σ.
 
-        With `compliance="ml"`, the initial values and each estimated γ take the place of `edf`.
+        With `compliance="ml"`, the initial values and each estimated γ take the place of `edf`. With random
+        parameters, the initial values and the spreads and correlations do.
         """
         return self._plain.aic
 

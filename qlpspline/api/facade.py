@@ -13,7 +13,7 @@ Public = TypeVar("Public", bound=Facade[Any])
 
 
 def unwrap(facade: Facade[Plain]) -> Plain:
-    """The `System` of an ODE, the `Design` of a model, or the `Fit` of its results."""
+    """An ODE's `System`, a model's `Design`, the `Fit` of its results, or a posterior's `Sample`."""
     return facade._plain
 
 

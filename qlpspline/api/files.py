@@ -18,6 +18,9 @@ def load(
 ) -> Any:
     """Read a fit that `results.save` wrote, or a saved posterior. No code is run from the file.
 
+    A file cannot hold a Python function. Without it the fit still has all its attributes, its summary and
+    `predict`, and whatever must evaluate the equations raises an `InputError`.
+
     Parameters
     ----------
     path : str or Path
@@ -25,9 +28,6 @@ def load(
         The model again, if it was made by `ODE.from_function`.
     inputs : mapping, optional
         The inputs again, if any was a function of time.
-
-    A file cannot hold a Python function. Without it the fit still has all its attributes, its summary and
-    `predict`, and whatever must evaluate the equations raises an `InputError`.
     """
     return load_text(read_path(path).read_bytes(), ode=ode, inputs=inputs, source=repr(os.fspath(path)))
 
@@ -35,7 +35,7 @@ def load(
 def load_text(
     text: str | bytes, *, ode: ODE | None = None, inputs: Any = None, source: str = "The text"
 ) -> Any:
-    fit = from_text(text, None if ode is None else system_of(ode), inputs, source)
-    if isinstance(fit, Sample):
-        return wrap(Posterior, fit)
-    return QLPSplineResults(wrap(QLPSpline, fit.design), fit)
+    found = from_text(text, None if ode is None else system_of(ode), inputs, source)
+    if isinstance(found, Sample):
+        return wrap(Posterior, found)
+    return QLPSplineResults(wrap(QLPSpline, found.design), found)

@@ -79,6 +79,7 @@ class QLPSpline(Facade[Design]):
         The values known at the domain's start. The others are estimated. A value may be text: an
         expression in parameters, and in columns that are constant within a group.
     conditions : sequence of Condition
+        Known values of the states or of their derivatives, at any time in the domain.
     bounds : mapping, optional
         `(low, high)` for a parameter, with None for no limit.
     fixed : mapping, optional
@@ -87,7 +88,7 @@ class QLPSpline(Facade[Design]):
         One unknown standard deviation for all columns, one for each, or known ones. Columns that a
         mapping leaves out have their own, estimated. Text in a mapping is the standard deviation, in
         parameters, states, inputs and the column's own name for its fitted value.
-    weights : column name, array or mapping, optional
+    weights : column name, array, mapping or DataFrame, optional
         An observation of weight w has variance σ²/w.
     knots : int or sequence, optional
         A count of equidistant interior knots, or their positions. By default the fit places them.
@@ -101,7 +102,8 @@ class QLPSpline(Facade[Design]):
     positive : sequence of str
         States that must stay above zero.
     inputs : mapping, optional
-        An `Input` or a function of time for each of the ODE's inputs; by default the column of its name.
+        An `Input`, a number or a function of time for each of the ODE's inputs, or a mapping of those by
+        group. "linear", the default, and "step" read the column of the input's name.
     group : str, optional
         The column that tells experiments apart. Each has its own initial values and inputs.
     varying : sequence of str
@@ -174,7 +176,7 @@ class QLPSpline(Facade[Design]):
         """The log-likelihood of the ODE's solution at `params`, which are given as `start_params` are.
 
         Whatever they leave out, such as σ or an initial value, is at its best. Priors play no part. Where the
-        ODE has no solution, it is −∞.
+        ODE has no solution, it is −∞. With random parameters it is marginal.
         """
         return loglike(self._plain, params)
 
@@ -332,7 +334,8 @@ class QLPSplineResults(Estimates):
         """Refit `n` simulated data sets. The result has `params`, `bse`, `conf_int()` and `n_failed`.
 
         `kind` is "parametric" for noise from each column's family, or "residual" to resample the residuals.
-        The other arguments are those of `qlpspline.replicate`.
+        The other arguments are those of `qlpspline.replicate`. With random parameters the result also has
+        `random_sd`.
         """
         return bootstrap(self._plain, n, kind, seed=seed, n_jobs=n_jobs, progress=progress)
 
@@ -416,8 +419,7 @@ class QLPSplineResults(Estimates):
         return plot_diagnostics(self._plain.design.table, numbers.diagnostics(self._plain, seed, group))
 
     def plot_subjects(self, column: str | None = None, *, groups: Any = None) -> "Figure":
-        """A panel for each of the `groups`, with one column's data, the group's own curve and the
-        typical one."""
+        """A panel for each of the `groups`, with one column's data, its own curve and the typical one."""
         found = population_numbers.subjects(self._plain, column, groups)
         return population.plot_subjects(self._plain.design.table, found)
 
@@ -429,8 +431,7 @@ class QLPSplineResults(Estimates):
         return population.plot_deviations(population_numbers.deviations(self._plain, covariate))
 
     def plot_predictive_check(self, n: int = 500, *, seed: Any = 0) -> "Figure":
-        """Percentiles of the data over time, beside their range in `n` simulated studies with
-        new subjects."""
+        """Percentiles of the data over time, beside their range in `n` simulated studies of new subjects."""
         found = population_numbers.predictive_check(self._plain, n, seed)
         return population.plot_check(self._plain.design.table, found)
 

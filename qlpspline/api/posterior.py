@@ -44,18 +44,15 @@ class Posterior(Facade[Sample]):
         return tuple(note.text for note in self._plain.notes)
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each unknown's mean, s.d., quantiles, bulk and tail effective size and R-hat. It prints with
-        the notes."""
+        """Each unknown's mean, s.d., quantiles, effective sizes and R-hat. It prints with the notes."""
         return summarise(self._plain, alpha)
 
     def derive(self, expressions: Mapping[str, str], alpha: float = 0.05) -> pd.DataFrame:
-        """Functions of the parameters: the median as "estimate", the s.d. as "se", and "lower"
-        and "upper"."""
+        """Functions of the parameters: the median as "estimate", the s.d. as "se", "lower" and "upper"."""
         return posterior_curves.derive(self._plain, expressions, alpha)
 
     def get_prediction(self, times: Any = None, *, group: Any = None) -> Prediction:
-        """The curves and new measurements with their credible bands, as for a fit. Times may lie past
-        the domain."""
+        """Credible bands for the curves and for new measurements. `times` may lie past the domain."""
         table = self._plain.design.table
         points = read_points(table, None, group) if times is None else points_ahead(table, times, group)
         return posterior_curves.prediction(self._plain, points)
@@ -72,8 +69,7 @@ class Posterior(Facade[Sample]):
         return plot_pairs(self._plain.table, names)
 
     def to_arviz(self) -> Any:
-        """For ArviZ, with each run as a chain. Unless it is approximate, it has the
-        pointwise log-likelihood."""
+        """For ArviZ: each run as a chain, and unless it is approximate, the pointwise log-likelihood."""
         with missing_extra("to_arviz", "arviz"):
             import arviz
         found, table = self._plain, self._plain.design.table

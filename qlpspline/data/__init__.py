@@ -1,4 +1,4 @@
-"""From the user's DataFrame, or mapping of columns, to clean arrays."""
+"""From the user's DataFrame, mapping of columns or file to clean arrays."""
 
 from qlpspline.data.axis import TimeAxis
 from qlpspline.data.reader import read_table

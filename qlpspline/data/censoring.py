@@ -49,12 +49,8 @@ def read_censored(
     """The values, with a censored one at its limit; and the limits as [2, row, column], if any are given."""
     entries = dict.fromkeys(columns, given) if _is_marked(given) else _entries(given)
     arguments.names(list(entries), columns, "observed column", "censored")
-    values, limits = (
-        [],
-        np.full((2, source.size, len(columns)), np.array([-np.inf, np.inf])[:, None, None])
-        if entries
-        else None,
-    )
+    values, unlimited = [], np.array([-np.inf, np.inf])[:, None, None]
+    limits = np.full((2, source.size, len(columns)), unlimited) if entries else None
     for k, name in enumerate(columns):
         column = source.column(found[name])
         if limits is None or name not in entries:
@@ -99,8 +95,7 @@ def _unmarked(column: Column) -> tuple[np.ndarray, np.ndarray]:
 def _apply_marks(
     values: np.ndarray, marks: np.ndarray, low: np.ndarray, high: np.ndarray, shared: bool
 ) -> None:
-    """A mark is its own row's limit. If `shared`, one that no other value contradicts is the
-    whole column's."""
+    """A mark is its own row's limit. If `shared`, one that nothing contradicts is the whole column's."""
     for limit, side in ((low, -1), (high, 1)):
         own = values[marks == side]
         if shared and len(own) and (own == own[0]).all():

@@ -64,10 +64,8 @@ def _read(source: Source, states: Sequence[str], axis: TimeAxis, group: str | No
     amounts = {state: np.nan_to_num(to_floats(column(state))) for state in states if state in found}
     if not amounts:
         raise InputError(f"events has no column of amounts. Name one after a state: {listed(states)}.")
-    time, given = (
-        axis.count(read_times(column(axis.name)), "events"),
-        np.any([own != 0 for own in amounts.values()], 0),
-    )
+    time = axis.count(read_times(column(axis.name)), "events")
+    given = np.any([own != 0 for own in amounts.values()], 0)
     if (lost := given & np.isnan(time)).any():
         raise InputError(
             f"{column(axis.name).place(int(lost.argmax()))}: a dose has no time. Give it, or drop the row."
@@ -90,9 +88,8 @@ def _read(source: Source, states: Sequence[str], axis: TimeAxis, group: str | No
 
 def _codes(column: Column, rows: np.ndarray, groups: Groups) -> np.ndarray:
     """−1 for a group that was left out for having no measurement."""
-    known = dict.fromkeys(map(str, groups.dropped), -1) | {
-        str(own): k for k, own in enumerate(groups.labels or ())
-    }
+    known = dict.fromkeys(map(str, groups.dropped), -1)
+    known |= {str(own): k for k, own in enumerate(groups.labels or ())}
     labels = [plain_label(cell) for cell in as_objects(column.cells)[rows]]
     for row, label in zip(rows, labels, strict=True):
         if label is None:

@@ -165,8 +165,7 @@ def _coverage_notes(name: str, entries: list[Any], timeline: Timeline) -> list[s
 
 
 def on_off_remarks(forcings: Mapping[str, Sequence[Any]], given: Mapping[str, Any] | None) -> list[str]:
-    """On columns that are joined by straight lines by default, but hold each level and then change
-    at once."""
+    """On columns that are joined by straight lines by default, but hold each level and then jump."""
     remarks = []
     for name in (name for name in forcings if name not in (given or {})):
         changes = [np.diff(forcing.values) != 0 for forcing in forcings[name]]

@@ -17,8 +17,7 @@ _MOST_QUANTITIES = 2_000
 
 
 def widened(source: Source, long: Any) -> Source:
-    """The same rows with a column for each quantity, blank in the rows of the others. Repeats need
-    no care."""
+    """The same rows with a column for each quantity, blank in the rows of the others."""
     if (
         isinstance(long, str)
         or not isinstance(long, Sequence)
@@ -42,11 +41,8 @@ def widened(source: Source, long: Any) -> Source:
             f"long: {kinds.title} has {len(labels):,} different labels. Name first the column that says "
             "what was measured."
         )
-    cells = (
-        values.cells
-        if isinstance(values.cells, np.ndarray) and values.cells.dtype.kind in "fiu"
-        else as_objects(values.cells)
-    )
+    is_numeric = isinstance(values.cells, np.ndarray) and values.cells.dtype.kind in "fiu"
+    cells = values.cells if is_numeric else as_objects(values.cells)
     for row in np.flatnonzero(codes < 0):
         if not is_blank(cells[row]):
             raise InputError(
@@ -75,8 +71,7 @@ def _labels(cells: Any) -> tuple[np.ndarray, list[str]]:
 def long_layout(
     source: Source, unused: Sequence[str], wanted: Sequence[str], values: Sequence[str], fewest: int
 ) -> str | None:
-    """Advice, if an unused column's labels name `fewest` of the `wanted`. `values` may hold
-    the measurements."""
+    """Advice, if an unused column's labels name `fewest` of the `wanted`. `values` may hold the numbers."""
     names = {folded(name) for name in wanted}
     for name in unused:
         cells = source.column(name).cells

@@ -50,7 +50,8 @@ def read_table(
     `inputs`. Those of `maybe_constants` that match a column are read as one value per group. With
     `starts_at_first_row`, a domain starts at the first row with a time even if nothing is measured there.
     `definitions` are observed if they have a column, `tables` are the inputs whose argument is no time, and
-    `doses` are frames. If `is_start_known`, a group may be measured at the start alone.
+    `doses` are frames or paths. `keeps_idle_rows` keeps the times of rows without a measurement, at which
+    totals restart. If `is_start_known`, a group may be measured at the start alone.
     """
     source, notes = source_of(data, time, [group, *(long[:1] if isinstance(long, Sequence) else ())], "data")
     source = source if long is None else widened(source, long)

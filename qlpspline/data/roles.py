@@ -40,13 +40,9 @@ def assign_roles(source: Source, wanted: Wanted) -> Roles:
     found = {name: found[name] for name in names if name in found}
     taken = set(found.values())
     unused = tuple(name for name in source.columns if name not in taken)
-    columns = [
-        name
-        for name in dict.fromkeys([*wanted.states, *wanted.observed, *wanted.definitions])
-        if name in found
-    ]
-
     measurable = [*wanted.states, *wanted.observed, *wanted.definitions]
+    columns = [name for name in dict.fromkeys(measurable) if name in found]
+
     lacking = not columns or any(name not in found for name in wanted.observed)
     if (
         lacking

@@ -26,8 +26,9 @@ class Source:
     """A table whose named index levels count as columns."""
 
     def __init__(self, data: Any, where: str = "data", lines: Sequence[int] | None = None) -> None:
-        self.frame, self.lines = _as_frame(data), lines
-        """`lines` are those of its rows in a file."""
+        self.frame = _as_frame(data)
+        self.lines = lines
+        """Where each row stands in its file, if it came from one."""
         self.index: pd.Index = self.frame.index
         self.size = len(self.index)
         labels = self.frame.columns.tolist()
@@ -94,8 +95,8 @@ def shown(cell: Any) -> str:
     return text if len(text) <= 60 else f"{text[:57]}..."
 
 
-def listed(names: Any, limit: int = 12) -> str:
-    return joined([shown(name) for name in names], limit) or "none"
+def listed(names: Any) -> str:
+    return joined([shown(name) for name in names]) or "none"
 
 
 def _as_frame(data: Any) -> pd.DataFrame:

@@ -36,6 +36,4 @@ class Table:
     remarks: tuple[str, ...] = ()  # and what is only worth knowing
     limits: np.ndarray | None = None  # (2, n, c) of detection; a censored value is at its limit
     doses: Doses | None = None
-    idle: np.ndarray | None = (
-        None  # (m, 2) group and time of the rows without a measurement, if totals need them
-    )
+    idle: np.ndarray | None = None  # (m, 2) group and time of the rows without a measurement, for totals

@@ -68,10 +68,7 @@ class _Reader:
         self._math = MathML(
             model, {own.getId() for own in (*named, *references, *model.getListOfReactions())}
         )
-        values = {
-            own.getId(): own.getValue() if own.isSetValue() else math.nan
-            for own in model.getListOfParameters()
-        }
+        values = {own.getId(): _value(own) for own in model.getListOfParameters()}
         values |= {
             own.getId(): own.getSize() if own.isSetSize() else math.nan
             for own in model.getListOfCompartments()
@@ -154,9 +151,7 @@ class _Reader:
             if reaction.isSetFast() and reaction.getFast():
                 raise unsupported(where, "the attribute fast")
             local = {own.getId(): own for own in (law.getListOfParameters() if law else ())}
-            network.values |= {
-                f"{name}.{k}": own.getValue() if own.isSetValue() else math.nan for k, own in local.items()
-            }
+            network.values |= {f"{name}.{k}": _value(own) for k, own in local.items()}
             network.rules[name] = self._math.text(
                 law and law.getMath(), where, {k: f"{name}.{k}" for k in local}
             )
@@ -219,6 +214,10 @@ class _Reader:
             raise InputError("The model has no species and no rate rules, so there is no ODE.")
         if any(network.is_state(name) for own in network.timed for name in names_in(own.time)):
             raise unsupported("An event", "a time that another event changes")
+
+
+def _value(parameter: Any) -> float:
+    return parameter.getValue() if parameter.isSetValue() else math.nan
 
 
 def _references(reaction: Any) -> list[tuple[Any, int]]:

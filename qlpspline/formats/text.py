@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
 from qlpspline._errors import InputError
@@ -68,11 +68,11 @@ def names_in(text: float | str) -> list[str]:
     return _NAME.findall(text) if isinstance(text, str) else []
 
 
-def substituted(text: str, meaning: Mapping[str, str] | Callable[[str], str]) -> str:
+def substituted(text: str, meaning: Mapping[str, str]) -> str:
     """With each name replaced by its `meaning`, if it has one."""
 
     def replace(match: re.Match[str]) -> str:
-        new = meaning(match[0]) if callable(meaning) else meaning.get(match[0], match[0])
+        new = meaning.get(match[0], match[0])
         return new if match[0] == text else _within(new, _ATOM)
 
     return _bounded(_NAME.sub(replace, text))

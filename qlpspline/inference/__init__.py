@@ -1,1 +1,1 @@
-"""Uncertainty beyond the standard errors: bands, profiles, the bootstrap and a test of the ODE."""
+"""Uncertainty beyond the standard errors: bands, forecasts, profiles, the bootstrap, tests and posteriors."""

@@ -30,7 +30,7 @@ class Quantity:
     state: int
     """−1 for a column that is not simply the state of its name."""
     column: int
-    """−1 for a state that has no column."""
+    """−1 for a state or a definition that has no column."""
     scale: str = ""
     noise_scale: str = ""
     positive: bool = False
@@ -59,15 +59,8 @@ def quantities(design: Design) -> list[Quantity]:
             taken = name in states or (
                 name in design.experiment.named and design.spec.observe.get(name) != name
             )
-            found.append(
-                Quantity(
-                    f"{name} (observed)" if taken else name,
-                    -1,
-                    column,
-                    "log" if column in counted else kind,
-                    kind,
-                )
-            )
+            scale = "log" if column in counted else kind
+            found.append(Quantity(f"{name} (observed)" if taken else name, -1, column, scale, kind))
     shown = {quantity.name for quantity in found}
     named = (
         Quantity(name, -1, -1, named=k) for k, name in enumerate(design.experiment.named) if name not in shown
@@ -148,9 +141,8 @@ def _linearise(
             held = basis.evaluate(estimate.coefs, points.times, points.group)
             parts.append(through(observed_jet(estimate, held, points)[:, columns]))
     if named := [quantity.named for quantity in wanted if quantity.named >= 0]:
-        jet = jet_at(design, design.experiment.schedule.formulas.named, estimate.theta, value, points)[
-            :, named
-        ]
+        definitions = design.experiment.schedule.formulas.named
+        jet = jet_at(design, definitions, estimate.theta, value, points)[:, named]
         jet[..., logged] *= value[:, None, logged]
         parts.append(through(jet))
     return _Linear(*(np.concatenate(own, axis=1) for own in zip(*parts, strict=True)))
@@ -163,12 +155,10 @@ def _rates(estimate: Estimate, points: Points) -> Array:
     # Just inside the domain, so that a jump at its end is read from the spline's side.
     basis, ends = estimate.basis, problem.domain[group, 1]
     interval = basis.locate(points.times, group, sloped=True)
-    at = np.minimum(
-        points.times, np.nextafter(np.minimum(basis.right[interval] - problem.margin, ends), -np.inf)
-    )[:, None]
-    jet = process.jet(
-        at, held[:, None], problem.parameters(estimate.theta, group), problem.inputs(at, group)
-    )[:, 0]
+    latest = np.nextafter(np.minimum(basis.right[interval] - problem.margin, ends), -np.inf)
+    at = np.minimum(points.times, latest)[:, None]
+    parameters, inputs = problem.parameters(estimate.theta, group), problem.inputs(at, group)
+    jet = process.jet(at, held[:, None], parameters, inputs)[:, 0]
     for state in process.logged:
         jet[:, state, state] += jet[:, state, -1]
         jet[:, state] *= np.exp(held[:, state, None])

@@ -1,6 +1,5 @@
 """Functions of the parameters, with standard errors by the delta method."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,30 +43,21 @@ def read_derived(design: Design, given: Any) -> list[Derived]:
 def _rows(design: Design, name: str, text: Any) -> list[Derived]:
     spec, vocabulary, groups = design.spec, design.system.vocabulary, design.table.group_labels
     used, count = vocabulary.names_in(text, f"derive[{name!r}]"), len(design.table.domain)
-    places: Mapping[str, Array] = {label: np.full(count, k) for k, label in enumerate(design.labels)} | dict(
-        zip(spec.free, design.problem.layout.index.T, strict=False)
-    )
+    places: dict[str, Array] = {label: np.full(count, k) for k, label in enumerate(design.labels)}
+    places |= dict(zip(spec.free, design.problem.layout.index.T, strict=False))
     values = constants_of(design.table) | {own: np.full(count, value) for own, value in spec.fixed.items()}
-    free, known = (
-        [own for own in used if own in places],
-        [own for own in used if own in values and own not in places],
-    )
+    free = [own for own in used if own in places]
+    known = [own for own in used if own in values and own not in places]
     changing = [own for own in used if own in vocabulary.roles and own not in known]
     arguments.names(
         [own for own in used if own not in changing], [*places, *values], "parameter", f"derive[{name!r}]"
     )
-    function = (
-        None
-        if changing
-        else compile_text(
-            {name: text},
-            states=(),
-            params=free,
-            inputs=known,
-            where="derive",
-            definitions=vocabulary.definitions,
+    function = None
+    if not changing:
+        definitions = vocabulary.definitions
+        function = compile_text(
+            {name: text}, states=(), params=free, inputs=known, where="derive", definitions=definitions
         )
-    )
     if function is None or function.uses_time:
         raise InputError(
             f"derive[{name!r}] uses {(changing or ['t'])[0]}, which changes in time. Write it in "

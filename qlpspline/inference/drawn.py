@@ -10,7 +10,6 @@ import numpy as np
 from qlpspline.core.function import Array, VectorFunction
 from qlpspline.core.problem import Problem
 from qlpspline.core.process import ModelFunction
-from qlpspline.equations.motion import restarts_at
 from qlpspline.fitting.batch import Accuracy, evaluated, initial_states, solve_many
 from qlpspline.inference.bands import Quantity, quantities
 from qlpspline.inference.prediction import Prediction
@@ -28,16 +27,13 @@ def affordable(design: Design, points: Points, wanted: int) -> int:
 
 def _reaching(design: Design, points: Points) -> Problem:
     """With a domain that holds all the points. Beyond the data, a total starts again at each of them."""
-    problem, schedule = design.problem, design.experiment.schedule
+    problem = design.problem
     beyond = points.times > problem.domain[points.group, 1]
     if not beyond.any():
         return problem
     domain = problem.domain.copy()
     np.maximum.at(domain[:, 1], points.group, points.times)
-    if design.has_totals:
-        rows = (points.group + 1j * points.times)[beyond]
-        restarts = restarts_at(rows, len(design.system.states), problem.n_states)
-        schedule = replace(schedule, steps=[*schedule.steps, restarts])
+    schedule = design.schedule_ahead(points.times[beyond], points.group[beyond])
     return replace(problem, domain=domain, schedule=schedule, timing=schedule.timing(None, domain))
 
 

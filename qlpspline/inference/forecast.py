@@ -20,7 +20,6 @@ from qlpspline.core.linearisation import Point
 from qlpspline.core.problem import Problem
 from qlpspline.data import Table
 from qlpspline.equations.inputs import Input
-from qlpspline.equations.motion import restarts_at
 from qlpspline.fitting.drift.knots import finer_knots
 from qlpspline.fitting.estimate import Estimate
 from qlpspline.fitting.integration import Integrator
@@ -29,7 +28,7 @@ from qlpspline.fitting.search import DEGREE
 from qlpspline.fitting.size import memory, step_bytes
 from qlpspline.inference.bands import Course, fitted_course, moments, quantities
 from qlpspline.inference.prediction import Prediction, by_delta_method
-from qlpspline.model.curves import Points, curves_frame, group_codes, label_points, states_at
+from qlpspline.model.curves import Points, curves_frame, floor_positive, group_codes, label_points, states_at
 from qlpspline.model.fit import Fit
 
 _RTOL, _MOST_STEPS = 1e-10, 1_000_000
@@ -89,8 +88,7 @@ def _states(fit: Fit, points: Points) -> Array:
         with np.errstate(all="ignore"):
             held = _integrate(estimate, _problem_ahead(fit, ahead), ahead.times, ahead.group)
             states[beyond] = design.problem.process.natural(held)
-        positive = np.flatnonzero(np.isin(design.system.states, design.spec.positive))
-        states[:, positive] = np.maximum(states[:, positive], 0.0)
+        floor_positive(design, states)
         for message in _cautions(fit, ahead.times, ahead.group, states[beyond]):
             warnings.warn(message, QLPSplineWarning, stacklevel=4)
     return states
@@ -103,19 +101,14 @@ def _problem_ahead(fit: Fit, points: Points) -> Problem:
     ends = starts + _LEAST_REACH * problem.duration
     np.maximum.at(ends, points.group, points.times)
     domain, order = np.column_stack([starts, ends]), np.lexsort((points.times, points.group))
-    schedule = design.experiment.schedule
-    if design.has_totals:
-        rows = points.group + 1j * points.times
-        schedule = replace(
-            schedule, steps=[*schedule.steps, restarts_at(rows, len(design.system.states), problem.n_states)]
-        )
-    timing = schedule.timing(fit.estimate.theta, domain)
+    timing = design.schedule_ahead(points.times, points.group).timing(fit.estimate.theta, domain)
     blank = np.zeros((len(order), problem.values.shape[1]))
-    problem = replace(
-        problem, times=points.times[order], group=points.group[order], values=blank, weights=blank + 1
-    )
     return replace(
         problem,
+        times=points.times[order],
+        group=points.group[order],
+        values=blank,
+        weights=blank + 1,
         domain=domain,
         timing=timing,
         moves=False,

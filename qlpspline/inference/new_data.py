@@ -26,7 +26,7 @@ class Sampler:
     estimate: Estimate
     fitted: Array
     pools: list[Array] | None
-    """For each column, residuals of weight 1 to draw from; None to draw from the normal."""
+    """For each column, residuals of weight 1 to draw from; None to draw from the column's family."""
 
     def __call__(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """The true curves' coefficients; and [row, column] after any transform, zero if not measured."""
@@ -36,14 +36,11 @@ class Sampler:
         coefs = _new_course(estimate, rng) if estimate.weights.marginal else estimate.coefs
         if (likelihood := estimate.problem.likelihood) is not None:
             means = _evaluated(estimate, estimate.problem.observation.values, coefs)
-            return coefs, self._from_families(
-                means, _evaluated(estimate, likelihood.scale.jet, coefs)[..., -1], rng
-            )
-        means = (
-            _evaluated(estimate, estimate.problem.observation.values, coefs)
-            if estimate.weights.marginal
-            else self.fitted
-        )
+            scales = _evaluated(estimate, likelihood.scale.jet, coefs)[..., -1]
+            return coefs, self._from_families(means, scales, rng)
+        means = self.fitted
+        if estimate.weights.marginal:
+            means = _evaluated(estimate, estimate.problem.observation.values, coefs)
         values = np.zeros_like(means)
         for column, sigma in enumerate(estimate.weights.precision**-0.5):
             rows = np.flatnonzero(weights[:, column])
@@ -82,12 +79,8 @@ def _evaluated(estimate: Estimate, function: Callable[..., Array], coefs: Array)
     problem, times = estimate.problem, estimate.problem.times[:, None]
     states = estimate.basis.evaluate(coefs, problem.times, problem.group)[:, None]
     with np.errstate(all="ignore"):
-        return function(
-            times,
-            states,
-            problem.parameters(estimate.theta, problem.group),
-            problem.inputs(times, problem.group),
-        )[:, 0]
+        parameters = problem.parameters(estimate.theta, problem.group)
+        return function(times, states, parameters, problem.inputs(times, problem.group))[:, 0]
 
 
 def _new_course(estimate: Estimate, rng: np.random.Generator) -> Array:

@@ -120,13 +120,10 @@ def _runs(
         total=RUNS, unit="run", disable=not progress, delay=1.0, leave=False, miniters=0, smoothing=0
     ) as bar:
         if isinstance(target := start.target, Exact) and not target.is_costly and d <= survey.MOST_UNKNOWNS:
-            rough, rng = (
-                target.impatient(start.space.values(start.optima.centres[0])),
-                np.random.default_rng(seed.spawn(1)[0]),
-            )
-            start = start._replace(
-                survey=survey.survey(rough, start.space, start.optima, rng, lambda: bar.update(0))
-            )
+            rough = target.impatient(start.space.values(start.optima.centres[0]))
+            rng = np.random.default_rng(seed.spawn(1)[0])
+            surveyed = survey.survey(rough, start.space, start.optima, rng, lambda: bar.update(0))
+            start = start._replace(survey=surveyed)
         is_here = effective_n_jobs(n_jobs) == 1
         tasks = (
             delayed(_run)(start, sizes, own, (lambda: bar.update(0)) if is_here else int)
@@ -143,11 +140,8 @@ def _runs(
 
 
 def sample(fit: Fit, draws: int, seed: Any, n_jobs: int | None, progress: bool) -> Sample:
-    draws, seeds, n_jobs = (
-        arguments.count(draws, "draws", 10 * RUNS),
-        read_seed(seed),
-        arguments.n_jobs(n_jobs),
-    )
+    draws = arguments.count(draws, "draws", 10 * RUNS)
+    seeds, n_jobs = read_seed(seed), arguments.n_jobs(n_jobs)
     _check(fit)
     design, refinements = explicit(fit.design), 0
     if not design.problem.layout.size and not fit.estimate.marginal:
@@ -171,13 +165,9 @@ def sample(fit: Fit, draws: int, seed: Any, n_jobs: int | None, progress: bool) 
         faults = (
             [_improper(found, improper)] if improper.any() else _faults(found, start, runs, bool(is_accurate))
         )
-    return replace(
-        found,
-        notes=(
-            *(Note(ConvergenceWarning, text) for text in faults),
-            *(Note(None, text) for text in _remarks(found)),
-        ),
-    )
+    notes = [Note(ConvergenceWarning, text) for text in faults]
+    notes += [Note(None, text) for text in _remarks(found)]
+    return replace(found, notes=tuple(notes))
 
 
 def _on_endless_ridge(found: Sample, target: Target) -> Array:
@@ -185,10 +175,9 @@ def _on_endless_ridge(found: Sample, target: Target) -> Array:
     fit, (low, middle, high) = found.fit, np.quantile(found.flat, [0.005, 0.5, 0.995], axis=0)
     endless, (least, most) = np.zeros(len(low), dtype=bool), np.isfinite(target.plausible)
     suspect = (high - low > _SKEWED * np.median(np.abs(found.flat - middle), axis=0)) & (least | most)
-    suspect[fit.design.shown] |= (
-        fit.covariance.undetermined[fit.design.shown] & (least | most)[fit.design.shown]
-    )
-    for k in np.flatnonzero(suspect[fit.design.shown]) if fit.estimate.failure != "iteration" else ():
+    shown = fit.design.shown
+    suspect[shown] |= fit.covariance.undetermined[shown] & (least | most)[shown]
+    for k in np.flatnonzero(suspect[shown]) if fit.estimate.failure != "iteration" else ():
         below, above = np.isinf(profile(fit, fit.design.labels[k], _REJECTING, for_plot=False).interval)
         endless[k] = (below and least[k]) or (above and most[k])
     return endless

@@ -20,8 +20,7 @@ from qlpspline.model.curves import Points
 from qlpspline.model.sample import Sample
 
 _CONDITIONAL_FITS, _LEVELS = 60, 8
-"""Of a marginal posterior: the draws at which the curves are smoothed, and the pairs of quantiles taken
-from each."""
+"""Of a marginal posterior: the draws at which the curves are smoothed, and the pairs of quantiles of each."""
 
 
 def derive(found: Sample, given: Any, alpha: float) -> pd.DataFrame:
@@ -59,8 +58,7 @@ def prediction(found: Sample, points: Points) -> Prediction:
 
 
 def pointwise(found: Sample) -> dict[str, Array]:
-    """For each column, [run, draw, measurement]: the log-density of the data as given. Empty if it
-    is marginal."""
+    """For each column, [run, draw, measurement]: the log-density of the data as given. Empty if marginal."""
     if found.fit.estimate.marginal or found.fit.estimate.population:
         return {}
     target, table, problem = target_of(found), found.design.table, found.design.problem

@@ -18,7 +18,7 @@ from qlpspline.model.fit import Fit, t_quantile
 
 
 class Prediction:
-    """`predicted_mean` and `se_mean` are indexed by time, with a column per state and observed quantity."""
+    """`predicted_mean` and `se_mean` are by time, with a column per state, indirect column and definition."""
 
     def __init__(
         self,
@@ -28,15 +28,9 @@ class Prediction:
         error: Array,
         limits: Callable[[float], Array],
     ) -> None:
-        """`limits` gives, for an alpha, those of the curves and of new measurements as [4,
-        point, quantity]."""
-        self._index, self._quantities, self._mean, self._error, self._find_limits = (
-            index,
-            wanted,
-            mean,
-            error,
-            limits,
-        )
+        """`limits` gives, for an alpha, those of the curves and of new measurements: [4, point, quantity]."""
+        self._index, self._quantities = index, wanted
+        self._mean, self._error, self._find_limits = mean, error, limits
 
     def _labelled(self, values: Array) -> pd.DataFrame:
         return pd.DataFrame(values, self._index.copy(), [q.name for q in self._quantities], copy=True)

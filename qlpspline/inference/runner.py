@@ -53,6 +53,7 @@ def replicate(
     function : function
         Takes a NumPy `Generator`, and returns a number, or a sequence, mapping or Series of them.
     n : int
+        The number of calls.
     seed : int or Generator, optional
         The same seed gives the same result with any number of workers.
     n_jobs : int, optional
@@ -63,7 +64,8 @@ def replicate(
 
     Returns
     -------
-    An object with `table`, a DataFrame with a row per call, and `failures`, a Series of reasons.
+    Replications
+        It has `table`, a DataFrame with a row per call, and `failures`, a Series of reasons.
     """
     from joblib import Parallel, delayed
     from tqdm import tqdm

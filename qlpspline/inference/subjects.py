@@ -30,11 +30,8 @@ def for_subject(fit: Fit, subject: Any) -> Fit:
         raise InputError('A new subject has no one curve. Give subject="typical", or ask for the bands.')
     if arguments.choice(subject, ("own", "typical", "new"), "subject") == "own":
         return fit
-    (random, _), estimate, index = (
-        parts(fit, 'subject="typical"'),
-        fit.estimate,
-        fit.design.problem.layout.index,
-    )
+    random, _ = parts(fit, 'subject="typical"')
+    estimate, index = fit.estimate, fit.design.problem.layout.index
     with np.errstate(all="ignore"):
         point = solution_at(estimate, random.placed(estimate.theta, index, 0.0), estimate.held_initial)
     if point is None:
@@ -65,16 +62,15 @@ def new_subjects(estimate: Estimate, thetas: Array, rng: np.random.Generator) ->
 
 def new_subject_bands(fit: Fit, points: Points, deriv: int = 0) -> Prediction:
     """By simulation, with the typical values drawn from their own uncertainty."""
-    (random, _), estimate, problem = parts(fit, 'subject="new"'), fit.estimate, fit.design.problem
+    random, _ = parts(fit, 'subject="new"')
+    estimate, problem = fit.estimate, fit.design.problem
     if deriv:
         raise InputError(
             'subject="new" cannot be combined with deriv. Put the rate in define, and predict that.'
         )
     rng, theta, count = np.random.default_rng(0), estimate.theta, affordable(fit.design, points, _DRAWS)
-    errors = (
-        rng.standard_normal((count, len(fit.covariance.corner)))
-        @ (fit.covariance.loading @ _root(fit.covariance.corner)).T
-    )
+    root = fit.covariance.loading @ _root(fit.covariance.corner)
+    errors = rng.standard_normal((count, len(fit.covariance.corner))) @ root.T
     errors[:, fit.covariance.undetermined | problem.noise_only] = 0.0
     thetas, at = theta + errors, problem.layout.index[0, random.typical[random.logged]]
     thetas[:, at] = theta[at] * np.exp(errors[:, at] / theta[at])

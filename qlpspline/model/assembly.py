@@ -27,9 +27,8 @@ def assemble(system: System, table: Table, spec: Specification, experiment: Expe
     bounds = spec.bounds | {
         start_name(k): (0.0, np.inf) for k in experiment.starts if system.states[k] in spec.positive
     }
-    limits = np.array([bounds.get(name, (-np.inf, np.inf)) for name in experiment.free]).reshape(-1, 2)[
-        layout.parameter
-    ]
+    pairs = [bounds.get(name, (-np.inf, np.inf)) for name in experiment.free]
+    limits = np.array(pairs).reshape(-1, 2)[layout.parameter]
     initial = _initial_values(system, spec, experiment)
     logged = _logged_states(system, spec, initial, schedule)
     if initial is not None:
@@ -43,11 +42,8 @@ def assemble(system: System, table: Table, spec: Specification, experiment: Expe
     values = np.where(table.weights > 0, table.values, 0.0)
     for column, transform in observation.transforms.items():
         values[:, column] = np.where(table.weights[:, column] > 0, transform(values[:, column])[0], 0.0)
-    known = (
-        {k: v for k, v in spec.noise.items() if not isinstance(v, str)}
-        if isinstance(spec.noise, dict)
-        else {}
-    )
+    stated = spec.noise if isinstance(spec.noise, dict) else {}
+    known = {column: sigma for column, sigma in stated.items() if not isinstance(sigma, str)}
     problem = Problem(
         process=process,
         observation=observation,
@@ -95,12 +91,10 @@ def _initial_values(system: System, spec: Specification, experiment: Experiment)
         return None
     # Numbers enter as constants of the groups, so that new values need no new compilation.
     numbers = {f"initial {k}": value for k, value in given.items() if not isinstance(value, str)}
-    texts = {
-        system.states[k] if isinstance(value, str) else f"state {k}": value
-        if isinstance(value, str)
-        else f"`initial {k}`"
+    texts = dict(
+        (system.states[k], value) if isinstance(value, str) else (f"state {k}", f"`initial {k}`")
         for k, value in given.items()
-    }
+    )
     function = compile_text(
         texts,
         states=(),

@@ -89,10 +89,16 @@ def states_at(design: Design, basis: Basis, coefs: Array, points: Points, deriv:
         for n in range(deriv):
             natural.append(np.sum([comb(n, k) * held[k + 1] * natural[n - k] for k in range(n + 1)], axis=0))
         states[:, logged] = natural[deriv]
-    if not deriv and design.spec.positive:
+    if not deriv:
+        floor_positive(design, states)
+    return states
+
+
+def floor_positive(design: Design, states: Array) -> None:
+    """In place: a positive state that is not held as a logarithm may stray below zero."""
+    if design.spec.positive:
         positive = np.flatnonzero(np.isin(design.system.states, design.spec.positive))
         states[:, positive] = np.maximum(states[:, positive], 0.0)
-    return states
 
 
 def jet_at(
@@ -103,21 +109,16 @@ def jet_at(
     assert function is not None
     parameters, inputs = problem.parameters(theta, points.group), problem.inputs(times, points.group)
     with np.errstate(all="ignore"):
-        return schedule.bound(function, problem.n_states).jet(times, states[:, None], parameters, inputs)[
-            :, 0
-        ]
+        bound = schedule.bound(function, problem.n_states)
+        return bound.jet(times, states[:, None], parameters, inputs)[:, 0]
 
 
 def curves_frame(design: Design, theta: Array | None, states: Array, points: Points) -> pd.DataFrame:
     """The ODE's states, and given θ its definitions."""
     values, names = states[:, design.own], list(design.system.states)
     if theta is not None and design.experiment.named:
-        values = np.hstack(
-            [
-                values,
-                jet_at(design, design.experiment.schedule.formulas.named, theta, states, points)[..., -1],
-            ]
-        )
+        jet = jet_at(design, design.experiment.schedule.formulas.named, theta, states, points)
+        values = np.hstack([values, jet[..., -1]])
         names += design.experiment.named
     return pd.DataFrame(values, index=points.index, columns=names)
 

@@ -9,6 +9,7 @@ import numpy as np
 import qlpspline._arguments as arguments
 from qlpspline._errors import InputError
 from qlpspline.core.basis import Basis
+from qlpspline.core.function import Array
 from qlpspline.core.problem import Problem
 from qlpspline.data import Table, read_table
 from qlpspline.data.dates import is_temporal
@@ -16,6 +17,8 @@ from qlpspline.data.doses import read_doses
 from qlpspline.data.groups import Groups
 from qlpspline.equations.events import Doses, Event, doses_of, read_events, split_events, texts_of
 from qlpspline.equations.formulas import untimed_inputs
+from qlpspline.equations.motion import restarts_at
+from qlpspline.equations.schedule import Schedule
 from qlpspline.equations.scope import TOTAL, Vocabulary
 from qlpspline.equations.steady import SteadyState, read_steady
 from qlpspline.equations.system import System, new_names
@@ -73,6 +76,14 @@ class Design:
     def has_totals(self) -> bool:
         return self.problem.n_states > len(self.system.states)
 
+    def schedule_ahead(self, times: Array, group: Array) -> Schedule:
+        """The schedule past the data, where each total starts again at each of these times."""
+        schedule = self.experiment.schedule
+        if not self.has_totals:
+            return schedule
+        restarts = restarts_at(group + 1j * times, len(self.system.states), self.problem.n_states)
+        return replace(schedule, steps=[*schedule.steps, restarts])
+
     def revised(self, **changes: Any) -> "Design":
         """The design with some options changed, and all others carried over."""
         options = self.spec.options | changes
@@ -114,15 +125,14 @@ def read_design(system: System, data: Any, given: Mapping[str, Any]) -> Design:
     steady = read_steady(given["initial"], system) if isinstance(given["initial"], SteadyState) else None
     initial = {} if steady else read_initial(given["initial"], system)
     in_events = {where: text for where, text in texts_of(events).items() if not is_temporal(text)}
-    observe, vocabulary = _read_observe(
-        given["observe"], system, layout["inputs"], in_events | noise_texts(given["noise"])
-    )
+    in_noise = noise_texts(given["noise"])
+    observe, vocabulary = _read_observe(given["observe"], system, layout["inputs"], in_events | in_noise)
     parameters = system.params + new_names(observe, vocabulary, system.params, "observe")
     others = new_names(
         steady.texts if steady else initial, vocabulary, parameters, "initial", inputs_too=True
     )
     others += new_names(in_events, vocabulary, parameters + others, "")
-    texts = (*observe.values(), *system.definitions.values(), *noise_texts(given["noise"]).values())
+    texts = (*observe.values(), *system.definitions.values(), *in_noise.values())
     sums = any(TOTAL in text and TOTAL in vocabulary.mentions(text, "observe").applied for text in texts)
     table = read_table(
         data,
@@ -144,12 +154,9 @@ def read_design(system: System, data: Any, given: Mapping[str, Any]) -> Design:
     parameters += new_names(defined, vocabulary, parameters, "define")
     constants = constants_of(table) if others else {}
     parameters += tuple(name for name in others if name not in constants and name not in parameters)
-    parameters += new_names(noise_texts(given["noise"]), vocabulary, parameters + table.columns, "noise")
-    sizes = (
-        size_name(column)
-        for column, name in read_family(given["family"], table.columns).items()
-        if name == "negbinomial"
-    )
+    parameters += new_names(in_noise, vocabulary, parameters + table.columns, "noise")
+    families = read_family(given["family"], table.columns)
+    sizes = (size_name(column) for column, name in families.items() if name == "negbinomial")
     parameters += tuple(name for name in sizes if name not in parameters)
     options |= {"initial": initial, "steady": steady, "events": events, "observe": observe | defined}
     return Design(system, table, specify(system, table, parameters, options))

@@ -93,10 +93,8 @@ def fit_by_default(design: Design, start: Array | None = None, n_starts: int | N
     design = design.pooled if design.spec.random else design
     problem = design.problem
     check_estimable(problem, design.experiment.free, "")
-    theta, choice = (
-        np.full(problem.layout.size, np.nan) if start is None else start.copy(),
-        np.full(problem.n_states, np.inf),
-    )
+    theta = np.full(problem.layout.size, np.nan) if start is None else start.copy()
+    choice = np.full(problem.n_states, np.inf)
     choice[design.own] = np.nan
     try:
         found = fit_auto(make_starts(problem, theta), Options(Compliance(choice), n_starts=n_starts))
@@ -172,7 +170,7 @@ def _check_compliance(choice: Compliance, design: Design, method: str) -> None:
     """Only knots that the fit places can impose an equation, or hold a kink at each observation."""
     if not (choice.is_marginal or np.isinf(choice.values).any()):
         return
-    asked = 'compliance="ml"' if choice.is_marginal else "An infinite compliance"
+    asked = _MARGINAL if choice.is_marginal else "An infinite compliance"
     if method == "paper":
         raise InputError(f'{asked} cannot be combined with method="paper". Leave method out.')
     if design.spec.knots is not None:

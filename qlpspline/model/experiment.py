@@ -49,7 +49,7 @@ class Experiment(NamedTuple):
     starts: tuple[int, ...]
     """The states of those initial values."""
     noise_only: list[str]
-    """Those of them that only the noise uses."""
+    """Those of `free` that only the noise uses."""
 
 
 def constants_of(table: Table) -> dict[str, Array]:
@@ -79,11 +79,9 @@ def _scales(table: Table, spec: Specification, explicit: bool) -> list[str | flo
             return spec.noise[column]
         return f"`{_UNNAMED}{'' if spec.noise == 'pooled' else position}`"
 
-    return (
-        [scale(*each) for each in enumerate(table.columns)]
-        if explicit or likelihood_option(table, spec)
-        else []
-    )
+    if not (explicit or likelihood_option(table, spec)):
+        return []
+    return [scale(*each) for each in enumerate(table.columns)]
 
 
 def _noise_only(system: System, spec: Specification, vocabulary: Vocabulary, free: list[str]) -> list[str]:

@@ -29,7 +29,7 @@ class Note(NamedTuple):
     text: str
 
 
-class Samples(NamedTuple):
+class RateSamples(NamedTuple):
     """The right-hand side at points on the fitted curves, a row for each."""
 
     times: Array
@@ -62,7 +62,7 @@ class Fit:
     aic: float
     bic: float
     notes: tuple[Note, ...] = ()
-    samples: Samples | None = None
+    samples: RateSamples | None = None
     """Those that a file held, since a fit that was read from one may lack its functions."""
 
     @property
@@ -197,10 +197,8 @@ def infinite_sizes(design: Design, estimate: Estimate) -> Array:
         scored, at = estimate.step.point.scored, problem.layout.index[problem.group, spec.free.index(size)]
         if scored is not None and problem.likelihood and np.isinf(spec.bounds.get(size, (0, np.inf))[1]):
             scale = np.where(np.arange(scored.scale.shape[1]) == k, problem.high[at, None], scored.scale)
-            gain = (
-                problem.likelihood.log_density(problem.values, scored.mean, scale)
-                - scored.working.log_density
-            )[:, k]
+            at_most = problem.likelihood.log_density(problem.values, scored.mean, scale)
+            gain = (at_most - scored.working.log_density)[:, k]
             found[at] = np.bincount(at, gain)[at] > -_NO_LOSS
     return found
 
@@ -223,13 +221,11 @@ def _deviance(estimate: Estimate, squares: Array) -> float:
     problem = estimate.problem
     if estimate.population:
         return estimate.population.deviance
-    if problem.likelihood and not estimate.marginal:
+    if estimate.marginal:
+        return estimate.marginal.deviance
+    if problem.likelihood:
         return deviance_at(estimate.step.point)
-    return (
-        estimate.marginal.deviance
-        if estimate.marginal
-        else deviance(problem, (problem.weights * squares).sum(0))
-    )
+    return deviance(problem, (problem.weights * squares).sum(0))
 
 
 def log_likelihood(design: Design, deviance: float) -> float:

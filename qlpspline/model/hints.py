@@ -60,9 +60,8 @@ def _hints(problem: Problem, theta: Array) -> Hints:
     nonlinear = np.zeros(len(problem.layout.varying), dtype=bool)
     for function, form in _forms(problem):
         nonlinear[[slot for own in form.nonlinear if (slot := function.slots[own]) >= 0]] = True
-    if not isinstance(problem.process.function, SymbolicFunction) or isinstance(
-        problem.initial, SteadyValues
-    ):
+    is_symbolic = isinstance(problem.process.function, SymbolicFunction)
+    if not is_symbolic or isinstance(problem.initial, SteadyValues):
         nonlinear[:] = True
     nonlinear[problem.layout.parameter[problem.noise_only]] = True
     clocks = tuple(_clocks(problem)) if problem.moves else ()
@@ -76,8 +75,7 @@ def _schedule(problem: Problem) -> Schedule:
 
 
 def _clocks(problem: Problem) -> Iterator[Clock]:
-    """Each time that θ moves gets a parameter of its own, if one is left: by choice one that is itself
-    a time."""
+    """Each time that θ moves gets a parameter of its own, if one is left: by choice one that is a time."""
     schedule, taken = _schedule(problem), set()
     for function, operation in sorted(schedule.moving_times, key=lambda each: len(schedule.free_in(each[0]))):
         own = [k for k in (*schedule.shifts(function), *schedule.free_in(function)) if k not in taken]
@@ -103,8 +101,7 @@ def _frequencies(problem: Problem) -> Iterator[Frequency]:
 
 
 def check_estimable(problem: Problem, free: list[str], rigid: str) -> None:
-    """Refuse a parameter that only places a jump which the knots cannot follow, or may not under a
-    `rigid` option."""
+    """Refuse a parameter that only places a jump, where the knots cannot follow it or `rigid` bars that."""
     forms, schedule = list(_forms(problem)), _schedule(problem)
     switching = {function.slots[own] for function, form in forms for own in form.switching}
     stuck = switching - {function.slots[own] for function, form in forms for own in form.smooth} - {-1}
@@ -183,12 +180,10 @@ def _magnitudes(problem: Problem, rate: float, theta: Array) -> tuple[Array, Arr
         elif problem.likelihood and function is problem.likelihood.scale:
             usual = np.log(_USUAL_NOISE * np.sqrt(problem.gaussian.variation / problem.counts))
             for column, family in enumerate(problem.likelihood.families):
-                if family.is_count or column not in problem.observation.transforms:
-                    usual[column] = (
-                        np.log(_USUAL_SIZE)
-                        if family.is_count
-                        else np.log(_USUAL_NOISE) + np.nan_to_num(data[column])
-                    )
+                if family.is_count:
+                    usual[column] = np.log(_USUAL_SIZE)
+                elif column not in problem.observation.transforms:
+                    usual[column] = np.log(_USUAL_NOISE) + np.nan_to_num(data[column])
             own = np.vstack([equations, outputs - usual[:, None] * unit[-1]])
             rows.append(_NOISE_WEIGHT * own[own[:, d:-1].any(1)])
         elif function.n_states or initial is None:
@@ -236,9 +231,8 @@ def _by_trial(problem: Problem, rate: float, states: Array, theta: Array, unknow
     for slot in [slot for slot in process.slots if slot >= 0 and unknown[slot]] * 3:
         values: list[Any] = [*theta]
         values[slot] = trials[:, None]
-        slopes = process.function.jet(times, points, process.arguments(values), inputs)[
-            :, 0, :, d + process.slots.index(slot)
-        ]
+        jet = process.function.jet(times, points, process.arguments(values), inputs)
+        slopes = jet[:, 0, :, d + process.slots.index(slot)]
         misses = np.abs(np.log(np.abs(slopes * trials[:, None] / (rate * states)).max(1)))
         if np.isfinite(misses).any():
             theta[slot] = trials[np.argmin(np.where(np.isfinite(misses), misses, np.inf))]

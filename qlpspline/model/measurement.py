@@ -57,10 +57,8 @@ def with_likelihood(problem: Problem, table: Table, spec: Specification, experim
 
 def _family(table: Table, spec: Specification, column: int) -> Family:
     name = table.columns[column]
-    family, (values, weights) = (
-        FAMILIES[spec.family.get(name, "normal")],
-        (own[:, column] for own in (table.values, table.weights)),
-    )
+    family = FAMILIES[spec.family.get(name, "normal")]
+    values, weights = table.values[:, column], table.weights[:, column]
     if not family.is_count:
         is_censored = table.limits is not None and np.isfinite(table.limits[..., column]).any()
         return _TRUNCATED if is_censored and family.name == "normal" else family
@@ -95,11 +93,7 @@ def _limits(problem: Problem, table: Table) -> Array | None:
 
 def _stand_in(problem: Problem, table: Table, spec: Specification, families: list[Family]) -> StandIn:
     """A root evens out the noise of counts, and goes half-way for noise that grows with the signal."""
-    transforms, values, known = (
-        dict(problem.observation.transforms),
-        problem.values.copy(),
-        problem.known_precision,
-    )
+    transforms, values = dict(problem.observation.transforms), problem.values.copy()
     for column, (name, family) in enumerate(zip(table.columns, families, strict=True)):
         own, text = values[:, column], spec.noise.get(name) if isinstance(spec.noise, dict) else None
         grows = (
@@ -120,9 +114,8 @@ def _stand_in(problem: Problem, table: Table, spec: Specification, families: lis
             (table.values <= table.limits[0]) | (table.values >= table.limits[1]), _CENSORED_WEIGHT, 1.0
         )
     observation = Observation(problem.observation.function, problem.observation.state, transforms)
-    return StandIn(
-        observation, values, weights, known, problem.pooled and not any(own.is_count for own in families)
-    )
+    pooled = problem.pooled and not any(own.is_count for own in families)
+    return StandIn(observation, values, weights, problem.known_precision, pooled)
 
 
 def _bounds_and_priors(
@@ -159,10 +152,8 @@ def _check_first_rows(problem: Problem, table: Table, experiment: Experiment) ->
             given = times, states, problem.parameters(theta, group), problem.inputs(times, group)
         except InputError:  # an input that a file could not hold
             return
-        mean, scale = (
-            problem.observation.values(*given)[:, 0],
-            problem.likelihood.scale.jet(*given)[:, 0, :, -1],
-        )
+        mean = problem.observation.values(*given)[:, 0]
+        scale = problem.likelihood.scale.jet(*given)[:, 0, :, -1]
     for row, column in np.argwhere((scale == 0) & (problem.weights[rows] > 0)):
         raise InputError(
             f"{_place(table, rows[row], column)} has a noise of zero, since the curve starts at zero. Drop "

@@ -12,7 +12,7 @@ _LOGARITHMIC = 1.0
 """A variance with a larger relative error than this is too near zero for an interval on its logarithm."""
 
 
-def parts(fit: Fit, what: str = "This") -> tuple[RandomEffects, Population]:
+def parts(fit: Fit, what: str) -> tuple[RandomEffects, Population]:
     random, population = fit.estimate.problem.random, fit.estimate.population
     if random is None or population is None:
         raise InputError(f"{what} needs a model with random parameters. Name them in random.")

@@ -51,13 +51,12 @@ class StatedPrior:
 
 
 def read_prior(given: Any, where: str) -> StatedPrior:
-    prior = (
-        given
-        if isinstance(given, StatedPrior)
-        else _from_text(given, where)
-        if isinstance(given, str)
-        else _from_scipy(given, where)
-    )
+    if isinstance(given, StatedPrior):
+        prior = given
+    elif isinstance(given, str):
+        prior = _from_text(given, where)
+    else:
+        prior = _from_scipy(given, where)
     with np.errstate(all="ignore"):
         if (
             not np.isfinite([*prior.shapes, prior.loc, prior.scale]).all()
@@ -76,7 +75,8 @@ def _from_text(text: str, where: str) -> StatedPrior:
         )
     if call[1] not in _STAN:
         raise unknown_name(call[1], "distribution", _STAN, where)
-    (names, form), parts = _STAN[call[1]], call[2].split(",") if call[2].strip() else []
+    names, form = _STAN[call[1]]
+    parts = call[2].split(",") if call[2].strip() else []
     if len(parts) != len(names.split()):
         raise InputError(f"{where} has {len(parts)} arguments. Write {call[1]}({names}).")
     function = compile_text(

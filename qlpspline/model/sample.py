@@ -73,6 +73,5 @@ def _variance_names(fit: Fit) -> list[str]:
             for k in np.flatnonzero(fit.compliance_asked.selected)
         ]
     pairs = zip(*np.tril_indices(len(names) * (spec.random_cov == "full"), -1), strict=True)
-    return [f"random_sd[{name}]" for name in names] + [
-        f"random_corr[{names[k]}, {names[j]}]" for j, k in pairs
-    ]
+    correlations = [f"random_corr[{names[k]}, {names[j]}]" for j, k in pairs]
+    return [f"random_sd[{name}]" for name in names] + correlations

@@ -242,10 +242,8 @@ def read_priors(given: Any, context: Context) -> dict[str, StatedPrior]:
         if name in context.earlier["fixed"]:
             raise InputError(f"{name!r} is in both fixed and priors. Remove it from one.")
         priors[name] = prior = read_prior(entry, f"priors[{name!r}]")
-        (least, most), (low, high) = (
-            prior.frozen().support(),
-            context.earlier["bounds"].get(name, (-np.inf, np.inf)),
-        )
+        least, most = prior.frozen().support()
+        low, high = context.earlier["bounds"].get(name, (-np.inf, np.inf))
         if not max(low, least) < min(high, most):
             raise InputError(
                 f"priors[{name!r}] is {prior.text}, which excludes all of its bounds ({low:g}, {high:g}). "
@@ -335,8 +333,7 @@ class Specification:
         )
     )
     noise: str | dict[str, float | str] = field(metadata=option(read_noise, default="pooled"))
-    """"pooled", "separate", or standard deviations as numbers or text; other columns then have their
-    own τ."""
+    """A keyword, or standard deviations as numbers or text; other columns then have their own τ."""
     observe: dict[str, str] = field(
         metadata=option(lambda given, on: read_observe(given, vocabulary_of(on.system, on.table)))
     )

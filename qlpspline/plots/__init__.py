@@ -1,1 +1,1 @@
-"""Figures. `numbers` works out what each shows, and the others draw, importing Matplotlib only then."""
+"""Figures. `numbers` and `population_numbers` work out what each shows, and the others draw."""

@@ -49,7 +49,7 @@ class Phase(NamedTuple):
 
 class Diagnostics(NamedTuple):
     residuals: pd.DataFrame
-    """variable, group, time, value: standardised, and with process noise the errors of prediction."""
+    """variable, group, time, value, censored: standardised; with process noise, the errors of prediction."""
     departure: pd.DataFrame
     """variable, group, time, value, se: x′ − f for each equation."""
     path: pd.DataFrame
@@ -99,10 +99,8 @@ def _bands(
     fit: Fit, predicted: Callable[[Points], Prediction], points: Points, alpha: float
 ) -> list[pd.DataFrame]:
     """A table for each quantity."""
-    frame, place = (
-        predicted(points).summary_frame(alpha),
-        _long(fit.design.table, points.times, points.group),
-    )
+    frame = predicted(points).summary_frame(alpha)
+    place = _long(fit.design.table, points.times, points.group)
     parts = (frame.iloc[first : first + len(place)] for first in range(0, len(frame), len(place)))
     return [pd.concat([place, own.reset_index(drop=True)], axis=1) for own in parts]
 
@@ -130,9 +128,8 @@ def curves(
     for k, quantity in enumerate(wanted):
         if quantity.named >= 0:
             continue
-        own = fitted[quantity.name] = (
-            at_data if quantity.column >= 0 and summed[quantity.column] else dense
-        )[k]
+        is_summed = quantity.column >= 0 and summed[quantity.column]
+        own = fitted[quantity.name] = (at_data if is_summed else dense)[k]
         logarithmic[quantity.name] = _is_logarithmic(
             quantity.scale, quantity.noise_scale, own["mean"].to_numpy()
         )
@@ -162,12 +159,12 @@ def phase(fit: Fit, x: str | None = None, y: str | None = None, group: Any = Non
     others = (name for name in states if name not in given)
     names = x or next(others), y or next(others)
     across, up = (quantities(fit.design)[states.index(name)] for name in names)
-    points = _dense_points(fit, group_codes(table, group))
+    codes = group_codes(table, group)
+    points = _dense_points(fit, codes)
     values = states_at(fit.design, estimate.basis, estimate.coefs, points)
     path = _long(table, points.times, points.group, x=values[:, across.state], y=values[:, up.state])
     data = path.iloc[:0]
     if min(across.column, up.column) >= 0:
-        codes = group_codes(table, group)
         # The two states may have been measured at one time but in different rows.
         both = [
             measurements(table, table.values, q.column, codes).drop(columns="censored") for q in (across, up)
@@ -237,13 +234,9 @@ def _path(fit: Fit, ladder: Ladder) -> pd.DataFrame:
     total, rows, failed = origin.step.point.column_ssr @ precision + 1e-300, [], 0
     shown = fit.design.shown
     for rung in ladder.rungs:
+        compliance = rung.step.weights.compliance[fit.design.own]
         if problem.likelihood is not None:
-            rows.append(
-                [
-                    *rung.step.weights.compliance[fit.design.own],
-                    *_linearised(rung.step, origin.step, errors, total, shown),
-                ]
-            )
+            rows.append([*compliance, *_linearised(rung.step, origin.step, errors, total, shown)])
             continue
         relaxed = try_refit(replace(last, weights=rung.step.weights), problem)
         if relaxed is not None and relaxed.step.point.column_ssr @ precision > _RUNAWAY * total:
@@ -255,7 +248,7 @@ def _path(fit: Fit, ladder: Ladder) -> pd.DataFrame:
                 relaxed.edf,
                 relaxed.step.point.column_ssr @ precision / total,
             ]
-        rows.append([*rung.step.weights.compliance[fit.design.own], *found])
+        rows.append([*compliance, *found])
         last, failed = relaxed or last, failed + (relaxed is None)
     if failed:
         message = (

@@ -53,11 +53,10 @@ class Check(NamedTuple):
 def subjects(fit: Fit, column: Any = None, groups: Any = None) -> Subjects:
     population.parts(fit, "A panel for each subject")
     table = fit.design.table
-    position = (
-        0
-        if column is None
-        else table.columns.index(arguments.names([column], table.columns, "observed column", "column")[0])
-    )
+    position = 0
+    if column is not None:
+        arguments.names([column], table.columns, "observed column", "column")
+        position = table.columns.index(column)
     chosen = [groups] if isinstance(groups, str) or not np.iterable(groups) else groups
     codes = np.concatenate([np.zeros(0, dtype=int), *(group_codes(table, each) for each in chosen)])
     if not 0 < len(codes) <= MOST_PANELS:
@@ -80,18 +79,11 @@ def deviations(fit: Fit, covariate: Any = None) -> Deviations:
     population.parts(fit, "A plot of the deviations")
     found = population.deviations(fit)
     name, values = ("", None) if covariate is None else _read_covariate(fit.design.table, covariate)
-    frames = {
-        variable: pd.DataFrame(
-            {
-                "group": np.array(found.index, dtype=object),
-                "x": special.ndtri((own.rank(method="first").to_numpy() - 0.5) / len(own))
-                if values is None
-                else values,
-                "value": own.to_numpy(),
-            }
-        )
-        for variable, own in found.items()
-    }
+    groups, frames = np.array(found.index, dtype=object), {}
+    for variable, own in found.items():
+        shares = (own.rank(method="first").to_numpy() - 0.5) / len(own)
+        x = special.ndtri(shares) if values is None else values
+        frames[variable] = pd.DataFrame({"group": groups, "x": x, "value": own.to_numpy()})
     return Deviations(name, numbers.stacked(frames))
 
 
@@ -119,9 +111,8 @@ def _read_covariate(table: Table, given: Any) -> tuple[str, Array]:
         )
     values = by_group.first()
     is_number = pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values)
-    return str(column.name or "covariate"), values.to_numpy(float) if is_number else values.astype(
-        str
-    ).to_numpy(object)
+    name = str(column.name or "covariate")
+    return name, values.to_numpy(float) if is_number else values.astype(str).to_numpy(object)
 
 
 def predictive_check(fit: Fit, n: int = 500, seed: Any = 0) -> Check:

@@ -50,7 +50,7 @@ def collect_notes(fit: Fit) -> tuple[Note, ...]:
     ]
     findings = (
         slips.remarks,
-        _zero_spreads,
+        _doubtful_spreads,
         _drift,
         _no_measurement_noise,
         _close_rival,
@@ -191,8 +191,8 @@ def _other_optima(fit: Fit) -> Iterator[str]:
         )
 
 
-def _zero_spreads(fit: Fit) -> Iterator[str]:
-    if fit.estimate.population is None:
+def _doubtful_spreads(fit: Fit) -> Iterator[str]:
+    if (population := fit.estimate.population) is None:
         return
     found = spreads(fit)
     if names := list(found.index[found["sd"] == 0]):
@@ -205,7 +205,6 @@ def _zero_spreads(fit: Fit) -> Iterator[str]:
             f"The data do not determine the spread of {listed(names)}. Make fewer parameters random, or "
             "measure each group more often."
         )
-    population = fit.estimate.population
     if population.is_full and (kept := found["sd"].to_numpy() > 0).sum() > 1:
         sd = found["sd"].to_numpy()[kept]
         if np.linalg.eigvalsh(population.covariance[kept][:, kept] / sd / sd[:, None])[0] < _SINGULAR:

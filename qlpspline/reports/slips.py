@@ -80,9 +80,8 @@ def _initial_against_data(fit: Fit) -> Iterator[str]:
     at_start = problem.is_at_start
     known, problem = problem.initial.states, problem.gaussian
     for column, state in enumerate(problem.observation.state):
-        is_comparable = problem.observation.transforms.get(
-            column
-        ) == fit.design.problem.observation.transforms.get(column)
+        stated = fit.design.problem.observation.transforms.get(column)
+        is_comparable = problem.observation.transforms.get(column) == stated
         if is_comparable and state in known and problem.weights[at_start, column].any():
             squares = problem.weights[:, column] * fit.residuals[:, column] ** 2
             spread = problem.variation[column] / problem.counts[column]
@@ -99,9 +98,8 @@ def _empty_first_interval(fit: Fit) -> Iterator[str]:
     for column in np.flatnonzero(fit.design.experiment.schedule.formulas.summed):
         rows = problem.is_at_start & (table.weights[:, column] > 0)
         fitted = problem.observation.untransformed(fit.fitted[rows])[:, column]
-        if (table.values[rows, column] != 0).any() and np.abs(fitted).max() < 1e-4 * np.abs(
-            table.values[rows, column]
-        ).max():
+        values = table.values[rows, column]
+        if (values != 0).any() and np.abs(fitted).max() < 1e-4 * np.abs(values).max():
             yield (
                 f"The first value of {table.columns[column]} is at the domain's start, so its total covers "
                 "no time and is fitted as zero. Give the start of that first interval in domain=(start, "
@@ -132,11 +130,8 @@ def start_at_rest(fit: Fit) -> Iterator[str]:
         states, rates = problem.process.natural(point.process.states).copy(), []
         for nudge in (0.0, _NUDGE * estimate.weights.state_scale[state]):
             states[..., state] = estimate.initial[nodes.group, state, None] + nudge
-            rates.append(
-                problem.process.function.values(nodes.times, states, parameters, nodes.inputs)[
-                    lasting, :, state
-                ]
-            )
+            found = problem.process.function.values(nodes.times, states, parameters, nodes.inputs)
+            rates.append(found[lasting, :, state])
         leaps = point.coefs[point.grid.basis.index[~lasting], state]
         if not rates[0].any() and rates[1].any() and not np.ptp(leaps, axis=1).any():
             resting.append(f"{fit.design.system.states[state]} = {estimate.initial[0, state]:g}")
@@ -192,9 +187,8 @@ def _contradicted_start(fit: Fit) -> Iterator[str]:
         change = step.joint.minimise(
             1e-9 * step.joint.diagonal, problem.low - estimate.theta, problem.high - estimate.theta
         )
-        gains[state] = (
-            own.joint.constant - step.joint.constant + step.joint.decrease(change)
-        ) / own.fit.constant
+        gain = own.joint.constant - step.joint.constant + step.joint.decrease(change)
+        gains[state] = gain / own.fit.constant
     share = max(gains.values(), default=0.0)
     if (
         share > _SPOILED
@@ -284,9 +278,8 @@ def _negative_base(fit: Fit) -> Iterator[str]:
     undefined = np.ones(point.process.states.shape, dtype=bool)
     for nudge in _NUDGE * np.vstack([np.zeros(len(scale)), scale, -scale, np.diag(scale), -np.diag(scale)]):
         states = problem.process.natural(point.process.states + nudge)
-        if not (
-            undefined := undefined & np.isnan(function.values(nodes.times, states, parameters, nodes.inputs))
-        ).any():
+        undefined = undefined & np.isnan(function.values(nodes.times, states, parameters, nodes.inputs))
+        if not undefined.any():
             return
     first = np.argwhere(undefined)[0]
     yield (

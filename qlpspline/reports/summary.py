@@ -77,13 +77,8 @@ def _overview(fit: Fit) -> Rows:
     table, spec, basis = fit.design.table, fit.design.spec, fit.estimate.basis
     noise, pvalue = spec.noise, fit.estimate.drift_pvalue
     if not isinstance(noise, str):
-        noise = (
-            "modelled"
-            if noise_texts(noise)
-            else "known"
-            if len(noise) == len(table.columns)
-            else "known, separate"
-        )
+        known = "known" if len(noise) == len(table.columns) else "known, separate"
+        noise = "modelled" if noise_texts(noise) else known
     if spec.family:
         families = {spec.family.get(column, "normal") for column in table.columns}
         noise = families.pop() if len(families) == 1 else "by column"
@@ -110,14 +105,15 @@ def _overview(fit: Fit) -> Rows:
         + (f" (weight {c.weight:g})" if c.weight else "")
         for c in spec.conditions
     ]
+    events = [f"{sum(len(event.time) for event in spec.events)} given"] if spec.events else []
+    events += [f"{len(table.doses.time)} in a table of doses"] if table.doses else []
     wide = {
         "Test for Drift:": [] if math.isnan(pvalue) else [pvalue_text(pvalue)],
         "Df for t:": [f"{fit.df_inference:.1f}"] if fit.estimate.weights.marginal or spec.random else [],
         "Groups:": [f"{len(table.domain)}, by {table.group_name}"] if table.group_labels else [],
         "Fixed:": [f"{name} = {spec.fixed[name]:.8g}" for name in spec.parameters if name in spec.fixed],
         "Initial Values:": ["steady state"] if spec.steady else [],
-        "Events:": [f"{sum(len(event.time) for event in spec.events)} given"] * bool(spec.events)
-        + ([f"{len(table.doses.time)} in a table of doses"] if table.doses else []),
+        "Events:": events,
         "Priors:": [f"{name} ~ {prior.text}" for name, prior in spec.priors.items()],
         "Conditions:": conditions,
         "Unused columns:": list(map(str, table.unused)),
@@ -257,15 +253,8 @@ def _columns(fit: Fit) -> Rows:
         return []
     spec, rows = fit.design.spec, [["", "measures", "transform", "observations", "sigma"]]
     for (column, sigma), count in zip(_sigmas(fit).items(), fit.design.problem.counts, strict=True):
-        rows.append(
-            [
-                column,
-                _short(spec.observe.get(column, column)),
-                spec.transform.get(column, "none"),
-                str(count),
-                sigma,
-            ]
-        )
+        measures = _short(spec.observe.get(column, column))
+        rows.append([column, measures, spec.transform.get(column, "none"), str(count), sigma])
     if (likelihood := fit.design.problem.likelihood) is not None:
         more = {"family": [family.name for family in likelihood.families]} if spec.family else {}
         if likelihood.limits is not None:

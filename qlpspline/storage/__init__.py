@@ -1,1 +1,1 @@
-"""Keeping a fit as versioned JSON. docs/storage.md defines the format."""
+"""Keeping a fit or a posterior as versioned JSON. docs/storage.md defines the format."""

@@ -1,4 +1,4 @@
-"""A fit as text: the envelope with its version and checksum, around the model, the data and the fit."""
+"""A fit or a posterior as text: the envelope with its version and checksum, around its parts."""
 
 import hashlib
 import json

@@ -1,4 +1,4 @@
-"""The curves, the estimates and the history of a fit, to and from JSON."""
+"""The curves, the estimates and the history of a fit, and the draws of a posterior, to and from JSON."""
 
 from dataclasses import replace
 from typing import Any
@@ -14,7 +14,7 @@ from qlpspline.core.step import Weights
 from qlpspline.fitting.drift.unknowns import Unknowns
 from qlpspline.fitting.estimate import Compliance, Correction, Estimate, Marginal, Outcome, Population, Record
 from qlpspline.model.design import Design
-from qlpspline.model.fit import Fit, Note, Samples
+from qlpspline.model.fit import Fit, Note, RateSamples
 from qlpspline.model.sample import Sample, explicit, unknown_names
 from qlpspline.model.specification import MAX_DEGREE
 from qlpspline.storage.values import Json, floats, number, option, positions, texts, typed, write
@@ -213,7 +213,7 @@ def _as_fitted(problem: Problem, basis: Basis, theta: Array, limit: bool) -> Pro
     return timed if followed else replace(problem, moves=False)
 
 
-def read_fit(saved: Json, design: Design, samples: Samples) -> Fit:
+def read_fit(saved: Json, design: Design, samples: RateSamples) -> Fit:
     problem = design.problem
     size, d, (n, columns) = problem.layout.size, problem.n_states, problem.values.shape
     if list(texts(saved, "names")) != list(design.labels):

@@ -18,7 +18,7 @@ from qlpspline.data import Table
 from qlpspline.data.groups import plain_label
 from qlpspline.equations.inputs import Input, as_forcing
 from qlpspline.equations.system import System, read_names, system_from_text
-from qlpspline.model.fit import Fit, Samples
+from qlpspline.model.fit import Fit, RateSamples
 from qlpspline.storage.values import Json, floats, positions, texts, write
 
 # Irregular, so that the samples miss both the period of a forcing and the round times at which it jumps.
@@ -66,19 +66,18 @@ def _derivatives(system: System, times: Array, states: Array, params: Array, inp
         return system.function.values(times, states, list(params.T), [*inputs.T, *tables])
 
 
-def _sample(fit: Fit) -> Samples:
+def _sample(fit: Fit) -> RateSamples:
     problem, estimate = fit.design.problem, fit.estimate
     group = (_SHARES * problem.n_groups).astype(int)
     start, end = problem.domain[group].T
     times = start + _SHARES * (end - start)
     system, series = fit.design.system, fit.design.table.inputs
     states = problem.process.natural(estimate.basis.evaluate(estimate.coefs, times, group))[:, fit.design.own]
-    params = problem.process.arguments(list(estimate.theta[problem.layout.index[group]].T))[
-        : len(system.params)
-    ]
+    free = list(estimate.theta[problem.layout.index[group]].T)
+    params = problem.process.arguments(free)[: len(system.params)]
     inputs = [[series[name][g](t) for g, t in zip(group, times, strict=True)] for name in system.inputs]
     p, u = (np.reshape([v + 0 * times for v in part], (len(part), len(times))).T for part in (params, inputs))
-    return Samples(times, states, p, u, _derivatives(system, times, states, p, u))
+    return RateSamples(times, states, p, u, _derivatives(system, times, states, p, u))
 
 
 def write_system(fit: Fit) -> Json:
@@ -93,7 +92,7 @@ def write_system(fit: Fit) -> Json:
     }
 
 
-def read_system(saved: Json) -> tuple[System, Samples]:
+def read_system(saved: Json) -> tuple[System, RateSamples]:
     states, params, inputs = (texts(saved, key) for key in ("states", "params", "inputs"))
     if saved["equations"] is None:
         system = System(*read_names(states, params, inputs), None, AbsentFunction())
@@ -102,13 +101,13 @@ def read_system(saved: Json) -> tuple[System, Samples]:
             {state: saved["equations"][state] for state in states}, params, inputs, dict(saved["define"])
         )
     times = floats(saved["samples"], "times", -1)
-    columns = zip(Samples._fields[1:], (states, params, inputs, states), strict=True)
-    return system, Samples(
+    columns = zip(RateSamples._fields[1:], (states, params, inputs, states), strict=True)
+    return system, RateSamples(
         times, *(floats(saved["samples"], k, len(times), len(names)) for k, names in columns)
     )
 
 
-def given_system(saved: System, samples: Samples, given: System | None) -> System:
+def given_system(saved: System, samples: RateSamples, given: System | None) -> System:
     if given is None:
         return saved
     for role in ("states", "params", "inputs"):

@@ -10,16 +10,11 @@ def _add_starts(document: Json) -> Json:
 
 
 def _add_drift_and_likelihoods(document: Json) -> Json:
+    sigma = write(floats(document["fit"], "precision", -1) ** -0.5)
     return document | {
         "ode": document["ode"] | {"define": []},
         "data": document["data"] | {"remarks": [], "doses": None, "idle": None, "limits": None},
-        "fit": document["fit"]
-        | {
-            "marginal": None,
-            "population": None,
-            "drift_pvalue": None,
-            "sigma": write(floats(document["fit"], "precision", -1) ** -0.5),
-        },
+        "fit": document["fit"] | {"marginal": None, "population": None, "drift_pvalue": None, "sigma": sigma},
     }
 
 

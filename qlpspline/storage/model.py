@@ -55,9 +55,7 @@ def write_data(table: Table) -> Json:
         "notes": list(table.notes),
         "remarks": list(table.remarks),
         "doses": table.doses and _write_doses(table.doses),
-        "idle": None
-        if table.idle is None
-        else {"group": table.idle[:, 0].astype(int).tolist(), "times": write(table.idle[:, 1])},
+        "idle": None if table.idle is None else _write_idle(table.idle),
         "limits": None if table.limits is None else write(table.limits),
         "times": write(table.times),
         "group": table.group.tolist(),
@@ -66,6 +64,10 @@ def write_data(table: Table) -> Json:
         "rows": table.rows.tolist(),
         "index": write_index(table.index),
     }
+
+
+def _write_idle(idle: Array) -> Json:
+    return {"group": idle[:, 0].astype(int).tolist(), "times": write(idle[:, 1])}
 
 
 def _write_doses(doses: Doses) -> Json:

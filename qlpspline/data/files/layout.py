@@ -38,19 +38,18 @@ def table_in(sheet: Sheet, time: str | None, name: str) -> Cells:
     }
     column = next((k for k, cell in enumerate(header) if folded(str(cell)) == folded(time or "")), None)
     left_out = [] if column is None else _not_data(body, column)
-    notes = [f"line {line} ({shown(next(cell for cell in body[line] if cell != ''))})" for line in left_out]
+    asides = [f"line {line} ({shown(next(cell for cell in body[line] if cell != ''))})" for line in left_out]
     body = {line: row for line, row in body.items() if line not in left_out}
     width = max([len(header), *map(len, body.values())])
     if column is not None and sheet.delimiter is not None:
         _check_widths(body, len(sheet.rows[sheet.lines.index(first)]), sheet.delimiter, name)
+    note = f"In {name}, what looks like units, totals or remarks is left out: {listed(asides)}."
     return Cells(
         _names(header + [""] * (width - len(header))),
         [row + [""] * (width - len(row)) for row in body.values()],
         list(body),
         sheet.delimiter,
-        [f"In {name}, what looks like units, totals or remarks is left out: {listed(notes)}."]
-        if notes
-        else [],
+        [note] if asides else [],
     )
 
 

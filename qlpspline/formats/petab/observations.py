@@ -86,10 +86,8 @@ class _Builder:
         if (distribution := cell(row, "noiseDistribution", "normal")) != "normal":
             raise unsupported(where, f"{distribution.title()} noise")
         known, scale = quantities | set(rows[0].overrides), cell(row, "observableTransformation", "lin")
-        mean, noise = (
-            formula(row["observableFormula"], known, where),
-            formula(row["noiseFormula"], known | {name}, where),
-        )
+        mean = formula(row["observableFormula"], known, where)
+        noise = formula(row["noiseFormula"], known | {name}, where)
         # Known errors, which often differ from row to row, are weights.
         is_known = all(isinstance(own.overrides.get(noise), float) for own in rows)
         spreads = [float(own.overrides[noise]) if is_known else None for own in rows]

@@ -44,10 +44,8 @@ def _prior(row: pd.Series, where: str) -> tuple[tuple[float, float], Any]:
     PEtab maximises a density on the parameter's scale as it stands, without the Jacobian. A normal density
     of log θ, read as one of θ, is proportional to the log-normal whose μ is larger by σ².
     """
-    kind, given = (
-        cell(row, "objectivePriorType", "parameterScaleUniform"),
-        cell(row, "objectivePriorParameters"),
-    )
+    kind = cell(row, "objectivePriorType", "parameterScaleUniform")
+    given = cell(row, "objectivePriorParameters")
     everywhere, unit = (-math.inf, math.inf), _LOG_OF_BASE.get(row["parameterScale"])
     if given is None and kind.lower().endswith("uniform"):
         return everywhere, None

@@ -15,8 +15,7 @@ from qlpspline.formats.sbml import read_network
 from qlpspline.formats.text import CONDITION, TIME
 
 _LEAD = 1e-9
-"""The share of its time by which an event comes early, so that a measurement at that time sees it, as
-in SBML."""
+"""The share of its time by which an event comes early, so that a measurement then sees it, as in SBML."""
 
 
 def translate(path: Any) -> PEtabProblem:
