@@ -110,7 +110,9 @@ def _require_profilable(design: Design) -> None:
     texts = " ".join((design.system.equations or {}).values())
     lacking = {
         "events": design.spec.events or design.table.doses,
-        "family, censored, priors or noise as an expression": design.problem.likelihood,
+        "random": design.spec.random,
+        "family, censored, priors or noise as an expression": design.problem.likelihood
+        and not design.spec.random,
         "total": design.has_totals,
         "a steady state": design.spec.steady,
         "an estimated time": design.problem.moves,

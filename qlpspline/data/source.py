@@ -26,7 +26,7 @@ class Source:
     """A table whose named index levels count as columns."""
 
     def __init__(self, data: Any, where: str = "data", lines: Sequence[int] | None = None) -> None:
-        self.frame = _as_frame(data)
+        self.frame = _as_frame(data, where)
         self.lines = lines
         """Where each row stands in its file, if it came from one."""
         self.index: pd.Index = self.frame.index
@@ -99,16 +99,16 @@ def listed(names: Any) -> str:
     return joined([shown(name) for name in names]) or "none"
 
 
-def _as_frame(data: Any) -> pd.DataFrame:
+def _as_frame(data: Any, where: str) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         if isinstance(data.columns, pd.MultiIndex):
             raise InputError(
-                "data: the columns have several levels. Give each column one name, as with "
+                f"{where}: the columns have several levels. Give each column one name, as with "
                 "data.columns = data.columns.get_level_values(0)."
             )
         return data
     if isinstance(data, Mapping):
-        return _from_mapping(data)
+        return _from_mapping(data, where)
     if isinstance(data, pd.Series):
         remedy = "Use data.to_frame(name), with the name of the state."
     elif hasattr(data, "to_pandas"):
@@ -116,12 +116,12 @@ def _as_frame(data: Any) -> pd.DataFrame:
     else:
         remedy = "Name the columns, as in {'time': t, 'x': x}."
     raise InputTypeError(
-        "data must be a pandas DataFrame or a mapping of columns, or the path of a file, not "
+        f"{where} must be a pandas DataFrame or a mapping of columns, or the path of a file, not "
         f"{type(data).__name__}. {remedy}"
     )
 
 
-def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
+def _from_mapping(data: Mapping[Any, Any], where: str) -> pd.DataFrame:
     columns = {
         name: values if isinstance(values, pd.Series) else as_cells(values, f"column {shown(name)}")
         for name, values in data.items()
@@ -131,15 +131,15 @@ def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
     aligned = all(values.index.equals(series[0].index) for values in series)
     if not aligned and not (len(series) == len(columns) and all(s.index.is_unique for s in series)):
         raise InputError(
-            "data: the Series have different indexes, so their rows cannot be paired. Give them one "
+            f"{where}: the Series have different indexes, so their rows cannot be paired. Give them one "
             "index, or pass their values with .to_numpy()."
         )
     if aligned and len({len(values) for values in columns.values()}) > 1:
         lengths = ", ".join(f"{shown(name)} has {len(values)}" for name, values in columns.items())
         raise InputError(
-            f"data: the columns differ in length ({lengths}). Give each a value for every row, with NaN "
+            f"{where}: the columns differ in length ({lengths}). Give each a value for every row, with NaN "
             "where nothing was measured."
         )
     if not columns:
-        raise InputError("data: the mapping has no columns. Give lists, as in {'time': t, 'x': x}.")
+        raise InputError(f"{where}: the mapping has no columns. Give lists, as in {{'time': t, 'x': x}}.")
     return pd.DataFrame({name: columns.get(name, values) for name, values in data.items()}, copy=False)

@@ -1,5 +1,6 @@
 """How the data arise from the curves: each column's family, scale and limits, as the core's `Likelihood`."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -98,7 +99,7 @@ def _stand_in(problem: Problem, table: Table, spec: Specification, families: lis
         own, text = values[:, column], spec.noise.get(name) if isinstance(spec.noise, dict) else None
         grows = (
             isinstance(text, str)
-            and name in text
+            and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", text)
             and (own >= 0).all()
             and own.any()
             and column not in transforms

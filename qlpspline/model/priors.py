@@ -68,6 +68,15 @@ def read_prior(given: Any, where: str) -> StatedPrior:
     return prior
 
 
+def _arguments_in(text: str) -> list[str]:
+    """Split at the commas outside brackets."""
+    parts: list[str] = []
+    for piece in text.split(",") if text.strip() else ():
+        is_open = parts and parts[-1].count("(") > parts[-1].count(")")
+        parts.append(f"{parts.pop()},{piece}" if is_open else piece)
+    return parts
+
+
 def _from_text(text: str, where: str) -> StatedPrior:
     if not (call := _CALL.fullmatch(text)):
         raise InputError(
@@ -76,7 +85,7 @@ def _from_text(text: str, where: str) -> StatedPrior:
     if call[1] not in _STAN:
         raise unknown_name(call[1], "distribution", _STAN, where)
     names, form = _STAN[call[1]]
-    parts = call[2].split(",") if call[2].strip() else []
+    parts = _arguments_in(call[2])
     if len(parts) != len(names.split()):
         raise InputError(f"{where} has {len(parts)} arguments. Write {call[1]}({names}).")
     function = compile_text(
