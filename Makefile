@@ -14,8 +14,10 @@ demo: $(VENV)/.installed
 	$(BIN)/python -m qlpspline._demo
 
 # ensure-r comes before the extra `r`, since rpy2 builds against R.
+# Many tests start a Python of their own, which is quicker with compiled files.
 test: ensure-r $(VENV)/.installed-test $(VENV)/.installed-$(R_EXTRA)
-	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 $(PYTEST_ARGS)
+	$(BIN)/python -m compileall -q qlpspline rbridge
+	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(PYTEST_ARGS)
 
 lint: $(VENV)/.installed-test
 	$(BIN)/python -m ruff check .

@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -28,8 +29,8 @@ def needs_r():
 class Page:
     """A vignette, built and checked for what every page must satisfy."""
 
-    def __init__(self, name, folder, figures):
-        self.text = build.render(build.execute(name, small=True), name, folder).read_text(encoding="utf-8")
+    def __init__(self, kernel, folder, name, figures):
+        self.text = build.render(build.execute(name, True, kernel), name, folder).read_text(encoding="utf-8")
         assert not re.search(rf"Warning|it/s|\bnan\b|<Figure|{re.escape(str(build.HERE))}", self.text)
         links = re.findall(r"!\[.+\]\((.+)\)", self.text)
         assert len(links) == figures
@@ -42,6 +43,12 @@ class Page:
         block = re.search(rf"^\*\*{re.escape(title)}.*\n\n((?:\|.*\n)+)", self.text, re.MULTILINE)[1]
         head, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in block.splitlines())
         return pd.DataFrame(rows, columns=head).set_index(head[:labels])
+
+
+@pytest.fixture(scope="module")
+def built(tmp_path_factory):
+    with build.kernel() as kernel:
+        yield partial(Page, kernel, tmp_path_factory.mktemp("vignettes"))
 
 
 def _source(text):
@@ -63,8 +70,8 @@ def none_failed(cells):
     return cells.map(lambda cell: cell.startswith("0 of ")).to_numpy().all()
 
 
-def test_lynx_hare(tmp_path):
-    page = Page("1_lynx_hare", tmp_path, figures=1)
+def test_lynx_hare(built):
+    page = built("1_lynx_hare", figures=1)
     for half in ("10⁻³", "10³"):
         table = page.table(f"Table 6, γ⁰ = {half}").loc[["β", "ζ", "δ", "η"]]
         np.testing.assert_allclose(values(table[PAPER]), values(table["printed"]), rtol=0.003, atol=5e-4)
@@ -76,8 +83,8 @@ def test_lynx_hare(tmp_path):
     assert all(1904 < float(year) < 1911 for year in re.search(r"\n    year (.*)", page.text)[1].split())
 
 
-def test_first_order(tmp_path):
-    page = Page("2_first_order", tmp_path, figures=1)
+def test_first_order(built):
+    page = built("2_first_order", figures=1)
     for title, method, rows in [("Table 2", PAPER, 12), ("Table 2", DEFAULT, 12), ("Table 3", DEFAULT, 8)]:
         spread = page.table(f"{title}. S.d.", 2).drop("τ", level="of")
         assert len(spread) == rows
@@ -87,8 +94,8 @@ def test_first_order(tmp_path):
     np.testing.assert_allclose(values(largest[PAPER]), values(largest["printed"]), rtol=0.1)
 
 
-def test_van_der_pol(tmp_path):
-    page = Page("3_van_der_pol", tmp_path, figures=1)
+def test_van_der_pol(built):
+    page = built("3_van_der_pol", figures=1)
     unknown, known = (page.table(f"Table 4, {half}. Mean s.e.", 2).loc["θ"] for half in ("unknown", "known"))
     assert list(unknown.index) == ["50", "100", "500", "1000"]
     np.testing.assert_allclose(values(unknown[PAPER])[2:], values(unknown["printed"])[2:], rtol=0.1)
@@ -97,8 +104,8 @@ def test_van_der_pol(tmp_path):
         assert none_failed(page.table(f"Table 4, {half}. Fits that failed"))
 
 
-def test_robustness(tmp_path):
-    page = Page("4_robustness", tmp_path, figures=2)
+def test_robustness(built):
+    page = built("4_robustness", figures=2)
     rmse = page.table("Table 1. RMSE from the data", 3)
     assert len(rmse) == 12
     np.testing.assert_allclose(values(rmse[PAPER]), values(rmse[DEFAULT]), rtol=0.01)
@@ -106,8 +113,8 @@ def test_robustness(tmp_path):
     assert none_failed(page.table("Fits that failed", 3).filter(like="failed"))
 
 
-def test_heartbeat(tmp_path):
-    page = Page("5_heartbeat", tmp_path, figures=1)
+def test_heartbeat(built):
+    page = built("5_heartbeat", figures=1)
     table = page.table("Table 5").drop(["τ", "γ"])
     assert len(table) == 7
     for method in (PAPER, DEFAULT):
@@ -118,8 +125,8 @@ def test_heartbeat(tmp_path):
 
 
 @pytest.mark.usefixtures("needs_r")
-def test_from_r(tmp_path):
-    page = Page("6_from_r", tmp_path, figures=2)
+def test_from_r(built):
+    page = built("6_from_r", figures=2)
     assert re.search(r"^    beta +0\.481.*\*\*\*$", page.text, re.MULTILINE)
     for title, ours in [("Gauss-Legendre quadrature", "qlpspline"), ("Midpoint", "qlpspline at λ/20")]:
         gaps = page.table(title, 2)["largest gap, %"].unstack()
@@ -128,8 +135,8 @@ def test_from_r(tmp_path):
         assert (values(gaps[ours]) < 1).all()
 
 
-def test_conditions(tmp_path):
-    page = Page("7_conditions", tmp_path, figures=2)
+def test_conditions(built):
+    page = built("7_conditions", figures=2)
     table = page.table("Estimate (standard error)")
     assert errors(table["k"]).is_monotonic_decreasing
     assert list(values(table.iloc[-1][["c′(0)", "c(1)"]])) == [0, 1]
@@ -144,8 +151,8 @@ def test_conditions(tmp_path):
 
 
 @pytest.mark.usefixtures("needs_r")
-def test_experiments(tmp_path):
-    page = Page("8_experiments", tmp_path, figures=3)
+def test_experiments(built):
+    page = built("8_experiments", figures=3)
     subjects = values(page.table("Theophylline by subject"))
     assert len(subjects) == 12
     np.testing.assert_allclose(subjects[["ka", "ke", "V"]], subjects.filter(like="nls"), rtol=0.002)
@@ -187,30 +194,30 @@ def test_the_readme_lists_every_vignette():
 
 
 @pytest.mark.usefixtures("needs_r")
-def test_drift(tmp_path):
-    page = Page("9_drift", tmp_path, figures=1)
+def test_drift(built):
+    page = built("9_drift", figures=1)
     beta = page.table("Estimate (standard error)")["β"]
     assert values(beta)[DEFAULT] < values(beta)['`compliance="ml"`']
     assert len(page.table("Over the four parameters")) == 4
 
 
-def test_epidemic(tmp_path):
-    page = Page("10_epidemic", tmp_path, figures=1)
+def test_epidemic(built):
+    page = built("10_epidemic", figures=1)
     assert "Use the negative binomial" in page.text
     lower, upper = map(float, re.search(r"negative binomial R0 .* (\S+) +(\S+)\n", page.text).groups())
     assert lower < 1.6 < upper
 
 
 @pytest.mark.usefixtures("needs_r")
-def test_population(tmp_path):
-    page = Page("11_population", tmp_path, figures=3)
+def test_population(built):
+    page = built("11_population", figures=3)
     assert re.search(r"ka +lognormal +0\.63", page.text)
     plain, _, correlated = map(float, re.search(r"\[1\] (3\S+) (3\S+) (3\S+)", page.text).groups())
     assert correlated < plain - 4
 
 
-def test_posterior(tmp_path):
-    page = Page("12_posterior", tmp_path, figures=2)
+def test_posterior(built):
+    page = built("12_posterior", figures=2)
     wald, _, profile, _, posterior, _ = map(
         float, re.search(r"^    k +(.*)", page.text, re.MULTILINE)[1].split()
     )

@@ -84,7 +84,7 @@ plt.show()
 slab = Design(ode, {"k": 4.0}, {"c": middle, "slope": 0.0}, end=1.0, observed=("c",), sigma=0.03, knots=20)
 rows = {}
 for name, conditions in choices.items():
-    table = studies.study(slab, 15, studies.repeats(200), fit, conditions=conditions)
+    table = studies.study(slab, 15, studies.repeats(200, small=2), fit, conditions=conditions)
     statistics = ("Bias, %", "S.d.", "Mean s.e.", "Coverage, %")
     rows[name] = {each: report.with_error(*studies.measure(slab, table, each, "k")) for each in statistics}
     rows[name]["failed"] = studies.count_failures(table)

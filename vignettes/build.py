@@ -6,10 +6,13 @@ import re
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import jupytext
 import nbformat
+from jupyter_client import KernelManager
 from nbconvert import MarkdownExporter
 from nbconvert.preprocessors import ExecutePreprocessor
 from PIL import Image
@@ -20,6 +23,7 @@ NAMES = sorted((path.stem for path in HERE.glob("[0-9]*_*.py")), key=lambda name
 
 # A warning that a vignette does not expect, and so does not explain, stops the build.
 SETUP = """
+get_ipython().run_line_magic("reset", "-f")
 import os, warnings
 os.environ["VIGNETTES_SIZE"] = {size!r}
 import matplotlib, qlpspline
@@ -41,15 +45,28 @@ class _Runner(ExecutePreprocessor):
         return super().output(outs, msg, display_id, cell_index)
 
 
-def execute(name: str, small: bool) -> nbformat.NotebookNode:
-    notebook = jupytext.read(HERE / f"{name}.py", fmt="py:percent")
-    notebook.cells.insert(0, nbformat.v4.new_code_cell(SETUP.format(size="small" if small else "full")))
+@contextmanager
+def kernel() -> Iterator[KernelManager]:
+    """One serves all pages, since its imports take longer than a small page does."""
     with tempfile.TemporaryDirectory() as sockets:
         # Socket files keep the kernel off the network. Windows has none.
         private = {} if sys.platform == "win32" else {"transport": "ipc", "ip": f"{sockets}/kernel"}
-        config = Config({"KernelManager": private})
-        runner = _Runner(timeout=None, kernel_name="python3", coalesce_streams=True, config=config)
-        runner.preprocess(notebook, {"metadata": {"path": str(HERE)}})
+        manager = KernelManager(kernel_name="python3", **private)
+        manager.start_kernel(cwd=str(HERE))
+        try:
+            yield manager
+        finally:
+            manager.shutdown_kernel(now=True)
+
+
+def execute(name: str, small: bool, manager: KernelManager) -> nbformat.NotebookNode:
+    notebook = jupytext.read(HERE / f"{name}.py", fmt="py:percent")
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(SETUP.format(size="small" if small else "full")))
+    runner = _Runner(timeout=None, coalesce_streams=True)
+    try:
+        runner.preprocess(notebook, km=manager)
+    finally:
+        runner.kc.stop_channels()
     del notebook.cells[0]
     notebook.metadata.language_info = {"name": "python"}
     return notebook
@@ -98,10 +115,11 @@ def main() -> None:
     if unknown := sorted(set(options.names) - set(NAMES)):
         parser.error(f"no vignette is called {unknown[0]}. Choose from {', '.join(NAMES)}.")
     folder = options.output or (Path(tempfile.mkdtemp(prefix="vignettes-")) if options.small else HERE)
-    for name in options.names or NAMES:
-        began = time.perf_counter()
-        page = render(execute(name, options.small), name, folder)
-        print(f"{page}  {time.perf_counter() - began:.0f} s", flush=True)
+    with kernel() as manager:
+        for name in options.names or NAMES:
+            began = time.perf_counter()
+            page = render(execute(name, options.small, manager), name, folder)
+            print(f"{page}  {time.perf_counter() - began:.0f} s", flush=True)
 
 
 if __name__ == "__main__":

@@ -69,12 +69,18 @@ class NumericFunction:
         """The times at which f jumps for `one` set of parameters and for the `other`, as probes show them."""
         mix, states, inputs = np.linspace(1, 2, self._d), np.linspace(0.6, 0.9, self._d), [0.8] * self._m
 
-        def slopes(times: Array, p: Scalars) -> Array:
+        def rates(times: Array, p: Scalars) -> Array:
             rows = self._rows(times, np.tile(states, (len(times), 1)), p[: self._q], inputs)[0]
-            return np.nan_to_num(self._evaluate_nearby(rows) @ mix, posinf=0.0, neginf=0.0)
+            return self._evaluate_nearby(rows) @ mix
+
+        def slopes(times: Array, p: Scalars) -> Array:
+            return np.nan_to_num(rates(times, p), posinf=0.0, neginf=0.0)
 
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore")
+            # A faulty f would fail slowly at every probe, before the fit could report it.
+            if np.isnan(rates(np.linspace(*span, _FEWEST_FOR_ARRAYS - 1), one)).all():
+                return np.zeros(0)
             found = find_jumps(lambda times: slopes(times, one), span)
             before = found - 4 * np.spacing(np.abs(span).max())
             steps = [np.abs(slopes(found, p) - slopes(before, p)) for p in (one, other)]

@@ -12,7 +12,7 @@ from qlpspline._arguments import read_alpha
 from qlpspline._errors import ConvergenceWarning
 from qlpspline.core.function import Array
 from qlpspline.inference.new_data import Sampler, make_sampler
-from qlpspline.inference.refitting import require_converged, try_refit
+from qlpspline.inference.refitting import require_converged, require_functions, try_refit
 from qlpspline.inference.runner import replicate
 from qlpspline.model.fit import Fit
 
@@ -69,7 +69,7 @@ def bootstrap(fit: Fit, n: int, kind: str, **running: Any) -> Bootstrap:
     draw = make_sampler(fit, kind)
     n = arguments.count(n, "n", 2)
     require_converged(fit, "The bootstrap")
-    _ = fit.estimate.step  # A fit that was loaded without its function says so once, and not at each refit.
+    require_functions(fit)
     undetermined = fit.covariance.undetermined[fit.design.shown]
     run = replicate(_Refitter(draw, fit.method != "paper", fit.design.shown), n, **running)
     labels, count = [*fit.design.labels, *fit.design.spec.random], len(undetermined)

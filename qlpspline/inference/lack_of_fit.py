@@ -24,6 +24,7 @@ from qlpspline.core.function import Array
 from qlpspline.core.step import Step
 from qlpspline.fitting.estimate import Estimate
 from qlpspline.fitting.scales import compliance_at
+from qlpspline.inference.refitting import require_functions
 from qlpspline.inference.runner import read_seed
 from qlpspline.model.curves import label_points
 from qlpspline.model.estimation import fit_by_default
@@ -157,11 +158,12 @@ class Ladder:
 
 def _compliant(fit: Fit) -> Estimate:
     estimate = fit.estimate
-    with suppress(InputError):
-        if not estimate.weights.limit:
+    if not estimate.weights.limit:
+        require_functions(fit)
+        with suppress(InputError):
             estimate = fit_by_default(fit.design, estimate.theta).estimate
-        if estimate.failure != "iteration" and estimate.weights.limit:
-            return estimate.amended(marginal=None, population=None)
+    if estimate.failure != "iteration" and estimate.weights.limit:
+        return estimate.amended(marginal=None, population=None)
     raise InputError(
         "The test starts from the fit that obeys the ODE, and that did not converge. Fit with the default "
         "method and compliance, giving start_params or bounds."

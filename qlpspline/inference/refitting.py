@@ -19,6 +19,11 @@ def require_converged(fit: Fit, what: str) -> None:
         )
 
 
+def require_functions(fit: Fit) -> None:
+    """A fit that was loaded without its functions says so here, before that can pass for a failed refit."""
+    _ = fit.estimate.step
+
+
 def with_held_noise(estimate: Estimate) -> Problem:
     return replace(estimate.problem, known_precision=estimate.weights.precision)
 

@@ -30,6 +30,7 @@ def step_at_random(known, limit, damping):
 @pytest.mark.parametrize("limit", [False, True])
 @pytest.mark.parametrize("known", [False, True])
 def test_the_sparse_step_is_the_banded_one(known, limit, damping, monkeypatch):
+    monkeypatch.setattr(problems, "_MOST_MARCHED_STATES", 0)
     sparse = step_at_random(known, limit, damping)
     monkeypatch.setattr(problems, "_MOST_BANDED_STATES", LENGTH)
     banded = step_at_random(known, limit, damping)

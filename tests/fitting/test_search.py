@@ -5,12 +5,12 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import least_squares
 
 import qlpspline as qp
 from benchmarks.networks import all_networks
 from qlpspline.fitting import progress
 from tests.fitting.systems import SYSTEMS
-from tests.oracle import solve_least_squares
 
 pytestmark = pytest.mark.filterwarnings("ignore::qlpspline.QLPSplineWarning")
 FORCED = qp.ODE({"x": "v", "v": "-k*x - c*v + A*sin(w*t)"})
@@ -34,14 +34,18 @@ def wave():
 @pytest.mark.parametrize("name", NETWORKS)
 def test_a_sloppy_network_is_fitted_as_well_as_from_the_truth(name):
     network = NETWORKS[name]
-    logs = {name: np.log(value) for name, value in network.truth.items()}
-    reference = solve_least_squares(
-        lambda z: network.solution({name: np.exp(np.clip(z[name], -9, 9)) for name in z}) - network.logs, logs
-    )
+
+    def misfit(z):
+        return np.ravel(network.solution(dict(zip(network.truth, np.exp(z), strict=True))) - network.logs)
+
+    # A step that gains under 0.1% of the sum of squares is far within the margin below.
+    z = least_squares(
+        misfit, np.log(list(network.truth.values())), bounds=(-9, 9), ftol=1e-3, diff_step=1e-5
+    ).x
     results = network.model().fit(network.start(0))
     assert results.converged
     assert results.llf == pytest.approx(network.llf(results.params.to_dict()), abs=0.1)
-    assert results.llf > network.llf(np.exp(reference.params.clip(-9, 9)).to_dict()) - 0.5
+    assert results.llf > network.llf(dict(zip(network.truth, np.exp(z), strict=True))) - 0.5
 
 
 def test_each_start_is_listed_with_its_own_likelihood():

@@ -48,9 +48,9 @@ def test_too_few_iterations(method):
     assert results.n_iter == 2
 
 
-@pytest.mark.parametrize("options", [{"compliance": 1e8}, {"compliance": 1e8, "method": "paper"}])
+@pytest.mark.parametrize("options", [{"compliance": 1e3}, {"compliance": 1e3, "method": "paper"}])
 def test_knots_too_coarse_for_the_compliance(options):
-    results = fit_with_note(lynx_hare(knots=200), "too coarse", qp.ConvergenceWarning, **options)
+    results = fit_with_note(lynx_hare(knots=40), "too coarse", qp.ConvergenceWarning, **options)
     assert not results.converged
 
 

@@ -1,6 +1,5 @@
 """SBML models, against their solutions in closed form."""
 
-import subprocess
 import sys
 
 import numpy as np
@@ -112,7 +111,8 @@ def test_a_file_is_only_data(tmp_path):
         qp.read_sbml(path)
 
 
-def test_a_missing_extra_says_how_to_install_it():
-    code = "import sys; sys.modules['libsbml'] = None; import qlpspline; qlpspline.read_sbml('model.xml')"
-    ended = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
-    assert "qlpspline[petab]" in ended.stderr
+def test_a_missing_extra_says_how_to_install_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "libsbml", None)
+    monkeypatch.delitem(sys.modules, "qlpspline.formats.sbml", raising=False)
+    with pytest.raises(ImportError, match=r"qlpspline\[petab\]"):
+        qp.read_sbml("model.xml")

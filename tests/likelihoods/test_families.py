@@ -133,7 +133,7 @@ def test_marked_cells_and_a_column_of_limits():
 @pytest.mark.parametrize(
     ("text", "law"),
     [
-        ("lognormal(log(0.3), 0.05)", stats.lognorm(0.05, scale=0.3)),
+        ("lognormal(log(min(0.3, 1)), 0.05)", stats.lognorm(0.05, scale=0.3)),
         ("gamma(300, 1000)", stats.gamma(300, scale=1e-3)),
         ("student_t(3, 0.35, 0.02)", stats.t(3, 0.35, 0.02)),
     ],

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import qlpspline as qp
+from qlpspline.inference import posterior as sampling
 from tests.population import closed
 
 LEVELS = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
@@ -86,6 +87,13 @@ def test_censored_counts_after_a_dose_in_two_groups():
     agrees(sampled(built), log_density, {"k": np.linspace(0.2, 1.2, 120), "dose": np.linspace(1, 50, 120)})
 
 
+@pytest.fixture
+def few_particles(monkeypatch):
+    """Each costs a solution of its own."""
+    monkeypatch.setattr(sampling, "_COSTLY_PARTICLES", 50)
+
+
+@pytest.mark.usefixtures("few_particles")
 def test_a_population_is_sampled_from_its_marginal_likelihood():
     rng = np.random.default_rng(2)
     shape = np.exp(-0.3 * closed.TIMES)
@@ -104,6 +112,7 @@ def test_a_population_is_sampled_from_its_marginal_likelihood():
     )
 
 
+@pytest.mark.usefixtures("few_particles")
 @pytest.mark.filterwarnings("ignore:There are too few effective")
 def test_process_noise_is_sampled_from_its_marginal_likelihood():
     rng, times = np.random.default_rng(3), np.arange(1.0, 16)
@@ -138,7 +147,7 @@ def test_an_improper_posterior_says_so(equation, y, options, name):
     with pytest.warns(
         qp.ConvergenceWarning, match=f"improper: the data set no limit on .*({name}).*Give priors"
     ):
-        assert not sampled(model({"x": equation}, y, **options)).converged
+        assert not sampled(model({"x": equation}, y, **options), 2000).converged
 
 
 def test_a_solution_that_fails_over_real_mass_says_so():

@@ -37,15 +37,7 @@ def home(tmp_path_factory):
     clone = shutil.copytree(ROOT, home / "clone", ignore=left_out)
     (home / "library").mkdir()
     quickly = "--no-docs", "--no-byte-compile", "--no-test-load"
-    run(
-        r_command(),
-        "CMD",
-        "INSTALL",
-        *quickly,
-        f"--library={home / 'library'}",
-        "rbridge/rpackage",
-        cwd=clone,
-    )
+    run(r_command(), "CMD", "INSTALL", *quickly, "--library=../library", "rbridge/rpackage", cwd=clone)
     return home
 
 

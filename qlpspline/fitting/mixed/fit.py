@@ -134,7 +134,7 @@ def fit_mixed(problem: Problem, is_full: bool, starts: Starts, options: Options)
     """`starts` are of the pooled problem, whose θ is the first part of this one's."""
     climbs, pooled = _Climbs(Unknowns(problem, is_full), starts, options), None
     few = N_TO_OPPOSITE if np.isnan(starts.hints.theta[starts.of_curves]).any() else 1
-    for n_starts in [options.n_starts] if options.n_starts else [None if starts.clocks else few, None]:
+    for n_starts in [options.n_starts] if options.n_starts or starts.clocks else [few, None]:
         with suppress(FitError):
             pooled = search(
                 starts, replace(options, observer=None, tol=None, maxiter=None, n_starts=n_starts)

@@ -111,7 +111,9 @@ as.matrix.qlpspline_posterior <- function(x, ...) {
 #' @rdname sample_posterior
 #' @export
 as.data.frame.qlpspline_posterior <- function(x, row.names = NULL, optional = FALSE, ...) {
-  as.data.frame(x$draws, row.names, optional, ...)
+  # data.frame() passes stringsAsFactors to every method.
+  if (!identical(...names(), "stringsAsFactors")) check_dots("as.data.frame")
+  as.data.frame(x$draws, row.names, optional)
 }
 
 #' @export
@@ -121,7 +123,10 @@ as.array.qlpspline_posterior <- function(x, ...) {
 }
 
 #' @exportS3Method posterior::as_draws
-as_draws.qlpspline_posterior <- function(x, ...) posterior::as_draws_array(as.array(x), ...)
+as_draws.qlpspline_posterior <- function(x, ...) {
+  check_dots("as_draws")
+  posterior::as_draws_array(as.array(x))
+}
 
 #' @exportS3Method coda::as.mcmc.list
 as.mcmc.list.qlpspline_posterior <- function(x, ...) {
@@ -131,4 +136,7 @@ as.mcmc.list.qlpspline_posterior <- function(x, ...) {
 }
 
 #' @exportS3Method coda::as.mcmc
-as.mcmc.qlpspline_posterior <- function(x, ...) coda::mcmc(as.matrix(x, ...))
+as.mcmc.qlpspline_posterior <- function(x, ...) {
+  check_dots("as.mcmc")
+  coda::mcmc(x$draws)
+}

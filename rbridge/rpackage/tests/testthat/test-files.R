@@ -10,7 +10,7 @@ test_that("data and doses may be files, however they were saved", {
   from_files <- fit(paths[1], paths[2])
   unlink(paths)
   expect_equal(coef(from_files), coef(fit(data, doses)))
-  expect_equal(predict(from_files, 6, group = "a"), predict(fit(data, doses), 6, group = "a"))
+  expect_equal(predict(from_files, 3.5, group = "a"), predict(fit(data, doses), 3.5, group = "a"))
   expect_error(fit(paths[1], doses), "there is no file")
 })
 

@@ -49,7 +49,8 @@ test_that("every plot takes a colour", {
 test_that("no method swallows an argument", {
   registered <- getNamespaceInfo("qlpspline", "S3methods")
   # The others serve only while a function is read.
-  public <- which(!registered[, 2] %in% c("qlpspline_traced", "qlpspline_borrowed"))
+  # The dots of derive() are what to derive, and those of pairs() go to the graphics.
+  public <- which(!registered[, 2] %in% c("qlpspline_traced", "qlpspline_borrowed") & !registered[, 1] %in% c("derive", "pairs"))
   objects <- list(
     qlpspline = fit, summary.qlpspline = summary(fit), ode_profile = profiled, summary.ode_profile = summary(profiled),
     qlpspline_profile = profile(fit), qlpspline_bootstrap = bootstrap_fit(fit, 2, seed = 1),
