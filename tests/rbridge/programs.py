@@ -22,6 +22,8 @@ def require_r():
 
 def run(*command, cwd, **environment):
     inherited = {k: v for k, v in os.environ.items() if k not in ("RETICULATE_PYTHON", "PYTHONPATH")}
+    # Byte-compiling is most of the time that an installation takes.
+    environment = {"R_COMPILE_PKGS": 0} | environment
     settings = inherited | {name: str(value) for name, value in environment.items()}
     done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, env=settings)
     assert done.returncode == 0, done.stdout + done.stderr

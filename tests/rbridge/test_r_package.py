@@ -89,7 +89,9 @@ def test_r_cmd_check_is_clean(tmp_path):
     run(r_command(), "CMD", "build", str(SOURCE), cwd=tmp_path)
     archive = next(tmp_path.glob("*.tar.gz")).name
     settings = {"R_PROFILE_USER": str(tmp_path / "profile.R"), "RETICULATE_PYTHON": sys.executable}
-    report = run(r_command(), "CMD", "check", "--no-manual", archive, cwd=tmp_path, **settings)
+    report = run(
+        r_command(), "CMD", "check", "--no-manual", archive, cwd=tmp_path, R_COMPILE_PKGS=1, **settings
+    )
     assert "Status: OK" in report, report
     log = (tmp_path / "qlpspline.Rcheck" / "tests" / "testthat.Rout").read_text()
     assert re.search(r"FAIL 0 \| WARN 0 \| SKIP 0 ", log), log
