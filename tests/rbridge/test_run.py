@@ -16,6 +16,11 @@ def python(*args, **environment):
     return subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
 
 
+def test_starting_r_leaves_the_library_path_of_later_processes_alone():
+    code = "import os, rbridge; rbridge.run_r('x <- 1'); print(os.environ['LD_LIBRARY_PATH'])"
+    assert python("-c", code, LD_LIBRARY_PATH="/nowhere").stdout == "/nowhere\n"
+
+
 def test_prints_as_rscript_does(capsys):
     rbridge.run_r(
         """x <- 1:3; x; invisible(2); cat("β\\n"); message("note"); warning("careful")
