@@ -52,6 +52,11 @@ class Family:
     def draw(self, rng: np.random.Generator, mean: Array, scale: Array) -> Array:
         raise NotImplementedError
 
+    @property
+    def expected(self) -> "Family":
+        """The same, with an information that does not depend on the measurement."""
+        return self
+
     def log_tail(self, limit: Array, mean: Array, scale: Array, above: Array) -> Array:
         """Of lying at or beyond the limit. Where that underflows, the density there stands for it."""
         tail = np.where(
@@ -92,6 +97,10 @@ class TruncatedNormal(Normal):
     def scoring(self, y: Array, mean: Array, scale: Array) -> Scoring:
         own = super().scoring(y, mean, scale)
         return own._replace(b=own.a, c=own.by_mean)
+
+    @property
+    def expected(self) -> Family:
+        return Normal()
 
 
 class Student(Family):

@@ -163,11 +163,20 @@ def _compliant(fit: Fit) -> Estimate:
         with suppress(InputError):
             estimate = fit_by_default(fit.design, estimate.theta).estimate
     if estimate.failure != "iteration" and estimate.weights.limit:
-        return estimate.amended(marginal=None, population=None)
+        return _with_expected_information(estimate.amended(marginal=None, population=None))
     raise InputError(
         "The test starts from the fit that obeys the ODE, and that did not converge. Fit with the default "
         "method and compliance, giving start_params or bounds."
     )
+
+
+def _with_expected_information(estimate: Estimate) -> Estimate:
+    """The null's draws are independent of the rows that weigh them, so the data's must be too."""
+    likelihood = estimate.problem.likelihood
+    if likelihood is None or likelihood.limits is None:
+        return estimate
+    likelihood = replace(likelihood, families=[own.expected for own in likelihood.families])
+    return replace(estimate, problem=replace(estimate.problem, likelihood=likelihood))
 
 
 def lack_of_fit(fit: Fit, n: int, seed: Any) -> tuple[LackOfFit, Ladder]:

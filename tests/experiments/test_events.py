@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import qlpspline as qp
 from tests.experiments.closed import assert_least_squares, boluses, infusions, noisy, restarted
@@ -132,7 +133,6 @@ def test_profiles_the_bootstrap_and_figures():
     results = dosed()[0].fit()
     np.testing.assert_allclose(results.conf_int(method="profile"), results.conf_int(), rtol=0.01)
     np.testing.assert_allclose(results.bootstrap(40, seed=1, progress=False).bse, results.bse, rtol=0.35)
-    assert results.lack_of_fit(99, seed=1).pvalue > 0.05
     x, y = results.plot().axes[0].lines[0].get_data()
     assert np.diff(y)[np.diff(x) < 1e-12] == pytest.approx([results.params["D"]] * 3, rel=1e-6)
     assert "Events:" in str(results.summary())
@@ -154,3 +154,13 @@ def test_profiles_the_bootstrap_and_figures():
 def test_refusals(events, options, message):
     with pytest.raises(qp.InputError, match=message):
         dosed(events, **options)[0].fit()
+
+
+def test_lack_of_fit_accepts_the_true_doses_and_finds_a_missed_one():
+    def pvalue(seed, given=AT):
+        data = {"time": TIMES, "x": noisy(boluses(TIMES, AT, 10, 0.2), 0.2, seed)}
+        model = qp.QLPSpline(DECAY, data, initial={"x": 0}, events=qp.Event(given, add={"x": "D"}))
+        return model.fit({"k": 0.2, "D": 10}, n_starts=1).lack_of_fit(99, seed=seed).pvalue
+
+    assert stats.kstest([pvalue(seed) for seed in range(40)], "uniform").pvalue > 0.01
+    assert pvalue(0, AT[:2]) < 0.05

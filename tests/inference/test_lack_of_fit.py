@@ -41,6 +41,22 @@ def test_pvalues_of_a_true_model_are_uniform(noise):
     )
 
 
+@pytest.mark.parametrize("noise", ["pooled", {"x": "s*x"}])
+def test_a_detection_limit_is_no_evidence_against_a_true_model(noise):
+    times = np.linspace(0, 10, 40)
+    x = 10 * np.exp(-0.4 * times)
+
+    def pvalue(seed):
+        errors = np.random.default_rng(seed).standard_normal(40) * (0.3 if noise == "pooled" else 0.15 * x)
+        data = {"time": times, "x": np.maximum(x + errors, 0.5)}
+        model = qp.QLPSpline(qp.ODE({"x": "-k*x"}), data, noise=noise, censored={"x": (0.5, None)})
+        return model.fit({"k": 0.4}, n_starts=1).lack_of_fit(99, seed=seed).pvalue
+
+    pvalues = np.array([pvalue(seed) for seed in range(30)])
+    for level in (0.05, 0.5):
+        assert stats.binomtest((pvalues <= level).sum(), 30, level, alternative="greater").pvalue > 0.01
+
+
 def test_finds_which_equation_fails_and_when():
     times = np.linspace(0, 10, 81)
     truth = odeint(
