@@ -57,7 +57,9 @@ def read_data(path: str, time: str | None, labels: list[str]) -> pd.DataFrame:
     found = read_file(path, time, labels)
     for note in found.notes:
         warnings.warn(note, QLPSplineWarning, stacklevel=1)
-    return found.frame
+    # R has no column of mixed kinds, such as numbers beside "<0.1".
+    mixed = [name for name, own in found.frame.items() if own.dropna().map(type).nunique() > 1]
+    return found.frame.assign(**{str(name): found.frame[name].map(str, na_action="ignore") for name in mixed})
 
 
 def read_ode(rates: Any, states: Any, params: Any, inputs: Any, define: Any = None) -> ODE:

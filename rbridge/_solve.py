@@ -56,7 +56,11 @@ def solve_fit(
         if events
         else (design.spec.events, doses_of(table.doses, code))
     )
-    names(list(params), simulated_names(design.system, initial, stated), "parameter", "params")
+    # All the estimates may be passed, although some belong to the measurements.
+    changed = [
+        name for name, value in dict(params).items() if value not in (own.get(name), results.params.get(name))
+    ]
+    names(changed, simulated_names(design.system, initial, stated), "parameter", "params")
     forcings = {name: table.inputs[name][code] for name in ode.inputs}
     forcings |= {name: _on_axis(entry, table) for name, entry in read_inputs(dict(inputs)).items()}
     path = simulate(

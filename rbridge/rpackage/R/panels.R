@@ -31,6 +31,7 @@ panel_title <- function(text) graphics::mtext(text, line = 0.4, adj = 0, cex = 0
 
 # An empty panel. Arguments in `theirs` take the place of ours.
 open_panel <- function(x, y, xlab, ylab, log = "", theirs = list()) {
+  if (grepl("y", c(theirs[["log"]], log)[1]) && any(y > 0, na.rm = TRUE)) y <- y[which(y > 0)]
   ours <- list(x = range(x), y = range(y, finite = TRUE), type = "n", xlab = xlab, ylab = ylab, log = log)
   do.call(graphics::plot, utils::modifyList(ours, theirs), quote = TRUE)
 }

@@ -43,6 +43,7 @@ predict.qlpspline <- function(object, times = NULL, newdata = NULL, deriv = 0,
   if (!is.null(newdata)) {
     if (!is.null(times)) input_error("Give times or newdata, not both.")
     times <- newdata[[required_column(labels$time, newdata)]]
+    warn_of_new_covariates(object, newdata)
   }
   times <- plain_numbers(times)
   if (anyNA(times)) input_error("Time ", which(is.na(times))[1], " is missing. Give it, or leave it out.")
@@ -71,6 +72,19 @@ predict.qlpspline <- function(object, times = NULL, newdata = NULL, deriv = 0,
     rownames(frame) <- NULL
   }
   frame
+}
+
+# Unlike those of lm(), the curves come from the fit's own covariates, whatever newdata holds.
+warn_of_new_covariates <- function(fit, newdata) {
+  group <- intersect(fit$labels$group, names(newdata))
+  others <- c(fit$labels$time, group, names(fit$sigma), fit$unused)
+  for (name in setdiff(intersect(names(newdata), names(fit$data)), others)) {
+    pairs <- function(data) do.call(paste, unname(as.list(data)[c(group, name)]))
+    if (is.numeric(fit$data[[name]]) && !all(pairs(newdata) %in% pairs(fit$data))) {
+      text <- paste0("The new values of ", quoted(name), " in newdata have no effect. To solve with them, use solve_ode().")
+      warning(new_condition(text, "QLPSplineWarning", "warning"))
+    }
+  }
 }
 
 required_column <- function(name, data) {

@@ -156,6 +156,9 @@ qlpspline <- function(equations, data, time = "time", start_params = NULL, state
   if (length(bounds) && (!is.list(bounds) || is.null(names(bounds)))) {
     input_error("bounds must be a named list, as in list(k = c(0, NA)).")
   }
+  if (!is.null(weights) && (!length(weights) || inherits(weights, "varFunc"))) {
+    input_error("weights must be numbers. For noise that grows with the level, give noise, as in noise = y ~ b * y.")
+  }
   if (is.matrix(weights) && !is.null(colnames(weights))) weights <- as.data.frame(weights)
   if (is.numeric(weights) && !is.matrix(weights) && length(weights) == nrow(table$data)) {
     # The names that fitted() and the like put on rows would be taken for columns.

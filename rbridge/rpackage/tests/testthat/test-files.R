@@ -18,3 +18,8 @@ test_that("an ambiguous number is named", {
   writeLines(c("time;x", "0;1.234", "1;2.345"), path <- tempfile())
   expect_error(qlpspline(x ~ -k * x, path), "'1.234' is ambiguous")
 })
+
+test_that("a value under a limit gets the error that names censored", {
+  writeLines(c("time,x", "0,4", "1,2.1", "2,0.9", "3,<0.5"), path <- tempfile())
+  expect_error(qlpspline(x ~ -k * x, path), "censored")
+})

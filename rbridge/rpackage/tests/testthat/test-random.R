@@ -34,6 +34,18 @@ test_that("the methods know of the population", {
   expect_silent(plot(trees, "subjects", group = 1:3))
   expect_silent(plot(trees, "ranef", covariate = "Tree"))
   expect_silent(plot(trees, "vpc", nsim = 30))
+  expect_silent(plot(trees, "subjects", group = 1:3, log = "y"))
+})
+
+test_that("habits from nlme are met or answered", {
+  expect_equal(solve_ode(trees, c(0, 1000), group = 1, params = fixef(trees)), solve_ode(trees, c(0, 1000), group = 1))
+  expect_error(solve_ode(trees, c(0, 1000), group = 1, params = c(Asym = 100)), "Asym")
+  expect_error(update(trees, weights = structure(numeric(), class = c("varPower", "varFunc"))), "give noise")
+  data <- data.frame(id = rep(1:2, each = 4), time = 0:3, dose = rep(c(5, 10), each = 4))
+  data$x <- data$dose * exp(-0.3 * data$time) + c(0.02, -0.02)
+  fit <- qlpspline(x ~ -k * x, data, group = "id", initial = x ~ dose)
+  expect_silent(predict(fit, newdata = data))
+  expect_warning(predict(fit, newdata = data.frame(id = 1, time = 2, dose = 10)), "no effect")
 })
 
 test_that("nlme's generics and these serve each other's fits", {
