@@ -21,7 +21,7 @@ from qlpspline.api.posterior import Posterior
 from qlpspline.equations.steady import SteadyState
 from qlpspline.inference.bootstrap import Bootstrap, bootstrap
 from qlpspline.inference.derived import derive
-from qlpspline.inference.forecast import bands_ahead, forecast, points_ahead
+from qlpspline.inference.forecast import bands_ahead, forecast, forecast_points
 from qlpspline.inference.lack_of_fit import LackOfFit, lack_of_fit
 from qlpspline.inference.nested import NestedTest, f_test, lr_test
 from qlpspline.inference.new_data import simulate
@@ -399,7 +399,7 @@ class QLPSplineResults(Estimates):
 
         The bands allow for the estimates, the states at the domain's end, and any process noise after it.
         """
-        points = points_ahead(self._plain.design.table, times, group)
+        points = forecast_points(self._plain.design, times, group)
         if subject == "new":
             return new_subject_bands(self._plain, points)
         return bands_ahead(for_subject(self._plain, subject), points)

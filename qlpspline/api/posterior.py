@@ -10,7 +10,7 @@ import pandas as pd
 from qlpspline._errors import missing_extra
 from qlpspline.api.facade import Facade
 from qlpspline.inference import posterior_curves
-from qlpspline.inference.forecast import points_ahead
+from qlpspline.inference.forecast import forecast_points
 from qlpspline.inference.prediction import Prediction
 from qlpspline.model.curves import read_points
 from qlpspline.model.sample import Sample
@@ -53,9 +53,13 @@ class Posterior(Facade[Sample]):
 
     def get_prediction(self, times: Any = None, *, group: Any = None) -> Prediction:
         """Credible bands for the curves and for new measurements. `times` may lie past the domain."""
-        table = self._plain.design.table
-        points = read_points(table, None, group) if times is None else points_ahead(table, times, group)
-        return posterior_curves.prediction(self._plain, points)
+        if times is not None:
+            return self.get_forecast(times, group=group)
+        return posterior_curves.prediction(self._plain, read_points(self._plain.design.table, None, group))
+
+    def get_forecast(self, times: Any, *, group: Any = None) -> Prediction:
+        """The same bands, under the name that a fit gives them past the domain."""
+        return posterior_curves.prediction(self._plain, forecast_points(self._plain.design, times, group))
 
     def plot(self, alpha: float = 0.05, *, group: Any = None) -> "Figure":
         """The data, with the posterior's mean curves and their bands."""

@@ -36,6 +36,13 @@ def input_columns(names: Sequence[str], given: Any) -> list[str]:
         if name not in names:
             error = unknown_name(name, "input", names, "inputs")
             raise InputError(f"{error} Declare an input with ODE(..., inputs=[...]).")
+        for kind in _entries(given, name):
+            if isinstance(kind, str) and kind not in ("linear", "step"):
+                raise InputError(
+                    f"inputs[{name!r}] is {kind!r}. Give 'linear' or 'step' to read the column {name!r}, or "
+                    "an Input, a function of time or a number. To read a column of another name, write that "
+                    "name in the equations, between backticks."
+                )
     return [name for name in names if any(isinstance(entry, str) for entry in _entries(given, name))]
 
 
@@ -124,11 +131,6 @@ def _split_column(column: Column, timeline: Timeline) -> list[tuple[np.ndarray, 
 
 
 def _from_series(name: str, kind: Any, series: tuple[np.ndarray, np.ndarray], of_group: str) -> Input:
-    if kind not in ("linear", "step"):
-        raise InputError(
-            f"inputs[{name!r}] is {kind!r}. Give 'linear' or 'step' to read the column {name!r}, or an "
-            "Input, a function of time or a number."
-        )
     times, values = series
     if len(times) == 0:
         raise InputError(

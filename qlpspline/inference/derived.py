@@ -1,12 +1,13 @@
 """Functions of the parameters, with standard errors by the delta method."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import qlpspline._arguments as arguments
-from qlpspline._errors import InputError
+from qlpspline._errors import InputError, QLPSplineWarning, listed
 from qlpspline.core.function import Array
 from qlpspline.equations.expressions import SymbolicFunction, compile_text
 from qlpspline.model.design import Design
@@ -69,20 +70,38 @@ def _rows(design: Design, name: str, text: Any) -> list[Derived]:
     ]
     if groups is None or all(row[2:] == rows[0][2:] for row in rows):
         return rows[:1]
-    return [row._replace(name=f"{name}[{label}]") for row, label in zip(rows, groups, strict=True)]
+    typical = ", typical" if any(own in spec.random for own in used) else ""
+    return [row._replace(name=f"{name}[{label}{typical}]") for row, label in zip(rows, groups, strict=True)]
 
 
 def derive(fit: Fit, given: Any, alpha: float) -> pd.DataFrame:
     quantile, theta, found = t_quantile(fit.df_inference, alpha), fit.estimate.theta, {}
-    lost = fit.covariance.undetermined
+    lost, curved = fit.covariance.undetermined, []
     for row in read_derived(fit.design, given):
         jet, slopes = row.jet(theta), np.zeros(len(theta))
         np.add.at(slopes, np.array(row.positions, dtype=int), jet[:-1])
-        error = float(np.sqrt(np.abs(slopes @ fit.covariance.times(slopes))))
+        direction = fit.covariance.times(slopes)
+        error = float(np.sqrt(np.abs(slopes @ direction)))
         if slopes[lost].any():
             with np.errstate(all="ignore"):
                 moves = fit.estimate.null_moves()
             if not (np.abs(slopes @ moves) < _ARBITRARY * (np.abs(slopes) @ np.abs(moves))).all():
                 error = np.inf
+        elif 0 < error < np.inf and _is_curved(row, theta, quantile * direction / error, quantile * error):
+            curved.append(row.name)
         found[row.name] = jet[-1], error, jet[-1] - quantile * error, jet[-1] + quantile * error
+    if curved:
+        message = (
+            f"The interval of {listed(curved)} is unreliable: the expression is far from linear over the "
+            "range of its parameters. Write the equations in that quantity and use its profile, or sample "
+            "the posterior."
+        )
+        warnings.warn(message, QLPSplineWarning, stacklevel=3)
     return pd.DataFrame.from_dict(found, orient="index", columns=["estimate", "se", "lower", "upper"])
+
+
+def _is_curved(row: Derived, theta: Array, move: Array, reach: float) -> bool:
+    """Whether, at θ ± `move`, the quantity misses the limits of its interval by more than their `reach`."""
+    sides = np.array([-1.0, 0.0, 1.0])
+    values = row.jet(theta + sides[:, None] * move)[:, -1]
+    return not (np.abs(values - values[1] - sides * reach) <= reach).all()

@@ -29,6 +29,8 @@ from qlpspline.fitting.size import memory, step_bytes
 from qlpspline.inference.bands import Course, fitted_course, moments, quantities
 from qlpspline.inference.prediction import Prediction, by_delta_method
 from qlpspline.model.curves import Points, curves_frame, floor_positive, group_codes, label_points, states_at
+from qlpspline.model.design import Design
+from qlpspline.model.experiment import is_about, total_spans, usual_span
 from qlpspline.model.fit import Fit
 
 _RTOL, _MOST_STEPS = 1e-10, 1_000_000
@@ -77,6 +79,28 @@ def points_ahead(table: Table, times: Any, group: Any) -> Points:
         )
     which, position = started.nonzero()
     return label_points(table, numbers[position], codes[which], group is None)
+
+
+def forecast_points(design: Design, times: Any, group: Any) -> Points:
+    """As `points_ahead`, with a warning where the times may not mean what the user takes them to."""
+    table, points = design.table, points_ahead(design.table, times, group)
+    ahead, found = points.times > table.domain[points.group, 1], []
+    if isinstance(times, int) and not ahead.any():
+        found.append(
+            f"times is the time {times}, within the data, and not a number of steps. Give the times."
+        )
+    if design.has_totals and np.isfinite(usual := usual_span(table)):
+        spans = total_spans(table, points.times, points.group)
+        if (odd := np.flatnonzero(ahead & ~is_about(spans, usual))).size:
+            time, span = points.times[odd[0]], spans[odd[0]]
+            found.append(
+                f"The total at {table.axis.describe(time)} covers {span / usual:.3g} times the data's usual "
+                f"interval, since it runs from {table.axis.describe(time - span)}. For totals like the "
+                "data's, ask for the end of every interval."
+            )
+    for message in found:
+        warnings.warn(message, QLPSplineWarning, stacklevel=3)
+    return points
 
 
 def _states(fit: Fit, points: Points) -> Array:

@@ -95,6 +95,33 @@ def _noise_only(system: System, spec: Specification, vocabulary: Vocabulary, fre
     ]
 
 
+def _row_times(table: Table) -> Array:
+    """Each distinct group + 1j * time, with or without a measurement."""
+    idle = np.zeros((0, 2)) if table.idle is None else table.idle
+    return np.union1d(table.group + 1j * table.times, idle[:, 0] + 1j * idle[:, 1])
+
+
+def total_spans(table: Table, times: Array, group: Array) -> Array:
+    """How long a total has been building up at each time. Past the data, it starts again at each of these."""
+    ahead = times > table.domain[group, 1]
+    starts = np.arange(len(table.domain)) + 1j * table.domain[:, 0]
+    restarts = np.union1d(np.append(_row_times(table), starts), (group + 1j * times)[ahead])
+    before = restarts[np.maximum(np.searchsorted(restarts, group + 1j * times) - 1, 0)]
+    return np.where(before.real == group, times - before.imag, 0.0)
+
+
+def usual_span(table: Table) -> float:
+    """The interval that most of the data's totals cover, or NaN if they are irregular."""
+    spans = total_spans(table, table.times, table.group)
+    median = float(np.median(spans))
+    return median if median > 0 and is_about(spans, median).mean() > 0.5 else np.nan
+
+
+def is_about(spans: Array, usual: float) -> Array:
+    """Calendar months count as equally long."""
+    return np.abs(spans - usual) <= 0.15 * usual
+
+
 def make_experiment(system: System, table: Table, spec: Specification, explicit: bool) -> Experiment:
     scales = _scales(table, spec, explicit)
     unnamed = tuple(
@@ -118,9 +145,7 @@ def make_experiment(system: System, table: Table, spec: Specification, explicit:
         for name in vocabulary.names_in(text, where):
             if name in table.constants and name not in inputs:
                 inputs[name] = [Input([0.0], [value], "step") for value in table.constants[name]]
-    measured, restarts = table.group + 1j * table.times, None
-    if table.idle is not None:
-        restarts = np.union1d(measured, table.idle[:, 0] + 1j * table.idle[:, 1])
+    measured, restarts = table.group + 1j * table.times, None if table.idle is None else _row_times(table)
     setting = Setting(table.domain, measured, inputs, spec.events, table.doses, restarts)
     position: dict[str, int] = {state: k for k, state in enumerate(system.states)}
     texts = (spec.observe.get(column, column) for column in table.columns)

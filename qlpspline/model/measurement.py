@@ -171,6 +171,6 @@ def check_means(problem: Problem, table: Table, mean: Array, rows: Array) -> Non
     for row, column in np.argwhere(counted & seen[rows] & (np.abs(mean) < LEAST_MEAN**2)):
         raise InputError(
             f"{_place(table, rows[row], column)} is a count above zero, where the model's mean must be "
-            "zero. Start the domain earlier, with domain=(start, None); or estimate the initial value, or "
-            "add a background rate in observe."
+            "zero. If it is a total, its interval is empty: start the domain earlier, with domain=(start, "
+            "None). Otherwise estimate the initial value, or add a background rate in observe."
         )

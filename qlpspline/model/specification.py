@@ -58,8 +58,9 @@ def read_observe(given: Any, vocabulary: Vocabulary) -> dict[str, str]:
                 "table, write gauge(x), and give gauge in inputs."
             )
         if not set(vocabulary.names_in(text, f"observe[{column!r}]")) & set(vocabulary.states):
+            hint = " The column comes first, and then its expression." if column in vocabulary.states else ""
             raise InputError(
-                f"observe[{column!r}] uses none of the states: {', '.join(vocabulary.states[:20])}."
+                f"observe[{column!r}] uses none of the states: {', '.join(vocabulary.states[:20])}.{hint}"
             )
     return observe
 
@@ -219,7 +220,13 @@ def noise_texts(given: Any) -> dict[str, str]:
 
 def read_noise(given: Any, context: Context) -> str | dict[str, float | str]:
     if isinstance(given, str):
-        return arguments.choice(given, ("pooled", "separate"), "noise")
+        try:
+            return arguments.choice(given, ("pooled", "separate"), "noise")
+        except InputError as error:
+            raise InputError(
+                f"{error} For noise that grows with the level, give each column an expression, as in "
+                'noise={"y": "b*y"}.'
+            ) from None
     columns, counted, texts = context.table.columns, _counted(context), noise_texts(given)
     if not arguments.is_labelled(given):
         given = dict.fromkeys(

@@ -18,7 +18,7 @@ from qlpspline.fitting.noise import mean_squares
 from qlpspline.fitting.size import step_work
 from qlpspline.model.design import Design
 from qlpspline.model.estimation import fit_by_default
-from qlpspline.model.experiment import known_times
+from qlpspline.model.experiment import is_about, known_times, total_spans, usual_span
 from qlpspline.model.fit import Fit
 from qlpspline.model.specification import specify, vocabulary_of
 
@@ -34,10 +34,12 @@ _NUDGE = 0.01
 """A share of a state's scale that is more than the error of its curve."""
 _IS_FUNCTION = 0.05
 """A curve is a function of others if a quadratic in them leaves no more than this share of its variance."""
+_MISSED = 9.0
+"""A group is missed by its curves if its mean square is this many times that of the others."""
 
 
 def warnings(fit: Fit) -> Iterator[str]:
-    for check in (_names, _initial_against_data, _empty_first_interval):
+    for check in (_names, _initial_against_data, _empty_first_interval, _missing_interval, _missing_doses):
         yield from check(fit)
 
 
@@ -45,7 +47,7 @@ def remarks(fit: Fit) -> Iterator[str]:
     yield from fit.design.table.remarks
     is_small = step_work(fit.estimate.problem, fit.estimate.basis) < _MOST_STEP_WORK
     costly = (_contradicted_start, _definition_as_equation) if is_small else ()
-    for check in (*costly, _idle_definitions, _negative_base, _later_events):
+    for check in (*costly, _idle_definitions, _negative_base, _later_events, _later_starts):
         yield from check(fit)
 
 
@@ -105,6 +107,54 @@ def _empty_first_interval(fit: Fit) -> Iterator[str]:
                 "no time and is fitted as zero. Give the start of that first interval in domain=(start, "
                 "None)."
             )
+
+
+def _missing_interval(fit: Fit) -> Iterator[str]:
+    """A total over a longer time than the others, whose value looks like that of the usual time."""
+    table = fit.design.table
+    if not fit.design.has_totals or np.isnan(usual := usual_span(table)):
+        return
+    spans = total_spans(table, table.times, table.group)
+    fitted = fit.design.problem.observation.untransformed(fit.fitted)
+    for column in np.flatnonzero(fit.design.experiment.schedule.formulas.summed):
+        is_short = table.values[:, column] * np.sqrt(spans / usual) < fitted[:, column]
+        if (rows := np.flatnonzero(is_short & (spans > usual) & ~is_about(spans, usual))).size:
+            row = rows[fitted[rows, column].argmax()]
+            yield (
+                f"The value of {table.columns[column]} at {table.axis.describe(table.times[row])} is taken "
+                f"as the total since {table.axis.describe(table.times[row] - spans[row])}, which is "
+                f"{spans[row] / usual:.3g} times the usual interval. If a row is missing there, add it with "
+                "a blank value."
+            )
+
+
+def _missing_doses(fit: Fit) -> Iterator[str]:
+    """A placebo has no dose either, but its curves fit."""
+    table = fit.design.table
+    if table.doses is None or table.group_labels is None or not len(table.doses.group):
+        return
+    squares = np.where(table.weights > 0, table.weights * fit.residuals**2, 0.0).sum(1)
+    squares = np.bincount(table.group, squares) / np.bincount(table.group)
+    dosed = np.isin(np.arange(len(squares)), table.doses.group)
+    if (missed := np.flatnonzero(~dosed & (squares > _MISSED * np.median(squares[dosed])))).size:
+        yield (
+            f"The table of doses has no dose for {table.group_name} "
+            f"{listed([repr(table.group_labels[code]) for code in missed])}, and the curves miss the "
+            "measurements there. Add the doses, or drop those rows of the data."
+        )
+
+
+def _later_starts(fit: Fit) -> Iterator[str]:
+    table = fit.design.table
+    starts = table.domain[:, 0]
+    later = np.flatnonzero(starts > starts.min())
+    if fit.design.spec.initial and table.group_labels is not None and 0 < len(later) <= len(starts) / 2:
+        yield (
+            f"initial holds at the first row of each group, which is later than "
+            f"{table.axis.describe(starts.min())} for {table.group_name} "
+            f"{listed([repr(table.group_labels[code]) for code in later])}. If all began together, give "
+            "that time in domain=(start, None)."
+        )
 
 
 def _known_states(fit: Fit) -> list[int]:

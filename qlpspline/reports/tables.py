@@ -45,6 +45,8 @@ _LATEX = str.maketrans(
         **{sign: rf"\ensuremath{{{name}}}" for sign, name in _SIGNS.items()},
         **{digit: rf"\textsubscript{{{k}}}" for k, digit in enumerate("₀₁₂₃₄₅₆₇₈₉")},
         **{digit: rf"\textsuperscript{{{k}}}" for k, digit in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
+        **{sign: rf"\textsuperscript{{${plain}$}}" for sign, plain in ("⁻-", "⁺+")},
+        **{sign: rf"\textsubscript{{${plain}$}}" for sign, plain in ("₋-", "₊+")},
         **dict.fromkeys("‘’", "'"),
         "–": "--",
         "—": "---",

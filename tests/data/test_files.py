@@ -124,3 +124,9 @@ def test_a_fit_of_files_outlives_them(tmp_path):
         (tmp_path / name).unlink()
     expected = qp.QLPSpline(ode, data, events=doses, **setup).fit().params
     pd.testing.assert_series_equal(qp.load(tmp_path / "fit").model.fit().params, expected)
+
+
+def test_a_unit_in_the_header_does_not_make_spaces_the_delimiter(tmp_path):
+    (path := tmp_path / "run.csv").write_text("Time (min);x\n0;4\n1;2\n2;1\n")
+    with pytest.raises(qp.InputError, match=r"Time \(min\)"):
+        qp.QLPSpline(qp.ODE({"x": "-k*x"}), path, time="Time")

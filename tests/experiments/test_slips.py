@@ -1,6 +1,7 @@
 """Models that are not what was meant get a note that says why, and their sound twins get none."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import qlpspline as qp
@@ -72,3 +73,74 @@ def test_a_covariate_needs_no_cover_of_the_domain():
     data = {"time": t, "id": np.repeat([1, 2], 8), "wt": np.repeat([50, 80], 8)}
     data["x"] = noisy(np.exp(-0.004 * data["wt"] * t), 0.01)
     assert not said(qp.ODE({"x": "-k*wt*x"}, inputs=["wt"]), data, group="id", domain=(0, None))
+
+
+def weekly(weeks, lost=None):
+    """The totals of x = 1000 exp(-0.1 t) from one of the weeks to the next."""
+    totals = -np.diff(1e4 * np.exp(-0.1 * np.append(0, weeks)))
+    data = pd.DataFrame({"time": weeks, "y": noisy(totals, 5)})
+    options = {"observe": {"y": "total(x)"}, "domain": (0, None)}
+    return qp.QLPSpline(qp.ODE({"x": "-k*x"}), data[data.time != lost], **options).fit()
+
+
+def test_a_missing_row_of_totals():
+    weeks = np.arange(1.0, 21)
+    assert "total since 7, which is 2 times the usual" in " ".join(weekly(weeks, lost=8).notes)
+    assert not weekly(weeks[weeks != 8]).notes
+
+
+@pytest.mark.filterwarnings("error::qlpspline.QLPSplineWarning")
+def test_a_forecast_that_is_not_the_one_that_was_meant():
+    results = weekly(np.arange(1.0, 21))
+    weeks = results.get_forecast([20, 21, 22, 23]).summary_frame().loc["y", "mean"]
+    with pytest.warns(qp.QLPSplineWarning, match="covers 3 times the data's usual interval"):
+        whole = results.get_forecast([23]).summary_frame().loc["y", "mean"]
+    assert whole.sum() == pytest.approx(weeks[1:].sum())
+    with pytest.warns(qp.QLPSplineWarning, match="not a number of steps"):
+        results.get_forecast(4)
+
+
+def subjects(doses):
+    frame = pd.DataFrame({"id": np.repeat(list("abc"), 6), "time": np.tile(np.arange(6.0), 3)})
+    return frame.assign(x=noisy(np.repeat(doses, 6) * np.exp(-0.3 * frame.time), 0.05))
+
+
+def test_a_subject_without_a_dose():
+    doses = pd.DataFrame({"id": ["a", "b"], "time": -1.0, "x": 10 * np.exp(0.3)})
+    options = {"group": "id", "initial": {"x": 0}, "events": doses, "domain": (-1, None)}
+    assert "no dose for id 'c'" in said(qp.ODE({"x": "-k*x"}), subjects([10, 10, 10]), **options)
+    assert not said(qp.ODE({"x": "-k*x"}), subjects([10, 10, 0]), **options)
+
+
+def test_a_group_whose_first_row_is_missing():
+    ode, data, options = (
+        qp.ODE({"x": "-k*x"}),
+        subjects([10] * 3).drop(6),
+        {"group": "id", "initial": {"x": 10}},
+    )
+    assert "later than 0 for id 'b'" in said(ode, data, **options)
+    assert not said(ode, data, domain=(0, None), **options)
+
+
+@pytest.mark.filterwarnings("error::qlpspline.QLPSplineWarning")
+def test_a_derived_quantity_that_is_too_curved_for_its_interval():
+    t = np.arange(8.0)
+    results = qp.QLPSpline(qp.ODE({"x": "-k*x"}), {"time": t, "x": noisy(np.exp(-0.05 * t), 0.15)}).fit()
+    assert results.tvalues["k"] < 4
+    results.derive({"twice": "2*k"})
+    with pytest.warns(qp.QLPSplineWarning, match="interval of half is unreliable"):
+        results.derive({"half": "log(2)/k"})
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"inputs": {"T": "T (K)"}}, "between backticks"),
+        ({"observe": {"x": "signal"}}, "The column comes first"),
+        ({"noise": "proportional"}, "grows with the level"),
+    ],
+)
+def test_arguments_as_they_might_be_guessed(options, message):
+    data = {"time": [0, 1, 2], "x": [3, 2, 1.0], "T": [300] * 3, "T (K)": [300] * 3}
+    with pytest.raises(qp.InputError, match=message):
+        qp.QLPSpline(qp.ODE({"x": "-k*T*x"}, inputs=["T"]), data, **options)

@@ -69,7 +69,7 @@ def _from_text(content: bytes, time: str | None, name: str) -> Sheet:
         texts.append(text := text.lstrip("\ufeff").rstrip("\x1a"))
         heads = {own: _split(text, own, HEAD).rows for own in _delimiters(text)}
         widths = {
-            own: max((len(row) for row in rows if names_time(row, time)), default=0)
+            own: max((len(row) for row in rows if _is_header(row, own, time)), default=0)
             for own, rows in heads.items()
         }
         # A title may hold the name as a word, so spaces count only if nothing else does.
@@ -82,6 +82,12 @@ def _from_text(content: bytes, time: str | None, name: str) -> Sheet:
         sample = "\n".join(texts[0].splitlines()[:HEAD])
         return _split(texts[0], csv.Sniffer().sniff(sample, "".join(delimiters)).delimiter)
     return _split(texts[0], delimiters[0])
+
+
+def _is_header(row: list[str], delimiter: str, time: str | None) -> bool:
+    """Split at its spaces, "Time (min);A;B" would seem to have a column "Time"."""
+    is_cut_wrongly = delimiter == SPACES and bool(re.search(r"[;,|]\S", " ".join(row)))
+    return names_time(row, time) and not is_cut_wrongly
 
 
 def _decodings(content: bytes) -> Iterator[str]:
