@@ -69,7 +69,7 @@ print(pd.concat({"Poisson": poisson.derive(wanted), "negative binomial": results
 # The dark band is for the expected number of reports. The light one is for the count that will actually be
 # reported, so the open points, which the fit has not seen, should mostly lie inside it.
 
-# %% alt="Twelve weeks of counts with the fitted curve, and eight more inside the forecast's band"
+# %% alt="Twelve weeks of counts with the fitted curve, and eight more against the forecast's band"
 band = results.get_forecast(weeks).summary_frame().loc["cases"]
 figure, axes = plt.subplots(figsize=(7, 3.4))
 axes.fill_between(weeks, band["obs_ci_lower"], band["obs_ci_upper"], color="C0", alpha=0.15, lw=0)

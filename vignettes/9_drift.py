@@ -131,6 +131,9 @@ report.show(pd.DataFrame(rows).T.rename_axis("method"), "Over the four parameter
 # The error is the root mean square, relative to the truth, of the fits that converged. Schall's rule fails
 # where its γ collapses and the curves chase the points.
 #
+# Here the default's intervals do cover, because the drift inflates its σ. That is luck: on
+# [other systems](../docs/calibration.md#drift) they cover as little as 15% of the time.
+#
 # ## Which to use when
 #
 # - Begin with the **default**. It is the fastest, and if its summary reports no drift you are done.
