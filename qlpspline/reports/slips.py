@@ -14,6 +14,7 @@ from qlpspline.core.linearisation import Point
 from qlpspline.core.process import Initial
 from qlpspline.core.step import Step
 from qlpspline.equations.system import system_from_text
+from qlpspline.fitting.estimate import Estimate
 from qlpspline.fitting.noise import mean_squares
 from qlpspline.fitting.size import step_work
 from qlpspline.model.design import Design
@@ -198,12 +199,25 @@ class _AllBut:
 
     is_steady = False
 
-    def __init__(self, initial: Initial, state: int) -> None:
-        self._initial, self._kept = initial, initial.states != state
+    def __init__(self, initial: Initial, states: list[int]) -> None:
+        self._initial, self._kept = initial, ~np.isin(initial.states, states)
         self.states, self.logged_outputs = initial.states[self._kept], np.zeros(0, dtype=int)
 
     def at(self, table: Array) -> Array:
         return self._initial.at(table)[:, self._kept]
+
+
+def _gain_if_free(estimate: Estimate, initial: Initial, states: list[int]) -> float:
+    """The share of the sum of squares that estimating these starts would remove; NaN if that is singular."""
+    own, others = estimate.step, _AllBut(initial, states)
+    problem = replace(estimate.problem, initial=others if len(others.states) else None)
+    point = Point(Grid(problem, estimate.basis, collocating=True), estimate.coefs.copy(), estimate.theta)
+    try:
+        joint = Step(point, own.weights).joint
+    except np.linalg.LinAlgError:
+        return np.nan
+    change = joint.minimise(1e-9 * joint.diagonal, problem.low - point.theta, problem.high - point.theta)
+    return float((own.joint.constant - joint.constant + joint.decrease(change)) / own.fit.constant)
 
 
 def _contradicted_start(fit: Fit) -> Iterator[str]:
@@ -217,38 +231,18 @@ def _contradicted_start(fit: Fit) -> Iterator[str]:
         or estimate.population
     ):
         return
-    own, spare, gains = estimate.step, fit.df_resid - problem.n_groups, {}
-    if (
-        spare < 1
-        or (mean_squares(problem, own.point.column_ssr) <= mean_squares(problem, 0 * problem.counts)).all()
-    ):
+    spare, known = fit.df_resid - problem.n_groups, _known_states(fit)[:_MOST_TESTED]
+    least_squares = mean_squares(problem, 0 * problem.counts)
+    if spare < 1 or (mean_squares(problem, estimate.step.point.column_ssr) <= least_squares).all():
         return
-    for state in _known_states(fit)[:_MOST_TESTED]:
-        freed = replace(
-            problem, initial=_AllBut(problem.initial, state) if len(problem.initial.states) > 1 else None
-        )
-        try:
-            step = Step(
-                Point(Grid(freed, estimate.basis, collocating=True), estimate.coefs.copy(), estimate.theta),
-                own.weights,
-            )
-        except np.linalg.LinAlgError:
-            continue
-        change = step.joint.minimise(
-            1e-9 * step.joint.diagonal, problem.low - estimate.theta, problem.high - estimate.theta
-        )
-        gain = own.joint.constant - step.joint.constant + step.joint.decrease(change)
-        gains[state] = gain / own.fit.constant
-    share = max(gains.values(), default=0.0)
-    if (
-        share > _SPOILED
-        and special.betainc(spare / 2, problem.n_groups / 2, max(1 - share, 0.0)) < _CONTRADICTED
-    ):
-        names = [
-            fit.design.system.states[state]
-            for state in sorted(gains, key=lambda k: -gains[k])
-            if gains[state] > _SPOILED
-        ]
+    needed = max(_SPOILED, 1 - special.betaincinv(spare / 2, problem.n_groups / 2, _CONTRADICTED))
+    # No start gains more alone than all do together, so one step usually clears them all.
+    if len(known) > 1 and _gain_if_free(estimate, problem.initial, known) <= needed:
+        return
+    gains = {state: _gain_if_free(estimate, problem.initial, [state]) for state in known}
+    blamed = sorted((state for state in known if gains[state] > _SPOILED), key=lambda state: -gains[state])
+    if blamed and (share := gains[blamed[0]]) > needed:
+        names = [fit.design.system.states[state] for state in blamed]
         yield (
             f"The data contradict the known initial value of {' or '.join(names)}, and it spoils the fit: "
             f"estimating it would remove about {min(share, 0.99):.0%} of the sum of squares. Check it, or "
