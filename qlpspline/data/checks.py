@@ -7,7 +7,7 @@ import numpy as np
 
 from qlpspline._errors import InputError, InputTypeError, unknown_name
 from qlpspline.data.roles import Roles
-from qlpspline.data.source import Source, listed, shown
+from qlpspline.data.source import Source, quoted, shown
 
 _MISSING_CODES = (-99.0, -999.0, -9999.0, -99999.0, -999.9, -999.99)
 
@@ -46,7 +46,7 @@ def blank_column_notes(
             "read it with pandas.read_csv(..., index_col=False)."
         )
     if not filled.any():
-        raise InputError(f"data: there are no measurements, since all of {listed(blank)} is {why}.{shift}")
+        raise InputError(f"data: there are no measurements, since all of {quoted(blank)} is {why}.{shift}")
     for name in blank:
         if name in observed:
             raise InputError(

@@ -13,7 +13,7 @@ from qlpspline.data.dates import read_times
 from qlpspline.data.files import source_of
 from qlpspline.data.groups import Groups, plain_label
 from qlpspline.data.names import match_names
-from qlpspline.data.source import Column, Source, listed
+from qlpspline.data.source import Column, Source, quoted
 from qlpspline.equations.events import Doses
 
 _DURATION = "duration"
@@ -48,7 +48,7 @@ def _read(source: Source, states: Sequence[str], axis: TimeAxis, group: str | No
     found = match_names([axis.name, *([group] if group else []), *states, _DURATION], source.names, "events")
     if axis.name not in found:
         raise InputError(
-            f"events: there is no column {axis.name!r} for the times. The columns are {listed(source.names)}."
+            f"events: there is no column {axis.name!r} for the times. The columns are {quoted(source.names)}."
         )
     for name in source.columns:
         if name not in found.values():
@@ -63,7 +63,7 @@ def _read(source: Source, states: Sequence[str], axis: TimeAxis, group: str | No
 
     amounts = {state: np.nan_to_num(to_floats(column(state))) for state in states if state in found}
     if not amounts:
-        raise InputError(f"events has no column of amounts. Name one after a state: {listed(states)}.")
+        raise InputError(f"events has no column of amounts. Name one after a state: {quoted(states)}.")
     time = axis.count(read_times(column(axis.name)), "events")
     given = np.any([own != 0 for own in amounts.values()], 0)
     if (lost := given & np.isnan(time)).any():

@@ -10,7 +10,7 @@ from qlpspline.data.axis import TimeAxis
 from qlpspline.data.cells import to_floats
 from qlpspline.data.dates import Times
 from qlpspline.data.groups import Groups, plain_label
-from qlpspline.data.source import Column, listed
+from qlpspline.data.source import Column, quoted
 from qlpspline.equations.inputs import Input, as_forcing
 
 _MOST_CHANGES, _MOST_RAMPS = 0.4, 0.2
@@ -98,7 +98,7 @@ def _per_group(name: str, entry: Any, groups: Groups) -> list[Any]:
     by_text = {str(plain_label(label)): value for label, value in entry.items()}
     if missing := [label for label in groups.labels if str(label) not in by_text]:
         raise InputError(
-            f"inputs[{name!r}] has nothing for the group {listed(missing)}; its keys are {listed(entry)}. "
+            f"inputs[{name!r}] has nothing for the group {quoted(missing)}; its keys are {quoted(entry)}. "
             "Give an input for every group, with 0 where there is none."
         )
     return [by_text[str(label)] for label in groups.labels]

@@ -11,7 +11,7 @@ import pandas as pd
 from qlpspline._errors import InputError
 from qlpspline.data.cells import as_objects, is_blank, to_floats
 from qlpspline.data.names import folded, trimmed
-from qlpspline.data.source import Column, listed, shown
+from qlpspline.data.source import Column, quoted, shown
 
 _TOTALS = frozenset({"total", "totals", "grand total", "sum", "mean", "average"})
 
@@ -58,18 +58,18 @@ def read_groups(column: Column, measured: np.ndarray) -> tuple[Groups, list[str]
     kept = np.bincount(codes[measured], minlength=len(labels)) > 0
     if not kept.all():
         empty = [label for label, keep in zip(labels, kept, strict=True) if not keep]
-        notes.append(f"These groups of {column.title} have no measurement and are left out: {listed(empty)}.")
+        notes.append(f"These groups of {column.title} have no measurement and are left out: {quoted(empty)}.")
         labels = [label for label, keep in zip(labels, kept, strict=True) if keep]
         codes = np.append(np.where(kept, kept.cumsum() - 1, -1), -1)[codes]
     spellings = Counter(folded(label) for label in labels if isinstance(label, str))
     if alike := [label for label in labels if isinstance(label, str) and spellings[folded(label)] > 1]:
         notes.append(
-            f"The labels {listed(alike)} in {column.title} differ only in case, and are taken for separate "
+            f"The labels {quoted(alike)} in {column.title} differ only in case, and are taken for separate "
             "groups. If they are the same, spell them alike."
         )
     if totals := [label for label in labels if isinstance(label, str) and folded(label) in _TOTALS]:
         notes.append(
-            f"The label {listed(totals)} in {column.title} is taken for a group like any other. If its rows "
+            f"The label {quoted(totals)} in {column.title} is taken for a group like any other. If its rows "
             "are totals, drop them."
         )
     return Groups(codes, tuple(labels), unlabelled, tuple(empty)), notes

@@ -10,7 +10,7 @@ from qlpspline._errors import InputError, InputTypeError
 from qlpspline.data.cells import as_objects, is_blank
 from qlpspline.data.groups import plain_label
 from qlpspline.data.names import folded, match_names
-from qlpspline.data.source import Source, listed, shown
+from qlpspline.data.source import Source, quoted, shown
 
 _MOST_QUANTITIES = 2_000
 """A column with more different labels than this names something else."""
@@ -32,7 +32,7 @@ def widened(source: Source, long: Any) -> Source:
     found = match_names(long, source.names)
     if missing := [name for name in long if name not in found]:
         raise InputError(
-            f"data: there is no column {missing[0]!r} for long. The columns are {listed(source.names)}."
+            f"data: there is no column {missing[0]!r} for long. The columns are {quoted(source.names)}."
         )
     kinds, values = (source.column(found[name]) for name in long)
     codes, labels = _labels(kinds.cells)
@@ -84,6 +84,6 @@ def long_layout(
             value = (numeric or others or ["value"])[-1]
             return (
                 f"The data seem to be a long table, with a row for each measurement: the column {name!r} "
-                f"names {listed(named)}. Give long=({name!r}, {value!r})."
+                f"names {quoted(named)}. Give long=({name!r}, {value!r})."
             )
     return None

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Callable, Iterable
 
 from qlpspline._errors import InputError
-from qlpspline.data.source import listed
+from qlpspline.data.source import quoted
 
 _INVISIBLE = "\ufeff\u200b"
 _MISDECODED_MARK = "ï»¿"  # a UTF-8 byte-order mark, read as Latin-1
@@ -40,8 +40,8 @@ def match_names(wanted: Iterable[str], available: Iterable[str], where: str = "d
             if columns := columns_by_key.get(common):
                 if len(names) > 1 or len(columns) > 1:
                     raise InputError(
-                        f"{where}: cannot tell how the columns {listed(columns)} pair with the names "
-                        f"{listed(names)}, which differ only in case or spaces. Name each column exactly."
+                        f"{where}: cannot tell how the columns {quoted(columns)} pair with the names "
+                        f"{quoted(names)}, which differ only in case or spaces. Name each column exactly."
                     )
                 found[names[0]] = columns[0]
                 del free[columns[0]]

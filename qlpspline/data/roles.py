@@ -7,7 +7,7 @@ from qlpspline._errors import InputError, InputTypeError
 from qlpspline.data.long import long_layout
 from qlpspline.data.misread import diagnose
 from qlpspline.data.names import folded, match_names, resembles
-from qlpspline.data.source import Source, listed
+from qlpspline.data.source import Source, quoted
 
 
 class Wanted(NamedTuple):
@@ -56,7 +56,7 @@ def assign_roles(source: Source, wanted: Wanted) -> Roles:
                 remedy += f" If the index holds the times, pass data.rename_axis({name!r})."
             raise _not_found(source, names, f"there is no column {name!r} {role}.", [name], unused, remedy)
     if not columns:
-        problem = f"no column is named after a state ({listed(wanted.states)}), so nothing is observed."
+        problem = f"no column is named after a state ({quoted(wanted.states)}), so nothing is observed."
         remedy = "Rename the measured columns, or say what they measure with observe={column: expression}."
         raise _not_found(source, names, problem, wanted.states, unused, remedy)
     for argument, key in (("time", wanted.time), ("group", wanted.group)):
@@ -100,8 +100,8 @@ def _not_found(
     if cause := diagnose(source, names):
         return InputError(f"data: {problem} {cause}")
     near = [column for column in unused if any(resembles(column, name) for name in missing)]
-    hint = f" Did you mean {listed(near)}?" if near else ""
-    return InputError(f"data: {problem}{hint} The columns are {listed(source.names)}. {remedy}")
+    hint = f" Did you mean {quoted(near)}?" if near else ""
+    return InputError(f"data: {problem}{hint} The columns are {quoted(source.names)}. {remedy}")
 
 
 def _near_miss_notes(wanted: Wanted, found: Mapping[str, str], unused: Sequence[str]) -> list[str]:
@@ -114,7 +114,7 @@ def _near_miss_notes(wanted: Wanted, found: Mapping[str, str], unused: Sequence[
         for name in names:
             if name not in found and (near := [column for column in spare if resembles(column, name)]):
                 notes.append(
-                    f"{outcome.format(name)}, but the unused column {listed(near)} looks like it. If they "
+                    f"{outcome.format(name)}, but the unused column {quoted(near)} looks like it. If they "
                     f"are the same, pass data.rename(columns={{{near[0]!r}: {name!r}}}); if not, drop the "
                     "column to silence this note."
                 )

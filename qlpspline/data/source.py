@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qlpspline._errors import InputError, InputTypeError
-from qlpspline._errors import listed as joined
+from qlpspline._errors import InputError, InputTypeError, listed
 
 
 class Column(NamedTuple):
@@ -95,8 +94,8 @@ def shown(cell: Any) -> str:
     return text if len(text) <= 60 else f"{text[:57]}..."
 
 
-def listed(names: Any) -> str:
-    return joined([shown(name) for name in names]) or "none"
+def quoted(names: Any) -> str:
+    return listed([shown(name) for name in names]) or "none"
 
 
 def _as_frame(data: Any, where: str) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import pandas as pd
 from qlpspline._errors import InputError, unknown_name
 from qlpspline.data.cells import to_floats
 from qlpspline.data.names import match_names
-from qlpspline.data.source import Column, Source, as_cells, listed
+from qlpspline.data.source import Column, Source, as_cells, quoted
 
 
 def weight_columns(weights: Any) -> list[str]:
@@ -64,12 +64,12 @@ def _by_column(
     if weights.shape != (source.size, len(columns)):
         raise InputError(
             f"weights has shape {weights.shape}, but the data have {source.size} rows and the observed "
-            f"columns are {listed(columns)}. Give shape {(source.size, len(columns))}, or a weight per row."
+            f"columns are {quoted(columns)}. Give shape {(source.size, len(columns))}, or a weight per row."
         )
     notes = []
     if list(columns) != sorted(columns, key=lambda name: source.names.index(found[name])):
         notes.append(
-            f"The columns of weights are taken in the model's order, {listed(columns)}, which is not the "
+            f"The columns of weights are taken in the model's order, {quoted(columns)}, which is not the "
             "data's. Give weights as a DataFrame or a mapping to name them."
         )
     return {name: weights[:, j] for j, name in enumerate(columns)}, notes

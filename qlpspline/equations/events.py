@@ -74,7 +74,7 @@ def doses_of(doses: Doses | None, group: int) -> Doses | None:
     return Doses(doses.time[own], 0 * doses.group[own], amounts, doses.duration[own])
 
 
-class Clock(NamedTuple):
+class TimeReader(NamedTuple):
     """How times are written, as functions of a value and the words that name it."""
 
     time: Callable[[Any, str], float | str]
@@ -87,7 +87,7 @@ def _number_or_text(value: Any, where: str) -> float | str:
     return value if isinstance(value, str) else arguments.number(value, where)
 
 
-NUMBERS = Clock(_number_or_text, _number_or_text)
+NUMBERS = TimeReader(_number_or_text, _number_or_text)
 
 
 def split_events(given: Any) -> tuple[list[Event], list[Any]]:
@@ -109,7 +109,9 @@ def split_events(given: Any) -> tuple[list[Event], list[Any]]:
     return events, [item for item in items if not isinstance(item, Event)]
 
 
-def read_events(events: Sequence[Event], states: Sequence[str], clock: Clock = NUMBERS) -> tuple[Event, ...]:
+def read_events(
+    events: Sequence[Event], states: Sequence[str], reader: TimeReader = NUMBERS
+) -> tuple[Event, ...]:
     """With a tuple of times, each of which is a number or an expression, as the duration is."""
     checked = []
     for position, event in enumerate(events):
@@ -117,11 +119,11 @@ def read_events(events: Sequence[Event], states: Sequence[str], clock: Clock = N
         for name in ("add", "set"):
             arguments.names(list(getattr(event, name)), states, "state", f"{where}.{name}")
         given = event.time if isinstance(event.time, tuple) else (event.time,)
-        times = tuple(clock.time(time, f"{where}.time") for time in given)
+        times = tuple(reader.time(time, f"{where}.time") for time in given)
         if not times or len(set(times)) < len(times):
             fault = "a time twice. Give each once, and double the amount" if times else "no time. Give one"
             raise InputError(f"{where} has {fault}.")
-        duration = clock.duration(event.duration, f"{where}.duration")
+        duration = reader.duration(event.duration, f"{where}.duration")
         if not isinstance(duration, str) and duration < 0:
             raise InputError(f"{where}.duration is {duration:g}. Give zero or more.")
         if duration and event.set:

@@ -26,13 +26,13 @@ from qlpspline.model.assembly import assemble, check_enough, given_basis, is_bou
 from qlpspline.model.experiment import Experiment, constants_of, make_experiment
 from qlpspline.model.specification import (
     Specification,
-    clock_of,
     noise_texts,
     read_family,
     read_initial,
     read_observe,
     size_name,
     specify,
+    time_reader,
 )
 
 _FOR_TABLE = ("time", "time_unit", "domain", "weights", "group", "inputs", "long", "censored")
@@ -168,7 +168,7 @@ def events_on_axis(
     """Other events for one of the design's groups, with times like those of its data."""
     table, states = design.table, design.system.states
     doses = read_doses(frames, states, table.axis, table.group_name, Groups(table.group, table.group_labels))
-    return read_events(events, states, clock_of(table.axis)), doses_of(doses, code)
+    return read_events(events, states, time_reader(table.axis)), doses_of(doses, code)
 
 
 def _is_measurable(name: str, vocabulary: Vocabulary) -> bool:

@@ -16,7 +16,7 @@ from qlpspline.core.families import FAMILIES
 from qlpspline.data import Table, TimeAxis
 from qlpspline.data.dates import is_temporal, read_times
 from qlpspline.data.source import Column, as_cells
-from qlpspline.equations.events import Clock, Event, read_events
+from qlpspline.equations.events import Event, TimeReader, read_events
 from qlpspline.equations.scope import Vocabulary
 from qlpspline.equations.steady import SteadyState, read_steady
 from qlpspline.equations.system import System
@@ -83,7 +83,7 @@ def read_initial(given: Any, system: System) -> dict[str, float | str]:
     return initial
 
 
-def clock_of(axis: TimeAxis) -> Clock:
+def time_reader(axis: TimeAxis) -> TimeReader:
     """Text is an expression, unless it spells a date or a duration."""
 
     def time(value: Any, where: str) -> float | str:
@@ -100,7 +100,7 @@ def clock_of(axis: TimeAxis) -> Clock:
             axis.lengths(read_times(Column(as_cells(value, where), where)), where)[0], where
         )
 
-    return Clock(time, duration)
+    return TimeReader(time, duration)
 
 
 def _parameters_only(given: Any, context: Context, where: str) -> dict[str, Any]:
@@ -312,7 +312,7 @@ class Specification:
     """What was given as `initial`, if it was one."""
     events: tuple[Event, ...] = field(
         metadata=option(
-            lambda given, on: read_events(given or (), on.system.states, clock_of(on.table.axis)),
+            lambda given, on: read_events(given or (), on.system.states, time_reader(on.table.axis)),
             from_json=lambda saved: [Event(**event) for event in saved],
         )
     )

@@ -9,7 +9,7 @@ import pytest
 import qlpspline as qp
 from benchmarks.drifting import DRIFTING
 from qlpspline.api.facade import unwrap
-from qlpspline.fitting.drift.likelihood import Likelihood
+from qlpspline.fitting.drift.likelihood import DriftLikelihood
 from qlpspline.fitting.drift.unknowns import Unknowns
 from qlpspline.fitting.estimate import Correction
 from tests.fitting.systems import SYSTEMS
@@ -214,7 +214,7 @@ def test_the_gradient_is_that_of_the_likelihood(correction):
     )
     estimate = unwrap(model.fit(compliance="ml")).estimate
     unknowns, point = Unknowns(estimate.problem, estimate.marginal.choice), estimate.step.point
-    likelihood = Likelihood(unknowns, point.grid, estimate.weights.state_scale, correction)
+    likelihood = DriftLikelihood(unknowns, point.grid, estimate.weights.state_scale, correction)
     psi = 1.05 * unknowns.vector(point.theta, estimate.initial, estimate.weights)
     psi[unknowns.drift_at] += 1.0
     mode = likelihood.at(psi, point.coefs)

@@ -46,7 +46,7 @@ _MOST_HALVINGS = 10
 
 
 @dataclass(frozen=True)
-class Likelihood:
+class DriftLikelihood:
     unknowns: Unknowns
     grid: Grid
     scale: Array
@@ -85,7 +85,9 @@ class Mode:
     Where that correction is slight, the point is the mode of the curves, and all else follows on demand.
     """
 
-    def __init__(self, likelihood: Likelihood, psi: Array, point: Point, multipliers: Array | None) -> None:
+    def __init__(
+        self, likelihood: DriftLikelihood, psi: Array, point: Point, multipliers: Array | None
+    ) -> None:
         self.likelihood, self.psi, self.point = likelihood, psi, point
         self.weights = weights = likelihood.unknowns.weights(psi, likelihood.scale)
         self._weight = point.grid.data.weight * weights.precision

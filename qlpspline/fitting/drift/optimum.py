@@ -30,7 +30,7 @@ from ..switches import meets_moving_jump
 from ..trust_region import LEAST_DAMPING
 from ..verification import follows_departure
 from .knots import finer_knots
-from .likelihood import PLAIN, Likelihood, Mode
+from .likelihood import PLAIN, DriftLikelihood, Mode
 from .unknowns import Unknowns
 from .variances import doubts
 
@@ -73,7 +73,7 @@ class Climb:
 
     def first_mode(self, point: Point, weights: Weights) -> Mode | None:
         """On the point's knots, or finer ones."""
-        likelihood = Likelihood(self.unknowns, point.grid, weights.state_scale)
+        likelihood = DriftLikelihood(self.unknowns, point.grid, weights.state_scale)
         psi = self.unknowns.vector(point.theta, point.coefs[point.grid.starts], weights)
         mode = likelihood.at(psi, point.coefs)
         return mode and self._resolved(mode)

@@ -32,7 +32,7 @@ from .unknowns import Unknowns
 
 
 @dataclass(frozen=True)
-class Likelihood:
+class MixedLikelihood:
     unknowns: Unknowns
     weights: Weights
     trace: Trace
@@ -59,7 +59,7 @@ class Mode:
     """A `Marginalised`. The last small move from its `subjects` to the mode is made to first order."""
 
     def __init__(
-        self, likelihood: Likelihood, psi: Array, subjects: Subjects, pulls: Array, about: Expansion
+        self, likelihood: MixedLikelihood, psi: Array, subjects: Subjects, pulls: Array, about: Expansion
     ) -> None:
         self.likelihood, self.psi, self.subjects, unknowns = likelihood, psi, subjects, likelihood.unknowns
         self.covariance = omega = unknowns.covariance(psi)

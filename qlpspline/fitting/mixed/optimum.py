@@ -19,7 +19,7 @@ from ..scales import mesh_tolerance, state_scales
 from ..size import fits
 from ..switches import meets_moving_jump
 from ..verification import verify
-from .likelihood import Likelihood, Mode
+from .likelihood import MixedLikelihood, Mode
 from .unknowns import Unknowns
 
 _ROUGH_TOL = 1.0
@@ -47,7 +47,7 @@ class Climb:
         weights = Weights(problem.known_precision, np.zeros(len(scale)), scale, limit=True)
         grid = Grid(replace(problem, timing=point.grid.problem.timing), point.grid.basis, collocating=True)
         point = Point(grid, point.coefs.copy(), self.unknowns.theta(psi, pulls))
-        return Likelihood(self.unknowns, weights, self.trace).at(psi, point, pulls)
+        return MixedLikelihood(self.unknowns, weights, self.trace).at(psi, point, pulls)
 
     def maximum(self, mode: Mode) -> tuple[Mode, bool]:
         """And whether it has converged."""

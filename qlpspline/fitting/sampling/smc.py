@@ -140,7 +140,7 @@ class _Particles:
         return bool(self.target.escaped(self.space.values(self.z)).any(1).mean() > _ESCAPED)
 
     def mix(self, correlation: float, most: int, tick: Callable[[], object]) -> int:
-        """Move until the positions are no more correlated with the present ones. Returns how often."""
+        """Move until the positions forget the present ones. Returns how often, or `most` if they do not."""
         before, noise = ranks(self.marks()), 1 / np.sqrt(len(self.z))
         for count in range(1, most):
             self.move()
