@@ -1,7 +1,6 @@
 """Start rpy2's embedded R, with the R package on its library path."""
 
 import atexit
-import os
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -9,6 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from . import _library, _releases
+from ._environment import restored
 from ._library import RUnavailableError
 
 lock = threading.RLock()
@@ -87,19 +87,8 @@ def _stack_checked() -> Iterator[None]:
         rlib.R_CStackLimit = before
 
 
-@contextmanager
-def _library_path_kept() -> Iterator[None]:
-    """rpy2 puts the system's folder first, where a worker process would find another Python's library."""
-    before = os.environ.get("LD_LIBRARY_PATH")
-    try:
-        yield
-    finally:
-        os.environ.pop("LD_LIBRARY_PATH", None)
-        if before is not None:
-            os.environ["LD_LIBRARY_PATH"] = before
-
-
-@_library_path_kept()
+# rpy2 puts the system's folder first, where a worker process would find another Python's library.
+@restored("LD_LIBRARY_PATH")
 def _start() -> Any:
     version = _releases.r_version()
     _releases.require_suitable_rpy2(version)

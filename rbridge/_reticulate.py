@@ -9,6 +9,7 @@ from typing import Any
 from joblib.externals.loky import get_reusable_executor
 
 from . import _transport
+from ._environment import restored
 
 
 def serve(request: Any, channel: _transport.Channel) -> bytearray:
@@ -28,12 +29,6 @@ def serve(request: Any, channel: _transport.Channel) -> bytearray:
 @contextmanager
 def _quiet_tracker() -> Iterator[None]:
     """joblib's tracker process tidies up after R has gone, and would report that as a leak."""
-    before = os.environ.get("PYTHONWARNINGS")
-    os.environ["PYTHONWARNINGS"] = ",".join(filter(None, [before, "ignore:resource_tracker"]))
-    try:
+    with restored("PYTHONWARNINGS") as before:
+        os.environ["PYTHONWARNINGS"] = ",".join(filter(None, [before, "ignore:resource_tracker"]))
         yield
-    finally:
-        if before is None:
-            del os.environ["PYTHONWARNINGS"]
-        else:
-            os.environ["PYTHONWARNINGS"] = before
