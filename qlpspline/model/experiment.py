@@ -21,6 +21,8 @@ _UNNAMED = " sigma "
 """The start of the name of a σ that has none. Nobody would write it."""
 _OWN = " own "
 """That of the groups' own values of a random parameter."""
+_SAME_SPAN = 0.15
+"""Intervals that differ by this share count as equally long, as calendar months should."""
 
 
 def noise_column(name: str) -> int | None:
@@ -118,8 +120,7 @@ def usual_span(table: Table) -> float:
 
 
 def is_about(spans: Array, usual: float) -> Array:
-    """Calendar months count as equally long."""
-    return np.abs(spans - usual) <= 0.15 * usual
+    return np.abs(spans - usual) <= _SAME_SPAN * usual
 
 
 def make_experiment(system: System, table: Table, spec: Specification, explicit: bool) -> Experiment:

@@ -13,6 +13,7 @@ from qlpspline.core.grid import Grid
 from qlpspline.core.linearisation import Point
 from qlpspline.core.process import Initial
 from qlpspline.core.step import Step
+from qlpspline.data.source import quoted
 from qlpspline.equations.system import system_from_text
 from qlpspline.fitting.estimate import Estimate
 from qlpspline.fitting.noise import mean_squares
@@ -140,7 +141,7 @@ def _missing_doses(fit: Fit) -> Iterator[str]:
     if (missed := np.flatnonzero(~dosed & (squares > _MISSED * np.median(squares[dosed])))).size:
         yield (
             f"The table of doses has no dose for {table.group_name} "
-            f"{listed([repr(table.group_labels[code]) for code in missed])}, and the curves miss the "
+            f"{quoted(table.group_labels[code] for code in missed)}, and the curves miss the "
             "measurements there. Add the doses, or drop those rows of the data."
         )
 
@@ -153,7 +154,7 @@ def _later_starts(fit: Fit) -> Iterator[str]:
         yield (
             f"initial holds at the first row of each group, which is later than "
             f"{table.axis.describe(starts.min())} for {table.group_name} "
-            f"{listed([repr(table.group_labels[code]) for code in later])}. If all began together, give "
+            f"{quoted(table.group_labels[code] for code in later)}. If all began together, give "
             "that time in domain=(start, None)."
         )
 
@@ -232,8 +233,8 @@ def _contradicted_start(fit: Fit) -> Iterator[str]:
     ):
         return
     spare, known = fit.df_resid - problem.n_groups, _known_states(fit)[:_MOST_TESTED]
-    least_squares = mean_squares(problem, 0 * problem.counts)
-    if spare < 1 or (mean_squares(problem, estimate.step.point.column_ssr) <= least_squares).all():
+    rounding = mean_squares(problem, 0 * problem.counts)
+    if spare < 1 or (mean_squares(problem, estimate.step.point.column_ssr) <= rounding).all():
         return
     needed = max(_SPOILED, 1 - special.betaincinv(spare / 2, problem.n_groups / 2, _CONTRADICTED))
     # No start gains more alone than all do together, so one step usually clears them all.
