@@ -13,7 +13,7 @@ from scipy import stats
 from scipy.integrate import odeint
 
 import qlpspline as qp
-from qlpspline.fitting.sampling.diagnostics import bulk_size
+from qlpspline.sampling.diagnostics import bulk_size
 
 TIMES = np.arange(1.0, 9)
 PRIORS = {

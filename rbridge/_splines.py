@@ -42,7 +42,7 @@ def simple_spline(fit: Fit, group: Any, tolerance: float) -> BSpline:
             "on one domain."
         )
     if (
-        np.ptp(fit.estimate.coefs[basis.index[basis.leaps], fit.design.own], axis=1).max(initial=0.0)
+        np.ptp(fit.estimate.coefs[basis.index[basis.jumps], fit.design.own], axis=1).max(initial=0.0)
         > tolerance * fit.estimate.weights.state_scale.min()
     ):
         raise InputError("The curves jump at events, which a smooth basis cannot hold. Use predict().")

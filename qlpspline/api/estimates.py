@@ -8,7 +8,7 @@ import pandas as pd
 
 from qlpspline.api.facade import Facade
 from qlpspline.api.iteration import precision_of
-from qlpspline.core.function import Array
+from qlpspline.core.arrays import Array
 from qlpspline.inference.subjects import for_subject
 from qlpspline.model import curves, population
 from qlpspline.model.fit import Fit

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from qlpspline._errors import InputTypeError
-from qlpspline.core.basis import Basis
-from qlpspline.core.function import Array
-from qlpspline.fitting.estimate import Observer, Record
+from qlpspline.core.arrays import Array
+from qlpspline.core.splines.basis import Basis
+from qlpspline.fitting.trace import Observer, Record
 from qlpspline.model.curves import predict
 from qlpspline.model.design import Design
 

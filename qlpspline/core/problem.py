@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from .arrow import Layout
-from .forcings import Forcings
-from .function import Array, Scalars
-from .instants import Instants, Schedule, Timing
-from .likelihood import Likelihood
-from .priors import Prior
-from .process import Initial, Observation, Process
-from .random import RandomEffects
+from qlpspline.core.density.likelihood import Likelihood
+from qlpspline.core.density.priors import Prior
+from qlpspline.core.density.random import RandomEffects
+from qlpspline.core.linear.arrow import Layout
+from qlpspline.core.model.events import Events, Schedule, Timing
+from qlpspline.core.model.forcings import Forcings
+from qlpspline.core.model.process import Initial, Observation, Process
+
+from .arrays import Array, Scalars
 
 _MOST_BANDED_STATES = 24
 """About where the two kinds of factorisation take the same time on a chain."""
@@ -93,17 +94,17 @@ class Problem:
         return self if timing is self.timing else replace(self, timing=timing)
 
     @property
-    def bends(self) -> Sequence[Array]:
-        return self.timing.bends
+    def breakpoints(self) -> Sequence[Array]:
+        return self.timing.breakpoints
 
     @property
-    def instants(self) -> Instants | None:
-        return self.timing.instants
+    def events(self) -> Events | None:
+        return self.timing.events
 
     @cached_property
     def margin(self) -> float:
-        """How far from a bend f must be read, to be sure of the side."""
-        return margin_of(self.domain) if len(self.bend_groups) or self.instants else 0.0
+        """How far from a breakpoint f must be read, to be sure of the side."""
+        return margin_of(self.domain) if len(self.breakpoint_groups) or self.events else 0.0
 
     @property
     def n_states(self) -> int:
@@ -162,14 +163,14 @@ class Problem:
         return known + (self.n_groups * len(self.conditions.exact) if self.conditions else 0)
 
     @cached_property
-    def bend_groups(self) -> Array:
-        """The group of each of the `bends`, laid end to end."""
-        return np.repeat(np.arange(self.n_groups), [len(bends) for bends in self.bends])
+    def breakpoint_groups(self) -> Array:
+        """The group of each of the `breakpoints`, laid end to end."""
+        return np.repeat(np.arange(self.n_groups), [len(breakpoints) for breakpoints in self.breakpoints])
 
     @property
-    def bend_places(self) -> Array:
-        """The `bends` as group + i·time."""
-        return self.bend_groups + 1j * np.concatenate(self.bends)
+    def breakpoint_places(self) -> Array:
+        """The `breakpoints` as group + i·time."""
+        return self.breakpoint_groups + 1j * np.concatenate(self.breakpoints)
 
     @cached_property
     def resolution(self) -> Array:

@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from qlpspline.core.function import Array
+from qlpspline.core.arrays import Array
 from qlpspline.equations.expressions import SymbolicFunction
 
 _ALIKE = frozenset({"add", "sub", "min", "max", "where"})

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlpspline.core.function import Array
+from qlpspline.core.arrays import Array
 from qlpspline.equations.expressions import SymbolicFunction
 from qlpspline.equations.graph import Graph, Node
 

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from qlpspline.core.function import Array, Pointwise
+from qlpspline.core.arrays import Array
+from qlpspline.core.model.function import Pointwise
 from qlpspline.equations.graph import NUMPY, Graph
 
 _OPERATORS = {

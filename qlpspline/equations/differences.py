@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qlpspline.core.function import Array
+from qlpspline.core.arrays import Array
 
 Evaluate = Callable[[Array], Array]
 

@@ -10,7 +10,7 @@ import numpy as np
 
 import qlpspline._arguments as arguments
 from qlpspline._errors import InputError, InputTypeError
-from qlpspline.core.function import Array
+from qlpspline.core.arrays import Array
 
 Amounts = Mapping[str, float | str]
 

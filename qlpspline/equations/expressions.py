@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from qlpspline.core.forcings import Lookup
-from qlpspline.core.function import Array, Pointwise, Scalars
+from qlpspline.core.arrays import Array, Scalars
+from qlpspline.core.model.forcings import Lookup
+from qlpspline.core.model.function import Pointwise
 from qlpspline.equations.codegen import array_function, float_function
 from qlpspline.equations.derivatives import gradients
 from qlpspline.equations.graph import Graph

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qlpspline._errors import InputError
-from qlpspline.core.function import Array, Pointwise, Scalars, VectorFunction
+from qlpspline.core.arrays import Array, Scalars
+from qlpspline.core.model.function import Pointwise, VectorFunction
 from qlpspline.equations.breaks import of_time
 from qlpspline.equations.events import Event
 from qlpspline.equations.expressions import SymbolicFunction

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qlpspline._errors import InputError, InputTypeError, unknown_name
-from qlpspline.core.forcings import Forcing
-from qlpspline.core.function import Array
+from qlpspline.core.arrays import Array
+from qlpspline.core.model.forcings import Forcing
 
 _KINDS = ("linear", "step")
 
@@ -38,8 +38,8 @@ class Input:
         if kind not in _KINDS:
             raise unknown_name(kind, "kind", _KINDS, "Input")
         self._kind = kind
-        instants, self._zone = _as_times(times)
-        self._times, self._values = _tidy(instants, _as_numbers(values, "values"))
+        events, self._zone = _as_times(times)
+        self._times, self._values = _tidy(events, _as_numbers(values, "values"))
         self._times.flags.writeable = self._values.flags.writeable = False
         # An integrator asks for one time per call, and lists answer that faster than arrays.
         self._table = (

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qlpspline._errors import InputError
-from qlpspline.core.arrow import Layout
-from qlpspline.core.forcings import Forcing, Forcings
-from qlpspline.core.function import Array
+from qlpspline.core.arrays import Array
+from qlpspline.core.linear.arrow import Layout
+from qlpspline.core.model.forcings import Forcing, Forcings
 from qlpspline.equations.events import Doses, Event
 from qlpspline.equations.formulas import compile_formulas, infusion_name, is_counted, running_name
 from qlpspline.equations.inputs import Input
@@ -58,7 +58,8 @@ def make_schedule(
     )
     series, length = list(inputs.values()), float(np.ptp(setting.domain))
     spans = [np.ptp(getattr(own[0], "times", 0.0)) or length for own in series] if formulas.has_tables else []
-    forcings = Forcings(series, [levels_of(own) for own in series], spans)
+    are_opaque = not all(isinstance(each, Input) for by_group in series for each in by_group)
+    forcings = Forcings(series, [levels_of(own) for own in series], spans, are_opaque)
     function = system.function
     schedule = Schedule(
         formulas=formulas,

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from qlpspline._errors import InputError, InputTypeError
-from qlpspline.core.function import Array, Pointwise, Scalars
-from qlpspline.core.jumps import find_jumps
+from qlpspline.core.arrays import Array, Scalars
+from qlpspline.core.model.discontinuities import find_discontinuities
+from qlpspline.core.model.function import Pointwise
 from qlpspline.equations.differences import jacobian
 from qlpspline.equations.expressions import as_points
 
@@ -65,7 +66,7 @@ class NumericFunction:
             return True
         return False
 
-    def jumps_in_time(self, span: tuple[float, float], one: Scalars, other: Scalars) -> Array:
+    def discontinuities_in_time(self, span: tuple[float, float], one: Scalars, other: Scalars) -> Array:
         """The times at which f jumps for `one` set of parameters and for the `other`, as probes show them."""
         mix, states, inputs = np.linspace(1, 2, self._d), np.linspace(0.6, 0.9, self._d), [0.8] * self._m
 
@@ -81,7 +82,7 @@ class NumericFunction:
             # A faulty f would fail slowly at every probe, before the fit could report it.
             if np.isnan(rates(np.linspace(*span, _FEWEST_FOR_ARRAYS - 1), one)).all():
                 return np.zeros(0)
-            found = find_jumps(lambda times: slopes(times, one), span)
+            found = find_discontinuities(lambda times: slopes(times, one), span)
             before = found - 4 * np.spacing(np.abs(span).max())
             steps = [np.abs(slopes(found, p) - slopes(before, p)) for p in (one, other)]
         return np.sort(found[steps[1] > _LEAST_JUMP * steps[0]])

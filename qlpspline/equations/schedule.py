@@ -1,4 +1,4 @@
-"""What happens when: the bends of the inputs, the switches in the equations, and the events."""
+"""What happens when: the breakpoints of the inputs, the switches in the equations, and the events."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from qlpspline._errors import InputError
-from qlpspline.core.arrow import Layout
-from qlpspline.core.forcings import Forcings
-from qlpspline.core.function import Array, VectorFunction
-from qlpspline.core.instants import Instants, Map, Timing
-from qlpspline.core.jumps import find_jumps
+from qlpspline.core.arrays import Array
+from qlpspline.core.linear.arrow import Layout
+from qlpspline.core.model.discontinuities import find_discontinuities
+from qlpspline.core.model.events import Events, Map, Timing
+from qlpspline.core.model.forcings import Forcings
+from qlpspline.core.model.function import VectorFunction
+from qlpspline.core.model.process import ModelFunction
 from qlpspline.core.problem import margin_of
-from qlpspline.core.process import ModelFunction
 from qlpspline.equations.breaks import (
     MOST_CROSSINGS,
     Crossings,
@@ -57,7 +58,7 @@ class _Entries(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """A `core.instants.Schedule`. The functions take `slots` and `constants`, as a `ModelFunction` does."""
+    """A `core.events.Schedule`. The functions take `slots` and `constants`, as a `ModelFunction` does."""
 
     formulas: Formulas
     events: Sequence[Event]
@@ -72,7 +73,7 @@ class Schedule:
     """group + i·time of the data, in order. An event that is only rounding away from one is at that time."""
     opaque: NumericFunction | None = None
     """A right-hand side that can only be called, and reads the time."""
-    _fixed_bends: dict[bytes, tuple[Array, Array]] = field(default_factory=dict, init=False)
+    _fixed_breakpoints: dict[bytes, tuple[Array, Array]] = field(default_factory=dict, init=False)
     _latest: dict[bytes, Timing] = field(default_factory=dict, init=False)
 
     def bound(self, function: VectorFunction, n_states: int) -> ModelFunction:
@@ -171,8 +172,8 @@ class Schedule:
     def _timing(self, theta: Array | None, domain: Array) -> Timing:
         if not (len(self.forcings) or self.switches or self.steps or self.formulas.boluses or self.opaque):
             return Timing([np.zeros(0)] * len(domain), [np.zeros(0)] * len(domain))
-        if (key := domain.tobytes()) not in self._fixed_bends:
-            self._fixed_bends[key] = self._bends_without_theta(domain)
+        if (key := domain.tobytes()) not in self._fixed_breakpoints:
+            self._fixed_breakpoints[key] = self._breakpoints_without_theta(domain)
         entries, defined = [*self._entries(theta, domain)], True
         if theta is not None and any(self.moving):
             try:
@@ -185,9 +186,11 @@ class Schedule:
         if theta is not None and self.moves:
             count = sum(len(entry.crossings.time) for entry in entries if entry.steps is None)
             defined &= count <= _MOST_MOVING * len(domain)
-        instants = self._merged(entries, domain) if entries and defined else None
-        bends, jumps = (_by_group(own, instants, domain) for own in self._fixed_bends[key])
-        return Timing(bends, jumps, instants, defined)
+        events = self._merged(entries, domain) if entries and defined else None
+        breakpoints, discontinuities = (
+            _by_group(own, events, domain) for own in self._fixed_breakpoints[key]
+        )
+        return Timing(breakpoints, discontinuities, events, defined)
 
     @cached_property
     def input_breaks(self) -> list[list[Array]]:
@@ -205,11 +208,11 @@ class Schedule:
                     own[id(forcing)] = known_breaks(forcing)
                 else:
                     users = domain[[each is forcing for each in forcings]]
-                    own[id(forcing)] = find_jumps(forcing, (users[:, 0].min(), users[:, 1].max()))
+                    own[id(forcing)] = find_discontinuities(forcing, (users[:, 0].min(), users[:, 1].max()))
             found.append([own.get(id(forcing), np.zeros(0)) for forcing in forcings])
         return found
 
-    def _bends_without_theta(self, domain: Array) -> tuple[Array, Array]:
+    def _breakpoints_without_theta(self, domain: Array) -> tuple[Array, Array]:
         """All of them, and those that may be jumps, as group + i·time."""
         try:
             found = self._crossings(
@@ -220,23 +223,25 @@ class Schedule:
                 f"The equations switch more than {MOST_CROSSINGS:,} times in the domain. Check the period "
                 "of each schedule, or use its mean rate."
             ) from None
-        jumps, kinks = [own.group + 1j * own.time for own in found], list[Array]()
+        discontinuities, kinks = [own.group + 1j * own.time for own in found], list[Array]()
         breaks = self.input_breaks if domain is self.domain else self._input_breaks(domain)
         for k in self.formulas.read_at_t if len(self.forcings) else ():
             for group, (forcing, times) in enumerate(zip(self.forcings.series[k], breaks[k], strict=True)):
                 if len(times):
                     is_step = getattr(forcing, "kind", "step") == "step"
-                    (jumps if is_step else kinks).append(group + 1j * times)
+                    (discontinuities if is_step else kinks).append(group + 1j * times)
         if self.opaque:
             probed = self._probed((domain[:, 0].min(), domain[:, 1].max()))
-            jumps.append((np.arange(len(domain))[:, None] + 1j * probed).ravel())
-        return np.unique(np.concatenate([[], *jumps, *kinks])), np.unique(np.concatenate([[], *jumps]))
+            discontinuities.append((np.arange(len(domain))[:, None] + 1j * probed).ravel())
+        return np.unique(np.concatenate([[], *discontinuities, *kinks])), np.unique(
+            np.concatenate([[], *discontinuities])
+        )
 
     def _probed(self, span: tuple[float, float]) -> Array:
         assert self.opaque is not None
         bound = self.bound(self.opaque, 0)
         one, other = (bound.arguments(self.generic(k)[self.layout.index[0]].tolist()) for k in (0, 1))
-        return self.opaque.jumps_in_time(span, one, other)
+        return self.opaque.discontinuities_in_time(span, one, other)
 
     def _crossings(self, theta: Array, domain: Array, wanted: list[bool]) -> list[Crossings]:
         margin = margin_of(domain)
@@ -294,7 +299,7 @@ class Schedule:
             )
         return time
 
-    def _merged(self, entries: list[_Entries], domain: Array) -> Instants | None:
+    def _merged(self, entries: list[_Entries], domain: Array) -> Events | None:
         time, group, velocity = (
             np.concatenate(part) for part in zip(*(e.crossings for e in entries), strict=True)
         )
@@ -324,7 +329,7 @@ class Schedule:
             Map(self.bound(b.after, d), own[:-1])
             for b, own in zip(self.formulas.boluses, applies, strict=True)
         ]
-        return Instants(
+        return Events(
             time[firsts], group[firsts], maps, kept[:-1], added[:-1], speeds[:-1] if moves.any() else None
         )
 
@@ -333,10 +338,10 @@ def _gap(domain: Array) -> Array:
     return np.maximum(_SAME_TIME * (domain[:, 1] - domain[:, 0]), 4 * margin_of(domain))
 
 
-def _by_group(bends: Array, instants: Instants | None, domain: Array) -> list[Array]:
+def _by_group(breakpoints: Array, events: Events | None, domain: Array) -> list[Array]:
     """Those inside each domain, with the instants, and without any that only rounding sets apart."""
-    own = np.zeros(0) if instants is None else instants.group + 1j * instants.time
-    every = np.concatenate([own, bends]).astype(complex)
+    own = np.zeros(0) if events is None else events.group + 1j * events.time
+    every = np.concatenate([own, breakpoints]).astype(complex)
     order = np.argsort(every, kind="stable")
     time, group, is_instant = every.imag[order], every.real[order].astype(int), order < len(own)
     gap = _gap(domain)[group]

@@ -1,34 +1,26 @@
 """`ODE.simulate`: an accurate solution, or an error that says where and why there is none."""
 
-import contextlib
 import difflib
 import math
-from collections.abc import Callable, Mapping, Sequence, Set
-from functools import partial
+from collections.abc import Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
 
 from qlpspline._arguments import number
 from qlpspline._errors import InputError, InputTypeError, unknown_name
-from qlpspline.core.arrow import Layout
-from qlpspline.core.forcings import Forcing
-from qlpspline.core.function import Array
-from qlpspline.core.integration import lsoda, piecewise
+from qlpspline.core.arrays import Array
+from qlpspline.core.ivp.solver import Equation, Failure, solve_closely
+from qlpspline.core.linear.arrow import Layout
+from qlpspline.core.model.forcings import Forcing
 from qlpspline.core.problem import margin_of
 from qlpspline.equations.events import Doses, Event, read_events, texts_of
 from qlpspline.equations.expressions import compile_text
-from qlpspline.equations.inputs import Input, as_forcing
+from qlpspline.equations.inputs import as_forcing
 from qlpspline.equations.motion import Parameters, Setting, make_schedule
 from qlpspline.equations.schedule import Schedule, event_times, is_before
 from qlpspline.equations.steady import NONE_REACHED, SteadyState, SteadyValues, read_steady
 from qlpspline.equations.system import System, new_names
-
-_RTOL = 1e-11
-_ATOL = 1e-14  # as a share of each state's size
-_MAX_STEPS = 500_000  # between two requested times
-_AT_REST = 1e-9  # as a share of a state's size over the span
-_FEWEST_STEPS = 1_000  # where the right-hand side may hold a pulse at an unknown time
 
 
 def simulate(
@@ -64,17 +56,11 @@ def simulate(
         _require_started(schedule, doses)
     with np.errstate(all="ignore"):
         start = _start(system, steady or initial, parameters, setting, float(grid[0]))
-    solver = _Solver(system, schedule, grid)
-    size = np.abs(start)
-    # A state that starts at zero has no size yet. Guess one, and solve again if that was too large.
-    size[start == 0] = size[start != 0].min() if start.any() else 1.0
     with np.errstate(all="ignore"):
-        path = solver.integrate(start, size)
-        overrated = (solver.peak > 0) & (solver.peak < 1e-3 * size)
-        if overrated.any():
-            with contextlib.suppress(_Failure):  # The small state is only rounding error.
-                path = solver.integrate(start, np.where(overrated, solver.peak, size))
-    return times, path[rows]
+        solution = solve_closely(_equation(system, schedule), float(grid[0]), start, grid)
+    if solution.failure:
+        raise InputError(f"simulate: {_explained(solution.failure, system.states)}")
+    return times, solution.states[rows]
 
 
 def _start(system: System, initial: Any, parameters: Parameters, setting: Setting, time: float) -> Array:
@@ -125,102 +111,35 @@ def _require_started(schedule: Schedule, doses: Doses | None) -> None:
             )
 
 
-class _Failure(InputError):
-    """The solution cannot be continued."""
+def _equation(system: System, schedule: Schedule) -> Equation:
+    function, forcings, domain = schedule.formulas.rates, schedule.forcings, schedule.domain
+    parameters = schedule.constants[: len(system.params) if function is system.function else None]
+    timing = schedule.timing(None, domain)
+    jumps = {} if timing.events is None else timing.events.jumps(0, [], forcings.of_group(0))
+    span = float(np.ptp(domain))
+    return Equation(function, parameters, forcings, 0, span, timing.breakpoints[0], jumps, margin_of(domain))
 
 
-class _Solver:
-    def __init__(self, system: System, schedule: Schedule, grid: Array) -> None:
-        function, self._states, self._grid = schedule.formulas.rates, system.states, grid
-        self._p = schedule.constants[: len(system.params) if function is system.function else None]
-        self._function, self._inputs = function, schedule.forcings.of_group(0)
-        self._breaks, _, instants, _ = schedule.timing(None, schedule.domain)
-        self._leaps = None if instants is None else instants.leaps(0, [], self._inputs)
-        self._margin = margin_of(schedule.domain)
-        opaque = function.uses_time or not all(isinstance(own[0], Input) for own in schedule.forcings.series)
-        self._max_step = np.ptp(grid) / _FEWEST_STEPS if opaque else 0.0
-
-    def integrate(self, x: Array, size: Array) -> Array:
-        """The states on the grid. `peak` is then the largest magnitude that each was seen to reach."""
-        self.peak, start = np.abs(x), float(self._grid[0])
-        return piecewise(partial(self._piece, size), start, x, self._grid, self._breaks[0], self._leaps)
-
-    def _piece(self, size: Array, a: float, b: float, x0: Array, elapsed: Array) -> Array:
-        if not np.isfinite(x0).all():
-            raise InputError(
-                f"simulate: an event at time {a:.10g} leaves a state undefined. Check its amounts."
-            )
-        f, p, direction = self._function.pointwise, self._p, 1 if b > a else -1
-        self.peak = np.maximum(self.peak, np.abs(x0))
-        peak = np.maximum(size, self.peak)
-        # Staying just inside gives the ends the values of this piece, whichever side owns the break.
-        low, high = sorted((a, b))
-        margin = min(self._margin, (high - low) / 2)
-        low, high = low + margin, high - margin
-        latest = (a, x0.tolist())
-
-        def slope(y: Array, elapsed: float) -> Sequence[float]:
-            nonlocal latest
-            t, x = min(max(a + direction * elapsed, low), high), y.tolist()
-            u = self._inputs(t)
-            dx = f(t, x, p, u)
-            if not math.isfinite(sum(dx)):
-                rescued = _at_zero(lambda z: f(t, z.tolist(), p, u), y, x0, 1e-8 * peak, direction)
-                if rescued is None and self._function.continued:
-                    rescued = _at_limit(self._function.continued.pointwise(t, x, p, u), peak / abs(b - a))
-                if rescued is None:
-                    raise self._undefined(t, x, dx)
-                dx = rescued
-            latest = t, x
-            return dx if direction > 0 else [-value for value in dx]
-
-        atol = np.maximum(_ATOL * size, 1e-150)  # The solver squares errors divided by this.
-        piece = lsoda(slope, x0, elapsed, rtol=_RTOL, atol=atol, hmax=self._max_step, mxstep=_MAX_STEPS)
-        if piece is None:
-            raise _Failure(
-                f"simulate: the solver cannot get past {self._place(*latest)}. The solution may blow up "
-                "there, switch back and forth without end, or oscillate too often between two of the times. "
-                "Check the parameters and the signs in the equations, end earlier, or ask for closer times."
-            )
-        self.peak = np.maximum(self.peak, np.abs(piece).max(axis=0))
-        return piece
-
-    def _undefined(self, t: float, x: Sequence[float], dx: Sequence[float]) -> _Failure:
-        state = next(name for name, value in zip(self._states, dx, strict=True) if not math.isfinite(value))
-        cause = (
-            "the solution blows up"
-            if max(map(abs, x)) > 1e30
-            else f"the derivative of {state!r} is not finite"
+def _explained(failure: Failure, states: Sequence[str]) -> str:
+    cause, time, x, slope = failure
+    if cause == "event":
+        return f"an event at time {time:.10g} leaves a state undefined. Check its amounts."
+    largest = sorted(sorted(range(len(x)), key=lambda i: -abs(x[i]))[:6])
+    place = f"time {time:.10g}, where " + ", ".join(f"{states[i]} = {x[i]:.4g}" for i in largest)
+    if cause == "stalled":
+        return (
+            f"the solver cannot get past {place}. The solution may blow up "
+            "there, switch back and forth without end, or oscillate too often between two of the times. "
+            "Check the parameters and the signs in the equations, end earlier, or ask for closer times."
         )
-        return _Failure(
-            f"simulate: {cause} at {self._place(t, x)}. "
-            "Check the parameters, the initial values and the signs in the equations, or end earlier."
-        )
-
-    def _place(self, t: float, x: Sequence[float]) -> str:
-        largest = sorted(sorted(range(len(x)), key=lambda i: -abs(x[i]))[:6])
-        return f"time {t:.10g}, where " + ", ".join(f"{self._states[i]} = {x[i]:.4g}" for i in largest)
-
-
-def _at_limit(continued: Sequence[float], rates: Array) -> Sequence[float] | None:
-    """The slope with zero for a negative base, if the solution has only overshot the point where it stops."""
-    return continued if (np.abs(continued) <= _AT_REST * rates).all() else None
-
-
-def _at_zero(
-    f: Callable[[Array], Sequence[float]], x: Array, x0: Array, error: Array, direction: int
-) -> Sequence[float] | None:
-    """The slope with zero for the states that overshot it, where x^n is undefined; None if they did not.
-
-    A state has only overshot if it is within the solver's `error` of zero, or cannot fall once there.
-    """
-    raised = (x < 0) & (x0 >= -error)
-    for i in np.flatnonzero(raised):  # Leave alone those that may be negative.
-        raised[i] = False
-        raised[i] = not np.isfinite(f(np.where(raised, 0.0, x))).all()
-    dx = f(np.where(raised, 0.0, x))
-    crossed = raised & (x < -error) & (direction * np.array(dx) < 0)
-    return dx if np.isfinite(dx).all() and not crossed.any() else None
+    state = next(name for name, value in zip(states, slope, strict=True) if not math.isfinite(value))
+    fault = (
+        "the solution blows up" if max(map(abs, x)) > 1e30 else f"the derivative of {state!r} is not finite"
+    )
+    return (
+        f"{fault} at {place}. "
+        "Check the parameters, the initial values and the signs in the equations, or end earlier."
+    )
 
 
 def _times(times: Any) -> Array:

@@ -8,11 +8,11 @@ import numpy as np
 
 import qlpspline._arguments as arguments
 from qlpspline._errors import InputError, listed
-from qlpspline.core.equilibrium import Autonomous, conserved_totals, equilibrium
-from qlpspline.core.forcings import Lookup
-from qlpspline.core.function import Array
+from qlpspline.core.arrays import Array
+from qlpspline.core.ivp.equilibrium import Autonomous, conserved_totals, equilibrium
+from qlpspline.core.model.forcings import Lookup
+from qlpspline.core.model.process import ModelFunction, logarithms
 from qlpspline.core.problem import margin_of
-from qlpspline.core.process import ModelFunction, logarithms
 from qlpspline.equations.events import read_amounts
 from qlpspline.equations.expressions import compile_text
 from qlpspline.equations.inputs import Input, as_forcing

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from qlpspline._errors import InputError, InputTypeError
-from qlpspline.core.function import VectorFunction
+from qlpspline.core.model.function import VectorFunction
 from qlpspline.equations.expressions import compile_text
 from qlpspline.equations.parser import NAME, as_text
 from qlpspline.equations.scope import Definition, Names, Vocabulary

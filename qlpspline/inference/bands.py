@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from qlpspline.core.function import Array
-from qlpspline.fitting.estimate import Estimate
+from qlpspline.core.arrays import Array
+from qlpspline.fitting.result import Estimate
 from qlpspline.model.curves import Points, jet_at, states_at
 from qlpspline.model.design import Design
 from qlpspline.model.fit import Fit

@@ -10,7 +10,7 @@ import pandas as pd
 import qlpspline._arguments as arguments
 from qlpspline._arguments import read_alpha
 from qlpspline._errors import ConvergenceWarning
-from qlpspline.core.function import Array
+from qlpspline.core.arrays import Array
 from qlpspline.inference.new_data import Sampler, make_sampler
 from qlpspline.inference.refitting import require_converged, require_functions, try_refit
 from qlpspline.inference.runner import replicate

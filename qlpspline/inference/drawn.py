@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qlpspline.core.function import Array, VectorFunction
+from qlpspline.core.arrays import Array
+from qlpspline.core.ivp.accuracy import Accuracy
+from qlpspline.core.ivp.batch import evaluated, initial_states, solve_many
+from qlpspline.core.model.function import VectorFunction
+from qlpspline.core.model.process import ModelFunction
 from qlpspline.core.problem import Problem
-from qlpspline.core.process import ModelFunction
-from qlpspline.fitting.batch import Accuracy, evaluated, initial_states, solve_many
 from qlpspline.inference.bands import Quantity, quantities
 from qlpspline.inference.prediction import Prediction
 from qlpspline.model.curves import Points
@@ -43,6 +45,8 @@ def drawn_states(design: Design, thetas: Array, points: Points, accuracy: Accura
     times = np.maximum(points.times, problem.domain[points.group, 0])[order]
     states = np.empty((len(thetas), len(order), problem.n_states))
     starts = initial_states(problem, thetas)
+    if (problem.domain > design.problem.domain).any():
+        accuracy = accuracy._replace(resolution=0.0)  # A fit knows of no pulse beyond its data.
     states[:, order] = solve_many(problem, thetas, starts, times, points.group[order], accuracy).states
     return states
 

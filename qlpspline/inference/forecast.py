@@ -12,20 +12,21 @@ import numpy as np
 import pandas as pd
 
 from qlpspline._errors import InputError, QLPSplineWarning
-from qlpspline.core.drift import DriftSystem, Dynamics
-from qlpspline.core.function import Array
-from qlpspline.core.grid import Grid
-from qlpspline.core.knots import coefficients, from_edges
-from qlpspline.core.linearisation import Point
+from qlpspline.core.arrays import Array
+from qlpspline.core.collocation.cost import memory, step_bytes
+from qlpspline.core.collocation.drift_mesh import finer_knots
+from qlpspline.core.collocation.grid import Grid
+from qlpspline.core.collocation.knots import coefficients, from_edges
+from qlpspline.core.collocation.linearisation import Point
+from qlpspline.core.collocation.scales import state_scales
+from qlpspline.core.ivp.accuracy import Accuracy, floor_near
+from qlpspline.core.ivp.solver import Equation, solve_held
+from qlpspline.core.linear.smoother import DriftSystem
 from qlpspline.core.problem import Problem
 from qlpspline.data import Table
 from qlpspline.equations.inputs import Input
-from qlpspline.fitting.drift.knots import finer_knots
-from qlpspline.fitting.estimate import Estimate
-from qlpspline.fitting.integration import Integrator
-from qlpspline.fitting.scales import state_scales
-from qlpspline.fitting.search import DEGREE
-from qlpspline.fitting.size import memory, step_bytes
+from qlpspline.fitting.multistart.search import DEGREE
+from qlpspline.fitting.result import Estimate
 from qlpspline.inference.bands import Course, fitted_course, moments, quantities
 from qlpspline.inference.prediction import Prediction, by_delta_method
 from qlpspline.model.curves import Points, curves_frame, floor_positive, group_codes, label_points, states_at
@@ -148,22 +149,18 @@ def _integrate(estimate: Estimate, ahead: Problem, times: Array, group: Array) -
     """The states as they are held; NaN where the integrator cannot reach."""
     problem, ends = estimate.problem, estimate.problem.domain[:, 1]
     last = estimate.basis.evaluate(estimate.coefs, ends, np.arange(len(ends)))
-    typical = np.abs(problem.process.natural(estimate.coefs)).max(0) * problem.resolution
-    typical[problem.process.logged] = 0.0
-    integrator = Integrator(ahead, estimate.theta, _RTOL, _RTOL * typical + 1e-140, _MOST_STEPS)
-    states, order = np.empty((len(times), problem.n_states)), np.lexsort((times, group))
+    floor = floor_near(problem, estimate.coefs, last)
+    floor[problem.process.logged] = 0.0
+    accuracy = Accuracy(_RTOL, floor, _MOST_STEPS)
+    states, order = np.full((len(times), problem.n_states), np.nan), np.lexsort((times, group))
     for rows in np.split(order, np.flatnonzero(np.diff(group[order])) + 1):
         code = int(group[rows[0]])
-        states[rows] = integrator.solve(code, ends[code], last[code], times[rows])
-        # One failure loses the whole stretch, so find by bisection how far the solution does get.
-        good, bad = 0, len(rows) if np.isnan(states[rows[-1]]).any() else 0
-        while bad - good > 1:
-            middle = (good + bad) // 2
-            path = integrator.solve(code, ends[code], last[code], times[rows[:middle]])
-            if np.isfinite(path).all():
-                states[rows[:middle]], good = path, middle
-            else:
-                bad = middle
+        equation = Equation.of(ahead, estimate.theta, code)
+        while len(rows):
+            solution = solve_held(problem, equation, ends[code], last[code], times[rows], accuracy)
+            states[rows] = solution.states
+            # A failure loses its whole piece, so the times before it are asked for again.
+            rows = rows[:-1][times[rows[:-1]] < solution.failure.time] if solution.failure else rows[:0]
     return states
 
 
@@ -193,7 +190,7 @@ def _course_ahead(fit: Fit, fitted: Course, points: Points) -> Course | None:
         return None
     old, basis, weights, d = estimate.basis, point.grid.basis, estimate.weights, ahead.n_states
     last = np.append(old.group_starts[1:], old.n_intervals) - 1
-    dynamics, width = Dynamics(point.process, weights.process_variance, weights.state_scale), (DEGREE + 1) * d
+    dynamics, width = point.process.dynamics(weights.process_variance, weights.state_scale), (DEGREE + 1) * d
     system = DriftSystem(dynamics, np.zeros((basis.n_intervals, width, width)), np.arange(d))
 
     def carried(changes: Array, offsets: Array | None = None) -> Array:

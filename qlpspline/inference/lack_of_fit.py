@@ -19,11 +19,11 @@ import pandas as pd
 
 import qlpspline._arguments as arguments
 from qlpspline._errors import InputError
-from qlpspline.core.arrow import Inverse
-from qlpspline.core.function import Array
-from qlpspline.core.step import Step
-from qlpspline.fitting.estimate import Estimate
-from qlpspline.fitting.scales import compliance_at
+from qlpspline.core.arrays import Array
+from qlpspline.core.collocation.scales import compliance_at
+from qlpspline.core.collocation.step import Step
+from qlpspline.core.linear.arrow import Inverse
+from qlpspline.fitting.result import Estimate
 from qlpspline.inference.refitting import require_functions
 from qlpspline.inference.runner import read_seed
 from qlpspline.model.curves import label_points
@@ -209,7 +209,7 @@ def _by_node(fit: Fit, step: Step, held: Array) -> pd.DataFrame:
     """Slopes of the held states at the quadrature nodes, on the user's scale."""
     nodes, logged, values = step.point.grid.nodes, fit.design.problem.process.logged, held.copy()
     values[..., logged] *= np.exp(step.point.process.states[..., logged])
-    lasting, states = ~step.point.grid.basis.is_leap, list(fit.design.system.states)
+    lasting, states = ~step.point.grid.basis.is_jump, list(fit.design.system.states)
     points = label_points(
         fit.design.table, nodes.times[lasting].ravel(), np.repeat(nodes.group[lasting], held.shape[1]), True
     )

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from qlpspline._errors import InputError, QLPSplineWarning
-from qlpspline.core.function import Array
+from qlpspline.core.arrays import Array
 from qlpspline.inference.refitting import require_converged
 from qlpspline.model.experiment import likelihood_option
 from qlpspline.model.fit import Fit

@@ -10,12 +10,12 @@ from scipy import special
 
 import qlpspline._arguments as arguments
 from qlpspline._errors import QLPSplineWarning
-from qlpspline.core.function import Array
-from qlpspline.core.mixtures import Mixture
-from qlpspline.core.polynomials import interpolation
-from qlpspline.fitting.batch import accuracy_near, means_and_scales
-from qlpspline.fitting.estimate import Estimate
-from qlpspline.fitting.integration import Driven
+from qlpspline.core.arrays import Array
+from qlpspline.core.density.mixtures import Mixture
+from qlpspline.core.ivp.batch import means_and_scales
+from qlpspline.core.ivp.driven import Driven
+from qlpspline.core.splines.polynomials import interpolation
+from qlpspline.fitting.result import Estimate
 from qlpspline.inference.runner import read_seed
 from qlpspline.inference.subjects import new_subjects
 from qlpspline.model.fit import Fit
@@ -56,7 +56,7 @@ class Sampler:
         estimate = self.estimate
         thetas = np.array([new_subjects(estimate, estimate.theta, rng) for rng in rngs])
         with np.errstate(all="ignore"):
-            means, scales = means_and_scales(estimate.problem, thetas, accuracy_near(estimate))
+            means, scales = means_and_scales(estimate.problem, thetas, estimate.accuracy())
         return list(map(self._from_families, means, scales, rngs))
 
     def _from_families(self, means: Array, scales: Array, rng: np.random.Generator) -> Array:
@@ -87,7 +87,7 @@ def _new_course(estimate: Estimate, rng: np.random.Generator) -> Array:
     """The solution under new process noise; NaN from where it blows up."""
     step, basis = estimate.step, estimate.basis
     spread = np.sqrt(estimate.weights.process_variance / step.point.grid.nodes.weight)
-    spread[basis.leaps] = 0.0
+    spread[basis.jumps] = 0.0
     nodes, to_coefs = interpolation(basis.degree)
     times = basis.times(nodes)
     coefs = np.full_like(estimate.coefs, np.nan)

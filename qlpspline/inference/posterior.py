@@ -10,14 +10,11 @@ import pandas as pd
 
 import qlpspline._arguments as arguments
 from qlpspline._errors import ConvergenceWarning, InputError, listed
-from qlpspline.core.function import Array
-from qlpspline.fitting.estimate import Compliance, FitError, Options, Outcome
-from qlpspline.fitting.sampling import checks, diagnostics, smc, survey
-from qlpspline.fitting.sampling.smc import Start
-from qlpspline.fitting.sampling.start import Unstated, make_start
-from qlpspline.fitting.sampling.targets import Exact, Target
-from qlpspline.fitting.search import search
-from qlpspline.fitting.starts import N_KINDS
+from qlpspline.core.arrays import Array
+from qlpspline.fitting.initialise.starts import N_KINDS
+from qlpspline.fitting.multistart.search import search
+from qlpspline.fitting.options import Compliance, Options
+from qlpspline.fitting.result import FitError, Outcome
 from qlpspline.inference.profile import profile
 from qlpspline.inference.runner import Workspace, read_seed
 from qlpspline.model.design import Design
@@ -25,6 +22,10 @@ from qlpspline.model.fit import Fit, Note
 from qlpspline.model.hints import make_starts
 from qlpspline.model.sample import Sample, explicit
 from qlpspline.model.specification import size_name
+from qlpspline.sampling import checks, diagnostics, smc, survey
+from qlpspline.sampling.smc import Start
+from qlpspline.sampling.start import Unstated, make_start
+from qlpspline.sampling.targets import Exact, Target
 
 RUNS = 4
 """Independent of each other, so that they can disagree."""

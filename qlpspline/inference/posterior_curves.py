@@ -7,9 +7,7 @@ import numpy as np
 import pandas as pd
 
 from qlpspline._arguments import read_alpha
-from qlpspline.core.function import Array
-from qlpspline.fitting.sampling.marginal import Drifting, Mixed
-from qlpspline.fitting.sampling.targets import Exact
+from qlpspline.core.arrays import Array
 from qlpspline.inference.bands import quantities
 from qlpspline.inference.derived import read_derived
 from qlpspline.inference.drawn import Quantiles, affordable, drawn_prediction
@@ -18,6 +16,8 @@ from qlpspline.inference.posterior import target_of
 from qlpspline.inference.prediction import Prediction
 from qlpspline.model.curves import Points
 from qlpspline.model.sample import Sample
+from qlpspline.sampling.marginal import Drifting, Mixed
+from qlpspline.sampling.targets import Exact
 
 _CONDITIONAL_FITS, _LEVELS = 60, 8
 """Of a marginal posterior: the draws at which the curves are smoothed, and the pairs of quantiles of each."""

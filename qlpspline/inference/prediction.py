@@ -8,10 +8,10 @@ import pandas as pd
 
 from qlpspline._arguments import read_alpha
 from qlpspline._errors import InputError
-from qlpspline.core.families import FAMILIES, Family
-from qlpspline.core.function import Array
-from qlpspline.core.mixtures import Mixture
-from qlpspline.core.process import Transform
+from qlpspline.core.arrays import Array
+from qlpspline.core.density.families import FAMILIES, Family
+from qlpspline.core.density.mixtures import Mixture
+from qlpspline.core.model.process import Transform
 from qlpspline.inference.bands import Quantity, fitted_course, moments, quantities
 from qlpspline.model.curves import Points, jet_at, states_at
 from qlpspline.model.fit import Fit, t_quantile

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from qlpspline._errors import InputError, QLPSplineWarning, unknown_name
-from qlpspline.fitting.estimate import Estimate, criterion
-from qlpspline.fitting.noise import restricted_deviance
+from qlpspline.core.collocation.noise import restricted_deviance
+from qlpspline.fitting.result import Estimate
+from qlpspline.fitting.uncertainty.hessian import criterion
 from qlpspline.inference.refitting import require_converged, try_refit, with_held_noise
 from qlpspline.model.fit import Fit, t_quantile
 
@@ -117,7 +118,7 @@ class _Tracer:
                 continue
             rise = node.root - last.root
             if rise > 3 * stride and length > 1e-3 * min(self.error, size):
-                # A leap may have landed in another valley.
+                # A jump may have landed in another valley.
                 self.nodes.pop()
                 length /= 3
                 continue

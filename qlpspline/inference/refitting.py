@@ -6,8 +6,8 @@ import numpy as np
 
 from qlpspline._errors import InputError
 from qlpspline.core.problem import Problem
-from qlpspline.fitting.auto import refit
-from qlpspline.fitting.estimate import Estimate, FitError
+from qlpspline.fitting.driver import refit
+from qlpspline.fitting.result import Estimate, FitError
 from qlpspline.model.fit import Fit
 
 

@@ -8,10 +8,9 @@ import numpy as np
 
 import qlpspline._arguments as arguments
 from qlpspline._errors import InputError, QLPSplineWarning
-from qlpspline.core.function import Array
-from qlpspline.fitting.batch import accuracy_near
-from qlpspline.fitting.estimate import Estimate
-from qlpspline.fitting.routes import solution_at
+from qlpspline.core.arrays import Array
+from qlpspline.fitting.initialise.routes import solution_at
+from qlpspline.fitting.result import Estimate
 from qlpspline.inference.drawn import affordable, drawn_prediction
 from qlpspline.inference.prediction import Prediction
 from qlpspline.model.curves import Points
@@ -75,7 +74,7 @@ def new_subject_bands(fit: Fit, points: Points, deriv: int = 0) -> Prediction:
     thetas, at = theta + errors, problem.layout.index[0, random.typical[random.logged]]
     thetas[:, at] = theta[at] * np.exp(errors[:, at] / theta[at])
     thetas = new_subjects(estimate, np.clip(thetas, problem.low, problem.high), rng)
-    found, lost = drawn_prediction(fit.design, thetas, points, accuracy_near(estimate))
+    found, lost = drawn_prediction(fit.design, thetas, points, estimate.accuracy())
     if lost > _NOTABLE:
         message = f"The ODE has no solution for {lost:.0%} of new subjects, and the bands leave those out."
         warnings.warn(message, QLPSplineWarning, stacklevel=3)

@@ -6,11 +6,18 @@ from typing import Any
 import numpy as np
 
 from qlpspline._errors import InputError
-from qlpspline.core.basis import Basis
-from qlpspline.core.function import Array
+from qlpspline.core.arrays import Array
+from qlpspline.core.density.random import RandomEffects
+from qlpspline.core.model.process import (
+    Initial,
+    InitialValues,
+    ModelFunction,
+    Observation,
+    Process,
+    Transform,
+)
 from qlpspline.core.problem import Problem
-from qlpspline.core.process import Initial, InitialValues, ModelFunction, Observation, Process, Transform
-from qlpspline.core.random import RandomEffects
+from qlpspline.core.splines.basis import Basis
 from qlpspline.data import Table
 from qlpspline.equations.expressions import compile_text
 from qlpspline.equations.schedule import Schedule
@@ -194,10 +201,12 @@ def check_enough(problem: Problem) -> None:
 def given_basis(problem: Problem, knots: Any, degree: int) -> Basis:
     """The user's knots, with a kink allowed wherever the right-hand side jumps."""
     interior = []
-    for (start, end), bends, jumps in zip(problem.domain, problem.bends, problem.timing.jumps, strict=True):
+    for (start, end), breakpoints, discontinuities in zip(
+        problem.domain, problem.breakpoints, problem.timing.discontinuities, strict=True
+    ):
         own = np.linspace(start, end, knots + 2)[1:-1] if isinstance(knots, int) else np.array(knots)
-        if len(bends):
-            nearest = np.searchsorted(bends, own - 1e-9 * (end - start))
-            own = own[np.append(bends, np.inf)[nearest] > own + 1e-9 * (end - start)]
-        interior.append(np.concatenate([own, np.repeat(bends, max(degree - 1, 1)), jumps]))
+        if len(breakpoints):
+            nearest = np.searchsorted(breakpoints, own - 1e-9 * (end - start))
+            own = own[np.append(breakpoints, np.inf)[nearest] > own + 1e-9 * (end - start)]
+        interior.append(np.concatenate([own, np.repeat(breakpoints, max(degree - 1, 1)), discontinuities]))
     return Basis.from_knots(problem.domain, interior, degree)

@@ -9,8 +9,9 @@ import pandas as pd
 
 import qlpspline._arguments as arguments
 from qlpspline._errors import InputError, unknown_name
-from qlpspline.core.basis import Basis
-from qlpspline.core.function import Array, VectorFunction
+from qlpspline.core.arrays import Array
+from qlpspline.core.model.function import VectorFunction
+from qlpspline.core.splines.basis import Basis
 from qlpspline.data import Table
 from qlpspline.data.groups import plain_label
 from qlpspline.model.design import Design

@@ -8,9 +8,9 @@ import numpy as np
 
 import qlpspline._arguments as arguments
 from qlpspline._errors import InputError
-from qlpspline.core.basis import Basis
-from qlpspline.core.function import Array
+from qlpspline.core.arrays import Array
 from qlpspline.core.problem import Problem
+from qlpspline.core.splines.basis import Basis
 from qlpspline.data import Table, read_table
 from qlpspline.data.dates import is_temporal
 from qlpspline.data.doses import read_doses

@@ -9,19 +9,20 @@ import pandas as pd
 
 import qlpspline._arguments as arguments
 from qlpspline._errors import InputError, InputTypeError
-from qlpspline.core.function import Array
-from qlpspline.core.knots import Curves
+from qlpspline.core.arrays import Array
+from qlpspline.core.collocation.cost import TooLarge
+from qlpspline.core.collocation.knots import Curves
 from qlpspline.core.problem import Problem
 from qlpspline.data import read_table
 from qlpspline.equations.steady import NONE_REACHED
-from qlpspline.fitting.auto import fit_auto
-from qlpspline.fitting.compliance import RULES
-from qlpspline.fitting.covariance import COV_TYPES
-from qlpspline.fitting.estimate import Compliance, FitError, Options
-from qlpspline.fitting.mixed.fit import fit_mixed
-from qlpspline.fitting.paper import PaperStart, fit_paper
-from qlpspline.fitting.size import TooLarge
-from qlpspline.fitting.survey import Survey
+from qlpspline.fitting.driver import fit_auto
+from qlpspline.fitting.initialise.variogram import Variogram
+from qlpspline.fitting.laplace.mixed_fit import fit_mixed
+from qlpspline.fitting.options import Compliance, Options
+from qlpspline.fitting.penalised.compliance import RULES
+from qlpspline.fitting.penalised.paper import PaperStart, fit_paper
+from qlpspline.fitting.result import FitError
+from qlpspline.fitting.uncertainty.covariance import COV_TYPES
 from qlpspline.model.assembly import check_enough
 from qlpspline.model.design import Design
 from qlpspline.model.experiment import likelihood_option
@@ -43,7 +44,7 @@ def estimate(design: Design, given: Mapping[str, Any], observer: Any) -> Fit:
     compliance = read_compliance(given["compliance"], design.system.states)
     _check_compliance(compliance, design, method)
     check_cov_type(cov_type, compliance, design)
-    basis = design.basis(paper_knots(Survey(design.problem)) if method == "paper" else None)
+    basis = design.basis(paper_knots(Variogram(design.problem)) if method == "paper" else None)
     searched = design.pooled if spec.random else design
     problem = _problem(design, searched, _rigid_option(design, compliance, method))
     totals = np.full(problem.n_states - len(compliance.values), np.inf)
@@ -137,9 +138,9 @@ def _too_large(design: Design, error: TooLarge) -> str:
     )
 
 
-def paper_knots(survey: Survey) -> int:
-    problem = survey.problem
-    return int(np.clip(15 * survey.rate * problem.duration, 50 if problem.n_groups < 20 else 15, 20_000))
+def paper_knots(variogram: Variogram) -> int:
+    problem = variogram.problem
+    return int(np.clip(15 * variogram.rate * problem.duration, 50 if problem.n_groups < 20 else 15, 20_000))
 
 
 def read_compliance(given: Any, states: Sequence[str]) -> Compliance:

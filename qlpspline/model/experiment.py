@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qlpspline._errors import InputError
-from qlpspline.core.arrow import Layout
-from qlpspline.core.function import Array
+from qlpspline.core.arrays import Array
+from qlpspline.core.linear.arrow import Layout
 from qlpspline.data import Table
 from qlpspline.equations.events import texts_of
 from qlpspline.equations.inputs import Input

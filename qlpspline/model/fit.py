@@ -8,12 +8,13 @@ from scipy import special
 
 from qlpspline._arguments import read_alpha
 from qlpspline._errors import InputError
-from qlpspline.core.arrow import Inverse
-from qlpspline.core.function import Array
-from qlpspline.fitting.covariance import covariance
-from qlpspline.fitting.estimate import Compliance, Estimate, Outcome
-from qlpspline.fitting.noise import deviance, deviance_at
-from qlpspline.fitting.serial import standardised
+from qlpspline.core.arrays import Array
+from qlpspline.core.collocation.noise import deviance, deviance_at
+from qlpspline.core.linear.arrow import Inverse
+from qlpspline.fitting.options import Compliance
+from qlpspline.fitting.result import Estimate, Outcome
+from qlpspline.fitting.uncertainty.covariance import covariance
+from qlpspline.fitting.uncertainty.serial import standardised
 from qlpspline.model.design import Design
 from qlpspline.model.specification import size_name
 

@@ -8,16 +8,16 @@ import numpy as np
 
 import qlpspline._arguments as arguments
 from qlpspline._errors import InputError, InputTypeError
-from qlpspline.core.function import Array
+from qlpspline.core.arrays import Array
+from qlpspline.core.model.process import InitialValues, ModelFunction
 from qlpspline.core.problem import Problem
-from qlpspline.core.process import InitialValues, ModelFunction
 from qlpspline.equations.balance import Balance, balance
 from qlpspline.equations.expressions import SymbolicFunction
 from qlpspline.equations.schedule import Schedule
 from qlpspline.equations.steady import SteadyValues
-from qlpspline.fitting.clocks import Clock
-from qlpspline.fitting.frequencies import Frequency
-from qlpspline.fitting.starts import Hints, Starts
+from qlpspline.fitting.initialise.estimated_times import EstimatedTime
+from qlpspline.fitting.initialise.frequencies import Frequency
+from qlpspline.fitting.initialise.starts import Hints, Starts
 from qlpspline.model.design import Design
 
 _USUAL_NOISE, _USUAL_SIZE, _NOISE_WEIGHT = 0.2, 10.0, 0.01
@@ -64,9 +64,11 @@ def _hints(problem: Problem, theta: Array) -> Hints:
     if not is_symbolic or isinstance(problem.initial, SteadyValues):
         nonlinear[:] = True
     nonlinear[problem.layout.parameter[problem.noise_only]] = True
-    clocks = tuple(_clocks(problem)) if problem.moves else ()
+    estimated_times = tuple(_estimated_times(problem)) if problem.moves else ()
     magnitudes = partial(_magnitudes, problem)
-    return Hints(theta, nonlinear[problem.layout.parameter], magnitudes, tuple(_frequencies(problem)), clocks)
+    return Hints(
+        theta, nonlinear[problem.layout.parameter], magnitudes, tuple(_frequencies(problem)), estimated_times
+    )
 
 
 def _schedule(problem: Problem) -> Schedule:
@@ -74,14 +76,14 @@ def _schedule(problem: Problem) -> Schedule:
     return problem.schedule
 
 
-def _clocks(problem: Problem) -> Iterator[Clock]:
+def _estimated_times(problem: Problem) -> Iterator[EstimatedTime]:
     """Each time that θ moves gets a parameter of its own, if one is left: by choice one that is a time."""
     schedule, taken = _schedule(problem), set()
     for function, operation in sorted(schedule.moving_times, key=lambda each: len(schedule.free_in(each[0]))):
         own = [k for k in (*schedule.shifts(function), *schedule.free_in(function)) if k not in taken]
         if own:
             taken.add(own[0])
-            yield Clock(int(own[0]), partial(schedule.jet_of, function), operation)
+            yield EstimatedTime(int(own[0]), partial(schedule.jet_of, function), operation)
 
 
 def _frequencies(problem: Problem) -> Iterator[Frequency]:
@@ -152,7 +154,7 @@ def _magnitudes(problem: Problem, rate: float, theta: Array) -> tuple[Array, Arr
     for k, forcings in enumerate(problem.forcings.series):
         if k not in _schedule(problem).formulas.read_at_t or np.isnan(inputs[k]):
             inputs[k] = _log_size(np.concatenate([getattr(own, "values", [0.0]) for own in forcings]))
-    clock = [
+    estimated = [
         _log_size(np.hypot(problem.domain.mean(1), problem.duration / 4)),
         np.log(rate * problem.duration / 2),
     ]
@@ -171,7 +173,7 @@ def _magnitudes(problem: Problem, rate: float, theta: Array) -> tuple[Array, Arr
             own_inputs = [_log_size(constant) for constant in initial.group_constants]
         # The ODE's own function lacks the inputs that only the observations use.
         count = form.outputs.shape[1] - function.n_states - len(function.slots) - 3
-        substitution = _substitution(function, d, [*own_inputs[:count], *clock, 1.0], unit)
+        substitution = _substitution(function, d, [*own_inputs[:count], *estimated, 1.0], unit)
         equations, outputs = (_product(part, substitution) for part in (form.equations, form.outputs))
         if function is problem.process:
             rows += [equations, outputs - unit[:d] - np.log(_turnover(problem, rate))[:, None] * unit[-1]]

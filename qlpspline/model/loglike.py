@@ -6,17 +6,18 @@ from typing import Any
 import numpy as np
 
 from qlpspline._errors import InputError
-from qlpspline.core.function import Array
-from qlpspline.core.grid import Grid
-from qlpspline.core.knots import from_edges
-from qlpspline.core.linearisation import scored
+from qlpspline.core.arrays import Array
+from qlpspline.core.collocation.grid import Grid
+from qlpspline.core.collocation.knots import from_edges
+from qlpspline.core.collocation.linearisation import scored
+from qlpspline.core.collocation.noise import deviance, deviance_at
+from qlpspline.core.ivp.batch import solved_at_data
 from qlpspline.core.problem import Problem
-from qlpspline.fitting.batch import solved_at_data
-from qlpspline.fitting.dispersion import settled
-from qlpspline.fitting.estimate import Compliance, Estimate, FitError, Options
-from qlpspline.fitting.mixed.fit import fit_mixed
-from qlpspline.fitting.noise import deviance, deviance_at
-from qlpspline.fitting.search import search
+from qlpspline.fitting.initialise.dispersion import settled
+from qlpspline.fitting.laplace.mixed_fit import fit_mixed
+from qlpspline.fitting.multistart.search import search
+from qlpspline.fitting.options import Compliance, Options
+from qlpspline.fitting.result import Estimate, FitError
 from qlpspline.model.design import Design
 from qlpspline.model.fit import log_likelihood
 from qlpspline.model.hints import make_starts, read_values
@@ -49,7 +50,8 @@ def _holding(problem: Problem, theta: Array) -> Problem:
 
 def _integrated(problem: Problem, theta: Array) -> float:
     theta = make_starts(problem, theta).first.theta if np.isnan(theta).any() else theta
-    states, problem = solved_at_data(problem, theta), problem.at(theta)
+    problem = problem.at(theta)
+    states = solved_at_data(problem, theta)
     if not (problem.timing.defined and np.isfinite(states).all()):
         return np.inf
     grid = Grid(problem, from_edges(problem, np.zeros(0), np.zeros(0, dtype=int), 1), collocating=True)

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from qlpspline._errors import InputError
-from qlpspline.core.families import FAMILIES, LEAST_MEAN, Family, TruncatedNormal
-from qlpspline.core.function import Array
-from qlpspline.core.likelihood import Likelihood, StandIn
-from qlpspline.core.priors import Prior
+from qlpspline.core.arrays import Array
+from qlpspline.core.density.families import FAMILIES, LEAST_MEAN, Family, TruncatedNormal
+from qlpspline.core.density.likelihood import Likelihood, StandIn
+from qlpspline.core.density.priors import Prior
+from qlpspline.core.model.process import ModelFunction, Observation, Transform
 from qlpspline.core.problem import Problem
-from qlpspline.core.process import ModelFunction, Observation, Transform
 from qlpspline.data import Table
 from qlpspline.model.experiment import Experiment
 from qlpspline.model.specification import Specification, size_name

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from qlpspline._errors import InputError
-from qlpspline.core.random import RandomEffects
-from qlpspline.fitting.estimate import Population
+from qlpspline.core.density.random import RandomEffects
+from qlpspline.fitting.result import Population
 from qlpspline.model.fit import Fit, t_quantile
 
 _LOGARITHMIC = 1.0

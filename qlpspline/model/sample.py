@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from qlpspline.core.function import Array
-from qlpspline.fitting.mixed.unknowns import Unknowns
+from qlpspline.core.arrays import Array
+from qlpspline.fitting.laplace.mixed_unknowns import Unknowns
 from qlpspline.model.design import Design
 from qlpspline.model.experiment import noise_column
 from qlpspline.model.fit import Fit, Note

@@ -12,7 +12,7 @@ import numpy as np
 
 import qlpspline._arguments as arguments
 from qlpspline._errors import InputError, InputTypeError
-from qlpspline.core.families import FAMILIES
+from qlpspline.core.density.families import FAMILIES
 from qlpspline.data import Table, TimeAxis
 from qlpspline.data.dates import is_temporal, read_times
 from qlpspline.data.source import Column, as_cells

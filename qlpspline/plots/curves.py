@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qlpspline.core.function import Array
+from qlpspline.core.arrays import Array
 from qlpspline.data import Table
 from qlpspline.plots.canvas import Canvas, label, panels
 from qlpspline.plots.numbers import Curves, Phase

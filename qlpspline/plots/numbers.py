@@ -14,8 +14,8 @@ import pandas as pd
 
 import qlpspline._arguments as arguments
 from qlpspline._errors import InputError, QLPSplineWarning
-from qlpspline.core.function import Array
-from qlpspline.core.step import Step
+from qlpspline.core.arrays import Array
+from qlpspline.core.collocation.step import Step
 from qlpspline.data import Table
 from qlpspline.inference.bands import quantities
 from qlpspline.inference.lack_of_fit import LackOfFit, Ladder, lack_of_fit
@@ -184,7 +184,7 @@ def diagnostics(fit: Fit, seed: Any = 0, group: Any = None) -> Diagnostics:
     test, ladder = lack_of_fit(fit, 999, seed)
     scaled = fit.standardised_residuals
     residuals = {name: measurements(table, scaled, k, codes) for k, name in enumerate(table.columns)}
-    nodes, lasting = ladder.origin.step.point.grid.nodes, ~ladder.origin.basis.is_leap
+    nodes, lasting = ladder.origin.step.point.grid.nodes, ~ladder.origin.basis.is_jump
     owner = np.repeat(nodes.group[lasting], nodes.times.shape[1])
     rows = np.isin(owner, codes)
     departure = {

@@ -8,7 +8,7 @@ from scipy import special
 
 import qlpspline._arguments as arguments
 from qlpspline._errors import InputError, InputTypeError, unknown_name
-from qlpspline.core.function import Array
+from qlpspline.core.arrays import Array
 from qlpspline.data import Table
 from qlpspline.inference.new_data import simulate
 from qlpspline.inference.subjects import for_subject

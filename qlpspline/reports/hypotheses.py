@@ -11,7 +11,7 @@ from scipy import linalg, special
 
 import qlpspline._arguments as arguments
 from qlpspline._errors import InputError, InputTypeError, QLPSplineWarning, unknown_name
-from qlpspline.core.function import Array
+from qlpspline.core.arrays import Array
 from qlpspline.model.fit import Fit
 
 if TYPE_CHECKING:

@@ -6,12 +6,12 @@ import numpy as np
 from scipy import special
 
 from qlpspline._errors import ConvergenceWarning, QLPSplineWarning, listed
-from qlpspline.fitting.compliance import MOST_DIMENSION
-from qlpspline.fitting.corners import at_corners
-from qlpspline.fitting.drift.optimum import REJECTED
-from qlpspline.fitting.estimate import Rival
-from qlpspline.fitting.noise import serial_correlation, unexplained
-from qlpspline.fitting.serial import LEVEL
+from qlpspline.core.collocation.noise import serial_correlation, unexplained
+from qlpspline.fitting.laplace.drift_optimum import REJECTED
+from qlpspline.fitting.optimise.kinks import at_kinks
+from qlpspline.fitting.penalised.compliance import MOST_DIMENSION
+from qlpspline.fitting.result import Rival
+from qlpspline.fitting.uncertainty.serial import LEVEL
 from qlpspline.model.fit import Fit, Note, infinite_sizes
 from qlpspline.model.population import spreads
 from qlpspline.reports import slips
@@ -139,10 +139,10 @@ def _no_measurement_noise(fit: Fit) -> Iterator[str]:
 
 def _at_corner(fit: Fit) -> Iterator[str]:
     problem = fit.estimate.problem
-    if problem.moves and not fit.estimate.failure and len(found := at_corners(fit.estimate.step)[0]):
-        instants = fit.estimate.step.point.grid.problem.instants
-        assert instants is not None
-        times = [fit.design.table.axis.describe(float(f"{time:.5g}")) for time in instants.time[found]]
+    if problem.moves and not fit.estimate.failure and len(found := at_kinks(fit.estimate.step)[0]):
+        events = fit.estimate.step.point.grid.problem.events
+        assert events is not None
+        times = [fit.design.table.axis.describe(float(f"{time:.5g}")) for time in events.time[found]]
         yield (
             f"An estimated time falls on an observation or on another jump, at {listed(times)}. The "
             "likelihood has a corner there, so the standard errors hold on one side only. Use "

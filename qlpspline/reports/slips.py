@@ -8,16 +8,16 @@ import numpy as np
 from scipy import special
 
 from qlpspline._errors import InputError, listed
-from qlpspline.core.function import Array
-from qlpspline.core.grid import Grid
-from qlpspline.core.linearisation import Point
-from qlpspline.core.process import Initial
-from qlpspline.core.step import Step
+from qlpspline.core.arrays import Array
+from qlpspline.core.collocation.cost import step_work
+from qlpspline.core.collocation.grid import Grid
+from qlpspline.core.collocation.linearisation import Point
+from qlpspline.core.collocation.noise import mean_squares
+from qlpspline.core.collocation.step import Step
+from qlpspline.core.model.process import Initial
 from qlpspline.data.source import quoted
 from qlpspline.equations.system import system_from_text
-from qlpspline.fitting.estimate import Estimate
-from qlpspline.fitting.noise import mean_squares
-from qlpspline.fitting.size import step_work
+from qlpspline.fitting.result import Estimate
 from qlpspline.model.design import Design
 from qlpspline.model.estimation import fit_by_default
 from qlpspline.model.experiment import is_about, known_times, total_spans, usual_span
@@ -175,7 +175,7 @@ def start_at_rest(fit: Fit) -> Iterator[str]:
     is_doubtful = estimate.inverse.undetermined.any() or estimate.pieces or estimate.failure
     if not (is_doubtful and estimate.weights.limit):
         return
-    problem, nodes, lasting = point.grid.problem, point.grid.nodes, ~point.grid.basis.is_leap
+    problem, nodes, lasting = point.grid.problem, point.grid.nodes, ~point.grid.basis.is_jump
     parameters = problem.process.arguments(problem.parameters(estimate.theta, nodes.group))
     resting = []
     for state in _known_states(fit):
@@ -184,8 +184,8 @@ def start_at_rest(fit: Fit) -> Iterator[str]:
             states[..., state] = estimate.initial[nodes.group, state, None] + nudge
             found = problem.process.function.values(nodes.times, states, parameters, nodes.inputs)
             rates.append(found[lasting, :, state])
-        leaps = point.coefs[point.grid.basis.index[~lasting], state]
-        if not rates[0].any() and rates[1].any() and not np.ptp(leaps, axis=1).any():
+        jumps = point.coefs[point.grid.basis.index[~lasting], state]
+        if not rates[0].any() and rates[1].any() and not np.ptp(jumps, axis=1).any():
             resting.append(f"{fit.design.system.states[state]} = {estimate.initial[0, state]:g}")
     if resting:
         yield (

@@ -8,7 +8,7 @@ import numpy as np
 
 from qlpspline._arguments import read_alpha
 from qlpspline._errors import listed
-from qlpspline.core.function import Array
+from qlpspline.core.arrays import Array
 from qlpspline.model.fit import Fit
 from qlpspline.model.population import spreads
 from qlpspline.model.specification import noise_texts, vocabulary_of

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 
 from qlpspline._errors import ConvergenceWarning, QLPSplineWarning
-from qlpspline.core.arrow import Inverse, Layout
-from qlpspline.core.basis import Basis
-from qlpspline.core.function import Array
+from qlpspline.core.arrays import Array
+from qlpspline.core.collocation.step import Weights
+from qlpspline.core.linear.arrow import Inverse, Layout
 from qlpspline.core.problem import Problem
-from qlpspline.core.step import Weights
-from qlpspline.fitting.drift.unknowns import Unknowns
-from qlpspline.fitting.estimate import Compliance, Correction, Estimate, Marginal, Outcome, Population, Record
+from qlpspline.core.splines.basis import Basis
+from qlpspline.fitting.laplace.drift_unknowns import Unknowns
+from qlpspline.fitting.options import Compliance
+from qlpspline.fitting.result import Correction, Estimate, Marginal, Outcome, Population
+from qlpspline.fitting.trace import Record
 from qlpspline.model.design import Design
 from qlpspline.model.fit import Fit, Note, RateSamples
 from qlpspline.model.sample import Sample, explicit, unknown_names
@@ -204,12 +206,12 @@ def _read_outcome(saved: Json, size: int) -> Outcome:
 
 
 def _as_fitted(problem: Problem, basis: Basis, theta: Array, limit: bool) -> Problem:
-    """Knots that did not follow the estimated times lack their leaps."""
+    """Knots that did not follow the estimated times lack their jumps."""
     if not problem.moves:
         return problem
     with np.errstate(all="ignore"):
         timed = problem.at(theta)
-    followed = limit and len(basis.leaps) == (len(timed.instants.time) if timed.instants else 0)
+    followed = limit and len(basis.jumps) == (len(timed.events.time) if timed.events else 0)
     return timed if followed else replace(problem, moves=False)
 
 

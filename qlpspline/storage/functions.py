@@ -12,8 +12,8 @@ import numpy as np
 
 import qlpspline._arguments as arguments
 from qlpspline._errors import InputError
-from qlpspline.core.forcings import Lookup
-from qlpspline.core.function import Array
+from qlpspline.core.arrays import Array
+from qlpspline.core.model.forcings import Lookup
 from qlpspline.data import Table
 from qlpspline.data.groups import plain_label
 from qlpspline.equations.inputs import Input, as_forcing

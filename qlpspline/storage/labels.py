@@ -98,9 +98,9 @@ def _write_level(index: pd.Index) -> Json:
     if isinstance(index, pd.RangeIndex):
         return {"kind": "range", "start": index.start, "stop": index.stop, "step": index.step}
     if isinstance(index, pd.DatetimeIndex):
-        instants = (index if index.tz is None else index.tz_convert(None)).to_numpy()
+        events = (index if index.tz is None else index.tz_convert(None)).to_numpy()
         dates = {"kind": "dates", "unit": index.unit, "zone": _zone_name(index.tz), "freq": index.freqstr}
-        return {**dates, "values": np.datetime_as_string(instants).tolist()}
+        return {**dates, "values": np.datetime_as_string(events).tolist()}
     if isinstance(index, pd.TimedeltaIndex):
         return {"kind": "durations", "unit": index.unit, "freq": index.freqstr, "values": _ticks(index)}
     if isinstance(index, pd.PeriodIndex):

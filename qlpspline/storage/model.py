@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qlpspline.core.function import Array
+from qlpspline.core.arrays import Array
 from qlpspline.data import Table
 from qlpspline.data.axis import TimeAxis
 from qlpspline.equations.events import Doses

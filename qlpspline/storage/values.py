@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from qlpspline.core.function import Array
+from qlpspline.core.arrays import Array
 
 Json = dict[str, Any]
 T = TypeVar("T")

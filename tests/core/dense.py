@@ -12,10 +12,10 @@ from scipy.interpolate import BSpline
 
 import qlpspline as qp
 from qlpspline.api.facade import unwrap
-from qlpspline.core.basis import Basis
-from qlpspline.core.grid import Grid
-from qlpspline.core.linearisation import Point
-from qlpspline.core.step import Step, Weights
+from qlpspline.core.collocation.grid import Grid
+from qlpspline.core.collocation.linearisation import Point
+from qlpspline.core.collocation.step import Step, Weights
+from qlpspline.core.splines.basis import Basis
 
 ODE = qp.ODE({"x": "a*x - b*x*y + sin(t)", "y": "c*x*y - y"})
 END = 2.0

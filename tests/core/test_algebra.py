@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
 
-from qlpspline.core.arrow import Inverse, Layout, Quadratic
-from qlpspline.core.banded import BandedSystem
-from qlpspline.core.basis import Basis
+from qlpspline.core.linear.arrow import Inverse, Layout, Quadratic
+from qlpspline.core.linear.banded import BandedSystem
+from qlpspline.core.splines.basis import Basis
 from tests.core.dense import close
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.interpolate import BSpline
 
-from qlpspline.core.basis import Basis
-from qlpspline.core.polynomials import bernstein, gauss_legendre, gauss_radau, interpolation
+from qlpspline.core.splines.basis import Basis
+from qlpspline.core.splines.polynomials import bernstein, gauss_legendre, gauss_radau, interpolation
 from tests.core.dense import close
 
 every_degree = pytest.mark.parametrize("degree", [1, 2, 3, 5, 8, 12])

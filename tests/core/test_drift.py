@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import linalg
 
-from qlpspline.core.drift import DriftSystem, Dynamics
-from qlpspline.core.riccati import variances
-from qlpspline.core.step import Step
+from qlpspline.core.collocation.step import Step
+from qlpspline.core.linear.riccati import variances
+from qlpspline.core.linear.smoother import DriftSystem
 from tests.core.dense import CASES, Dense, close
 
 every_case = pytest.mark.parametrize("name", CASES)
@@ -56,7 +56,7 @@ def test_an_imposed_equation_is_the_limit_of_a_high_compliance(name):
 def test_the_determinant_and_its_slopes(name, variance):
     dense = Dense(CASES[name], limit=True)
     point, variance = dense.point, np.array(variance)
-    dynamics = Dynamics(point.process, variance, dense.weights.state_scale)
+    dynamics = point.process.dynamics(variance, dense.weights.state_scale)
     system = DriftSystem(dynamics, point.data.gram(dense.tau), np.arange(2))
     design, _, weight = dense.data(dense.theta)
     free = np.delete(np.arange(dense.alpha.size), (2 * point.grid.starts[:, None] + [0, 1]).ravel())

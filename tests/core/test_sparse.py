@@ -9,12 +9,12 @@ import qlpspline as qp
 from benchmarks.networks import chain
 from qlpspline.api.facade import unwrap
 from qlpspline.core import problem as problems
-from qlpspline.core.grid import Grid
-from qlpspline.core.linearisation import Point
-from qlpspline.core.sparse import SparseSystem
-from qlpspline.core.step import Step, Weights
-from qlpspline.fitting import size
-from qlpspline.fitting.mesh import first_basis
+from qlpspline.core.collocation import cost as size
+from qlpspline.core.collocation.grid import Grid
+from qlpspline.core.collocation.linearisation import Point
+from qlpspline.core.collocation.mesh import first_basis
+from qlpspline.core.collocation.step import Step, Weights
+from qlpspline.core.linear.sparse import SparseSystem
 
 LENGTH = 26
 

@@ -45,8 +45,8 @@ def test_infusions_that_may_overlap(duration):
 @pytest.mark.parametrize("positive", [(), ["n"]])
 def test_a_harvest_and_a_reset(positive):
     def curve(r, K, h, n0):
-        jumps = {8.0: lambda n: (1 - h) * n, 16.5: lambda n: [5.0]}
-        return restarted(lambda t, n: r * n * (1 - n / K), [n0], TIMES, jumps)[:, 0]
+        discontinuities = {8.0: lambda n: (1 - h) * n, 16.5: lambda n: [5.0]}
+        return restarted(lambda t, n: r * n * (1 - n / K), [n0], TIMES, discontinuities)[:, 0]
 
     truth = {"r": 0.6, "K": 100, "h": 0.7, "n0": 4}
     y, events = noisy(curve(**truth), 1), [qp.Event(8, add={"n": "-h*n"}), qp.Event(16.5, set={"n": 5})]

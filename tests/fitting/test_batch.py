@@ -6,14 +6,15 @@ import pytest
 
 import qlpspline as qp
 from qlpspline.api.facade import unwrap
-from qlpspline.fitting.batch import Accuracy, initial_states, solve_many
+from qlpspline.core.ivp.accuracy import Accuracy
+from qlpspline.core.ivp.batch import initial_states, solve_many
 
 TIMES = np.array([0.0, 0.7, 2.0, 2.0, 3.1, 6.0])
 
 
 def solved(model, thetas):
     problem = unwrap(model).problem
-    accuracy = Accuracy(1e-8, np.full(problem.n_states, 1e-11), 5000)
+    accuracy = Accuracy(1e-8, np.full(problem.n_states, 1e-3), 5000)
     with np.errstate(all="ignore"):
         starts = initial_states(problem, thetas)
         return solve_many(problem, thetas, starts, problem.times, problem.group, accuracy).states

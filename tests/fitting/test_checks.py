@@ -8,8 +8,8 @@ import pytest
 
 import qlpspline as qp
 from qlpspline.api.facade import unwrap
-from qlpspline.fitting.estimate import Trace
-from qlpspline.fitting.verification import follows_departure, verify
+from qlpspline.fitting.accuracy.verification import follows_departure, verify
+from qlpspline.fitting.trace import Trace
 from tests.fitting.systems import SYSTEMS, grid
 
 pytestmark = pytest.mark.filterwarnings("ignore::qlpspline.QLPSplineWarning")

@@ -9,9 +9,9 @@ import pytest
 import qlpspline as qp
 from benchmarks.drifting import DRIFTING
 from qlpspline.api.facade import unwrap
-from qlpspline.fitting.drift.likelihood import DriftLikelihood
-from qlpspline.fitting.drift.unknowns import Unknowns
-from qlpspline.fitting.estimate import Correction
+from qlpspline.fitting.laplace.drift_unknowns import Unknowns
+from qlpspline.fitting.laplace.paths import DriftLikelihood
+from qlpspline.fitting.result import Correction
 from tests.fitting.systems import SYSTEMS
 from tests.kalman import Linear, maximise
 

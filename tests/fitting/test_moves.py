@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from qlpspline.api.facade import unwrap
-from qlpspline.core.step import Step
-from qlpspline.fitting.coordinates import Chart
+from qlpspline.core.collocation.step import Step
+from qlpspline.fitting.optimise.coordinates import Chart
 from tests.fitting.systems import SYSTEMS
 
 

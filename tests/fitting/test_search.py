@@ -9,7 +9,7 @@ from scipy.optimize import least_squares
 
 import qlpspline as qp
 from benchmarks.networks import all_networks
-from qlpspline.fitting import progress
+from qlpspline.fitting.multistart import progress
 from tests.fitting.systems import SYSTEMS
 
 pytestmark = pytest.mark.filterwarnings("ignore::qlpspline.QLPSplineWarning")

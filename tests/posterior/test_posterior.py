@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import qlpspline as qp
-from qlpspline.fitting.sampling import diagnostics
+from qlpspline.sampling import diagnostics
 
 T = np.arange(12.0)
 Y = np.exp(np.random.default_rng(0).normal(1 + 0.2 * T, 0.3))

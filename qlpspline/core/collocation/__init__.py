@@ -1,0 +1,1 @@
+"""The problem discretised on knots and linearised, and the placing of those knots."""

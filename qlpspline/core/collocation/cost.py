@@ -1,0 +1,107 @@
+"""What a step costs, counted from the problem's size.
+
+Work is counted and never timed, so that a search ends at the same place on every machine.
+"""
+
+import os
+from functools import cache
+from pathlib import Path
+
+from qlpspline.core.problem import Problem
+from qlpspline.core.splines.basis import Basis
+
+_MOST_EXTRA_INTERVALS = 2_000
+"""For each group, beyond one for each observation. A solution that needs more is far faster than the data."""
+_MOST_PIECES = 64
+"""Stiff curves may need this many from one bend to the next; or if they drift, from one observation."""
+_LIVE_STEPS = 3
+"""The iterate, a trial, and a correction of that trial are in memory together."""
+_UNKNOWN_MEMORY = 16e9
+"""Bytes to assume where the system does not say."""
+_OVERHEAD, _PER_NUMBER = 6e-4, 1e-8
+"""The work of a step's NumPy calls, and of each number that it holds. A unit is roughly a second."""
+_RELAXED, _SPARSE = 1.7, 2.0
+"""A step at a finite compliance, or by a sparse LU, does this much more with each number."""
+_PER_CALL, _PER_SLOPE = 1.5e-6, 4e-7
+"""The work of an integrator's call to the right-hand side, and of each state in it."""
+_RETIMED = 3.0
+"""Finding the estimated times, and a grid for them, multiplies the calls of a step by this."""
+_SETTLING_CALLS = 3_000
+"""A steady state costs about as much as this many calls of the right-hand side."""
+_DRIFTING = 4.0
+"""The marginal likelihood holds this many times the numbers of a step at a finite compliance."""
+_RESPONSE_COPIES, _SPARSE_FILL = 5, 20
+"""Arrays of the size of Z in a step; and numbers in a sparse LU for each entry of the ODE's rows."""
+
+
+class TooLarge(Exception):
+    """The problem would not fit in memory."""
+
+    def __init__(self, intervals: int, needed: float, available: float) -> None:
+        super().__init__(intervals, needed, available)
+        self.intervals, self.needed, self.available = intervals, needed, available
+
+
+def step_numbers(problem: Problem, basis: Basis, banded: bool = False) -> float:
+    """How many floats a linearisation holds at its largest."""
+    d, sides = problem.n_states, len(problem.layout.varying) + 1
+    width = (basis.degree + 1) * d
+    jet, response = width * (d + sides), _RESPONSE_COPIES * width * sides
+    if problem.is_sparse_in_limit and not banded:
+        system = _SPARSE_FILL * (basis.degree + 1) ** 2 * (problem.process.function.n_couplings + d)
+    else:
+        system = (3 if problem.n_free_initial or banded else 2) * width**2
+    columns = problem.values.shape[1] * (2 * sides + (d if problem.observation.function else 0) + 2)
+    columns *= 1 if problem.likelihood is None else 2
+    return basis.n_intervals * (jet + response + system) + len(problem.times) * (columns + basis.degree + 1)
+
+
+def step_work(problem: Problem, basis: Basis, relaxed: bool = False) -> float:
+    overhead = _OVERHEAD * (_RETIMED if problem.moves else 1.0)
+    if problem.initial is not None and problem.initial.is_steady:
+        overhead += integration_work(problem, _SETTLING_CALLS)
+    if problem.is_sparse_in_limit:
+        return overhead + _PER_NUMBER * _SPARSE * step_numbers(problem, basis)
+    return overhead + _PER_NUMBER * step_numbers(problem, basis, relaxed) * (_RELAXED if relaxed else 1.0)
+
+
+def integration_work(problem: Problem, n_calls: int) -> float:
+    return _OVERHEAD + n_calls * (_PER_CALL + _PER_SLOPE * problem.n_states)
+
+
+def step_bytes(problem: Problem, basis: Basis, banded: bool = False, drifting: bool = False) -> float:
+    return 8 * _LIVE_STEPS * step_numbers(problem, basis, banded or drifting) * (_DRIFTING if drifting else 1)
+
+
+def fits(problem: Problem, basis: Basis, drifting: bool = False) -> bool:
+    """Whether the knots may be refined so far."""
+    most = _MOST_EXTRA_INTERVALS * problem.n_groups + len(problem.times) * (_MOST_PIECES if drifting else 1)
+    most += _MOST_PIECES * len(problem.breakpoint_groups)
+    return basis.n_intervals < most and step_bytes(problem, basis, drifting=drifting) < memory()
+
+
+def require_room(problem: Problem, basis: Basis, banded: bool = False, drifting: bool = False) -> None:
+    if (needed := step_bytes(problem, basis, banded, drifting)) > memory():
+        raise TooLarge(basis.n_intervals, needed, memory())
+
+
+def memory() -> float:
+    """The bytes that this process may use."""
+    try:
+        import resource
+    except ImportError:
+        return _machine_memory()
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return min(_machine_memory(), limit) if limit > 0 else _machine_memory()
+
+
+@cache
+def _machine_memory() -> float:
+    try:
+        physical = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    except (AttributeError, ValueError, OSError):
+        return _UNKNOWN_MEMORY
+    try:
+        return min(physical, float(Path("/sys/fs/cgroup/memory.max").read_text()))  # a container's limit
+    except (OSError, ValueError):
+        return physical

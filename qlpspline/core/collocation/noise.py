@@ -1,0 +1,92 @@
+"""The precisions τ, and the likelihood by which fits are compared."""
+
+import numpy as np
+from scipy import special
+
+from qlpspline.core.arrays import Array
+from qlpspline.core.problem import Problem
+
+from .linearisation import Point
+from .step import Step
+
+_LEAST_NOISE = 1e-6
+"""As a share of a column's spread. Data with less are fitted as if they had this much."""
+POOR = 0.2
+"""Curves that leave more than this share of the variation unexplained may well be in the wrong basin."""
+_FEW, _PER_PARAMETER = 30, 3
+"""With fewer observations than these allow, the residuals cannot show a pattern."""
+_FEW_COLUMNS = 3
+"""The thresholds on serial correlation allow for the largest of this many scores."""
+WHITE = 2.5
+"""The z-score of serial correlation that noise exceeds once in 160 times."""
+
+
+def mean_squares(problem: Problem, column_ssr: Array) -> Array:
+    """Each column's maximum-likelihood variance; where τ is known, it has no meaning."""
+    ssr = np.maximum(column_ssr, _LEAST_NOISE**2 * problem.variation)
+    return np.full(len(ssr), ssr.sum() / problem.nobs) if problem.pooled else ssr / problem.counts
+
+
+def estimate_precision(problem: Problem, column_ssr: Array, dimension: float) -> Array:
+    """τ, with `dimension` degrees of freedom spent, shared among the columns by their counts."""
+    kept = max(problem.nobs - dimension, 0.5) / problem.nobs
+    known = problem.known_precision
+    return np.where(np.isnan(known), kept / mean_squares(problem, column_ssr), known)
+
+
+def even_precision(problem: Problem) -> Array:
+    """τ as if every column had a noise of a tenth of its spread."""
+    return 100 * problem.counts / problem.variation
+
+
+def deviance(problem: Problem, column_ssr: Array) -> float:
+    """−2 log-likelihood at the best τ, without the terms that no fit changes."""
+    known = problem.known_precision
+    estimated = problem.counts * (np.log(mean_squares(problem, column_ssr)) + 1)
+    return float(
+        np.where(np.isnan(known), estimated, known * column_ssr - problem.counts * np.log(known)).sum()
+    )
+
+
+def restricted_deviance(problem: Problem, column_ssr: Array, dimension: float) -> float:
+    """What a fit minimises, where τ is estimated with `dimension` degrees of freedom spent."""
+    kept, known = max(problem.nobs - dimension, 0.5) / problem.nobs, problem.known_precision
+    estimated = kept * problem.counts * np.log(mean_squares(problem, column_ssr))
+    return float(np.where(np.isnan(known), estimated, known * column_ssr).sum())
+
+
+def deviance_at(point: Point) -> float:
+    """Under any likelihood, and without the priors."""
+    return deviance(point.grid.problem, point.column_ssr) + point.further_cost - point.prior_cost
+
+
+def misfit(point: Point) -> float:
+    """The deviance, and the cost of the priors and the soft conditions."""
+    return deviance_at(point) + point.prior_cost + point.soft_cost
+
+
+def is_plentiful(problem: Problem) -> bool:
+    return problem.nobs >= _FEW + _PER_PARAMETER * problem.layout.size
+
+
+def unexplained(step: Step) -> float:
+    """The share of the data's variation that the curves miss."""
+    return float(step.weights.precision @ step.point.column_ssr / step.information)
+
+
+def serial_correlation(point: Point) -> float:
+    """The largest z-score, over the columns and their total, of the correlation of successive residuals."""
+    grid, problem = point.grid, point.grid.problem
+    residuals = grid.by_row(point.data.residual) * np.sqrt(problem.weights)
+    measured = problem.weights > 0
+    # Rows at one time are sorted by value, so only their sum can be compared with the next.
+    firsts = np.flatnonzero(np.append(True, problem.times[1:] != problem.times[:-1]))
+    if len(firsts) < len(residuals):
+        residuals, measured = np.add.reduceat(residuals, firsts), np.logical_or.reduceat(measured, firsts)
+    scores = []
+    for column, present in zip(residuals.T, measured.T, strict=True):
+        values = column[present]
+        scores.append(np.sqrt(len(values)) * (values[1:] @ values[:-1]) / (values @ values + 1e-300))
+    # Šidák's correction: the largest of many scores is high by chance.
+    largest = special.ndtri_exp(special.log_ndtr(max(scores)) * max(len(scores) / _FEW_COLUMNS, 1.0))
+    return float(max(largest, sum(scores) / np.sqrt(len(scores))))

@@ -1,0 +1,407 @@
+"""The linearised step, on which every method runs.
+
+At a point, −2J = Σ τ (y − h)² + Σ γ PEN + Σ κ (Sα − s)² is quadratic in δα. One factorisation gives its
+minimiser for every δθ at once, δα = Z [δθ; 1], under the exact conditions. Putting Z back into the
+residuals leaves two quadratics in δθ: `joint` for J, and `fit` for H, which counts the data alone. Both
+are formed as sums of squares, since the Schur complement itself cancels badly at large γ.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from qlpspline.core.arrays import Array
+from qlpspline.core.linear.arrow import Inverse, Quadratic
+from qlpspline.core.linear.banded import BandedSystem
+from qlpspline.core.linear.limit import LimitSystem, MarchingSystem
+from qlpspline.core.linear.smoother import DriftSystem
+from qlpspline.core.linear.sparse import SparseSystem
+
+from .linearisation import FunctionRows, Point, ProcessRows, Rows, project_states, soft_cost, state_changes
+
+LEAST_RIDGE = 1e-13
+_LEAST_SEED = 1e-15
+"""The share of its scale below which an initial value is zero but for rounding."""
+_FEW_PARAMETERS = 24
+"""With fewer, it does not pay to look for those that leave the curves alone."""
+_NO_STATES = np.zeros(0, dtype=int)
+
+
+@dataclass(frozen=True)
+class Weights:
+    """τ for each column and γ for each state. With `limit`, γ is infinite, and `compliance` is not used."""
+
+    precision: Array
+    compliance: Array
+    state_scale: Array
+    """A typical change in each state: it scales ridges and pivots, and never moves the solution."""
+    limit: bool = False
+    conditions_as_data: bool = False
+    """Whether H counts the soft conditions, as it must in the limit. The paper's H does not."""
+    marginal: bool = False
+    """Whether the curves are integrated out of the likelihood, so that θ minimises J and not H."""
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether some γ may be infinite, or as good as, and others not. That needs a collocating grid."""
+        return not self.limit and (self.marginal or bool(np.isinf(self.compliance).any()))
+
+    @property
+    def finite_compliance(self) -> Array:
+        """γ, with zero for an equation that is imposed: it has no residuals to weigh."""
+        return np.where(np.isinf(self.compliance), 0.0, self.compliance)
+
+    @property
+    def process_variance(self) -> Array:
+        """1/γ."""
+        return np.zeros(len(self.compliance)) if self.limit else 1 / self.compliance
+
+
+class Step:
+    """The problem linearised at a point.
+
+    `ridge` holds back the free initial values, so that those the data do not see stay where they are.
+    `damping` is the cost of changing a whole curve by its scale, and in the limit an initial value by its
+    size. It shortens δα, and is not part of `joint`.
+    """
+
+    def __init__(
+        self, point: Point, weights: Weights, ridge: Array | float = LEAST_RIDGE, damping: float = 0.0
+    ) -> None:
+        self.point, self.weights = point, weights
+        grid, problem = point.grid, point.grid.problem
+        self.layout = problem.layout
+        self.is_condensed = not weights.limit and (weights.is_mixed or bool(len(grid.basis.jumps)))
+        """Whether a finite γ is solved for as a smoother, since the band would lose its digits."""
+        self.rigid = weights.limit and not problem.n_free_initial
+        """Whether θ alone determines the curves."""
+        self.damping = 0.0 if self.rigid else damping
+        self.information = float(weights.precision @ point.variation)
+        """The weighted sum of squares of the signal: the curvature of a relative change of order one."""
+        self.ridge = ridge * self.information / problem.n_groups / weights.state_scale**2
+        self.terms: list[tuple[Rows, Array]] = [(point.data, grid.data.weight * weights.precision)]
+        """Residuals and their weights: the data, any conditions and further rows, at a finite γ the ODE."""
+        if point.conditions is not None:
+            self.terms.append((point.conditions, self._condition_weights(point.conditions)))
+        self._further = slice(len(self.terms), len(self.terms) + len(point.further))
+        self.terms += [
+            (rows, np.broadcast_to(rows.sites.weight, rows.residual.shape)) for rows in point.further.values()
+        ]
+        if not weights.limit:
+            self.terms.append((point.process, grid.nodes.weight * weights.finite_compliance))
+        is_sparse = (
+            problem.is_sparse_in_limit if weights.limit else problem.is_sparse and not self.is_condensed
+        )
+        self.system = self._sparse_system() if is_sparse else self._banded_system()
+        self.exact = _ExactConditions(self) if problem.conditions and len(problem.conditions.exact) else None
+        self._respond([rows.columns for rows, _ in self.terms])
+
+    @property
+    def _known(self) -> Array:
+        initial = self.point.grid.problem.initial
+        return _NO_STATES if initial is None else initial.states
+
+    @property
+    def _pinned(self) -> Array:
+        return (self.point.grid.starts[:, None] * len(self.ridge) + self._known).ravel()
+
+    @cached_property
+    def _moving(self) -> Array | None:
+        """Z's columns that are not zero, where θ alone sets the curves. Much of θ may only scale them."""
+        point = self.point
+        if not self.rigid or point.initial is None or len(self.layout.varying) < _FEW_PARAMETERS:
+            return None
+        moves = np.asarray(point.process.columns.any((0, 1, 2)) | point.initial.any((0, 1)))
+        return np.flatnonzero(np.append(moves[:-1], True))
+
+    @property
+    def _driving(self) -> Array:
+        columns = self.point.process.columns
+        return columns if self._moving is None else columns[..., self._moving]
+
+    def _diagonal(self) -> Array:
+        """[interval, B-spline, d]: what the ridge and the damping add to G."""
+        grid = self.point.grid
+        diagonal = grid.shares[..., None] * (self.damping / self.weights.state_scale**2)
+        diagonal[grid.basis.group_starts, 0] += self.ridge
+        if self.damping and self.weights.limit:
+            diagonal[grid.basis.group_starts, 0] += self.damping / self.start_sizes**2
+        return diagonal
+
+    @cached_property
+    def start_sizes(self) -> Array:
+        """[group, d]: a large change in each initial value, which for a seed is far less than its scale."""
+        grid, scale = self.point.grid, self.weights.state_scale
+        sizes = np.abs(self.point.coefs[grid.basis.index[grid.basis.group_starts]]).max(1)
+        sizes[:, grid.problem.process.logged] = np.inf
+        return np.where(sizes > _LEAST_SEED * scale, np.minimum(sizes, scale), scale)
+
+    def _banded_system(self) -> BandedSystem | DriftSystem | LimitSystem | MarchingSystem:
+        point, weights, basis = self.point, self.weights, self.point.grid.basis
+        process, scale = point.process, weights.state_scale
+        if weights.limit:
+            columns = self._driving.reshape(*process.matrix.shape[:2], -1)
+            if self.rigid:
+                return MarchingSystem(basis, process.matrix, columns, scale)
+        blocks = point.data.gram(weights.precision)
+        if (scales := point.further.get("scales")) is not None and scales.by_state.any():
+            blocks += scales.gram(np.ones(1))
+        if (rows := point.conditions) is not None:
+            local = rows.sites.values[:, 0, :, None] * rows.by_state[:, 0]
+            local = local.reshape(len(rows.residual), 1, -1)
+            blocks += rows.sites.by_interval(local.swapaxes(1, 2) @ (local * self.terms[1][1]))
+        diagonal = self._diagonal().reshape(len(blocks), -1)
+        blocks.reshape(len(blocks), -1)[:, :: blocks.shape[1] + 1] += diagonal
+        if weights.limit:
+            return LimitSystem(basis, process.matrix, columns, scale, blocks, self._known)
+        if self.is_condensed:
+            return DriftSystem(process.dynamics(weights.process_variance, scale), blocks, self._known)
+        blocks += process.gram(weights.compliance)
+        return BandedSystem(basis, blocks, self._pinned if len(self._known) else None)
+
+    def _sparse_system(self) -> SparseSystem:
+        basis, process, matrix = self.point.grid.basis, self.point.process, None
+        if not self.rigid:
+            matrix = sparse.diags_array(basis.assemble(self._diagonal()).ravel(), format="csr")
+            for rows, weight in self.terms:
+                own = rows.sparse()
+                matrix += (
+                    own.T @ sparse.diags_array(np.broadcast_to(weight, rows.residual.shape).ravel()) @ own
+                )
+        imposed = (process.sparse(), self._driving) if self.weights.limit else ()
+        return SparseSystem(basis, matrix, self._pinned, self.weights.state_scale, *imposed)
+
+    def _condition_weights(self, rows: FunctionRows) -> Array:
+        """Exact conditions get a moderate weight too: it changes nothing, but keeps G + R definite."""
+        problem = self.point.grid.problem
+        assert problem.conditions is not None
+        state = np.tile(problem.conditions.state, problem.n_groups)
+        size = np.abs(rows.sites.values).sum(2) * self.weights.state_scale[state, None]
+        moderate = (self.information / problem.n_groups / size**2)[..., None]
+        return np.where(np.isinf(rows.sites.weight), moderate, rows.sites.weight)
+
+    def solve(self, force: Array) -> Array:
+        """−M⁻¹ force as [size, d, r], with M = G + R restricted to changes that keep the conditions."""
+        change = self.system.solve(force)
+        return self.exact.impose(change, 0.0)[0] if self.exact else change
+
+    def _respond(self, columns: list[Array], force: Array | float = 0.0) -> None:
+        weighed = [] if self.rigid else self.terms[:-1] if self.is_condensed else self.terms
+        for (rows, weight), own in zip(weighed, columns, strict=False):
+            force = force + rows.project(own * weight[..., None])
+        self._force = np.asarray(force)
+        self.response: Array
+        """Z, as [size, d, q + 1]."""
+        if isinstance(self.system, DriftSystem):
+            self.response = self.system.respond(self._force, self.point.initial, columns[-1])[0]
+        elif self._moving is None or (initial := self.point.initial) is None:
+            self.response = self.system.solve(self._force, self.point.initial, driven=True)
+        else:
+            self.response = np.zeros((*self.point.coefs.shape, initial.shape[-1]))
+            self.response[..., self._moving] = self.system.solve(
+                self._force, initial[..., self._moving], driven=True
+            )
+
+        gram: Array | float = 0.0
+        if self.exact:
+            self.response, omega = self.exact.impose(self.response, self.exact.select(columns[1]))
+            gram = omega.swapaxes(1, 2) @ (omega * self.exact.slack)
+            self._force = self._force + self.exact.force @ omega[self.point.grid.basis.group]
+        self.residuals = [
+            own + rows.apply(self.response) for (rows, _), own in zip(self.terms, columns, strict=True)
+        ]
+        """T + A Z for each of `terms`, the data first."""
+        grams = [
+            rows.sites.products(residual * weight[..., None], residual)
+            for (rows, weight), residual in zip(self.terms, self.residuals, strict=True)
+        ]
+        self.inverse: Inverse | None = None
+        """Kept here by whoever inverts the criterion."""
+        counted = self.weights.conditions_as_data and self.point.conditions is not None
+        self._fit_gram = grams[0] + grams[1] if counted else grams[0]
+        self.joint = Quadratic(self.layout, sum(grams[1:], grams[0] + gram))
+
+    @property
+    def fit(self) -> Quadratic:
+        return Quadratic(self.layout, self._fit_gram)
+
+    def profile(self) -> "Step":
+        """Let ∂f/∂x and ∂h/∂x vary with θ too, so that Z is the derivative of the paper's α(θ)."""
+        point, layout = self.point, self.layout
+        if self.weights.limit or self.weights.marginal or point.grid.problem.moves or not layout.size:
+            return self
+        increments = self._increments()
+        moved = [
+            Point(point.grid, point.coefs, point.theta + increment * (layout.parameter == k), as_given=True)
+            for k, increment in enumerate(increments)
+        ]
+        columns = [rows.columns for rows, _ in self.terms]
+        force: Array | float = 0.0
+        for position, kind in ((0, "data"), (-1, "process")):
+            rows, weight = self.terms[position]
+            if not isinstance(rows, FunctionRows | ProcessRows):
+                continue
+            breakpoints = np.zeros((*rows.by_state.shape, len(moved) + 1))
+            for k, (other, increment) in enumerate(zip(moved, increments, strict=True)):
+                breakpoints[..., k] = (getattr(other, kind).by_state - rows.by_state) / increment
+            breakpoints[~np.isfinite(breakpoints)] = 0.0
+            change = state_changes(rows.sites, self.response[..., -1:])
+            columns[position] = (
+                columns[position] + (change.swapaxes(2, 3)[:, :, None] @ breakpoints)[..., 0, :]
+            )
+            weighted = self.residuals[position][..., -1] * weight
+            if kind == "process" and isinstance(self.system, DriftSystem):
+                weighted = self.system.respond(self._force, point.initial, rows.columns)[1][..., -1]
+            force = force + project_states(rows.sites, np.einsum("ipjsk,ipj->ipsk", breakpoints, weighted))
+        self._respond(columns, force)
+        return self
+
+    def _increments(self) -> Array:
+        """For differences in each parameter: a share of its size, or of its uncertainty if that is larger."""
+        size = np.abs(self.point.theta[self.layout.index]).max(0)
+        curvature = self.joint.gram.sum(0).diagonal()[:-1]
+        error = np.divide(1, np.sqrt(curvature), out=np.ones_like(size), where=curvature > 0)
+        return 1e-6 * np.where(size > 0, np.clip(error, size, 1e4 * size), error)
+
+    def combine(self, array: Array, group: Array, change: Array) -> Array:
+        """array [n, ..., q + 1] times [δθ; 1], where entry i belongs to `group[i]`."""
+        if self.layout.is_dense:
+            flat = array.reshape(-1, array.shape[-1])
+            return (flat[:, :-1] @ change + flat[:, -1]).reshape(array.shape[:-1])
+        return np.einsum("i...k,ik->i...", array, self.layout.extend(change)[group])
+
+    def coefficient_change(self, change: Array) -> Array:
+        """δα for a change δθ."""
+        return self.combine(self.response, self.point.grid.basis.coefficient_group, change)
+
+    def towards(self, aims: list[Array]) -> tuple[Array, Array]:
+        """The last column of Z and the gradient of `joint`, if the residuals aim at `aims`, not zero."""
+        pulls = [(aim * weight)[..., None] for aim, (_, weight) in zip(aims, self.terms, strict=True)]
+        gradient, change = self.joint.gradient, self.response[..., -1]
+        if not self.rigid:
+            forces = [rows.project(pull) for (rows, _), pull in zip(self.terms, pulls, strict=True)]
+            undone = self.solve(sum(forces[1:], forces[0]))
+            change = change - undone[..., 0]
+            # Without damping, the residuals' slopes are orthogonal to any change that the curves make alone.
+            if self.damping:
+                pairs = zip(self.terms, pulls, strict=True)
+                pulls = [pull + rows.apply(undone) * weight[..., None] for (rows, weight), pull in pairs]
+        for (rows, _), linear, pull in zip(self.terms, self.residuals, pulls, strict=True):
+            gradient = gradient - self.layout.total(rows.sites.products(linear, pull)[:, :-1])
+        return change, gradient
+
+    def residuals_at(self, change: Array) -> list[Array]:
+        """Each term's residuals to first order, after a change δθ and the δα that goes with it."""
+        pairs = zip(self.residuals, self.terms, strict=True)
+        return [self.combine(linear, rows.sites.group, change) for linear, (rows, _) in pairs]
+
+    def residuals_after(self, coefs: Array, change: Array) -> list[Array]:
+        """Each term's residuals to first order, after the changes δα and δθ."""
+        return [
+            self.combine(rows.columns, rows.sites.group, change) + rows.apply(coefs[..., None])[..., 0]
+            for rows, _ in self.terms
+        ]
+
+    def side_cost(self, residuals: list[Array]) -> float:
+        """From all `terms`' residuals: Σ κ (Sα − s)² of the soft conditions, and the further cost."""
+        rows = self.point.conditions
+        further = sum((float(np.vdot(own, own)) for own in residuals[self._further]), self.point.offset)
+        return further + (0.0 if rows is None else soft_cost(rows.sites, residuals[1]))
+
+    def linear(self, name: str) -> Array:
+        """T + A Z of the point's further rows of that name."""
+        return self.residuals[self._further][list(self.point.further).index(name)]
+
+    @cached_property
+    def coefficient_covariance(self) -> Array:
+        """The blocks [interval, w, w] of M⁻¹: the covariance of α for given θ."""
+        basis = self.point.grid.basis
+        if not self.weights.limit:
+            system = self._banded_system() if isinstance(self.system, SparseSystem) else self.system
+            assert isinstance(system, BandedSystem | DriftSystem)
+            blocks = system.inverse_blocks()
+            return blocks - self.exact.variance_removed() if self.exact else blocks
+        factor = self.covariance_factor[basis.index].reshape(
+            basis.n_intervals, -1, self.covariance_factor.shape[-1]
+        )
+        return factor @ factor.swapaxes(1, 2)
+
+    @cached_property
+    def covariance_factor(self) -> Array:
+        """In the limit M⁻¹ has rank d at most in each group, so a few random forces Ω reveal it all.
+
+        With Y = M⁻¹Ω it is Y (ΩᵀY)⁺ Yᵀ, whatever the draw. Forces drawn as M's own noise make ΩᵀY
+        well conditioned even where the system is chaotic.
+        """
+        basis, d = self.point.grid.basis, len(self.ridge)
+        generator, r = np.random.default_rng(0), d + 4
+        force = sum(
+            rows.project(np.sqrt(weight)[..., None] * generator.standard_normal((*weight.shape, r)))
+            for rows, weight in self.terms
+        )
+        assert isinstance(force, np.ndarray)
+        force[basis.group_starts, :d] += np.sqrt(self.ridge)[:, None] * generator.standard_normal((d, r))
+        response = -self.solve(force)
+        local = response[basis.index].reshape(force.shape)
+        values, vectors = np.linalg.eigh(np.add.reduceat(force.swapaxes(1, 2) @ local, basis.group_starts))
+        root = vectors / np.sqrt(np.where(values > 1e-4, values, np.inf))[:, None, :]
+        return response @ root[basis.coefficient_group]
+
+    @cached_property
+    def edf(self) -> float:
+        """The paper's ED: the trace of the smoother, for given θ."""
+        data, weight = self.terms[0]
+        if not self.weights.limit:
+            return max(float(np.vdot(self.coefficient_covariance, data.gram(self.weights.precision))), 0.0)
+        problem = self.point.grid.problem
+        if problem.conditions is None and (not problem.n_free_initial or self._sees_every_start()):
+            return float(problem.n_free_initial)
+        return round(float(np.vdot(weight, (data.apply(self.covariance_factor) ** 2).sum(-1))), 4)
+
+    def _sees_every_start(self) -> bool:
+        return bool((self.start_variance * self.ridge < 1e-6).all())
+
+    @cached_property
+    def start_variance(self) -> Array:
+        """[group, d]: the variance of the initial values for given θ."""
+        basis, d = self.point.grid.basis, len(self.ridge)
+        if self.rigid:
+            return np.zeros((len(basis.group_starts), d))
+        force = np.zeros((basis.n_intervals, (basis.degree + 1) * d, d))
+        force[basis.group_starts, :d] = -np.eye(d)
+        return np.maximum(np.einsum("gkk->gk", self.solve(force)[self.point.grid.starts]), 0.0)
+
+
+class _ExactConditions:
+    """Lagrange multipliers ω for S δα + violation = 0, through the Schur complement S M⁻¹ Sᵀ.
+
+    The groups do not interact, so one column for each condition serves them all.
+    """
+
+    def __init__(self, step: Step) -> None:
+        problem, self.basis = step.point.grid.problem, step.point.grid.basis
+        assert problem.conditions is not None
+        self.rows, weight = step.terms[1]
+        self.exact, self.n_groups = problem.conditions.exact, problem.n_groups
+        unit = np.tile(np.eye(len(problem.conditions.time))[:, self.exact], (self.n_groups, 1))
+        self.force = self.rows.project(unit[:, None, None, :])
+        self.response = step.system.solve(self.force)
+        # In the limit, more conditions than states constrain θ. A little slack passes them on to it.
+        self.slack = (1e-9 if step.weights.limit else 1e-20) / self.select(weight[..., None])
+        schur = -self.select(self.rows.apply(self.response))
+        self.inverse = np.linalg.inv(schur + self.slack * np.eye(len(self.exact)))
+
+    def select(self, by_condition: Array) -> Array:
+        """[group, exact condition, r] from [chunk, 1, 1, r]."""
+        return by_condition.reshape(self.n_groups, -1, by_condition.shape[-1])[:, self.exact]
+
+    def impose(self, change: Array, violation: Array | float) -> tuple[Array, Array]:
+        """δα with the conditions met, and ω."""
+        omega = self.inverse @ (self.select(self.rows.apply(change)) + violation)
+        return change + self.response @ omega[self.basis.coefficient_group], omega
+
+    def variance_removed(self) -> Array:
+        local = self.response[self.basis.index].reshape(self.basis.n_intervals, -1, len(self.exact))
+        return local @ self.inverse[self.basis.group] @ local.swapaxes(1, 2)

@@ -1,0 +1,1 @@
+"""The densities of measurements, priors and random parameters."""

@@ -1,0 +1,135 @@
+"""Any likelihood as least squares, by Fisher's scoring.
+
+Each measurement has a mean μ and a scale s, both functions of the states and θ. If its information in them is
+UᵀU with U = [[a, c], [0, b]], it gives the two rows U [δμ; δs] + r, whose working residuals r make Uᵀr the
+slope of −log p. Their sum of squares has the likelihood's gradient and information. It differs from −2 log p
+by an `offset` that belongs to the point.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from qlpspline.core.arrays import Array
+from qlpspline.core.model.process import ModelFunction, Observation
+
+from .families import Family, Scoring
+
+_LARGEST_RESIDUAL = 1e3
+"""A measurement that would have more is given more weight instead, lest the offset cancel all digits."""
+_INCREMENT = 1e-3
+"""For the slopes of a censored value, as a share of its spread. They are then smooth to ten digits."""
+_LEAST_CURVATURE = 0.01
+"""Times the squared slope, where a tail is not concave."""
+
+
+class StandIn(NamedTuple):
+    """A Gaussian problem with about the same optima, which leads a search to their basins."""
+
+    observation: Observation
+    values: Array
+    weights: Array
+    known_precision: Array
+    pooled: bool
+
+
+class Working(NamedTuple):
+    """[row, column] each, and zero where nothing was measured."""
+
+    log_density: Array
+    of_mean: Array
+    of_scale: Array
+    a: Array
+    b: Array
+    c: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    families: Sequence[Family]
+    scale: ModelFunction
+    """Of each column, at weight 1."""
+    weights: Array
+    """[row, column]. A weight w divides the scale by √w."""
+    limits: Array | None
+    """[2, row, column], after any transform. A value at or beyond one is censored."""
+    noise_only: Array
+    """Which entries of θ move no mean."""
+    stand_in: StandIn
+
+    @cached_property
+    def _parts(self) -> list[tuple[Family, Array]]:
+        """Each family with its flat positions."""
+        columns = {own: np.array([each is own for each in self.families]) for own in self.families}
+        return [(own, np.flatnonzero((self.weights > 0) & chosen)) for own, chosen in columns.items()]
+
+    @cached_property
+    def shrinkage(self) -> Array:
+        return np.where(self.weights > 0, self.weights, 1.0) ** -0.5
+
+    def sides(self, values: Array) -> Array:
+        """[row, column]: −1 for a value that is censored from below, 1 from above, and otherwise 0."""
+        if self.limits is None:
+            return np.zeros(values.shape, dtype=int)
+        return ((values >= self.limits[1]).astype(int) - (values <= self.limits[0])) * (self.weights > 0)
+
+    def cases(self, values: Array) -> Iterator[tuple[Family, Array, Array | None]]:
+        """Each family's flat positions, with None if measured, and if censored whether from above."""
+        sides = None if self.limits is None else self.sides(values).ravel()
+        for family, at in self._parts:
+            if sides is None or not sides[at].any():
+                yield family, at, None
+            else:
+                yield family, at[sides[at] == 0], None
+                yield family, at[sides[at] != 0], sides[at][sides[at] != 0] > 0
+
+    def log_density(self, values: Array, mean: Array, scale: Array) -> Array:
+        """[..., row, column], for means and scales with any leading axes."""
+        shape = mean.shape
+        mean, scale = (own.reshape(*shape[:-2], -1) for own in (mean, self._own(scale)))
+        found = np.zeros(mean.shape)
+        for family, at, above in self.cases(values):
+            given = values.flat[at], mean[..., at], scale[..., at]
+            found[..., at] = family.log_density(*given) if above is None else family.log_tail(*given, above)
+        return found.reshape(shape)
+
+    def _own(self, scale: Array) -> Array:
+        return np.where(scale > 0, scale * self.shrinkage, np.nan)
+
+    def working(self, values: Array, mean: Array, scale: Array) -> Working:
+        """b and c are by the scale at weight 1."""
+        found, own = np.zeros((6, *values.shape)), self._own(scale)
+        flat = found.reshape(6, -1)
+        for family, at, above in self.cases(values):
+            given = values.flat[at], mean.flat[at], own.flat[at]
+            if above is None:
+                density, (by_mean, by_scale, a, b, c) = family.log_density(*given), family.scoring(*given)
+            else:
+                density, (by_mean, by_scale, a, b, c) = _tail_scoring(family, *given, above)
+            a = np.maximum(a, np.abs(by_mean) / _LARGEST_RESIDUAL)
+            of_mean = -by_mean / (a + 1e-300)
+            left = -by_scale - c * of_mean
+            b = np.maximum(b, np.abs(left) / _LARGEST_RESIDUAL) if above is None else b
+            of_scale = left / (b + 1e-300) if above is None else 0 * left
+            flat[:, at] = density, of_mean, of_scale, a, b, c + 0 * a
+        found[4:] *= self.shrinkage
+        return Working(*found)
+
+
+def _tail_scoring(
+    family: Family, limit: Array, mean: Array, scale: Array, above: Array
+) -> tuple[Array, Scoring]:
+    """A censored value gives one row, along its own gradient, with the observed curvature."""
+    step = _INCREMENT * family.spread(mean, scale)
+    step = np.minimum(step, _INCREMENT * np.abs(mean) + 1e-12) if family.is_count else step
+    stencil = np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]])
+    means, scales = stencil[..., None] * np.array([step, _INCREMENT * scale])[:, None]
+    centre, up, down, wide, narrow = family.log_tail(limit, mean + means, scale + scales, above)
+    by_mean, by_scale = (up - down) / (2 * step), (wide - narrow) / (2 * _INCREMENT * scale)
+    a = np.sqrt(np.maximum((2 * centre - up - down) / step**2, _LEAST_CURVATURE * by_mean**2))
+    is_felt = by_mean != 0
+    c = np.where(is_felt, a * by_scale / by_mean, 0.0)
+    return centre, Scoring(by_mean, by_scale, a * is_felt, 0 * a, c)

@@ -1,0 +1,43 @@
+"""Prior densities on entries of θ, as rows of the least-squares step."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qlpspline.core.arrays import Array
+
+_INCREMENT = 1e-4
+"""For its derivatives, as a share of a prior's width, or of the distance to the edge of its support."""
+_LEAST_CURVATURE = 0.01
+"""Times the squared slope, where a log-density is not concave. That adds next to nothing to the data's."""
+
+
+class Prior(NamedTuple):
+    positions: Array
+    """In θ: one, or one for each group."""
+    density: Any
+    """A frozen distribution of SciPy's."""
+    support: tuple[float, float]
+    width: float
+
+
+def log_prior(priors: Sequence[Prior], theta: Array) -> Array:
+    """From θ as [..., size], without the constants that bounds would add."""
+    return sum(
+        (own.density.logpdf(theta[..., own.positions]).sum(-1) for own in priors), np.zeros(theta.shape[:-1])
+    )
+
+
+def prior_rows(priors: Sequence[Prior], theta: Array) -> tuple[float, Array, Array]:
+    """−2 log-density; and for each entry of θ a residual and its slope, with that gradient and curvature."""
+    cost, residual, root = 0.0, np.zeros(len(theta)), np.zeros(len(theta))
+    for at, density, (low, high), width in priors:
+        room = np.minimum(theta[at] - low, high - theta[at])
+        step = _INCREMENT * np.where(room > 0, np.minimum(room, width), _INCREMENT * width)
+        centre = np.clip(theta[at], low + 2 * step, high - 2 * step)
+        own, down, middle, up = density.logpdf([theta[at], centre - step, centre, centre + step])
+        slope = (down - up) / (2 * step)
+        root[at] = np.sqrt(np.maximum((2 * middle - up - down) / step**2, _LEAST_CURVATURE * slope**2))
+        cost, residual[at] = cost - 2 * float(own.sum()), slope / (root[at] + 1e-300)
+    return cost, residual, root

@@ -1,0 +1,1 @@
+"""Initial value problems, solved by methods that share nothing with the splines."""

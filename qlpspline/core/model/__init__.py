@@ -1,0 +1,1 @@
+"""The equations, inputs and events of a model, as functions of arrays."""

@@ -1,0 +1,104 @@
+"""The instants at which the states jump, or at which f does so at a time that moves with θ.
+
+At each, x⁺ = g(t, x⁻, θ). We linearise at a fixed time, so an instant that comes later by δt leaves the
+states to the old f for that much longer. That adds the saltation (∂g/∂x · f⁻ + ∂g/∂t − f⁺) δt to their change
+(Hiskens and Pai, 2000), which is the true derivative on either side of the instant.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from qlpspline.core.arrays import Array, Scalars
+
+from .process import ModelFunction
+
+Jumps = Mapping[float, Callable[[Array], Array]]
+"""For each time at which the states jump, the function that gives them afterwards."""
+
+
+class Map(NamedTuple):
+    """All states after an event, from those before it, on the user's scale."""
+
+    function: ModelFunction
+    applies: Array
+    """[instant]."""
+
+
+@dataclass(frozen=True)
+class Events:
+    """In order of (group, time). At each, the `maps` act in turn, and then x becomes kept · x + added."""
+
+    time: Array
+    group: Array
+    maps: Sequence[Map]
+    kept: Array
+    added: Array
+    velocity: Array | None
+    """[instant, q]: the derivatives of the times; None if none of them moves."""
+
+    def jet(self, states: Array, parameters: Scalars, inputs: Scalars, later: float = 0.0) -> Array:
+        """Of g, as [instant, d, d + q + 1]. Parameters and inputs are for points [instant, 1]."""
+        count, d = states.shape
+        jet = np.zeros((count, d, d + len(parameters) + 1))
+        jet[:, :, :d], jet[..., -1] = np.eye(d), states
+        for function, applies in self.maps:
+            before = jet[..., -1][:, None]
+            own = function.jet(self.time[:, None] + later, before, parameters, inputs)[applies, 0]
+            chained = own[..., :d] @ jet[applies]
+            chained[..., d:-1] += own[..., d:-1]
+            chained[..., -1] = own[..., -1]
+            jet[applies] = chained
+        jet *= self.kept[..., None]
+        jet[..., -1] += self.added
+        return jet
+
+    def after(self, which: Array, states: Array, parameters: Scalars, inputs: Scalars) -> Array:
+        """g alone, at the instants `which`, which may repeat."""
+        for function, applies in self.maps:
+            own = function.values(self.time[which, None], states[:, None], parameters, inputs)[:, 0]
+            states = np.where(applies[which, None], own, states)
+        return self.kept[which] * states + self.added[which]
+
+    def jumps(self, group: int, free: Scalars, inputs: Callable[[float], Sequence[Any]]) -> Jumps:
+        """Those of one group, for an integrator."""
+
+        def after(instant: int, state: Array) -> Array:
+            for function, applies in self.maps:
+                if applies[instant]:
+                    pointwise, time = function.function.pointwise, float(self.time[instant])
+                    state = np.array(pointwise(time, state.tolist(), function.arguments(free), inputs(time)))
+            return self.kept[instant] * state + self.added[instant]
+
+        own = range(*np.searchsorted(self.group, [group, group + 1]))
+        return {float(self.time[instant]): partial(after, instant) for instant in own}
+
+
+class Timing(NamedTuple):
+    """What happens when, at one θ."""
+
+    breakpoints: Sequence[Array]
+    """For each group, the times inside its domain at which the states or f jump or bend. Each is a knot."""
+    discontinuities: Sequence[Array]
+    """Those of `breakpoints` that may be jumps."""
+    events: Events | None = None
+    """From the start of each domain, and before its end."""
+    defined: bool = True
+
+
+class Schedule(Protocol):
+    """Gives the `Timing`."""
+
+    @property
+    def moves(self) -> bool:
+        """Whether it depends on θ."""
+
+    @property
+    def is_time(self) -> Array:
+        """Which entries of θ are times themselves, so that their origin means nothing."""
+
+    def timing(self, theta: Array | None, domain: Array) -> Timing:
+        """Without θ, of just those times that do not move."""

@@ -1,0 +1,42 @@
+"""What the core asks of a model function: the right-hand side, an observation or an initial value."""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+from qlpspline.core.arrays import Array, Scalars
+
+Pointwise = Callable[[float, Sequence[float], Sequence[float], Sequence[float]], Sequence[float]]
+
+
+class VectorFunction(Protocol):
+    """n outputs of time t, d states x, q parameters p and inputs u, at many points at once.
+
+    `t` has any shape S and `x` has shape S + (d,). Where the function is undefined it gives NaN or
+    infinity and does not raise. Callers silence NumPy's floating-point warnings.
+    """
+
+    @property
+    def may_switch(self) -> bool:
+        """Whether an output may jump at a point that depends on x or p."""
+
+    @property
+    def uses_time(self) -> bool:
+        """Whether an output may depend on t."""
+
+    @property
+    def n_couplings(self) -> int:
+        """How many of the derivatives by x may differ from zero."""
+
+    @property
+    def continued(self) -> "VectorFunction | None":
+        """The same, with zero for the negative base of a root or power; None if no base depends on x."""
+
+    def values(self, t: Array, x: Array, p: Scalars, u: Scalars) -> Array:
+        """The outputs, of shape S + (n,)."""
+
+    def jet(self, t: Array, x: Array, p: Scalars, u: Scalars) -> Array:
+        """A new array of shape S + (n, d + q + 1): derivatives by x, derivatives by p, then the value."""
+
+    @property
+    def pointwise(self) -> Pointwise:
+        """The same function on plain floats, for an integrator. It may raise where it is undefined."""

@@ -1,0 +1,210 @@
+"""The user's functions as the fit sees them: of the free parameters, and of the spline's own states."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
+from typing import Protocol
+
+import numpy as np
+
+from qlpspline.core.arrays import Array, Scalars
+
+from .function import VectorFunction
+
+
+class ModelFunction:
+    """A `VectorFunction` of the free parameters alone, where states in `logged` are held as logarithms.
+
+    Its own parameter i is free parameter `slots[i]`, or `constants[i]` where that slot is negative.
+    """
+
+    def __init__(
+        self, function: VectorFunction, slots: list[int], constants: list[float], n_free: int, logged: Array
+    ) -> None:
+        self.function, self.slots, self.constants, self.n_free = function, slots, constants, n_free
+        self.logged = np.flatnonzero(logged)
+        self.n_states = len(logged)
+        self._takes_all = slots == list(range(n_free))
+
+    def arguments(self, free: Scalars) -> Scalars:
+        if self._takes_all:
+            return free
+        return [
+            free[slot] if slot >= 0 else value for slot, value in zip(self.slots, self.constants, strict=True)
+        ]
+
+    def natural(self, held: Array) -> Array:
+        """The states on the user's scale."""
+        if not len(self.logged):
+            return held
+        states = held.copy()
+        states[..., self.logged] = np.exp(held[..., self.logged])
+        return states
+
+    def held(self, states: Array) -> Array:
+        """The inverse of `natural`."""
+        if not len(self.logged):
+            return states
+        held = states.copy()
+        held[..., self.logged] = np.log(np.maximum(states[..., self.logged], 1e-300))
+        return held
+
+    def values(self, t: Array, states: Array, free: Scalars, inputs: Scalars) -> Array:
+        """Of the user's own function, at states on the user's scale."""
+        found = self.function.values(t, states, self.arguments(free), inputs)
+        if self.n_states and (continued := self.function.continued) and (broken := ~np.isfinite(found)).any():
+            found[broken] = continued.values(t, states, self.arguments(free), inputs)[broken]
+        return found
+
+    def jet(self, t: Array, held: Array, free: Scalars, inputs: Scalars) -> Array:
+        """[..., output, d + q + 1]: derivatives by the held states and the free parameters, then values."""
+        states, d = self.natural(held), self.n_states
+        arguments = self.arguments(free)
+        jet = self.function.jet(t, states, arguments, inputs)
+        if d and not np.isfinite(jet.sum()):
+            jet = self._continued(jet, t, states, arguments, inputs)
+        if not self._takes_all:
+            jet, own = np.zeros((*jet.shape[:-1], d + self.n_free + 1)), jet
+            for target, source in self._runs:
+                jet[..., target] = own[..., source]
+        if len(self.logged):
+            jet[..., self.logged] *= states[..., None, self.logged]
+        return jet
+
+    @cached_property
+    def _runs(self) -> list[tuple[slice, slice]]:
+        """Neighbouring columns of a jet, and those of the function's own jet that they come from."""
+        d = self.n_states
+        targets = [*range(d), *(d + slot if slot >= 0 else -1 for slot in self.slots), d + self.n_free]
+        runs = []
+        for shift, run in groupby(
+            enumerate(targets), lambda pair: pair[1] - pair[0] if pair[1] >= 0 else None
+        ):
+            if shift is not None:
+                sources = [source for source, _ in run]
+                runs.append(
+                    (slice(sources[0] + shift, sources[-1] + shift + 1), slice(sources[0], sources[-1] + 1))
+                )
+        return runs
+
+    def _continued(self, jet: Array, t: Array, states: Array, arguments: Scalars, inputs: Scalars) -> Array:
+        """Continue roots and powers as constants below zero, where a spline near their limit may stray."""
+        undefined = ~np.isfinite(jet).all(axis=(-1, -2))
+        for state in range(self.n_states):
+            strayed = undefined & (states[..., state] <= 0)
+            if not strayed.any():
+                continue
+            lifted = states.copy()
+            lifted[strayed, state] = 1e-12 * np.abs(states[..., state]).max() + 1e-100
+            trial = self.function.jet(t, lifted, arguments, inputs)
+            trial[..., state] = 0.0
+            mended = strayed[..., None] & ~np.isfinite(jet).all(-1) & np.isfinite(trial).all(-1)
+            jet[mended] = trial[mended]
+        if (broken := ~np.isfinite(jet).all(-1)).any() and (continued := self.function.continued):
+            jet[broken] = continued.jet(t, states, arguments, inputs)[broken]
+        return jet
+
+
+class Process(ModelFunction):
+    """The right-hand side. For a state held as z = log x, it is z′ = f / x."""
+
+    def jet(self, t: Array, held: Array, free: Scalars, inputs: Scalars) -> Array:
+        jet = super().jet(t, held, free, inputs)
+        for state in self.logged:
+            jet[..., state, :] *= np.exp(-held[..., state, None])
+            jet[..., state, state] -= jet[..., state, -1]
+        return jet
+
+
+class Initial(Protocol):
+    """The known initial values of `states`. Those at the positions `logged_outputs` are logarithms."""
+
+    states: Array
+    logged_outputs: Array
+    is_steady: bool
+    """Whether it takes an integration to find them."""
+
+    def at(self, table: Array) -> Array:
+        """[group, known state, q + 1], from θ as [group, q]."""
+
+
+def logarithms(jet: Array, outputs: Array) -> Array:
+    """Some outputs of a jet, in place."""
+    for output in outputs:
+        jet[:, output, :-1] /= jet[:, output, -1:]
+        jet[:, output, -1] = np.log(jet[:, output, -1])
+    return jet
+
+
+class InitialValues(ModelFunction):
+    """An `Initial` that is a function of the parameters and each group's constants."""
+
+    states: Array
+    logged_outputs: Array
+    group_constants: list[Array]
+    is_steady = False
+
+    def at(self, table: Array) -> Array:
+        count = len(table)
+        jet = self.jet(np.zeros(count), np.zeros((count, 0)), list(table.T), self.group_constants)
+        return logarithms(jet, self.logged_outputs)
+
+
+@dataclass(frozen=True)
+class Transform:
+    """The scale on which a column's noise is additive.
+
+    Below `floor` it goes on as a straight line, so that a trial curve that dips under zero is drawn back.
+    """
+
+    kind: str
+    floor: float
+
+    def __call__(self, values: Array) -> tuple[Array, Array]:
+        """The transformed values and the transform's slope."""
+        above = np.maximum(values, self.floor)
+        if self.kind == "log":
+            level, slope = np.log(above), 1 / above
+        else:
+            level = np.sqrt(above)
+            slope = 0.5 / level
+        return level + slope * (values - above), slope
+
+    def inverse(self, values: Array) -> Array:
+        return np.exp(values) if self.kind == "log" else np.maximum(values, 0) ** 2
+
+
+class Observation:
+    """The observation model: each column is a function of the states, then perhaps transformed."""
+
+    def __init__(
+        self, function: ModelFunction | None, state: Array, transforms: dict[int, Transform]
+    ) -> None:
+        self.function = function
+        """None where every column is a state, untransformed and held as it is."""
+        self.state = state
+        """The state that each column measures directly, or −1."""
+        self.transforms = transforms
+
+    def jet(self, t: Array, held: Array, free: Scalars, inputs: Scalars) -> Array:
+        assert self.function is not None
+        jet = self.function.jet(t, held, free, inputs)
+        for column, transform in self.transforms.items():
+            jet[..., column, -1], slope = transform(jet[..., column, -1])
+            jet[..., column, :-1] *= slope[..., None]
+        return jet
+
+    def values(self, t: Array, held: Array, free: Scalars, inputs: Scalars) -> Array:
+        return held[..., self.state] if self.function is None else self.jet(t, held, free, inputs)[..., -1]
+
+    def transformed(self, values: Array) -> Array:
+        values = values.copy()
+        for column, transform in self.transforms.items():
+            values[..., column] = transform(values[..., column])[0]
+        return values
+
+    def untransformed(self, values: Array) -> Array:
+        values = values.copy()
+        for column, transform in self.transforms.items():
+            values[..., column] = transform.inverse(values[..., column])
+        return values

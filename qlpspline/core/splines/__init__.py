@@ -1,0 +1,1 @@
+"""B-splines and the polynomials that they are made of."""

@@ -1,0 +1,1 @@
+"""Checks of a fit's curves against an integrator."""

@@ -1,1 +1,0 @@
-"""compliance="ml": the ODE with process noise, by marginal likelihood."""

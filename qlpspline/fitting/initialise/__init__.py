@@ -1,0 +1,1 @@
+"""Starting values, and the routes from them to a first solution of the ODE."""

@@ -1,0 +1,86 @@
+"""Two routes from a start to a first solution of the ODE.
+
+The relaxed stages let the data draw the curves, which is the better way for oscillators and well-measured
+states. Shooting is the better way where the data are too few for that.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from qlpspline.core.arrays import Array
+from qlpspline.core.collocation.linearisation import Point
+from qlpspline.core.collocation.scales import sizes_of
+from qlpspline.core.splines.basis import Basis
+from qlpspline.fitting.optimise.coordinates import Coordinates
+from qlpspline.fitting.optimise.solutions import Solutions, corrected
+from qlpspline.fitting.optimise.trust_region import FIRST_RADIUS, Iterate, minimise
+from qlpspline.fitting.result import Estimate
+from qlpspline.fitting.trace import Trace
+
+from .continuation import Continuation, roughly_resolved
+from .shooting import shoot
+
+SLOW = 15
+"""Iterations. From inside the right basin, a descent seldom needs as many."""
+_HOLD = 1e6
+"""The λ that keeps θ where the start put it, while an integrator's curves are made a collocation solution."""
+_ROUGH_VALUE = 1.0
+"""A first solution's value need only be known to this."""
+
+
+def solution_from(
+    solutions: Solutions, basis: Basis, candidates: Iterable[tuple[Array, Array]], scale: Array
+) -> Iterate | None:
+    """The solution for the best of several (θ, initial values)."""
+    point = shoot(basis, candidates, scale, solutions)
+    found = solutions.project(point, scale, _ROUGH_VALUE, theta_damping=_HOLD) if point else None
+    return found and solutions.resolved(found, _ROUGH_VALUE)
+
+
+def solution_near(solutions: Solutions, point: Point, scale: Array) -> Iterate | None:
+    """By Newton's method, or else by an integrator from the same θ and initial values."""
+    found = solutions.project(point, scale, _ROUGH_VALUE) or solutions.impose(point, scale)
+    found = found and solutions.resolved(found, _ROUGH_VALUE)
+    shot = point.theta, point.coefs[point.grid.starts]
+    return found or solution_from(solutions, point.grid.basis, [shot], scale)
+
+
+def solution_at(estimate: Estimate, theta: Array, initial: Array) -> Point | None:
+    """For another θ, from the `initial` values as they are held, where those are free."""
+    problem, linear = estimate.problem, np.ones(len(theta), dtype=bool)
+    held = Coordinates(sizes_of(theta), linear, held=linear)
+    solutions, scale = Solutions(problem, held, Trace(0), len(theta)), estimate.weights.state_scale
+    found = solution_from(solutions, estimate.basis, [(theta, initial)], scale)
+    return None if found is None else corrected(solutions.sharpened(found, 0.0))
+
+
+def by_continuation(stages: Continuation, solutions: Solutions) -> Iterate | None:
+    """A solution that Newton's method reaches from a stage; failing all, the last stage itself.
+
+    Where the descent from it is slow, the stage may have been too early, and later ones are tried while they
+    gain.
+    """
+    end, best, imposing = None, None, replace(solutions, coordinates=stages.criterion.coordinates)
+    for number, end in enumerate(stages):
+        scale = end.weights.state_scale
+        # The first stage has only matched slopes, which leaves too much to Newton's method.
+        found = imposing.impose(roughly_resolved(end.point, scale), scale) if number else None
+        found = found and imposing.resolved(found, _ROUGH_VALUE)
+        if best and not (found and found.value < best.value):
+            break
+        if found:
+            with solutions.trace.at_most(SLOW):
+                best, done = minimise(
+                    solutions, found.in_coordinates(solutions.coordinates), FIRST_RADIUS, solutions.trace
+                )
+            if done:
+                break
+    if best:
+        return best
+    if end is None or solutions.trace.spent:
+        return end
+    point = end.point
+    shot = point.theta, point.coefs[point.grid.starts]
+    return solution_from(solutions, stages.basis, [shot], end.weights.state_scale) or end

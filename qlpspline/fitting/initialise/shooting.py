@@ -1,0 +1,71 @@
+"""A first solution from an integrator, where the relaxed stages have too few data to hold the curves."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from qlpspline.core.arrays import Array
+from qlpspline.core.collocation.cost import fits, integration_work
+from qlpspline.core.collocation.grid import Grid
+from qlpspline.core.collocation.knots import coefficients, retimed
+from qlpspline.core.collocation.linearisation import Point
+from qlpspline.core.collocation.mesh import Defects
+from qlpspline.core.collocation.noise import misfit
+from qlpspline.core.ivp.accuracy import Accuracy, initial_sizes
+from qlpspline.core.ivp.batch import initial_states, solve_many
+from qlpspline.core.splines.basis import Basis
+from qlpspline.fitting.optimise.solutions import Solutions
+from qlpspline.fitting.trace import Trace
+
+_RTOL, _FLOOR = 1e-5, 1e-4
+"""Newton's method supplies the other digits. The second is a share of each state's initial size."""
+_MOST_STEPS = 2_000
+"""Between two nodes. A solution that needs more is blowing up, or is far faster than the data."""
+_KNOT_ERROR = 1e-2
+"""Newton's method converges from curves with two digits."""
+_MOST_REFINEMENTS, _KEPT_KNOTS = 6, 0.6
+"""As for any solution, but a start that needs still finer knots is not worth following."""
+
+
+def shoot(
+    basis: Basis, candidates: Iterable[tuple[Array, Array]], scale: Array, solutions: Solutions
+) -> Point | None:
+    """The solution nearest to the data, of those for several (θ, initial values), on knots that hold it."""
+    problem, trace = solutions.problem, solutions.trace
+    grid = Grid(problem, basis, collocating=True)
+    points = (point for candidate in candidates if (point := _simulated(grid, *candidate, trace)))
+    point = min(points, key=misfit, default=None)
+    for _ in range(_MOST_REFINEMENTS):
+        if point is None:
+            break
+        defects = Defects(point, solutions.scales(point, scale))
+        if not defects.exceed(_KNOT_ERROR):
+            break
+        if not fits(problem, basis := defects.refined(_KNOT_ERROR / 10, _KEPT_KNOTS)):
+            return None
+        starts = point.coefs[point.grid.starts]
+        point = _simulated(Grid(point.grid.problem, basis, collocating=True), point.theta, starts, trace)
+    return point
+
+
+def _simulated(grid: Grid, theta: Array, starts: Array, trace: Trace) -> Point | None:
+    """The solution from `starts` [group, d], or from the known initial values; None if there is none."""
+    problem = grid.problem.at(theta)
+    if problem is not grid.problem:
+        grid = Grid(problem, retimed(grid.basis, problem), collocating=True)
+    starts = initial_states(problem, theta[None], starts)
+    if not (np.isfinite(problem.process.held(starts)).all() and problem.timing.defined):
+        return None
+    # A pulse that the steps pass over costs only a start, and the check will find it.
+    accuracy = Accuracy(_RTOL, _FLOOR * initial_sizes(starts[0]), _MOST_STEPS, resolution=np.inf)
+
+    def curves(times: Array, group: Array) -> Array:
+        ordered = np.maximum.accumulate(group + 1j * times).imag
+        # The timing is already that of this θ.
+        solved = solve_many(replace(problem, moves=False), theta[None], starts, ordered, group, accuracy)
+        trace.work += integration_work(problem, solved.n_calls)
+        return problem.process.held(solved.states[0])
+
+    point = Point(grid, coefficients(grid.basis, curves), theta)
+    return point if point.defined else None

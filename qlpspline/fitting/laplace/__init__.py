@@ -1,0 +1,1 @@
+"""Marginal likelihoods by Laplace's method, one latent block on another."""

@@ -1,1 +1,0 @@
-"""Random parameters, by the first-order conditional approximation with interaction (FOCEI)."""

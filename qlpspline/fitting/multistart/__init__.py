@@ -1,0 +1,1 @@
+"""Which starts to follow, when to stop, and which optimum is the answer."""

@@ -1,0 +1,108 @@
+"""When to stop trying starts.
+
+Suppose that n starts have found w different optima. Boender and Rinnooy Kan (1987) show that the basins not
+yet seen are then expected to fill a share w(w + 1) / (n(n − 1)) of the region that the starts come from. We
+stop once that share is small and the best optimum has been found twice. How small depends on what a better
+optimum could gain, which the residuals tell: next to nothing where they look like noise, and much where the
+curves miss a pattern.
+
+One start is enough only where its fit speaks for itself.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qlpspline.core.collocation.noise import POOR, WHITE, is_plentiful, serial_correlation, unexplained
+from qlpspline.fitting.initialise.starts import MOSTLY_NOISE, N_ELSEWHERE, N_KINDS, Starts
+from qlpspline.fitting.result import Estimate
+
+from .ranking import Ranking
+
+MOST_STARTS = 64
+"""Enough to find, 19 times in 20, a basin that one start in twenty reaches."""
+_UNSEEN_IF_POOR, _UNSEEN, _UNSEEN_IF_GIVEN = 0.04, 0.35, 1.01
+"""The share that may stay unseen. Where all starts agree, these ask for eight of them, three, and two.
+The last is for a fit that is not poor, from a start by the user, which is evidence too."""
+_MOST_IN_VAIN = 6
+"""A good fit that this many later starts have not beaten is taken, if need be with a note."""
+_SAME_FAILURE = 4
+"""Once this many starts have failed at the best fit of all, the fault lies with the model."""
+_ALREADY_THERE = 1.0
+"""One standard error from the optimum."""
+_CHEAP = 0.15
+"""Work that nobody waits for. Within it, a doubtful fit gets every kind of start."""
+_EXACT = 1e-9
+"""No fit can be better than one that leaves this share of the variation unexplained."""
+_EXPECTED = 3.0
+"""An estimate within this factor of the start, or this many standard errors of zero, is no surprise."""
+
+
+class _Look(NamedTuple):
+    """What a fit's residuals and standard errors say of it."""
+
+    exact: bool
+    white: bool
+    """The data are ample, and the residuals look like noise."""
+    poor: bool
+    """The curves miss much of the data's variation, and that may not be noise."""
+    vague: bool
+    """A parameter has run away, or few data leave one within a standard error of zero."""
+
+
+def is_enough(starts: Starts, ranking: Ranking) -> bool:
+    best, leader, n_tried = ranking.best, ranking.paths[ranking.leader], len(ranking.paths)
+    if n_tried < starts.n_placing:
+        return False
+    if best is None or best.estimate is None or not (leader is best or leader.interrupted):
+        return leader.value < np.inf and ranking.times_found(leader) >= _SAME_FAILURE
+    look = _look(starts, best.estimate)
+    if look.exact or n_tried == 1:
+        return look.exact or _speaks_for_itself(starts, best.estimate, look)
+    # A start that is already the optimum comes from an earlier search, which need not be repeated.
+    is_refit = starts.is_given and ranking.paths[0].began_at < best.value + _ALREADY_THERE
+    if not is_refit and n_tried < _fewest(starts, look, ranking.work):
+        return False
+    if (
+        starts.estimated_times
+        and n_tried < starts.n_systematic
+        and serial_correlation(best.estimate.step.point) > WHITE
+    ):
+        return False
+    if not look.poor and (n_tried - ranking.paths.index(best) > _MOST_IN_VAIN or starts.estimated_times):
+        return True
+    n, w = ranking.n_solved, ranking.n_optima
+    is_whole = not np.isnan(starts.hints.theta[starts.of_curves]).any()
+    unseen = _UNSEEN_IF_POOR if look.poor else _UNSEEN_IF_GIVEN if is_whole else _UNSEEN
+    return ranking.times_found(best) > 1 and w * (w + 1) < unseen * n * (n - 1)
+
+
+def _look(starts: Starts, estimate: Estimate) -> _Look:
+    missed, plentiful = unexplained(estimate.step), is_plentiful(starts.problem)
+    white = plentiful and serial_correlation(estimate.step.point) < WHITE
+    shallow = not plentiful and (estimate.inverse.variances() > estimate.theta**2)[starts.of_curves].any()
+    return _Look(
+        missed < _EXACT, white, missed > POOR and not white, bool(shallow or starts.runaways(estimate).any())
+    )
+
+
+def _speaks_for_itself(starts: Starts, estimate: Estimate, look: _Look) -> bool:
+    if look.poor or estimate.inverse.undetermined[starts.of_curves].any() or starts.runaways(estimate).any():
+        return False
+    # With every state measured and f linear in θ, the first stage forgets the start.
+    if starts.measured.all() and not starts.hints.nonlinear[starts.of_curves].any():
+        return look.white or starts.variogram.noise < MOSTLY_NOISE
+    # Otherwise, residuals that look like noise are no proof unless the user too expected this answer.
+    theta, given = estimate.theta, starts.hints.theta
+    shrunk = (np.abs(theta) < np.abs(given)) | (given == 0)
+    faded = shrunk & (theta**2 < _EXPECTED**2 * estimate.inverse.variances())
+    return look.white and bool(
+        (faded | (np.abs(np.log(theta / given)) < np.log(_EXPECTED)))[starts.of_curves].all()
+    )
+
+
+def _fewest(starts: Starts, look: _Look, work: float) -> int:
+    """All starts near a plateau or a shallow optimum end there, so some must come from elsewhere."""
+    if look.vague:
+        return starts.n_systematic + (N_KINDS if work < _CHEAP else N_ELSEWHERE)
+    return starts.n_systematic if starts.hints.frequencies and not look.white else 0

@@ -1,0 +1,78 @@
+"""Estimated times, moved from gap to gap of the observations while that gains.
+
+A dose that passes an observation changes the likelihood by a step, which no derivative foretells. So this is
+a pattern search (Hooke and Jeeves, 1961), whose stride halves where neither direction gains. A time that
+differs between groups moves in all at once, and each group keeps the place that suits it.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from qlpspline.core.arrays import Array
+from qlpspline.fitting.initialise.estimated_times import N_PLACES, EstimatedTime
+from qlpspline.fitting.initialise.starts import Start, Starts
+from qlpspline.fitting.objectives.imposed import Path
+from qlpspline.fitting.result import Estimate
+
+Follow = Callable[[Start, Path], Path]
+"""From a start, with the path to beat."""
+
+_GAIN = 0.01
+"""In −2 log-likelihood. Less is owed to the knots and the stopping rule alone."""
+_MOST_MOVES = 40
+"""For one time. Halving strides cross a record of a million observations in fewer."""
+
+
+def walked(starts: Starts, best: Path, tried: Sequence[Path], follow: Follow) -> Path:
+    for estimated, gaps in starts.estimated_times:
+        best = _recombined(starts, estimated, best, tried, follow)
+        stride = max(gaps.count // (2 * N_PLACES), 1)
+        for _ in range(_MOST_MOVES):
+            if not stride or (estimate := best.estimate) is None:
+                break
+            times = estimated.times(starts.problem, estimate.theta)
+            places = (
+                starts.timed(estimate.theta, estimated, gaps.beside(times, sign * stride)) for sign in (-1, 1)
+            )
+            trials = [follow(_from(starts, estimate, theta), best) for theta in places]
+            found = _recombined(starts, estimated, _best_of(best, trials), [best, *trials], follow)
+            best, stride = found, stride // 2 if found is best else stride
+    return best
+
+
+def _from(starts: Starts, estimate: Estimate, theta: Array) -> Start:
+    return starts.with_times(Start(theta, starts.balanced[1], ((theta, estimate.held_initial),)), theta)
+
+
+def _best_of(best: Path, others: Sequence[Path]) -> Path:
+    def standing(path: Path) -> float:
+        return path.value + _GAIN * (path is not best) + (not path.converged)
+
+    return min([best, *others], key=standing)
+
+
+def _recombined(
+    starts: Starts, estimated: EstimatedTime, best: Path, tried: Sequence[Path], follow: Follow
+) -> Path:
+    layout = starts.problem.layout
+    estimates = [
+        path.estimate for path in (best, *tried) if path.estimate is not None and path.value < np.inf
+    ]
+    if not layout.varying[estimated.parameter] or best.estimate is None or not estimates:
+        return best
+    misfits = [_by_group(estimate) @ best.estimate.weights.precision for estimate in estimates]
+    theta = best.estimate.theta.copy()
+    for own, chosen in zip(layout.index[:, layout.own], np.argmin(misfits, axis=0), strict=True):
+        theta[own] = estimates[chosen].theta[own]
+    if np.array_equal(theta, best.estimate.theta):
+        return best
+    return _best_of(best, [follow(_from(starts, best.estimate, theta), best)])
+
+
+def _by_group(estimate: Estimate) -> Array:
+    """[group, column]: the weighted sums of squares, or under a likelihood its deviances."""
+    rows, scored = estimate.step.point.data, estimate.step.point.scored
+    if scored is not None:
+        return rows.sites.totals(estimate.step.point.grid.padded(-2 * scored.working.log_density))
+    return rows.sites.totals(rows.residual**2 * rows.sites.weight)

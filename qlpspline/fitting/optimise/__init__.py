@@ -1,0 +1,1 @@
+"""Local descents, and the coordinates that they step in."""

@@ -1,0 +1,90 @@
+"""Levenberg and Marquardt's method on a marginal likelihood, in the `coordinates` of every other descent.
+
+It begins with the information that comes with each gradient. That is only the Hessian's mean, so where the
+decrease slows down, the Hessian itself takes over.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qlpspline.core.arrays import Array
+from qlpspline.core.linear.arrow import Quadratic
+from qlpspline.fitting.trace import Trace
+
+from .coordinates import Chart
+from .differences import observed_hessian
+from .smooth import AnyMode, Marginalised
+from .trust_region import LEAST_DAMPING, MOST_LOG_CHANGE
+
+TOL = 0.01
+"""The distance from the optimum at which to stop, in standard errors."""
+LEG = 15
+"""Iterations between looks at the knots."""
+MOST_REFIT_ITERATIONS = 100
+_ACCEPTED, _POOR, _GOOD = 1e-2, 0.25, 0.75
+"""Ratios of the actual to the predicted decrease, as in the trust region."""
+_GROWTH = 4.0
+"""The factor by which λ rises after a poor move, and falls after a good one."""
+_LEAST_LENGTH = 1e-7
+"""Shorter moves than this change the value by no more than its error."""
+_NEAR, _SLOW, _PATIENCE = 1.0, 0.4, 3
+"""Within a standard error, so many moves that each leave this share of the promise call for the Hessian."""
+_LOGARITHMIC = 1e-2
+"""With a knee at this share of a value, its coordinate is the logarithm over any one move."""
+_FLAT = 0.05
+"""Where no move gains, as at a kink, a point that promises less than this is an optimum."""
+
+
+@dataclass(frozen=True)
+class Region:
+    """The bounds on ψ, its typical sizes, and the entries that step in themselves and not by factors."""
+
+    low: Array
+    high: Array
+    sizes: Array
+    linear: Array
+
+    def chart(self, mode: Marginalised, model: Quadratic) -> Chart:
+        knee = np.where(self.linear, self.sizes, np.minimum(np.abs(model.diagonal) ** -0.5, self.sizes))
+        knee[mode.never_zero] = _LOGARITHMIC * mode.psi[mode.never_zero]
+        return Chart(mode.psi, knee, self.linear, self.low, self.high)
+
+
+def planned(model: Quadratic, chart: Chart, damping: float) -> Array:
+    return model.minimise(damping / chart.unit**2, *chart.limits(MOST_LOG_CHANGE))
+
+
+def descend(mode: AnyMode, region: Region, tol: float, trace: Trace) -> tuple[AnyMode, bool]:
+    """The last mode, and whether it is within `tol` standard errors of an optimum."""
+    damping, before, slow, hessian = LEAST_DAMPING, np.inf, 0, None
+    while True:
+        model = mode.model()
+        chart = region.chart(mode, model)
+        if slow >= _PATIENCE:
+            slow, hessian = 0, observed_hessian(mode, region.low)
+        model = model if hessian is None else mode.model(hessian)
+        free = planned(model, chart, LEAST_DAMPING)
+        left = model.decrease(free)
+        if left < tol**2 or trace.spent:
+            return mode, left < tol**2
+        slow, before = slow + (_SLOW * before < left < _NEAR), left
+        while True:
+            change = free if damping == LEAST_DAMPING else planned(model, chart, damping)
+            length, promised = np.abs(change / chart.unit).max(), model.decrease(change)
+            if not length > _LEAST_LENGTH:
+                return mode, left < _FLAT
+            trial = mode.near(chart.moved(change))
+            trace.charge(mode.point, mode.weights)
+            ratio = -np.inf if trial is None else (mode.value - trial.value) / promised
+            if ratio < _POOR:
+                # The curvature along the move, which a λ must exceed to shorten it.
+                damping = max(_GROWTH * damping, promised / np.sum((change / chart.unit) ** 2))
+            elif ratio > _GOOD:
+                damping = max(damping / _GROWTH**2, LEAST_DAMPING)
+            if trial is not None and ratio > _ACCEPTED:
+                break
+            if promised < tol**2:
+                return mode, left < _FLAT
+        mode = trial
+        trace.add(mode.point, mode.weights)

@@ -1,0 +1,61 @@
+"""The last steps to an optimum, by plain Gauss-Newton.
+
+The trust region's damping and curved coordinates leave a small bias, which one undamped step removes:
+exactly, if the problem is linear. The point that is reported must also be a solution as it stands, with no
+correction due.
+"""
+
+import numpy as np
+
+from qlpspline.core.collocation.linearisation import Point
+
+from .solutions import SMALL, Solutions
+from .trust_region import LEAST_DAMPING, Iterate
+
+_MOST_STEPS = 6
+"""Where residuals are large each gains less than a digit, and one digit is wanted."""
+_NO_DAMPING = 1e-9
+"""A λ that only keeps the system definite."""
+_VALUE_ERROR = 0.01
+"""Of the reported −2 log-likelihood, as a share of `tol`."""
+
+
+def polished(solutions: Solutions, current: Iterate) -> Iterate | None:
+    """The optimum to within `tol`. None where no such step is safe, as in a curved valley."""
+    if current.step.damping:
+        return None
+    best = None
+    for number in range(_MOST_STEPS):
+        settled = current.left(solutions) < (solutions.tol if number else solutions.tol / 2) ** 2
+        if (number or settled) and _needs_no_correction(solutions, current):
+            best = current
+            if settled:
+                break
+        if (following := _gauss_newton(solutions, current)) is None:
+            break
+        current = following
+    return best
+
+
+def _needs_no_correction(solutions: Solutions, current: Iterate) -> bool:
+    """Neither in its curves, nor in θ, whose last digits may decide whether the solution blows up."""
+    step, tol = current.step, solutions.tol
+    own, for_same_theta = [rows.residual for rows, _ in step.terms], step.residuals_at(0 * current.theta)
+    gap = np.vdot(step.terms[0][1], (own[0] - for_same_theta[0]) ** 2)
+    return bool(gap < tol**2 and abs(solutions.value(step, own) - current.value) < _VALUE_ERROR * tol)
+
+
+def _gauss_newton(solutions: Solutions, current: Iterate) -> Iterate | None:
+    step, chart, point, problem = current.step, current.chart, current.point, solutions.problem
+    changes = (current.change(damping) for damping in (_NO_DAMPING, LEAST_DAMPING))
+    change = next((each for each in changes if (np.abs(each) < SMALL * chart.unit).all()), None)
+    if change is None:
+        return None
+    on_bound = (change <= chart.least) | (change >= chart.most)
+    theta = np.clip(np.where(on_bound, chart.moved(change), point.theta + change), problem.low, problem.high)
+    point = Point(point.grid, point.coefs + step.coefficient_change(change), theta)
+    if not point.defined:
+        return None
+    last = solutions.linearised(point, current.weights.state_scale)
+    small = solutions.correct(last, 1.0, None) < SMALL
+    return last if small and last.value < current.value + current.error + solutions.tol**2 else None

@@ -1,0 +1,235 @@
+"""The fit in the limit γ → ∞, by moves from one solution of the ODE to another.
+
+A move along the linearisation ends off the solutions by second-order terms. Quasilinearisation, which is
+Newton's method on the collocation equations, brings it back. Of the solutions nearby it takes the one whose
+residuals are nearest to those that the move predicted, letting θ and the free initial values give a little.
+That follows a curved valley as geodesic acceleration does (Transtrum and Sethna, 2012), and is stable even
+where the ODE is chaotic.
+
+Every iterate is thus a solution on knots that can hold it, and its value is the likelihood itself. No merit
+function weighs the data against the ODE. This is Wright and Tenny's feasible trust-region SQP (2004).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qlpspline.core.arrays import Array
+from qlpspline.core.collocation.cost import fits
+from qlpspline.core.collocation.linearisation import Point
+from qlpspline.core.collocation.mesh import Defects, moved
+from qlpspline.core.collocation.noise import estimate_precision, restricted_deviance
+from qlpspline.core.collocation.scales import mesh_tolerance, relative_size, state_scales
+from qlpspline.core.collocation.step import Step, Weights
+from qlpspline.core.problem import Problem
+from qlpspline.core.splines.basis import Basis
+from qlpspline.fitting.trace import Trace
+
+from .coordinates import Coordinates
+from .trust_region import MOST_LOG_CHANGE, Iterate, Move, Trial, promise
+
+TOL = 2e-3
+"""The distance from the optimum at which to stop, in standard errors."""
+_MOST_CORRECTIONS = 6
+"""Newton's method converges in a few steps or not at all, and a shorter move then costs less."""
+_MOST_FAR_CORRECTIONS = 12
+"""From curves that are no solution there is no shorter move to fall back on."""
+SMALL = 0.05
+"""A correction of this relative size leaves an error of about its square."""
+_VALUE_SHARE = 0.05
+"""A trial's value need only be known to this share of the decrease that it promised."""
+_NEAR = 0.5
+"""From a correction of this relative size, Newton's method usually converges."""
+_LAST_STEP = 10.0
+"""From this many times `tol`, `polish` covers the last of the distance."""
+_ROUNDING = 1e-7
+"""No value is known better than this."""
+_MOST_REFINEMENTS = 8
+"""Each may cut an interval into six, so more are needed only where the solution is singular."""
+_LONG_RECORD = 100
+"""Intervals in a group, beyond which errors of phase add up enough to call for finer knots."""
+_HYSTERESIS = 3.0
+"""Knots are kept until their error is this many times the aim. An integrator has the last word."""
+_KEPT_KNOTS = 0.6
+"""The share of the knots that stays where there are more than enough. The solution may yet need them."""
+_KNOT_ALLOWANCE = 1.0
+"""If new knots raise the value by more than this, a move has gained only by the old ones' error."""
+_WINDOW = 6
+"""Trials over which progress is judged: enough for the radius to shrink and recover."""
+_STALL = 0.01
+"""A gain in −2 log-likelihood that is worth a tenth of a standard error."""
+_HOPE = 30
+"""A path is given up once it lies more than this many times its recent progress behind its rival."""
+_FLAT = 0.1
+"""At an optimum, no move by a modest factor promises more than this."""
+
+
+@dataclass
+class Solutions:
+    """The `Criterion` of the limit.
+
+    It is done within `tol` standard errors of the optimum. In a flat or curved valley the model cannot tell
+    that distance, so it is also done once its progress stalls. It gives up where it cannot hope to get below
+    the value `rival`.
+    """
+
+    problem: Problem
+    coordinates: Coordinates
+    trace: Trace
+    dimension: float
+    """The degrees of freedom that the fit takes from the estimate of τ."""
+    tol: float = TOL
+    strictness: float = 1.0
+    """Scales the tolerance of the knots."""
+    rival: float = np.inf
+    least_scale: Array | float = 0.0
+
+    def value(self, step: Step, residuals: list[Array]) -> float:
+        ssr = step.point.grid.data.squares(residuals[0])
+        return restricted_deviance(self.problem, ssr, self.dimension) + step.side_cost(residuals)
+
+    def is_done(self, current: Iterate, trials: list[Trial]) -> bool:
+        left = current.left(self)
+        if max(left, current.error) < (_LAST_STEP * self.tol) ** 2 and not current.step.damping:
+            return True
+        gains = [trial.gained for trial in trials[-2 * _WINDOW :]]
+        if len(gains) >= _WINDOW and max(sum(gains[-_WINDOW:]), trials[-1].promised) < _STALL:
+            return True
+        return len(gains) == 2 * _WINDOW and current.value - self.rival > _HOPE * sum(gains) + 1
+
+    def is_optimum(self, current: Iterate) -> bool:
+        current = current.damped(0.0) if current.step.damping else current
+        return current.left(self) < _FLAT or promise(self, current, current.change(1.0)) < _FLAT
+
+    def sharpened(self, current: Iterate, error: float) -> Iterate:
+        return (
+            self.project(corrected(current), current.weights.state_scale, error, current.damping) or current
+        )
+
+    def reach(self, current: Iterate, move: Move, bar: float) -> tuple[float, Iterate | None]:
+        scale, error = current.weights.state_scale, _VALUE_SHARE * move.promised
+        # Working residuals change their meaning from one point to the next.
+        aims = move.residuals if self.problem.likelihood is None else None
+        found = self.project(move.point, scale, error, move.next_damping, move.damping, aims)
+        if found is None or not found.value < bar:
+            return np.inf, None
+        finer = self.resolved(found, error)
+        if finer is None or finer.value > current.value + _KNOT_ALLOWANCE:
+            return np.inf, None
+        return found.value, finer
+
+    def scales(self, point: Point, fallback: Array) -> Array:
+        return np.maximum(state_scales(point, fallback), self.least_scale)
+
+    def linearised(self, point: Point, scale: Array, damping: float = 0.0) -> Iterate:
+        precision = estimate_precision(self.problem, point.column_ssr, self.dimension)
+        weights = Weights(precision, np.zeros(len(scale)), self.scales(point, scale), limit=True)
+        self.trace.charge(point, weights)
+        return Iterate(point, weights, self.coordinates, damping)
+
+    def project(
+        self,
+        point: Point,
+        scale: Array,
+        error: float,
+        damping: float = 0.0,
+        theta_damping: float = 1.0,
+        aims: list[Array] | None = None,
+    ) -> Iterate | None:
+        """The solution near a point whose residuals are nearest to `aims`, or to its own, if one is found."""
+        before = np.inf
+        for number in range(_MOST_CORRECTIONS):
+            if not point.defined:
+                break
+            current = self.linearised(point, scale, damping)
+            size = self.correct(current, theta_damping, aims)
+            if size < SMALL and current.error < error + _ROUNDING:
+                return current
+            if not size < before:
+                break
+            point, scale, aims = corrected(current), current.weights.state_scale, None
+            # The first correction has other aims than the rest, so its size is no measure for theirs.
+            before = size if number else np.inf
+        return None
+
+    def impose(self, point: Point, scale: Array) -> Iterate | None:
+        """From curves that follow the data to a solution, by Newton's method with the data as its aim."""
+        sizes: list[float] = []
+        near, was_near = None, False
+        for _ in range(_MOST_FAR_CORRECTIONS):
+            if not point.defined or self.trace.spent:
+                break
+            current = self.linearised(point, scale)
+            sizes.append(self.correct(current, 1.0, []))
+            if sizes[-1] < SMALL and current.error < 1:
+                return current
+            # Once the steps are short but shrink no further, the nearest solution is the safer aim.
+            if near and not sizes[-1] < sizes[-2] / 2 and (found := self.project(near, scale, 1.0)):
+                return found
+            if not np.isfinite(sizes[-1]) or (len(sizes) > 2 and sizes[-1] > max(sizes[-3:-1])):
+                break
+            point, scale = corrected(current), current.weights.state_scale
+            near = None
+            if point.defined:
+                self.trace.add(point, current.weights)
+                if sizes[-1] < _NEAR:
+                    basis = None if was_near else self._finer_knots(point, scale)
+                    was_near = True
+                    near = point
+                    if basis and fits(self.problem, basis):
+                        point, near = moved(point, basis), None
+        return None
+
+    def correct(self, current: Iterate, damping: float, aims: list[Array] | None) -> float:
+        """Give an iterate its Newton correction, and its value after it. Returns that correction's size."""
+        try:
+            step, chart = current.step, current.chart
+        except np.linalg.LinAlgError:
+            return np.inf
+        own = [rows.residual for rows, _ in step.terms]
+        coefs, gradient = (
+            (step.response[..., -1], step.joint.gradient) if aims == [] else step.towards(aims or own)
+        )
+        least, most = chart.limits(np.where(chart.linear, np.inf, MOST_LOG_CHANGE))
+        if aims != []:  # a mere correction leaves on its bound what the move put there
+            held = (least == 0) | (most == 0)
+            least[held] = most[held] = 0.0
+        current.theta = theta = current.model.minimise(
+            damping / chart.unit**2, least, most, gradient=gradient
+        )
+        current.coefs = coefs = coefs + step.coefficient_change(theta) - step.response[..., -1]
+        size = max(
+            relative_size(step.point, step.weights.state_scale, coefs),
+            np.abs(theta / chart.unit).max(initial=0.0),
+        )
+        if size < SMALL:
+            after = step.residuals_after(coefs, theta)
+            effect = np.sqrt(np.vdot(step.terms[0][1], (after[0] - own[0]) ** 2))
+            # What the correction leaves is about `size` times its own effect, against residuals of order one.
+            current.value, current.error = self.value(step, after), size * effect * (2 + effect)
+        return size if np.isfinite(size) else np.inf
+
+    def resolved(self, current: Iterate, error: float) -> Iterate | None:
+        """The same solution on knots that can hold it; None if there are none."""
+        for _ in range(_MOST_REFINEMENTS):
+            scale = current.weights.state_scale
+            if (basis := self._finer_knots(current.point, scale)) is None:
+                break
+            if not fits(self.problem, basis):
+                return None
+            found = self.project(moved(corrected(current), basis), scale, error, current.damping)
+            if found is None:
+                return None
+            current = found
+        return current
+
+    def _finer_knots(self, point: Point, scale: Array) -> Basis | None:
+        shortness = min(1.0, _LONG_RECORD * self.problem.n_groups / point.grid.basis.n_intervals)
+        defects, tolerance = Defects(point, scale), self.strictness * mesh_tolerance(point) * shortness**0.5
+        return defects.refined(tolerance, _KEPT_KNOTS) if defects.exceed(_HYSTERESIS * tolerance) else None
+
+
+def corrected(current: Iterate) -> Point:
+    """The iterate's point, with its correction made."""
+    point = current.point
+    return Point(point.grid, point.coefs + current.coefs, current.chart.moved(current.theta))

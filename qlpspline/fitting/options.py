@@ -1,0 +1,45 @@
+"""What a fit is asked for."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qlpspline.core.arrays import Array
+from qlpspline.core.splines.basis import Basis
+
+from .trace import Observer
+
+
+@dataclass(frozen=True)
+class Compliance:
+    """γ for each state, NaN where `rule` selects it: for those states together, or `each` on its own."""
+
+    values: Array
+    rule: str = "schall"
+    each: bool = False
+
+    @property
+    def selected(self) -> Array:
+        return np.isnan(self.values)
+
+    @property
+    def is_marginal(self) -> bool:
+        return self.rule == "ml"
+
+    @property
+    def is_default(self) -> bool:
+        """The totals, which come last, are always imposed."""
+        return self.rule == "schall" and bool(self.selected.all() if self.each else self.selected.any())
+
+
+@dataclass(frozen=True)
+class Options:
+    compliance: Compliance
+    basis: Basis | None = None
+    """The user's own knots, which are never changed."""
+    degree: int | None = None
+    maxiter: int | None = None
+    tol: float | None = None
+    observer: Observer | None = None
+    n_starts: int | None = None
+    n_jobs: int | None = None

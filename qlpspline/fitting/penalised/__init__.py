@@ -1,0 +1,1 @@
+"""Fits at a finite compliance, by the paper's Algorithm 1."""

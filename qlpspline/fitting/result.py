@@ -1,0 +1,226 @@
+"""What a fit gives back, in arrays."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qlpspline.core.arrays import Array
+from qlpspline.core.collocation.grid import Grid
+from qlpspline.core.collocation.linearisation import Point
+from qlpspline.core.collocation.scales import saturation, sizes_of
+from qlpspline.core.collocation.step import Step, Weights
+from qlpspline.core.ivp.accuracy import Accuracy, floor_near
+from qlpspline.core.linear.arrow import Inverse
+from qlpspline.core.problem import Problem
+from qlpspline.core.splines.basis import Basis
+from qlpspline.fitting.uncertainty.hessian import criterion, inverse_hessian
+
+from .options import Compliance
+from .trace import Record
+
+_SIMULATION_RTOL, _SIMULATION_STEPS = 1e-6, 5_000
+"""Enough for new data and for bands, and few enough that a draw without a solution costs little."""
+_N_PROBES = 3
+"""Random moves along the flat directions. It is most unlikely that all of them miss a quantity."""
+_FLAT_CHANGE = 1e-4
+"""In standard errors, or as a share of a state's scale: a smaller change than this is none."""
+_HELD_BY_RIDGE = 1e-5
+"""An initial value of whose curvature the ridge supplies this share is not seen by the data."""
+
+
+class FitError(Exception):
+    """No start gave a point at which the model is defined."""
+
+
+class Outcome(NamedTuple):
+    """Where one start ended. The `deviance` is infinite where it found no solution."""
+
+    number: int
+    deviance: float
+    converged: bool
+    theta: Array
+    initial: Array | None = None
+    """As they are held. A file does not keep them."""
+
+
+class Rival(NamedTuple):
+    """Another optimum, whose deviance is higher by `gap`: zero where it fits as well.
+
+    It is lower only for a population's twin, which gives each group the same curves.
+    """
+
+    theta: Array
+    gap: float
+
+
+class Correction(NamedTuple):
+    """How a marginal likelihood is kept from its spike at σ = 0. By default it is not."""
+
+    integrated: bool = False
+    """Whether the initial values that are themselves measured are integrated out."""
+    penalty: Array | float = 0.0
+    """The power of each unknown σ² by which it is multiplied."""
+
+
+@dataclass(frozen=True, eq=False)
+class Marginal:
+    """What a fit by marginal likelihood has found, beside its weights."""
+
+    choice: Compliance
+    deviance: float
+    correction: Correction
+    value: float
+    """What was minimised: the deviance, with its correction."""
+    least_noise: Array
+    """The lower limit on each unknown σ² for a profile."""
+    inverse: Inverse | None
+    """The covariance of θ, allowing for the estimated variances; None where there is no process noise."""
+    noiseless: Array
+    """[column]: whether the data would allow that it has no measurement noise."""
+    evidence: float
+    """A χ² against there being no process noise."""
+    df: float
+    """Of Student's t, allowing for the estimated variances."""
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """What a fit with random parameters has found, beside θ."""
+
+    covariance: Array
+    """Ω."""
+    variance_errors: Array
+    """The standard errors of its diagonal."""
+    is_full: bool
+    deviance: float
+    value: float
+    """What was minimised: the deviance, with the priors."""
+    inverse: Inverse
+    """The covariance of θ, allowing for the estimated Ω."""
+
+    @property
+    def dimension(self) -> int:
+        r = len(self.covariance)
+        return r * (r + 1) // 2 if self.is_full else r
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A finished fit. `step` is the problem linearised there, from which all uncertainty follows."""
+
+    problem: Problem
+    basis: Basis
+    coefs: Array
+    """[size, d]; logarithms for the states in `problem.process.logged`."""
+    theta: Array
+    weights: Weights
+    edf: float
+    failure: str = ""
+    """Why it has not converged: "iteration", "knots", "coarse", "integration", "switch", "conditions"."""
+    shift: float = 0.0
+    """How far the check on the knots moved an estimate, in standard errors."""
+    records: list[Record] = field(default_factory=list)
+    rival: Rival | None = None
+    runaway: Array | None = None
+    """Which parameters seem to be on their way to infinity."""
+    pieces: int = 0
+    """Into how many the check cut the record, where a single integration would have been meaningless."""
+    outcomes: tuple[Outcome, ...] = ()
+    """Of each start of the search, the chosen one first and then the best."""
+    doubt: str = ""
+    """Why there may be a better optimum: this one was found "once", its start was followed "alone", or few
+    data had to give a "frequency"."""
+    marginal: Marginal | None = None
+    population: Population | None = None
+    drift_pvalue: float = np.nan
+    """Of the test for a pattern in the residuals; NaN where none was made."""
+
+    @classmethod
+    def at(cls, step: Step, **fields: Any) -> "Estimate":
+        point = step.point
+        estimate = cls(
+            point.grid.problem, point.grid.basis, point.coefs, point.theta, step.weights, step.edf, **fields
+        )
+        vars(estimate)["step"] = step
+        return estimate
+
+    def amended(self, **fields: Any) -> "Estimate":
+        """The same fit with other remarks on it, without linearising it again."""
+        other = replace(self, **fields)
+        vars(other)["step"] = self.step
+        return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "step"}
+
+    @cached_property
+    def step(self) -> Step:
+        grid = Grid(self.problem, self.basis, collocating=self.basis.jointed)
+        with np.errstate(all="ignore"):
+            return Step(Point(grid, self.coefs.copy(), self.theta), self.weights).profile()
+
+    @cached_property
+    def inverse(self) -> Inverse:
+        """The inverse of the Gauss-Newton Hessian of −H, or of the marginal likelihood's Hessian."""
+        found = self.population or self.marginal
+        return (found and found.inverse) or inverse_hessian(self.step)
+
+    @property
+    def held_initial(self) -> Array:
+        return self.coefs[self.basis.first[self.basis.group_starts]]
+
+    @property
+    def initial(self) -> Array:
+        """[group, d], on the user's scale."""
+        return self.problem.process.natural(self.held_initial)
+
+    def accuracy(self, rtol: float = _SIMULATION_RTOL) -> Accuracy:
+        """The integrator's settings for solutions like this one, whose knots show how short a pulse is."""
+        floor = floor_near(self.problem, self.coefs, self.held_initial)
+        return Accuracy(rtol, floor, _SIMULATION_STEPS, float(self.basis.width[~self.basis.is_jump].min()))
+
+    def compliance(self) -> Array:
+        """γ; in the default's limit, a value so high that raising it changes nothing."""
+        weights = self.weights
+        if self.marginal:
+            return np.where(weights.limit, np.inf, weights.compliance)
+        return 10 * saturation(self.problem, weights) if weights.limit else weights.compliance
+
+    def unseen_moves(self) -> tuple[Array, Array]:
+        """Changes of typical size that leave the fit as it is: in α [size, d, d], and in θ [group, q, 3]."""
+        step, basis, d = self.step, self.basis, self.problem.n_states
+        # The ridge alone holds such an initial value, so a force of ridge × scale moves it by its scale.
+        force = np.zeros((basis.n_intervals, (basis.degree + 1) * d, d))
+        force[basis.group_starts, :d] = np.diag(step.ridge * self.weights.state_scale)
+        return step.solve(force), self.null_moves()[self.problem.layout.index]
+
+    def null_moves(self) -> Array:
+        """[size, 3]: those in θ."""
+        inverse, moves = inverse_hessian(self.step), np.zeros((len(self.theta), _N_PROBES))
+        if inverse.undetermined.any():
+            quadratic = criterion(self.step)
+            sizes = sizes_of(self.theta) * inverse.undetermined
+            probes = np.random.default_rng(0).standard_normal((_N_PROBES, len(sizes))) * sizes
+            for k, probe in enumerate(probes):
+                move = probe - inverse.times(quadratic.times(probe))
+                # A direction that is only nearly flat is followed no further than the data allow.
+                moves[:, k] = move / max(1.0, (1 / _FLAT_CHANGE) * np.sqrt(abs(move @ quadratic.times(move))))
+        return moves
+
+    def initial_variance(self, covariance: Inverse) -> Array:
+        """[group, d], of the states as held: for given θ, and through θ. Infinite where undetermined."""
+        step, problem = self.step, self.problem
+        slopes = step.response[step.point.grid.starts][..., :-1]
+        own = step.start_variance.copy()
+        if problem.initial is not None:
+            own[:, problem.initial.states] = 0.0
+            slopes[:, problem.initial.states] = problem.initial.at(self.theta[problem.layout.index])[..., :-1]
+        lost = own * step.ridge > _HELD_BY_RIDGE
+        if covariance.undetermined.any():
+            lost |= (
+                np.abs(slopes @ self.null_moves()[self.problem.layout.index]).max(-1)
+                > _FLAT_CHANGE * self.weights.state_scale
+            )
+        return np.where(lost, np.inf, own + np.abs(((slopes @ covariance.blocks()) * slopes).sum(-1)))

@@ -1,0 +1,146 @@
+"""The covariance of θ from the full Hessian of H, or by a sandwich. Both stay linear in the groups."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from qlpspline._errors import QLPSplineWarning
+from qlpspline.core.arrays import Array
+from qlpspline.core.collocation.linearisation import Point
+from qlpspline.core.collocation.step import Step
+from qlpspline.core.linear.arrow import Inverse, Quadratic
+from qlpspline.fitting.result import Estimate
+
+from .hessian import criterion
+
+COV_TYPES = ("hessian", "observed", "sandwich", "newey-west")
+_INCREMENT = 1e-2
+"""In standard errors of one parameter with the others held."""
+_NULL_RIDGE = 1e-3
+
+
+def covariance(estimate: Estimate, cov_type: str) -> Inverse:
+    """Parameters that the Gauss-Newton Hessian leaves undetermined stay so."""
+    if cov_type == "hessian" or estimate.weights.marginal or estimate.population or not len(estimate.theta):
+        return estimate.inverse
+    with np.errstate(all="ignore"):
+        try:
+            inverse = _observed(estimate)
+        except np.linalg.LinAlgError as error:
+            message = f'cov_type="{cov_type}" uses the Gauss-Newton Hessian for the full one, since {error}.'
+            warnings.warn(message, QLPSplineWarning, stacklevel=5)
+            inverse = estimate.inverse
+        if cov_type == "observed":
+            return inverse
+        return _sandwich(inverse, _meat(estimate, cov_type == "newey-west"))
+
+
+def _observed(estimate: Estimate) -> Inverse:
+    step, lost = estimate.step, estimate.inverse.undetermined
+    problem, layout, theta = estimate.problem, step.layout, estimate.theta
+    curvature = criterion(step).diagonal
+    if problem.conditions is not None and (curvature > 1e4 * step.fit.diagonal)[~lost].any():
+        raise np.linalg.LinAlgError("the conditions tie the parameters too tightly to take differences")
+    increment = _INCREMENT / np.sqrt(curvature + 1e-300)
+    increment = np.minimum(
+        increment, np.where(theta != 0, 1e-3 * np.abs(theta), 1e-3) + 1e-3 * increment * ~lost
+    )
+    gram = np.zeros_like(criterion(step).gram)
+    index = layout.index[: len(gram)]
+    # The groups do not interact, so one move of a parameter in all of them gives a column of each block.
+    for k in range(index.shape[1]):
+        up, down = (
+            np.clip(theta + sign * increment * (layout.parameter == k), problem.low, problem.high)
+            for sign in (1, -1)
+        )
+        gram[:, :-1, k] = (_gradient(step, up) - _gradient(step, down)) / (up - down)[index[:, k], None]
+    if not np.isfinite(gram).all():
+        raise np.linalg.LinAlgError("the model is undefined next to the estimates")
+    gram = (gram + gram.swapaxes(1, 2)) / 2
+    # Along a flat direction the differences are only noise: leave it out, or lift it clear of them.
+    kept = ~(lost & (estimate.inverse.variances() * curvature < 1e-6))[index]
+    gram[:, :-1, :-1] *= kept[:, None] & kept[..., None]
+    own_curvature = np.einsum("gkk->gk", criterion(step).gram)[:, :-1]
+    np.einsum("gkk->gk", gram)[:, :-1] += _NULL_RIDGE * own_curvature * (lost[index] & kept)
+    inverse = Inverse.of(Quadratic(layout, gram), curvature)
+    if (inverse.undetermined & ~lost).any():
+        raise np.linalg.LinAlgError("the full Hessian is not definite at the estimates")
+    return replace(inverse, undetermined=lost)
+
+
+def _gradient(start: Step, theta: Array) -> Array:
+    """Each group's gradient of −H at θ, with the coefficients solved for again."""
+    point = start.point
+    coefs = point.coefs + start.coefficient_change(theta - point.theta)
+    before, grid = np.inf, point.grid
+    for _ in range(200):
+        step = Step(Point(grid, coefs, theta), start.weights)
+        coefs, grid = step.point.coefs + step.response[..., -1], step.point.grid
+        rows, weight = step.terms[0]
+        size = np.sqrt(np.vdot(weight, rows.apply(step.response[..., -1:])[..., 0] ** 2))
+        # Steps that are small and no longer shrink are rounding.
+        if size < 1e-8 or before <= size < 1e-4:
+            return criterion(step.profile()).gram[:, :-1, -1]
+        if not np.isfinite(size):
+            break
+        before = size
+    raise np.linalg.LinAlgError("the curves do not settle next to the estimates")
+
+
+def _meat(estimate: Estimate, serial: bool) -> Array:
+    """[group, q, q]: the variance of the score."""
+    step, problem = estimate.step, estimate.problem
+    weight, linear = step.terms[0][1], step.residuals[0]
+    scales = [step.linear("scales")] if "scales" in step.point.further else []
+    scores = step.point.grid.by_row(
+        sum(
+            (np.einsum("ipck,ipc->ipk", own[..., :-1], weight * own[..., -1]) for own in (linear, *scales)),
+            np.zeros(()),
+        )
+    )
+    group = problem.group
+    if serial:
+        # Rows at one time have no order.
+        firsts = problem.first_rows
+        scores, group = np.add.reduceat(scores, firsts), group[firsts]
+    # The usual rule of thumb, and statsmodels' default.
+    lags = np.floor(4 * (np.bincount(group) / 100) ** (2 / 9))[group] * serial
+    smoothed = scores.copy()
+    for lag in range(1, min(int(lags.max()), len(group) - 1) + 1):
+        bartlett = (np.maximum(1 - lag / (lags[lag:] + 1), 0) * (group[lag:] == group[:-lag]))[:, None]
+        smoothed[lag:] += bartlett * scores[:-lag]
+        smoothed[:-lag] += bartlett * scores[lag:]
+    meat = np.zeros((problem.n_groups, scores.shape[1], scores.shape[1]))
+    np.add.at(meat, group, scores[:, :, None] * smoothed[:, None])
+    meat *= (
+        1.0
+        if problem.likelihood
+        else problem.nobs / max(problem.nobs - estimate.edf - len(estimate.theta), 0.5)
+    )
+    if step.layout.is_dense:
+        meat = meat.sum(0, keepdims=True)
+    # Conditions and priors have no scatter to measure, so they count at their stated weight.
+    stated = criterion(step).gram - step.fit.gram
+    for own in scales:
+        stated = stated - Quadratic(step.layout, step.point.grid.data.products(own, own)).gram
+    return meat + stated[:, :-1, :-1]
+
+
+def _sandwich(bread: Inverse, meat: Array) -> Inverse:
+    """With B = D + L C Lᵀ and P = D M L:  B M B = D M D + [L P] [[C LᵀML C, C], [C, 0]] [L P]ᵀ."""
+    layout, corner = bread.layout, bread.corner
+    loading = bread.loading[layout.index[: len(meat)]]
+    pushed = meat @ loading
+    middle = corner @ np.einsum("gks,gkr->sr", loading, pushed) @ corner
+    if layout.is_dense:
+        return replace(bread, corner=middle)
+    own = layout.own
+    cross = np.zeros_like(bread.loading)
+    cross[layout.index[:, own]] = bread.own @ pushed[:, own]
+    return replace(
+        bread,
+        own=bread.own @ meat[:, own[:, None], own] @ bread.own,
+        loading=np.hstack([bread.loading, cross]),
+        corner=np.block([[middle, corner], [corner, np.zeros_like(corner)]]),
+    )

@@ -1,0 +1,53 @@
+"""The Gauss-Newton Hessian of a step, its inverse, and the directions that the data leave open."""
+
+import numpy as np
+
+from qlpspline.core.arrays import Array
+from qlpspline.core.collocation.step import Step
+from qlpspline.core.linear.arrow import Inverse, Quadratic
+
+_FLAT, _ABSORBED = 1e-6, 1e-11
+"""So little curvature in log θ, and so small a share of a parameter's direct effect, is only rounding."""
+_PINNED = 1e20
+"""A factor on its curvature that takes it out of the others' covariance."""
+
+
+def criterion(step: Step) -> Quadratic:
+    """What θ minimises: −2H. In the limit, conditions can only act through θ, so they count too."""
+    return step.joint if step.weights.limit or step.weights.marginal else step.fit
+
+
+def inverse_hessian(step: Step) -> Inverse:
+    if step.inverse is None:
+        step.inverse = _invert(step)
+    return step.inverse
+
+
+def _invert(step: Step) -> Inverse:
+    """A parameter is also undetermined if the initial values absorb all of its effect."""
+    theta, quadratic = step.point.theta, criterion(step)
+    flat = quadratic.diagonal * theta**2 < _FLAT
+    if flat.any():
+        flat &= quadratic.diagonal < _ABSORBED * unabsorbed_curvature(step)
+    return Inverse.of(quadratic, np.where(flat, _PINNED * quadratic.diagonal, 0.0))
+
+
+def unabsorbed_curvature(step: Step) -> Array:
+    """The curvature in each parameter if all of its direct effect showed in the data."""
+    point, problem, scale = step.point, step.point.grid.problem, step.weights.state_scale
+    spans = np.where(point.grid.basis.is_jump, point.grid.basis.width, problem.duration)
+    rates = np.abs(point.process.columns[..., :-1] / scale[:, None]).max(axis=(1, 2))
+    reach = (rates * spans[:, None]).max(0)
+    if point.initial is not None and problem.initial is not None:
+        reach += np.abs(point.initial[..., :-1] / scale[problem.initial.states, None]).max(axis=(0, 1))
+    data, weight = step.terms[0]
+    own = np.einsum("ipc,ipck->k", weight, data.columns[..., :-1] ** 2)
+    own = own + sum((rows.columns[..., :-1] ** 2).sum((0, 1, 2)) for rows in point.further.values())
+    return (step.information * reach**2 + own)[step.layout.parameter] / problem.n_groups
+
+
+def shift_in_errors(change: Array, inverse: Inverse) -> float:
+    """The largest change in a determined parameter, in standard errors."""
+    variance = inverse.variances()
+    judged = ~inverse.undetermined & (variance > 0)
+    return float(np.max(np.abs(change[judged]) / np.sqrt(variance[judged]), initial=0.0))

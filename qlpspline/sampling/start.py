@@ -1,0 +1,172 @@
+"""The target of a fit, and a first proposal from the curvature at its optima."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from qlpspline.core.arrays import Array
+from qlpspline.core.collocation.linearisation import Point
+from qlpspline.core.collocation.scales import sizes_of
+from qlpspline.core.collocation.step import Step, Weights
+from qlpspline.core.ivp.accuracy import Accuracy
+from qlpspline.core.ivp.batch import solve_for_data
+from qlpspline.core.linear.arrow import Quadratic
+from qlpspline.core.problem import Problem
+from qlpspline.fitting.initialise.dispersion import completed
+from qlpspline.fitting.initialise.routes import solution_at
+from qlpspline.fitting.laplace.drift_fit import mode_under
+from qlpspline.fitting.laplace.mixed_fit import mode_of
+from qlpspline.fitting.result import Estimate, Outcome
+
+from .marginal import Drifting, Mixed
+from .proposal import Proposal
+from .smc import Start
+from .space import Space
+from .targets import Exact, Limits, Target
+
+_FIRST_RTOL = 1e-5
+_NEGLIGIBLE = 15.0
+"""An optimum whose log-density is lower by this much would need a vast basin to hold any draws."""
+_WIDEST = 1.5
+"""A first proposal's standard deviation, in coordinates such as a logarithm, where the data set no limit."""
+_INSIDE = 0.5
+"""In standard errors: how far from a bound a proposal is centred at least."""
+_APART = 3.0
+"""In standard errors: optima that are nearer share a component."""
+_RUN_OFF, _VANISHED, _VAST_SIZE = 1e4, 1e-3, 0.01
+"""Multiples of an estimate or its error; of a σ; and of the limit that stands for an infinite size."""
+_COSTLY = 200
+"""Calls of the right-hand side by LSODA, or their equivalent, for one value in a large batch."""
+_TRIAL_SIZE = 400
+_SAME = 1e-6
+"""Log-densities that differ by less do so through rounding."""
+
+
+class _Optimum(NamedTuple):
+    values: Array
+    curvature: Array
+
+    @classmethod
+    def of(cls, values: Array, model: Quadratic) -> "_Optimum":
+        return cls(values, np.array([model.times(each) for each in np.eye(len(values))]))
+
+    @property
+    def errors(self) -> Array:
+        """With the others held. Where the data say nothing, the value's own size stands in."""
+        sizes = sizes_of(self.values)
+        return np.where(self.curvature.diagonal() > 0, self.curvature.diagonal() ** -0.5, sizes)
+
+    def is_near(self, values: Array) -> bool:
+        """For values of the first unknowns."""
+        change = np.pad(values - self.values[: len(values)], (0, len(self.values) - len(values)))
+        return bool(change @ self.curvature @ change < _APART**2)
+
+
+class Unstated(NamedTuple):
+    """Positions in θ of those without a prior: σ that have no name, and the sizes of counts."""
+
+    sigmas: Array
+    sizes: Array
+
+
+def make_start(estimate: Estimate, problem: Problem, unstated: Unstated, optima: Sequence[Outcome]) -> Start:
+    """`problem` is the estimate's, with all its unknowns in θ."""
+    target: Target
+    others: list[_Optimum] = []
+    if estimate.population:
+        mixed = mode_of(estimate, estimate.problem, estimate.theta)[1]
+        best, unknowns = _Optimum.of(mixed.psi, mixed.model()), mixed.likelihood.unknowns
+        bounds = Limits(unknowns.low, unknowns.high)
+        target = Mixed(problem, unstated.sigmas, _plausible(problem, bounds, best, unstated), True, mixed)
+    elif estimate.marginal:
+        mode = mode_under(estimate, _completed(problem, estimate, estimate.theta, estimate.initial))
+        best, own = _Optimum.of(mode.psi, mode.model()), mode.likelihood.unknowns
+        bounds = Limits(own.low, own.high)
+        target = Drifting(problem, unstated.sigmas, _plausible(problem, bounds, best, unstated), True, mode)
+    else:
+        best, *others = _exact_optima(estimate, problem, optima)
+        bounds, accuracy = Limits(problem.low, problem.high), estimate.accuracy(_FIRST_RTOL)
+        plausible = _plausible(problem, bounds, best, unstated)
+        target = Exact(
+            problem, unstated.sigmas, plausible, _is_costly(problem, best.values, accuracy), accuracy
+        )
+    low, images = _mirrored(target, bounds, best)
+    space = Space(low, bounds.high, best.errors)
+    return Start(target, space, _proposal(target, space, [best, *others, *images]))
+
+
+def _completed(problem: Problem, estimate: Estimate, theta: Array, initial: Array) -> Point:
+    return completed(problem, estimate.step.point, theta, initial, estimate.weights.precision)
+
+
+def _exact_optima(estimate: Estimate, problem: Problem, optima: Sequence[Outcome]) -> Iterator[_Optimum]:
+    weights = Weights(
+        problem.known_precision, np.zeros(problem.n_states), estimate.weights.state_scale, limit=True
+    )
+    point = _completed(problem, estimate, estimate.theta, estimate.initial)
+    found = [_Optimum.of(point.theta, Step(point, weights).joint)]
+    yield found[0]
+    for own in optima:
+        held = estimate.held_initial if own.initial is None else own.initial
+        count = len(own.theta)
+        if count and any(known.is_near(own.theta) for known in found):
+            continue
+        if (solution := solution_at(estimate, own.theta, held)) is not None:
+            point = completed(
+                problem, solution, own.theta, problem.process.natural(held), estimate.weights.precision
+            )
+            with suppress(np.linalg.LinAlgError):
+                found.append(_Optimum.of(point.theta, Step(point, weights).joint))
+                yield found[-1]
+
+
+def _is_costly(problem: Problem, theta: Array, accuracy: Accuracy) -> bool:
+    if problem.moves:
+        return True
+    thetas = np.tile(theta, (max(_TRIAL_SIZE // problem.n_groups, 1), 1))
+    return solve_for_data(problem, thetas, accuracy).n_calls > _COSTLY * len(thetas)
+
+
+def _plausible(problem: Problem, bounds: Limits, best: _Optimum, unstated: Unstated) -> Limits:
+    reach = _RUN_OFF * np.maximum(np.abs(best.values), best.errors)
+    for prior in problem.priors:
+        reach[prior.positions] = np.inf
+    low = np.where(np.isinf(bounds.low), -reach, -np.inf)
+    high = np.where(np.isinf(bounds.high), reach, np.inf)
+    low[unstated.sigmas] = _VANISHED * best.values[unstated.sigmas]
+    high[unstated.sizes] = _VAST_SIZE * bounds.high[unstated.sizes]
+    return Limits(low, high)
+
+
+def _mirrored(target: Target, bounds: Limits, best: _Optimum) -> tuple[Array, list[_Optimum]]:
+    """Where a sign makes no difference, a parameter of the noise stays positive; any other has two modes."""
+    problem, low = target.problem, bounds.low.copy()
+    which = np.flatnonzero((best.values > 0) & (-best.values > low))
+    signs = 1 - 2 * np.eye(len(low))[which]
+    own, *densities = target.log_density(np.vstack([best.values, signs * best.values]))
+    images = []
+    for k, sign, density in zip(which, signs, densities, strict=True):
+        if abs(density - own) < _SAME and k < problem.layout.size and problem.noise_only[k]:
+            low[k] = 0.0
+        elif abs(density - own) < _NEGLIGIBLE and not best.is_near(sign * best.values):
+            images.append(_Optimum(sign * best.values, best.curvature * sign * sign[:, None]))
+    return low, images
+
+
+def _proposal(target: Target, space: Space, optima: list[_Optimum]) -> Proposal:
+    centres, scales = [], []
+    for optimum in optima:
+        room = _INSIDE * np.minimum(optimum.errors, (space.high - space.low) / 2)
+        centres.append(space.positions(np.clip(optimum.values, space.low + room, space.high - room)))
+        slopes = np.exp(space.log_slopes(centres[-1]))
+        precision = (
+            np.nan_to_num(optimum.curvature * slopes * slopes[:, None]) + np.eye(len(slopes)) / _WIDEST**2
+        )
+        scales.append((np.linalg.inv(precision) + np.linalg.inv(precision).T) / 2)
+    masses = target.log_density(space.values(np.array(centres))) + space.log_slopes(np.array(centres)).sum(1)
+    masses = np.nan_to_num(masses + np.linalg.slogdet(np.array(scales))[1] / 2, nan=-np.inf)
+    kept = masses > masses.max() - _NEGLIGIBLE
+    kept[0] = True
+    return Proposal(np.ones(kept.sum()), np.array(centres)[kept], np.array(scales)[kept])

@@ -1,0 +1,91 @@
+"""Posterior densities for a batch of values. The problem has a likelihood, and all its unknowns are in θ."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from qlpspline.core.arrays import Array
+from qlpspline.core.density.priors import log_prior
+from qlpspline.core.ivp.accuracy import Accuracy
+from qlpspline.core.ivp.batch import FEWEST_LANES, means_and_scales, solve_for_data
+from qlpspline.core.problem import Problem
+
+_OUT_OF_REACH = 1e4
+"""Times as far as where a draw counts as escaped, the density is taken as zero."""
+_SLAB = 2_000_000
+"""Numbers in one batch of solutions."""
+_PATIENCE = 3
+"""A survey needs no solution that takes this many times the usual steps."""
+_FINER = 0.03
+"""The factor on the integrator's tolerance by which it is checked."""
+
+
+class Limits(NamedTuple):
+    low: Array
+    high: Array
+
+
+@dataclass(frozen=True)
+class Target:
+    problem: Problem
+    scale_free: Array
+    """The positions of the σ whose prior is 1/σ."""
+    plausible: Limits
+    """Beyond these, a value without a prior has run off."""
+    is_costly: bool
+
+    def log_likelihood(self, values: Array) -> Array:
+        """But for a constant. NaN where the ODE has no solution."""
+        raise NotImplementedError
+
+    def finer(self) -> Self:
+        """With a more accurate solution."""
+        raise NotImplementedError
+
+    def log_prior(self, values: Array) -> Array:
+        return log_prior(self.problem.priors, values) - np.log(values[:, self.scale_free]).sum(1)
+
+    def escaped(self, values: Array) -> Array:
+        return (values < self.plausible.low) | (values > self.plausible.high)
+
+    def log_density(self, values: Array) -> Array:
+        found, (low, high) = self.log_prior(values), self.plausible
+        is_far = (values > _OUT_OF_REACH * high) | ((low < 0) & (values < _OUT_OF_REACH * low))
+        found[is_far.any(1) | ~np.isfinite(values).all(1)] = -np.inf
+        if (possible := np.isfinite(found)).any():
+            found[possible] += self.log_likelihood(values[possible])
+        return found
+
+
+@dataclass(frozen=True)
+class Exact(Target):
+    """Of the ODE's solution."""
+
+    accuracy: Accuracy
+
+    def pointwise(self, values: Array) -> Array:
+        """[draw, row, column], on the scale of the noise."""
+        problem, found = self.problem, []
+        assert problem.likelihood is not None
+        size = max(_SLAB // (len(problem.times) * problem.n_states), 1)
+        for first in range(0, len(values), size):
+            means, scales = means_and_scales(problem, values[first : first + size], self.accuracy)
+            own = problem.likelihood.log_density(problem.values, means, scales)
+            # A scale below zero is only a value that the parameters cannot have.
+            found.append(np.where(np.isnan(own) & np.isfinite(means), -np.inf, own))
+        return np.concatenate(found)
+
+    def log_likelihood(self, values: Array) -> Array:
+        return self.pointwise(values).sum((1, 2))
+
+    def finer(self) -> Self:
+        rough = self.accuracy
+        return replace(
+            self, accuracy=rough._replace(rtol=_FINER * rough.rtol, most_steps=2 * rough.most_steps)
+        )
+
+    def impatient(self, theta: Array) -> Self:
+        """It gives up on any solution that takes far more steps than that at θ."""
+        usual = solve_for_data(self.problem, np.tile(theta, (FEWEST_LANES, 1)), self.accuracy)
+        return replace(self, accuracy=self.accuracy._replace(patience=_PATIENCE * usual.n_steps))
