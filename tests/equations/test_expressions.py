@@ -167,8 +167,8 @@ def test_cache_and_pickle():
 )
 def test_breaks(text, expected):
     ode, data = qp.ODE({"x": text, "y": "0"}, inputs=["u"]), {"time": np.arange(11), "x": np.ones(11)}
-    bends = unwrap(qp.QLPSpline(ode, data, inputs={"u": np.exp})).problem.bends[0]
-    assert bends == pytest.approx(expected, rel=1e-13)
+    found = unwrap(qp.QLPSpline(ode, data, inputs={"u": np.exp})).problem.breakpoints[0]
+    assert found == pytest.approx(expected, rel=1e-13)
 
 
 @pytest.mark.parametrize(
