@@ -29,7 +29,7 @@ def describe(results: QLPSplineResults) -> dict[str, Any]:
         "compliance": results.compliance,
         "process_noise": results.process_noise,
         "drift_p": fit.estimate.drift_pvalue,
-        "marginal": fit.estimate.marginal is not None,
+        "marginal": fit.estimate.drift is not None,
         "dimension": fit.dimension,
         "fitted": results.fittedvalues.to_numpy(),
         "residuals": results.resid.to_numpy(),

@@ -14,7 +14,7 @@ from qlpspline.data.files import read_file
 from qlpspline.equations.events import doses_of, split_events
 from qlpspline.equations.simulation import simulate, simulated_names
 from qlpspline.equations.system import System
-from qlpspline.fitting.uncertainty.covariance import COV_TYPES
+from qlpspline.fitting.driver import COV_TYPES
 from qlpspline.inference import posterior_curves
 from qlpspline.inference.bands import quantities
 from qlpspline.inference.profile import profile

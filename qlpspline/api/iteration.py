@@ -10,7 +10,7 @@ import pandas as pd
 from qlpspline._errors import InputTypeError
 from qlpspline.core.arrays import Array
 from qlpspline.core.splines.basis import Basis
-from qlpspline.fitting.trace import Observer, Record
+from qlpspline.fitting.driver import Observer, Record
 from qlpspline.model.curves import predict
 from qlpspline.model.design import Design
 

@@ -89,6 +89,12 @@ class Problem:
             np.zeros(self.layout.size, dtype=bool) if self.likelihood is None else self.likelihood.noise_only
         )
 
+    @property
+    def noise_members(self) -> Array:
+        """[column, σ²]: the columns that each unknown variance belongs to. A likelihood has its own in θ."""
+        estimated = np.isnan(self.known_precision)
+        return estimated[:, None] if self.pooled else np.diag(estimated)[:, estimated]
+
     def at(self, theta: Array) -> "Problem":
         timing = self.schedule.timing(theta, self.domain) if self.moves else self.timing
         return self if timing is self.timing else replace(self, timing=timing)
@@ -142,6 +148,20 @@ class Problem:
     def is_at_start(self) -> Array:
         """[n]: which rows are at the start of their group's domain."""
         return self.times == self.domain[self.group, 0]
+
+    @cached_property
+    def free_states(self) -> Array:
+        """The states whose initial values are estimated apart from θ."""
+        return np.delete(np.arange(self.n_states), [] if self.initial is None else self.initial.states)
+
+    @cached_property
+    def measured_starts(self) -> Array:
+        """[group, d]: the free initial values that are themselves measured."""
+        rows, columns = np.nonzero((self.weights > 0) & self.is_at_start[:, None])
+        state = self.observation.state[columns]
+        direct, found = np.isin(state, self.free_states), np.zeros((self.n_groups, self.n_states), dtype=bool)
+        found[self.group[rows[direct]], state[direct]] = True
+        return found
 
     @property
     def first_rows(self) -> Array:

@@ -1,48 +1,111 @@
-"""method="auto", and the same fit again from a finished one."""
+"""The way into the fitting. The layers above import only this module and `result`.
+
+`fit` chooses an objective and the plan of starts that suits it. Every plan goes through `search`, and every
+start through `optimum`, which descends, checks and refines. The names that a caller needs to ask for a fit
+are exported from here too.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
-from qlpspline.core.arrays import Array
 from qlpspline.core.collocation.cost import require_room
+from qlpspline.core.collocation.drift_mesh import first_knots
 from qlpspline.core.collocation.grid import Grid
 from qlpspline.core.collocation.linearisation import Point
-from qlpspline.core.collocation.scales import ceiling, saturation, sizes_of
+from qlpspline.core.collocation.mesh import moved
+from qlpspline.core.collocation.scales import ceiling, drifting_scales, saturation, sizes_of
 from qlpspline.core.problem import Problem
-from qlpspline.fitting.initialise.dispersion import without_signs
-from qlpspline.fitting.initialise.routes import solution_near
-from qlpspline.fitting.initialise.starts import Starts
-from qlpspline.fitting.laplace.drift_fit import fit_marginal, refit_marginal
-from qlpspline.fitting.laplace.mixed_fit import refit_mixed
+from qlpspline.fitting.initialise.dispersion import completed, settled, without_signs
+from qlpspline.fitting.initialise.estimated_times import EstimatedTime
+from qlpspline.fitting.initialise.frequencies import Frequency
+from qlpspline.fitting.initialise.routes import solution_at, solution_near
+from qlpspline.fitting.initialise.starts import N_KINDS, Hints, Starts
+from qlpspline.fitting.laplace.mode import Mode
+from qlpspline.fitting.laplace.spike import Climb
+from qlpspline.fitting.multistart.drift_plan import DriftPlan
+from qlpspline.fitting.multistart.population_plan import PopulationPlan
 from qlpspline.fitting.multistart.search import search
-from qlpspline.fitting.objectives.imposed import descend, finished, unfinished
+from qlpspline.fitting.multistart.solution_plan import SolutionPlan
+from qlpspline.fitting.objectives.imposed import Imposed
+from qlpspline.fitting.objectives.marginal import Laplace
+from qlpspline.fitting.objectives.objective import UNCHECKED, optimum
+from qlpspline.fitting.objectives.penalised import Penalised
+from qlpspline.fitting.optimise.algorithm import Descent, Scheme
+from qlpspline.fitting.optimise.compliance import MOST_DIMENSION, RULES
 from qlpspline.fitting.optimise.coordinates import Coordinates
 from qlpspline.fitting.optimise.solutions import Solutions
-from qlpspline.fitting.penalised.algorithm import Scheme, iterate
 from qlpspline.fitting.penalised.finite import fit_finite
+from qlpspline.fitting.penalised.paper import PaperStart, fit_paper, paper_knots
+from qlpspline.fitting.uncertainty.covariance import COV_TYPES
 from qlpspline.fitting.uncertainty.serial import drift_pvalue
 
 from .options import Compliance, Options
 from .result import Estimate, FitError
-from .trace import Trace
+from .statistics import statistics
+from .trace import Observer, Record, Trace
+
+__all__ = [
+    "COV_TYPES",
+    "MOST_DIMENSION",
+    "N_KINDS",
+    "RULES",
+    "Compliance",
+    "EstimatedTime",
+    "Frequency",
+    "Hints",
+    "Mode",
+    "Observer",
+    "Options",
+    "PaperStart",
+    "Record",
+    "Starts",
+    "completed",
+    "fit",
+    "marginal_likelihood",
+    "paper_knots",
+    "refit",
+    "settled",
+    "solution_at",
+    "statistics",
+]
 
 _MOST_REFIT_ITERATIONS = 200
+"""A refit starts next to its optimum."""
 
 
-def fit_auto(starts: Starts, options: Options) -> Estimate:
-    if options.compliance.is_marginal:
-        found = fit_marginal(starts, options)
-        return found if found.failure else found.amended(drift_pvalue=drift_pvalue(found))
+def fit(problem: Problem, starts: Starts, options: Options, paper: PaperStart | None = None) -> Estimate:
+    """The best checked optimum. With random parameters, `starts` are those of the pooled problem.
+
+    Given a `paper` start, it is the paper's Algorithm 1 from there. Raises FitError if it finds nothing.
+    """
+    if paper is not None:
+        found = fit_paper(starts, paper, options)
+    elif problem.random:
+        found = _tested(search(PopulationPlan(problem, starts, options)))
+    elif options.compliance.is_marginal:
+        found = _tested(search(DriftPlan(starts, options)))
+    else:
+        found = _fit_solution(starts, options)
+    return found.amended(runaway=starts.runaways(found) & ~found.inverse.undetermined)
+
+
+def _fit_solution(starts: Starts, options: Options) -> Estimate:
+    """The fit with the ODE imposed, and from there any at a finite compliance or on the user's knots."""
     if options.basis is not None:
         require_room(starts.problem, options.basis, banded=True)
-    found = search(starts, options)
-    is_unlimited = _is_unlimited(options.compliance, found)
-    pvalue = drift_pvalue(found) if is_unlimited and not found.failure else np.nan
+    found = search(SolutionPlan(starts, options))
+    if is_unlimited := _is_unlimited(options.compliance, found):
+        found = _tested(found)
     if options.basis is None and is_unlimited:
-        return _unsigned(found.amended(drift_pvalue=pvalue))
+        return _unsigned(found)
     finite = fit_finite(found, starts, options)
-    return finite.amended(outcomes=found.outcomes, doubt=found.doubt, drift_pvalue=pvalue)
+    return finite.amended(outcomes=found.outcomes, doubt=found.doubt, drift_pvalue=found.drift_pvalue)
+
+
+def _tested(found: Estimate) -> Estimate:
+    """The fit with the test for a pattern in its residuals, if it has converged."""
+    return found if found.failure else found.amended(drift_pvalue=drift_pvalue(found.step))
 
 
 def _unsigned(found: Estimate) -> Estimate:
@@ -62,33 +125,52 @@ def _is_unlimited(choice: Compliance, found: Estimate) -> bool:
     return bool(((choice.values >= highest) | (choice.selected & (choice.rule == "schall"))).all())
 
 
-def refit(
-    estimate: Estimate, problem: Problem, theta: Array | None = None, corrected: bool = True
-) -> Estimate:
+def refit(estimate: Estimate, problem: Problem, corrected: bool = True) -> Estimate:
     """The fit of a problem with other values or bounds, from an estimate. Only "ml" selects γ again.
 
-    The knots are refined as needed, but the result is not checked against an integrator.
-    Raises FitError where it finds nothing to show.
+    The knots are refined as needed, but the result is not checked. Raises FitError if it finds nothing.
     """
-    theta = np.clip(estimate.theta if theta is None else theta, problem.low, problem.high)
-    if estimate.population:
-        return refit_mixed(estimate, problem, theta)
-    if estimate.marginal:
-        return refit_marginal(estimate, problem, theta)
-    basis, weights, trace = estimate.basis, estimate.weights, Trace(_MOST_REFIT_ITERATIONS)
-    point = Point(Grid(problem, basis, basis.jointed), estimate.coefs.copy(), theta)
+    theta, trace = np.clip(estimate.theta, problem.low, problem.high), Trace(_MOST_REFIT_ITERATIONS)
+    point = Point(Grid(problem, estimate.basis, estimate.basis.jointed), estimate.coefs.copy(), theta)
+    weights, found = estimate.weights, None
     if not point.defined:
         raise FitError
-    if weights.limit:
+    if estimate.marginal:
+        objective, climb = _resumed(estimate, point, trace)
+        if estimate.drift and problem.values is estimate.problem.values:
+            # Other bounds keep the likelihood as it was corrected, and other data get their own correction.
+            climb, objective.is_corrected = climb.corrected_as(estimate.drift), True
+        found, _ = optimum(objective, climb, UNCHECKED)
+    elif weights.limit:
         coordinates = Coordinates.by_factors(problem, sizes_of(theta))
         solutions = Solutions(problem, coordinates, trace, estimate.edf + len(theta))
-        current = solution_near(solutions, point, weights.state_scale)
-        found = finished(solutions, *descend(solutions, current)) if current else None
+        if current := solution_near(solutions, point, weights.state_scale):
+            found, _ = optimum(Imposed(solutions), current, UNCHECKED)
     else:
-        end = iterate(point, weights, Scheme(Compliance(weights.compliance), corrected=corrected), trace)
-        found = (
-            Estimate.at(end.step, records=trace.records) if end.step else unfinished(point, weights, trace)
-        )
+        scheme = Scheme(Compliance(weights.compliance), corrected=corrected)
+        found, _ = optimum(Penalised(scheme, trace), Descent(point, weights), UNCHECKED)
     if found is None:
         raise FitError
     return found
+
+
+def marginal_likelihood(estimate: Estimate, point: Point) -> Mode:
+    """The estimate's marginal likelihood, at its curves in a problem that may have more unknowns in θ."""
+    if estimate.drift:
+        problem = replace(point.grid.problem, moves=False)
+        point = Point(Grid(problem, point.grid.basis, collocating=True), point.coefs.copy(), point.theta)
+        scale = drifting_scales(point, estimate.weights.state_scale)
+        estimate = replace(estimate, weights=replace(estimate.weights, state_scale=scale))
+    return _resumed(estimate, point, Trace(0))[1].mode
+
+
+def _resumed(estimate: Estimate, point: Point, trace: Trace) -> tuple[Laplace, Climb]:
+    """The estimate's objective for the point's problem, and its state at that point."""
+    problem, drift, population = point.grid.problem, estimate.drift, estimate.population
+    if drift and not estimate.weights.marginal:
+        point = moved(point, first_knots(problem, point.grid.basis, None))
+    objective = Laplace(problem, drift.choice if drift else None, trace)
+    spread = (population.covariance, population.sizes) if population else ()
+    if (climb := objective.start(point, estimate.weights, sizes_of(point.theta), *spread)) is None:
+        raise FitError
+    return objective, climb

@@ -18,6 +18,11 @@ class Compliance:
     rule: str = "schall"
     each: bool = False
 
+    @classmethod
+    def default(cls, n_states: int) -> "Compliance":
+        """The choice that imposes the ODE."""
+        return cls(np.full(n_states, np.nan))
+
     @property
     def selected(self) -> Array:
         return np.isnan(self.values)
@@ -28,7 +33,7 @@ class Compliance:
 
     @property
     def is_default(self) -> bool:
-        """The totals, which come last, are always imposed."""
+        """Whether γ is left to Schall's rule. The totals, which come last, are always imposed."""
         return self.rule == "schall" and bool(self.selected.all() if self.each else self.selected.any())
 
 

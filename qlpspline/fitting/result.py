@@ -9,19 +9,26 @@ import numpy as np
 from qlpspline.core.arrays import Array
 from qlpspline.core.collocation.grid import Grid
 from qlpspline.core.collocation.linearisation import Point
+from qlpspline.core.collocation.noise import deviance_at, restricted_deviance
 from qlpspline.core.collocation.scales import saturation, sizes_of
 from qlpspline.core.collocation.step import Step, Weights
 from qlpspline.core.ivp.accuracy import Accuracy, floor_near
 from qlpspline.core.linear.arrow import Inverse
 from qlpspline.core.problem import Problem
 from qlpspline.core.splines.basis import Basis
+from qlpspline.fitting.optimise.kinks import at_kinks
 from qlpspline.fitting.uncertainty.hessian import criterion, inverse_hessian
+from qlpspline.fitting.uncertainty.serial import LEVEL, standardised
 
 from .options import Compliance
 from .trace import Record
 
 _SIMULATION_RTOL, _SIMULATION_STEPS = 1e-6, 5_000
 """Enough for new data and for bands, and few enough that a draw without a solution costs little."""
+REJECTED = 3.84
+"""The 95% point of χ² on one degree of freedom."""
+_TIE_BREAK = 1e-9
+"""A ridge, as a share of the curvature, that keeps an undetermined parameter where it is."""
 _N_PROBES = 3
 """Random moves along the flat directions. It is most unlikely that all of them miss a quantity."""
 _FLAT_CHANGE = 1e-4
@@ -64,25 +71,30 @@ class Correction(NamedTuple):
     """The power of each unknown σ² by which it is multiplied."""
 
 
+class Marginal(NamedTuple):
+    """A marginal likelihood at its maximum."""
+
+    deviance: float
+    value: float
+    """What was minimised: the deviance, with any priors and correction."""
+    inverse: Inverse | None
+    """The covariance of θ, allowing for the estimated variances; None where nothing is integrated out."""
+
+
 @dataclass(frozen=True, eq=False)
-class Marginal:
-    """What a fit by marginal likelihood has found, beside its weights."""
+class Drift:
+    """What a fit that allows for process noise has found, beside its weights."""
 
     choice: Compliance
-    deviance: float
     correction: Correction
-    value: float
-    """What was minimised: the deviance, with its correction."""
     least_noise: Array
     """The lower limit on each unknown σ² for a profile."""
-    inverse: Inverse | None
-    """The covariance of θ, allowing for the estimated variances; None where there is no process noise."""
     noiseless: Array
     """[column]: whether the data would allow that it has no measurement noise."""
     evidence: float
     """A χ² against there being no process noise."""
     df: float
-    """Of Student's t, allowing for the estimated variances."""
+    """The degrees of freedom of Student's t, allowing for the estimated variances."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,17 +105,13 @@ class Population:
     """Ω."""
     variance_errors: Array
     """The standard errors of its diagonal."""
-    is_full: bool
-    deviance: float
-    value: float
-    """What was minimised: the deviance, with the priors."""
-    inverse: Inverse
-    """The covariance of θ, allowing for the estimated Ω."""
 
     @property
-    def dimension(self) -> int:
-        r = len(self.covariance)
-        return r * (r + 1) // 2 if self.is_full else r
+    def sizes(self) -> Array:
+        """The size of each deviation, which is not zero even if its spread is."""
+        return np.sqrt(
+            np.maximum(self.covariance.diagonal(), np.nan_to_num(self.variance_errors, posinf=1.0))
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +141,7 @@ class Estimate:
     """Why there may be a better optimum: this one was found "once", its start was followed "alone", or few
     data had to give a "frequency"."""
     marginal: Marginal | None = None
+    drift: Drift | None = None
     population: Population | None = None
     drift_pvalue: float = np.nan
     """Of the test for a pattern in the residuals; NaN where none was made."""
@@ -164,8 +173,56 @@ class Estimate:
     @cached_property
     def inverse(self) -> Inverse:
         """The inverse of the Gauss-Newton Hessian of −H, or of the marginal likelihood's Hessian."""
-        found = self.population or self.marginal
-        return (found and found.inverse) or inverse_hessian(self.step)
+        return (self.marginal and self.marginal.inverse) or inverse_hessian(self.step)
+
+    @property
+    def deviance(self) -> float:
+        """−2 log-likelihood, without the terms that no fit changes."""
+        return self.marginal.deviance if self.marginal else deviance_at(self.step.point)
+
+    @property
+    def n_unknowns(self) -> float:
+        """The number of all that was estimated, with each σ, spread and process noise, but no deviation."""
+        problem, random = self.problem, self.problem.random
+        count = len(self.theta) + np.count_nonzero(problem.noise_members.any(0))
+        count += random.spread.size - len(random.own) * problem.n_groups if random else 0
+        count += np.count_nonzero(self.drift.choice.selected) if self.drift else 0
+        return float(count + (problem.n_free_initial if self.weights.marginal or random else self.edf))
+
+    def profile_value(self, origin: "Estimate", df: float) -> float:
+        """What a profile from `origin` rises by, given that σ is estimated on `df` degrees of freedom."""
+        problem, point = origin.problem, self.step.point
+        spent = max(problem.nobs - df, 0)
+        if self.marginal:
+            is_plain = origin.weights.limit and not origin.population
+            return self.marginal.value * (1 - is_plain * spent / problem.nobs)
+        value = criterion(self.step).constant - self.step.fit.constant + point.offset
+        if point.scored is not None:
+            value -= 2 * point.scored.working.log_density.sum(0) @ (origin.weights.precision - 1)
+        return float(value + restricted_deviance(self.problem, point.column_ssr, spent))
+
+    def predicted(self, low: Array, high: Array) -> "Estimate":
+        """The fit within other bounds on θ, to first order."""
+        quadratic = criterion(self.step)
+        change = quadratic.minimise(_TIE_BREAK * quadratic.diagonal, low - self.theta, high - self.theta)
+        return replace(
+            self, theta=self.theta + change, coefs=self.coefs + self.step.coefficient_change(change)
+        )
+
+    @property
+    def standardised_residuals(self) -> Array:
+        """[row, column], of variance one. With process noise, they are the one-step prediction errors."""
+        return standardised(self.step)
+
+    @property
+    def shows_drift(self) -> bool:
+        """Whether the residuals keep their sign from one time to the next."""
+        return self.drift_pvalue < LEVEL
+
+    @property
+    def events_at_kinks(self) -> Array:
+        """The events whose estimated times lie at a kink of the likelihood."""
+        return at_kinks(self.step)[0]
 
     @property
     def held_initial(self) -> Array:
@@ -184,7 +241,7 @@ class Estimate:
     def compliance(self) -> Array:
         """γ; in the default's limit, a value so high that raising it changes nothing."""
         weights = self.weights
-        if self.marginal:
+        if self.drift:
             return np.where(weights.limit, np.inf, weights.compliance)
         return 10 * saturation(self.problem, weights) if weights.limit else weights.compliance
 

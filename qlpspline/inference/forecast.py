@@ -18,6 +18,7 @@ from qlpspline.core.collocation.drift_mesh import finer_knots
 from qlpspline.core.collocation.grid import Grid
 from qlpspline.core.collocation.knots import coefficients, from_edges
 from qlpspline.core.collocation.linearisation import Point
+from qlpspline.core.collocation.mesh import DEGREE
 from qlpspline.core.collocation.scales import state_scales
 from qlpspline.core.ivp.accuracy import Accuracy, floor_near
 from qlpspline.core.ivp.solver import Equation, solve_held
@@ -25,7 +26,6 @@ from qlpspline.core.linear.smoother import DriftSystem
 from qlpspline.core.problem import Problem
 from qlpspline.data import Table
 from qlpspline.equations.inputs import Input
-from qlpspline.fitting.multistart.search import DEGREE
 from qlpspline.fitting.result import Estimate
 from qlpspline.inference.bands import Course, fitted_course, moments, quantities
 from qlpspline.inference.prediction import Prediction, by_delta_method

@@ -43,7 +43,7 @@ def lr_test(full: Fit, restricted: Fit) -> NestedTest:
 
 def _drifting(fit: Fit) -> int:
     """How many states had their process noise estimated."""
-    return int(fit.compliance_asked.selected.sum()) if fit.estimate.marginal else 0
+    return int(fit.compliance_asked.selected.sum()) if fit.estimate.drift else 0
 
 
 def _tail(ratio: float, df: float, on_boundary: int) -> float:
@@ -55,7 +55,7 @@ def _tail(ratio: float, df: float, on_boundary: int) -> float:
 
 def f_test(full: Fit, restricted: Fit) -> NestedTest:
     _require_same_data(full, restricted)
-    if full.estimate.marginal or restricted.estimate.marginal:
+    if full.estimate.drift or restricted.estimate.drift:
         raise InputError('An F test cannot compare fits with compliance="ml". Use compare_lr_test.')
     for design in (full.design, restricted.design):
         if option := likelihood_option(design.table, design.spec):
@@ -88,11 +88,12 @@ def _compare(full: Fit, restricted: Fit) -> tuple[float, float]:
             f"{strays[0]!r} is random in the restricted fit, and not so in the full one. Compare fits that "
             "are not nested by AIC."
         )
-    df = _unknowns(full) - _unknowns(restricted)
+    more, fewer = full.estimate.n_unknowns, restricted.estimate.n_unknowns
+    df = more - fewer
     if df < _LEAST_DF:
         raise InputError(
-            f"The restricted fit has {_unknowns(restricted):.4g} unknowns and the full one "
-            f"{_unknowns(full):.4g}, so it is not nested in it. Compare fits that are not nested by AIC."
+            f"The restricted fit has {fewer:.4g} unknowns and the full one "
+            f"{more:.4g}, so it is not nested in it. Compare fits that are not nested by AIC."
         )
     ratio = 2 * (full.llf - restricted.llf)
     if ratio < -_LR_SLACK:
@@ -105,12 +106,6 @@ def _compare(full: Fit, restricted: Fit) -> tuple[float, float]:
         message = f'This test assumes independent noise as stated, in spite of cov_type="{full.cov_type}".'
         warnings.warn(message, QLPSplineWarning, stacklevel=4)
     return max(ratio, 0.0), float(round(df) if abs(df - round(df)) < _LEAST_DF else df)
-
-
-def _unknowns(fit: Fit) -> float:
-    problem = fit.design.problem
-    deviations = 1 if problem.pooled else int(np.isnan(problem.known_precision).sum())
-    return fit.dimension + deviations + len(fit.design.experiment.unnamed)
 
 
 def _noise(fit: Fit) -> tuple[bool, dict[str, float | str]]:

@@ -11,6 +11,8 @@ from scipy import special
 import qlpspline._arguments as arguments
 from qlpspline._errors import QLPSplineWarning
 from qlpspline.core.arrays import Array
+from qlpspline.core.collocation.grid import Grid
+from qlpspline.core.collocation.linearisation import Point
 from qlpspline.core.density.mixtures import Mixture
 from qlpspline.core.ivp.batch import means_and_scales
 from qlpspline.core.ivp.driven import Driven
@@ -31,13 +33,17 @@ class Sampler:
     def __call__(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """The true curves' coefficients; and [row, column] after any transform, zero if not measured."""
         estimate, weights = self.estimate, self.estimate.problem.weights
-        if estimate.population:
+        if estimate.population and not estimate.drift:
             return estimate.coefs, self.of_new_subjects([rng])[0]
+        if estimate.population:
+            estimate = replace(estimate, theta=new_subjects(estimate, estimate.theta, rng))
         coefs = _new_course(estimate, rng) if estimate.weights.marginal else estimate.coefs
         if (likelihood := estimate.problem.likelihood) is not None:
             means = _evaluated(estimate, estimate.problem.observation.values, coefs)
             scales = _evaluated(estimate, likelihood.scale.jet, coefs)[..., -1]
-            return coefs, self._from_families(means, scales, rng)
+            return self.estimate.coefs if estimate.population else coefs, self._from_families(
+                means, scales, rng
+            )
         means = self.fitted
         if estimate.weights.marginal:
             means = _evaluated(estimate, estimate.problem.observation.values, coefs)
@@ -63,7 +69,8 @@ class Sampler:
         """A quantile residual that is resampled becomes the same quantile of its new row."""
         problem, likelihood = self.estimate.problem, self.estimate.problem.likelihood
         assert likelihood is not None
-        scales, values = np.abs(scales) * likelihood.shrinkage, np.zeros_like(means)
+        scales = np.abs(scales) * likelihood.shrinkage / np.sqrt(self.estimate.weights.precision)
+        values = np.zeros_like(means)
         for column, family in enumerate(likelihood.families):
             at = problem.weights[:, column] > 0, column
             if self.pools is None:
@@ -85,15 +92,17 @@ def _evaluated(estimate: Estimate, function: Callable[..., Array], coefs: Array)
 
 def _new_course(estimate: Estimate, rng: np.random.Generator) -> Array:
     """The solution under new process noise; NaN from where it blows up."""
-    step, basis = estimate.step, estimate.basis
-    spread = np.sqrt(estimate.weights.process_variance / step.point.grid.nodes.weight)
+    basis = estimate.basis
+    with np.errstate(all="ignore"):
+        point = Point(Grid(estimate.problem, basis, collocating=True), estimate.coefs.copy(), estimate.theta)
+    spread = np.sqrt(estimate.weights.process_variance / point.grid.nodes.weight)
     spread[basis.jumps] = 0.0
     nodes, to_coefs = interpolation(basis.degree)
     times = basis.times(nodes)
     coefs = np.full_like(estimate.coefs, np.nan)
-    coefs[step.point.grid.starts] = estimate.coefs[step.point.grid.starts]
+    coefs[point.grid.starts] = point.coefs[point.grid.starts]
     with np.errstate(all="ignore"):
-        driven = Driven(step.point, estimate.weights.state_scale, spread * rng.standard_normal(spread.shape))
+        driven = Driven(point, estimate.weights.state_scale, spread * rng.standard_normal(spread.shape))
         for interval, index in enumerate(basis.index):
             if np.isfinite(first := coefs[index[0]]).all():
                 coefs[index[1:]] = to_coefs[1:] @ driven.solve(interval, first, times[interval])
@@ -110,7 +119,9 @@ def _pools(fit: Fit) -> list[Array]:
     """Centred, and inflated for the degrees of freedom that the fit took."""
     weights, estimate = fit.design.problem.weights, fit.estimate
     scaled = fit.residuals * np.sqrt(weights * fit.design.problem.nobs / max(fit.df_resid, 0.5))
-    if estimate.weights.marginal or estimate.problem.likelihood:
+    if estimate.problem.likelihood:
+        scaled = fit.standardised_residuals
+    elif estimate.weights.marginal:
         scaled = fit.standardised_residuals * estimate.weights.precision**-0.5
     if estimate.population:
         # The deviations have taken up part of the noise.
@@ -126,7 +137,8 @@ def simulate(fit: Fit, repetitions: int, kind: str, seed: Any) -> list[Array]:
     draw, problem = make_sampler(fit, kind), fit.design.problem
     seeds = read_seed(seed).spawn(arguments.count(repetitions, "repetitions", 1))
     rngs = list(map(np.random.default_rng, seeds))
-    sets = draw.of_new_subjects(rngs) if fit.estimate.population else [draw(rng)[1] for rng in rngs]
+    is_batched = fit.estimate.population and not fit.estimate.drift
+    sets = draw.of_new_subjects(rngs) if is_batched else [draw(rng)[1] for rng in rngs]
     drawn = list(map(problem.observation.untransformed, sets))
     if lost := sum(np.isnan(values).any() for values in drawn):
         message = f"In {lost} of {len(drawn)} data sets the solution blew up, and they are NaN from there on."

@@ -11,9 +11,8 @@ import pandas as pd
 import qlpspline._arguments as arguments
 from qlpspline._errors import ConvergenceWarning, InputError, listed
 from qlpspline.core.arrays import Array
-from qlpspline.fitting.initialise.starts import N_KINDS
-from qlpspline.fitting.multistart.search import search
-from qlpspline.fitting.options import Compliance, Options
+from qlpspline.fitting import driver
+from qlpspline.fitting.driver import N_KINDS, Compliance, Options
 from qlpspline.fitting.result import FitError, Outcome
 from qlpspline.inference.profile import profile
 from qlpspline.inference.runner import Workspace, read_seed
@@ -73,12 +72,12 @@ def _unstated(design: Design) -> Unstated:
 def _optima(fit: Fit, n_jobs: int | None) -> list[Outcome]:
     """A fit may stop at its first optimum, but a posterior needs them all."""
     found, problem = list(fit.estimate.outcomes), fit.design.problem
-    if fit.estimate.marginal or fit.estimate.population:
+    if fit.estimate.marginal:
         return []
     if len(found) < N_KINDS or (problem.n_free_initial and found[0].initial is None):
-        options = Options(Compliance(np.full(problem.n_states, np.nan)), n_starts=N_KINDS, n_jobs=n_jobs)
+        options = Options(Compliance.default(problem.n_states), n_starts=N_KINDS, n_jobs=n_jobs)
         with suppress(FitError):
-            found = [*search(make_starts(problem, fit.estimate.theta), options).outcomes, *found]
+            found = [*driver.fit(problem, make_starts(problem, fit.estimate.theta), options).outcomes, *found]
     return [own for own in found if np.isfinite(own.deviance)]
 
 
@@ -145,7 +144,7 @@ def sample(fit: Fit, draws: int, seed: Any, n_jobs: int | None, progress: bool) 
     seeds, n_jobs = read_seed(seed), arguments.n_jobs(n_jobs)
     _check(fit)
     design, refinements = explicit(fit.design), 0
-    if not design.problem.layout.size and not fit.estimate.marginal:
+    if not design.problem.layout.size and not fit.estimate.drift:
         raise InputError("The model has no unknowns to sample. Leave a parameter out of fixed.")
     with Workspace.entered(), np.errstate(all="ignore"):
         start = _start(fit, design, _optima(fit, n_jobs))
@@ -253,8 +252,9 @@ def _remarks(found: Sample) -> Iterator[str]:
         stated[sigmas] = True
     if not stated.all():
         yield f"The prior is flat, within any bounds, for {_named(found, ~stated)}."
-    if fit.estimate.marginal or fit.estimate.population:
-        integrated = "curves" if fit.estimate.marginal else "groups' deviations"
+    if fit.estimate.marginal:
+        blocks = {"curves": fit.estimate.drift, "groups' deviations": fit.estimate.population}
+        integrated = " and the ".join(name for name, block in blocks.items() if block)
         yield (
             f"This posterior is approximate: the {integrated} are integrated out by Laplace's method, and "
             "the draws start from the best optimum alone."

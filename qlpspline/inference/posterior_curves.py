@@ -16,7 +16,7 @@ from qlpspline.inference.posterior import target_of
 from qlpspline.inference.prediction import Prediction
 from qlpspline.model.curves import Points
 from qlpspline.model.sample import Sample
-from qlpspline.sampling.marginal import Drifting, Mixed
+from qlpspline.sampling.marginal import Integrated
 from qlpspline.sampling.targets import Exact
 
 _CONDITIONAL_FITS, _LEVELS = 60, 8
@@ -41,14 +41,17 @@ def prediction(found: Sample, points: Points) -> Prediction:
     if isinstance(target, Exact):
         values = _thinned(found, affordable(found.design, points, len(found.flat)))
         return drawn_prediction(found.design, values, points, target.accuracy)[0]
-    assert isinstance(target, Drifting | Mixed)
+    assert isinstance(target, Integrated)
     with np.errstate(all="ignore"):
         fits = [own for psi in _thinned(found, _CONDITIONAL_FITS) if (own := target.conditional(psi))]
     # Given the unknowns, each point has a distribution of its own, which evenly spread quantiles stand for.
     rng, limits = np.random.default_rng(0), []
     for (estimate, covariance), offset in zip(fits, rng.permutation(len(fits)) + 0.5, strict=True):
         bands = bands_ahead(
-            replace(found.fit, design=found.design, estimate=estimate, covariance=covariance), points
+            replace(
+                found.fit, design=found.design, estimate=estimate, covariance=covariance, df_inference=np.inf
+            ),
+            points,
         )
         limits += [bands.limits((level + offset / len(fits)) / _LEVELS) for level in range(_LEVELS)]
     curves, measured = (np.concatenate([own[side] for own in limits]) for side in (slice(2), slice(2, None)))
@@ -59,7 +62,7 @@ def prediction(found: Sample, points: Points) -> Prediction:
 
 def pointwise(found: Sample) -> dict[str, Array]:
     """For each column, [run, draw, measurement]: the log-density of the data as given. Empty if marginal."""
-    if found.fit.estimate.marginal or found.fit.estimate.population:
+    if found.fit.estimate.marginal:
         return {}
     target, table, problem = target_of(found), found.design.table, found.design.problem
     assert isinstance(target, Exact) and problem.likelihood is not None

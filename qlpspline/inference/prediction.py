@@ -74,7 +74,10 @@ def by_delta_method(
     scales, families = np.tile(fit.sigma, (len(states), 1)), (FAMILIES["normal"],) * len(fit.sigma)
     if (likelihood := fit.design.problem.likelihood) is not None:
         jet = jet_at(fit.design, likelihood.scale.function, fit.estimate.theta, states, points)
-        scales, families = np.abs(jet[..., -1]), tuple(likelihood.families)
+        scales, families = (
+            np.abs(jet[..., -1]) / np.sqrt(fit.estimate.weights.precision),
+            tuple(likelihood.families),
+        )
     limits = _Limits(wanted, mean, error, fit.df_inference, families, scales)
     return Prediction(points.index, wanted, mean, error, limits)
 

@@ -8,9 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qlpspline._errors import InputError, QLPSplineWarning, unknown_name
-from qlpspline.core.collocation.noise import restricted_deviance
 from qlpspline.fitting.result import Estimate
-from qlpspline.fitting.uncertainty.hessian import criterion
 from qlpspline.inference.refitting import require_converged, try_refit, with_held_noise
 from qlpspline.model.fit import Fit, t_quantile
 
@@ -59,36 +57,20 @@ class _Tracer:
         self.is_likelihood = self.origin.weights.limit or self.origin.weights.marginal
         self.problem = self.origin.problem if self.is_likelihood else with_held_noise(self.origin)
         self.df = fit.df_inference if self.is_likelihood else np.inf
-        self.least = self._objective(self.origin)
+        self.least = replace(self.origin, problem=self.problem).profile_value(self.origin, self.df)
         self.nodes = [_Node(float(self.origin.theta[k]), 0.0, self.origin)]
         self.n_failed, self.best = 0, (0.0, np.nan)
         inverse = self.origin.inverse
         self.error = np.inf if inverse.undetermined[k] else float(np.sqrt(inverse.variances()[k]))
-
-    def _objective(self, estimate: Estimate) -> float:
-        """What the fit minimises, given that τ is estimated on `df` degrees of freedom."""
-        problem, step = self.problem, estimate.step
-        if estimate.population:
-            return estimate.population.value
-        if estimate.marginal:
-            is_exact = self.origin.weights.limit and np.isfinite(self.df)
-            return estimate.marginal.value * (self.df / problem.nobs if is_exact else 1.0)
-        conditions = criterion(step).constant - step.fit.constant + step.point.offset
-        return (
-            restricted_deviance(problem, step.point.column_ssr, max(problem.nobs - self.df, 0)) + conditions
-        )
 
     def visit(self, value: float, near: _Node) -> _Node | None:
         """The fit at `value`, from the linear prediction of it or else from `near` itself."""
         low, high = self.problem.low.copy(), self.problem.high.copy()
         low[self.k] = high[self.k] = value
         problem, start = replace(self.problem, low=low, high=high), near.estimate
-        quadratic = criterion(start.step)
-        change = quadratic.minimise(1e-9 * quadratic.diagonal, low - start.theta, high - start.theta)
-        coefs = start.coefs + start.step.coefficient_change(change)
-        for guess in (replace(start, theta=start.theta + change, coefs=coefs), start):
+        for guess in (start.predicted(low, high), start):
             if (found := try_refit(guess, problem)) is not None:
-                excess = self._objective(found) - self.least
+                excess = found.profile_value(self.origin, self.df) - self.least
                 # With one σ this is (SSR − SSR₀)/s², as for R's nls.
                 f = float(self.df * np.expm1(min(excess / self.df, 50)) if np.isfinite(self.df) else excess)
                 self.best = min(self.best, (f, value))

@@ -25,7 +25,8 @@ def require_functions(fit: Fit) -> None:
 
 
 def with_held_noise(estimate: Estimate) -> Problem:
-    return replace(estimate.problem, known_precision=estimate.weights.precision)
+    problem = estimate.problem
+    return problem if problem.likelihood else replace(problem, known_precision=estimate.weights.precision)
 
 
 def try_refit(start: Estimate, problem: Problem, corrected: bool = True) -> Estimate | None:

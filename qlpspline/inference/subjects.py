@@ -9,7 +9,7 @@ import numpy as np
 import qlpspline._arguments as arguments
 from qlpspline._errors import InputError, QLPSplineWarning
 from qlpspline.core.arrays import Array
-from qlpspline.fitting.initialise.routes import solution_at
+from qlpspline.fitting.driver import solution_at
 from qlpspline.fitting.result import Estimate
 from qlpspline.inference.drawn import affordable, drawn_prediction
 from qlpspline.inference.prediction import Prediction
@@ -39,7 +39,12 @@ def for_subject(fit: Fit, subject: Any) -> Fit:
     loading[index[:, random.own]] = loading[index[:, random.typical]]
     own[:, -r:] = own[..., -r:] = 0.0
     typical = replace(
-        estimate, problem=point.grid.problem, basis=point.grid.basis, coefs=point.coefs, theta=point.theta
+        estimate,
+        problem=point.grid.problem,
+        basis=point.grid.basis,
+        coefs=point.coefs,
+        theta=point.theta,
+        weights=replace(estimate.weights, limit=True, marginal=False),
     )
     return replace(fit, estimate=typical, covariance=replace(fit.covariance, loading=loading, own=own))
 
@@ -63,6 +68,11 @@ def new_subject_bands(fit: Fit, points: Points, deriv: int = 0) -> Prediction:
     """By simulation, with the typical values drawn from their own uncertainty."""
     random, _ = parts(fit, 'subject="new"')
     estimate, problem = fit.estimate, fit.design.problem
+    if estimate.drift:
+        raise InputError(
+            'subject="new" cannot be combined with compliance="ml". Take the quantiles of simulate, which '
+            "draws new subjects with their process noise."
+        )
     if deriv:
         raise InputError(
             'subject="new" cannot be combined with deriv. Put the rate in define, and predict that.'

@@ -83,7 +83,11 @@ def _with_random(problem: Problem, spec: Specification) -> Problem:
     logged, low = np.array([kind == "lognormal" for kind in spec.random.values()]), problem.low.copy()
     at = problem.layout.index[0, typical[logged]]
     low[at] = np.maximum(low[at], 0.0)
-    return replace(problem, low=low, random=RandomEffects(typical, np.arange(q - len(typical), q), logged))
+    return replace(
+        problem,
+        low=low,
+        random=RandomEffects(typical, np.arange(q - len(typical), q), logged, spec.random_cov == "full"),
+    )
 
 
 def _initial_values(system: System, spec: Specification, experiment: Experiment) -> Initial | None:

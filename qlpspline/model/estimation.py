@@ -15,14 +15,16 @@ from qlpspline.core.collocation.knots import Curves
 from qlpspline.core.problem import Problem
 from qlpspline.data import read_table
 from qlpspline.equations.steady import NONE_REACHED
-from qlpspline.fitting.driver import fit_auto
-from qlpspline.fitting.initialise.variogram import Variogram
-from qlpspline.fitting.laplace.mixed_fit import fit_mixed
-from qlpspline.fitting.options import Compliance, Options
-from qlpspline.fitting.penalised.compliance import RULES
-from qlpspline.fitting.penalised.paper import PaperStart, fit_paper
+from qlpspline.fitting.driver import (
+    COV_TYPES,
+    RULES,
+    Compliance,
+    Options,
+    PaperStart,
+    fit,
+    paper_knots,
+)
 from qlpspline.fitting.result import FitError
-from qlpspline.fitting.uncertainty.covariance import COV_TYPES
 from qlpspline.model.assembly import check_enough
 from qlpspline.model.design import Design
 from qlpspline.model.experiment import likelihood_option
@@ -44,9 +46,10 @@ def estimate(design: Design, given: Mapping[str, Any], observer: Any) -> Fit:
     compliance = read_compliance(given["compliance"], design.system.states)
     _check_compliance(compliance, design, method)
     check_cov_type(cov_type, compliance, design)
-    basis = design.basis(paper_knots(Variogram(design.problem)) if method == "paper" else None)
+    basis = design.basis(paper_knots(design.problem) if method == "paper" else None)
     searched = design.pooled if spec.random else design
-    problem = _problem(design, searched, _rigid_option(design, compliance, method))
+    rigid = _rigid_option(design, compliance, method)
+    problem = _problem(design, searched, rigid)
     totals = np.full(problem.n_states - len(compliance.values), np.inf)
     compliance = replace(compliance, values=np.append(compliance.values, totals))
     starts = make_starts(problem, read_values(given["start_params"], searched, "start_params"))
@@ -62,13 +65,9 @@ def estimate(design: Design, given: Mapping[str, Any], observer: Any) -> Fit:
     )
     if method == "paper" and (options.n_starts or 1) > 1:
         raise InputError('method="paper" follows one start, so n_starts cannot be more. Use method="auto".')
+    paper = read_paper_start(design, *for_paper) if method == "paper" else None
     try:
-        if method == "paper":
-            found = fit_paper(starts, read_paper_start(design, *for_paper), options)
-        elif spec.random:
-            found = fit_mixed(design.problem, spec.random_cov == "full", starts, options)
-        else:
-            found = fit_auto(starts, options)
+        found = fit(_held_still(design.problem, rigid), starts, options, paper)
     except TooLarge as error:
         raise InputError(_too_large(design, error)) from None
     except FitError:
@@ -85,7 +84,6 @@ def estimate(design: Design, given: Mapping[str, Any], observer: Any) -> Fit:
         ) from None
     if (scored := found.step.point.scored) is not None:
         check_means(design.problem, design.table, scored.mean, np.arange(len(scored.mean)))
-    found = found.amended(runaway=starts.runaways(found) & ~found.inverse.undetermined)
     return make_fit(design, found, method, cov_type, options.compliance)
 
 
@@ -98,7 +96,7 @@ def fit_by_default(design: Design, start: Array | None = None, n_starts: int | N
     choice = np.full(problem.n_states, np.inf)
     choice[design.own] = np.nan
     try:
-        found = fit_auto(make_starts(problem, theta), Options(Compliance(choice), n_starts=n_starts))
+        found = fit(problem, make_starts(problem, theta), Options(Compliance(choice), n_starts=n_starts))
     except (FitError, TooLarge):
         raise InputError("The equations could not be fitted from any start.") from None
     return make_fit(design, found, "auto", "hessian", Compliance(choice))
@@ -119,11 +117,15 @@ def _problem(design: Design, searched: Design, rigid: str) -> Problem:
     """The one whose starts are searched, once the options are known to go together."""
     problem = searched.problem
     check_enough(design.problem)
-    if rigid and design.spec.random:
-        raise InputError(f"random cannot be combined with {rigid}. Use the defaults.")
+    if rigid not in ("", _MARGINAL) and design.spec.random:
+        raise InputError(f"random cannot be combined with {rigid}. Use the defaults, or {_MARGINAL}.")
     if rigid not in ("", _MARGINAL) and (option := likelihood_option(design.table, design.spec)):
         raise InputError(f"{option} cannot be combined with {rigid}. Use the defaults, or {_MARGINAL}.")
     check_estimable(problem, searched.experiment.free, rigid)
+    return _held_still(problem, rigid)
+
+
+def _held_still(problem: Problem, rigid: str) -> Problem:
     return replace(problem, moves=False) if rigid and problem.moves else problem
 
 
@@ -136,11 +138,6 @@ def _too_large(design: Design, error: TooLarge) -> str:
         "states, fix some parameters, or give fewer knots. With many states, the least memory is needed by "
         "equations written as text, the default compliance, and known initial values for the hidden states."
     )
-
-
-def paper_knots(variogram: Variogram) -> int:
-    problem = variogram.problem
-    return int(np.clip(15 * variogram.rate * problem.duration, 50 if problem.n_groups < 20 else 15, 20_000))
 
 
 def read_compliance(given: Any, states: Sequence[str]) -> Compliance:

@@ -9,17 +9,13 @@ from scipy import special
 from qlpspline._arguments import read_alpha
 from qlpspline._errors import InputError
 from qlpspline.core.arrays import Array
-from qlpspline.core.collocation.noise import deviance, deviance_at
+from qlpspline.core.collocation.noise import deviance
 from qlpspline.core.linear.arrow import Inverse
-from qlpspline.fitting.options import Compliance
+from qlpspline.fitting.driver import Compliance, statistics
 from qlpspline.fitting.result import Estimate, Outcome
-from qlpspline.fitting.uncertainty.covariance import covariance
-from qlpspline.fitting.uncertainty.serial import standardised
 from qlpspline.model.design import Design
 from qlpspline.model.specification import size_name
 
-_LEAST_GROUP_DF = 2.0
-"""With fewer, an interval would be too wide to be of any use."""
 _NO_LOSS = 1e-3
 """In log-likelihood: less than the stopping rule leaves."""
 
@@ -58,6 +54,10 @@ class Fit:
     fitted: Array
     """[row, column] in the table's order, on the scale of the noise."""
     df_resid: float
+    df_inference: float
+    """The degrees of freedom of Student's t: infinite where the noise is known."""
+    dimension: float
+    """What AIC counts."""
     ssr: float
     llf: float
     aic: float
@@ -72,28 +72,12 @@ class Fit:
         return _residuals(self.estimate, self.fitted)
 
     @property
-    def df_inference(self) -> float:
-        """Of Student's t: infinite where the noise is known. For a population, as in SAS's NLMIXED."""
-        if population := self.estimate.population:
-            return max(self.design.problem.n_groups - len(population.covariance), _LEAST_GROUP_DF)
-        if self.estimate.marginal and self.estimate.weights.marginal:
-            return self.estimate.marginal.df
-        return max(self.df_resid, 0.5) if np.isnan(self.design.problem.known_precision).any() else np.inf
-
-    @property
-    def dimension(self) -> float:
-        """What AIC counts."""
-        if self.estimate.marginal is None:
-            return self.design.problem.nobs - self.df_resid
-        return _dimensions(self.design, self.estimate)[1]
-
-    @property
     def standardised_residuals(self) -> Array:
         """As `residuals`, with variance one. With process noise, they are the one-step prediction errors."""
         weights = self.estimate.weights
         if weights.marginal or self.design.problem.likelihood:
             with np.errstate(all="ignore"):
-                return standardised(self.estimate)
+                return self.estimate.standardised_residuals
         return self.residuals * np.sqrt(self.design.problem.weights * weights.precision)
 
     @property
@@ -139,7 +123,8 @@ def check_cov_type(cov_type: str, asked: Compliance, design: Design) -> None:
 
 def make_fit(design: Design, estimate: Estimate, method: str, cov_type: str, asked: Compliance) -> Fit:
     check_cov_type(cov_type, asked, design)
-    problem, point, inverse = design.problem, estimate.step.point, covariance(estimate, cov_type)
+    estimate, inverse, counted, df_resid, df = statistics(estimate, cov_type)
+    problem, point = design.problem, estimate.step.point
     if problem.likelihood:
         inverse = replace(inverse, undetermined=inverse.undetermined | infinite_sizes(design, estimate))
     sites, logged = point.grid.data, problem.process.logged
@@ -150,7 +135,6 @@ def make_fit(design: Design, estimate: Estimate, method: str, cov_type: str, ask
     initial_errors = np.sqrt(estimate.initial_variance(inverse))
     initial_errors[:, logged] *= np.maximum(estimate.initial[:, logged], 1e-300)
     llf = log_likelihood(design, _deviance(estimate, squares))
-    spent, counted = _dimensions(design, estimate)
     return Fit(
         design=design,
         estimate=estimate,
@@ -163,7 +147,9 @@ def make_fit(design: Design, estimate: Estimate, method: str, cov_type: str, ask
         initial_errors=initial_errors,
         compliance=estimate.compliance(),
         fitted=fitted,
-        df_resid=problem.nobs - spent,
+        df_resid=df_resid,
+        df_inference=df,
+        dimension=counted,
         ssr=float(squares.sum()),
         llf=llf,
         aic=-2 * llf + 2 * counted,
@@ -180,7 +166,7 @@ def _sigma(estimate: Estimate) -> Array:
     if likelihood is None or scored is None:
         return estimate.weights.precision**-0.5
     scales = (own[weight > 0] for own, weight in zip(scored.scale.T, likelihood.weights.T, strict=True))
-    return np.array(
+    return estimate.weights.precision**-0.5 * np.array(
         [
             np.nan if family.is_count or np.ptp(own) else own[0]
             for family, own in zip(likelihood.families, scales, strict=True)
@@ -204,28 +190,10 @@ def infinite_sizes(design: Design, estimate: Estimate) -> Array:
     return found
 
 
-def _dimensions(design: Design, estimate: Estimate) -> tuple[float, float]:
-    """What the fit takes from the residuals' degrees of freedom, and what AIC counts."""
-    if estimate.population:
-        layout = design.problem.layout
-        hidden = layout.size - len(design.labels) - len(design.experiment.unnamed)
-        starts = hidden - len(design.spec.random) * len(layout.index)
-        return (len(design.labels) + starts + estimate.population.dimension,) * 2
-    if estimate.marginal is None:
-        return (estimate.edf + len(design.labels),) * 2
-    selected, weights = estimate.marginal.choice.selected, estimate.weights
-    plain = len(design.labels) + (estimate.edf if weights.limit else estimate.problem.n_free_initial)
-    return plain + int(np.count_nonzero(weights.process_variance[selected])), plain + int(selected.sum())
-
-
 def _deviance(estimate: Estimate, squares: Array) -> float:
     problem = estimate.problem
-    if estimate.population:
-        return estimate.population.deviance
-    if estimate.marginal:
-        return estimate.marginal.deviance
-    if problem.likelihood:
-        return deviance_at(estimate.step.point)
+    if estimate.marginal or problem.likelihood:
+        return estimate.deviance
     return deviance(problem, (problem.weights * squares).sum(0))
 
 

@@ -15,9 +15,7 @@ from qlpspline.equations.balance import Balance, balance
 from qlpspline.equations.expressions import SymbolicFunction
 from qlpspline.equations.schedule import Schedule
 from qlpspline.equations.steady import SteadyValues
-from qlpspline.fitting.initialise.estimated_times import EstimatedTime
-from qlpspline.fitting.initialise.frequencies import Frequency
-from qlpspline.fitting.initialise.starts import Hints, Starts
+from qlpspline.fitting.driver import EstimatedTime, Frequency, Hints, Starts
 from qlpspline.model.design import Design
 
 _USUAL_NOISE, _USUAL_SIZE, _NOISE_WEIGHT = 0.2, 10.0, 0.01

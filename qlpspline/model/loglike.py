@@ -10,14 +10,11 @@ from qlpspline.core.arrays import Array
 from qlpspline.core.collocation.grid import Grid
 from qlpspline.core.collocation.knots import from_edges
 from qlpspline.core.collocation.linearisation import scored
-from qlpspline.core.collocation.noise import deviance, deviance_at
+from qlpspline.core.collocation.noise import deviance
 from qlpspline.core.ivp.batch import solved_at_data
 from qlpspline.core.problem import Problem
-from qlpspline.fitting.initialise.dispersion import settled
-from qlpspline.fitting.laplace.mixed_fit import fit_mixed
-from qlpspline.fitting.multistart.search import search
-from qlpspline.fitting.options import Compliance, Options
-from qlpspline.fitting.result import Estimate, FitError
+from qlpspline.fitting.driver import Compliance, Options, fit, settled
+from qlpspline.fitting.result import FitError
 from qlpspline.model.design import Design
 from qlpspline.model.fit import log_likelihood
 from qlpspline.model.hints import make_starts, read_values
@@ -36,10 +33,8 @@ def loglike(design: Design, given: Any) -> float:
         is_determined = (
             (held | problem.noise_only).all() and not problem.n_free_initial and problem.conditions is None
         )
-        if design.spec.random:
-            found = _marginal(design, problem, theta)
-        else:
-            found = _integrated(problem, theta) if is_determined else _maximised(problem, theta)
+        is_integrated = is_determined and not design.spec.random
+        found = _integrated(problem, theta) if is_integrated else _maximised(design, problem, theta)
     return log_likelihood(design, found) if np.isfinite(found) else -np.inf
 
 
@@ -66,38 +61,20 @@ def _integrated(problem: Problem, theta: Array) -> float:
     return deviance(problem, (problem.weights * squares).sum(0))
 
 
-def _maximised(problem: Problem, theta: Array) -> float:
+def _maximised(design: Design, problem: Problem, theta: Array) -> float:
+    searched = design.pooled.problem if design.spec.random else problem
+    held = theta[: searched.layout.size]
     try:
-        return deviance_at(_settled(search(make_starts(problem, theta), _imposed(problem))).step.point)
-    except FitError:
-        return np.inf
-
-
-def _marginal(design: Design, problem: Problem, theta: Array) -> float:
-    pooled = design.pooled.problem
-    own = theta[: pooled.layout.size]
-    try:
-        found = fit_mixed(
+        found = fit(
             problem,
-            design.spec.random_cov == "full",
-            make_starts(_holding(pooled, own), own),
-            _imposed(problem),
+            make_starts(_holding(searched, held), held),
+            Options(Compliance.default(problem.n_states)),
         )
     except FitError:
         return np.inf
-    population = _settled(found).population
-    assert population is not None
-    return population.deviance
-
-
-def _imposed(problem: Problem) -> Options:
-    return Options(Compliance(np.full(problem.n_states, np.nan)))
-
-
-def _settled(found: Estimate) -> Estimate:
     if found.failure:
         raise InputError(
             "loglike: what params leaves out has no best value that the fit could find. Give more of the "
             "parameters, or known initial values."
         )
-    return found
+    return found.deviance

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from qlpspline.core.arrays import Array
-from qlpspline.fitting.laplace.mixed_unknowns import Unknowns
 from qlpspline.model.design import Design
 from qlpspline.model.experiment import noise_column
 from qlpspline.model.fit import Fit, Note
@@ -43,14 +42,14 @@ class Sample:
         """As the user sees them, with standard deviations and correlations in place of the variances."""
         fit, values, names = self.fit, self.flat.copy(), unknown_names(self.fit, self.design)
         count = len(names) - len(_variance_names(fit))
-        if fit.estimate.population:
-            unknowns = Unknowns(self.design.problem, fit.estimate.population.is_full)
-            covariances = np.array([unknowns.covariance(psi) for psi in values])
+        random = self.design.problem.random
+        split = len(names) - (random.spread.size if random else 0)
+        values[:, count:split] = np.sqrt(values[:, count:split])
+        if random:
+            covariances = np.array([random.spread.covariance(vector) for vector in values[:, split:]])
             sd = np.sqrt(np.einsum("nkk->nk", covariances))
-            row, column = np.tril_indices(sd.shape[1] * unknowns.is_full, -1)
-            values[:, count:] = np.hstack([sd, covariances[:, row, column] / sd[:, row] / sd[:, column]])
-        else:
-            values[:, count:] = np.sqrt(values[:, count:])
+            row, column = np.tril_indices(sd.shape[1] * random.is_full, -1)
+            values[:, split:] = np.hstack([sd, covariances[:, row, column] / sd[:, row] / sd[:, column]])
         return pd.DataFrame(values, pd.RangeIndex(len(values), name="draw"), names)
 
 
@@ -67,11 +66,8 @@ def unknown_names(fit: Fit, design: Design) -> list[str]:
 
 def _variance_names(fit: Fit) -> list[str]:
     spec, names = fit.design.spec, list(fit.design.spec.random)
-    if fit.estimate.marginal:
-        return [
-            f"process_noise[{fit.design.system.states[k]}]"
-            for k in np.flatnonzero(fit.compliance_asked.selected)
-        ]
+    drifting = np.flatnonzero(fit.compliance_asked.selected & bool(fit.estimate.drift))
+    noises = [f"process_noise[{fit.design.system.states[k]}]" for k in drifting]
     pairs = zip(*np.tril_indices(len(names) * (spec.random_cov == "full"), -1), strict=True)
     correlations = [f"random_corr[{names[k]}, {names[j]}]" for j, k in pairs]
-    return [f"random_sd[{name}]" for name in names] + correlations
+    return noises + [f"random_sd[{name}]" for name in names] + correlations

@@ -7,11 +7,8 @@ from scipy import special
 
 from qlpspline._errors import ConvergenceWarning, QLPSplineWarning, listed
 from qlpspline.core.collocation.noise import serial_correlation, unexplained
-from qlpspline.fitting.laplace.drift_optimum import REJECTED
-from qlpspline.fitting.optimise.kinks import at_kinks
-from qlpspline.fitting.penalised.compliance import MOST_DIMENSION
-from qlpspline.fitting.result import Rival
-from qlpspline.fitting.uncertainty.serial import LEVEL
+from qlpspline.fitting.driver import MOST_DIMENSION
+from qlpspline.fitting.result import REJECTED, Rival
 from qlpspline.model.fit import Fit, Note, infinite_sizes
 from qlpspline.model.population import spreads
 from qlpspline.reports import slips
@@ -85,15 +82,15 @@ def _convergence(fit: Fit) -> Iterator[str]:
 
 def _drift(fit: Fit) -> Iterator[str]:
     estimate = fit.estimate
-    if not estimate.drift_pvalue < LEVEL:
+    if not estimate.shows_drift:
         return
-    if estimate.population:
+    if estimate.population and not estimate.drift:
         yield (
             "The residuals drift: within a group they keep their sign from one time to the next "
             f"({pvalue_text(estimate.drift_pvalue)}). The equations may lack a term, or another parameter "
-            "may differ between the groups."
+            'may differ between the groups. To allow for the drift, fit with compliance="ml".'
         )
-    elif estimate.marginal is None:
+    elif estimate.drift is None:
         yield (
             "The residuals drift: they keep their sign from one time to the next "
             f"({pvalue_text(estimate.drift_pvalue)}). The ODE may be only roughly right, and the standard "
@@ -108,15 +105,13 @@ def _drift(fit: Fit) -> Iterator[str]:
 
 
 def _is_confounded(fit: Fit) -> bool:
-    marginal = fit.estimate.marginal
-    return marginal is not None and bool(marginal.noiseless.any()) and marginal.evidence < REJECTED
+    drift = fit.estimate.drift
+    return drift is not None and bool(drift.noiseless.any()) and drift.evidence < REJECTED
 
 
 def _noiseless(fit: Fit) -> list[str]:
-    marginal = fit.estimate.marginal
-    return (
-        [] if marginal is None else [fit.design.table.columns[k] for k in np.flatnonzero(marginal.noiseless)]
-    )
+    drift = fit.estimate.drift
+    return [] if drift is None else [fit.design.table.columns[k] for k in np.flatnonzero(drift.noiseless)]
 
 
 def _confounded_noise(fit: Fit) -> Iterator[str]:
@@ -139,7 +134,7 @@ def _no_measurement_noise(fit: Fit) -> Iterator[str]:
 
 def _at_corner(fit: Fit) -> Iterator[str]:
     problem = fit.estimate.problem
-    if problem.moves and not fit.estimate.failure and len(found := at_kinks(fit.estimate.step)[0]):
+    if problem.moves and not fit.estimate.failure and len(found := fit.estimate.events_at_kinks):
         events = fit.estimate.step.point.grid.problem.events
         assert events is not None
         times = [fit.design.table.axis.describe(float(f"{time:.5g}")) for time in events.time[found]]
@@ -205,7 +200,7 @@ def _doubtful_spreads(fit: Fit) -> Iterator[str]:
             f"The data do not determine the spread of {listed(names)}. Make fewer parameters random, or "
             "measure each group more often."
         )
-    if population.is_full and (kept := found["sd"].to_numpy() > 0).sum() > 1:
+    if fit.design.spec.random_cov == "full" and (kept := found["sd"].to_numpy() > 0).sum() > 1:
         sd = found["sd"].to_numpy()[kept]
         if np.linalg.eigvalsh(population.covariance[kept][:, kept] / sd / sd[:, None])[0] < _SINGULAR:
             yield (

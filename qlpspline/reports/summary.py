@@ -147,7 +147,7 @@ def _random(fit: Fit, alpha: float) -> Rows:
         )
         rows.append([name, kinds[name], *figures, f"{shrinkage:.0%}"])
     names, sd = list(kinds), found["sd"].to_numpy()
-    for row, column in zip(*np.tril_indices(len(sd) * population.is_full, -1), strict=True):
+    for row, column in zip(*np.tril_indices(len(sd) * fit.design.spec.random_cov == "full", -1), strict=True):
         if sd[row] and sd[column]:
             correlation = population.covariance[row, column] / sd[row] / sd[column]
             rows.append(
@@ -239,11 +239,11 @@ def _states(fit: Fit) -> Rows:
     if _is_direct(fit):
         sigmas = _sigmas(fit)
         table["sigma"] = [sigmas.get(state, "") for state in states]
-    if fit.estimate.marginal:
+    if fit.estimate.drift:
         table["process noise"] = [
             _figure(value, digits=3) for value in np.sqrt(fit.estimate.weights.process_variance[own])
         ]
-    else:
+    elif not fit.estimate.weights.limit:
         table["compliance"] = [f"{value:.3g}" for value in fit.compliance[own]]
     return [list(table), *map(list, zip(*table.values(), strict=True))]
 

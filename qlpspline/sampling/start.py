@@ -14,13 +14,10 @@ from qlpspline.core.ivp.accuracy import Accuracy
 from qlpspline.core.ivp.batch import solve_for_data
 from qlpspline.core.linear.arrow import Quadratic
 from qlpspline.core.problem import Problem
-from qlpspline.fitting.initialise.dispersion import completed
-from qlpspline.fitting.initialise.routes import solution_at
-from qlpspline.fitting.laplace.drift_fit import mode_under
-from qlpspline.fitting.laplace.mixed_fit import mode_of
+from qlpspline.fitting.driver import completed, marginal_likelihood, solution_at
 from qlpspline.fitting.result import Estimate, Outcome
 
-from .marginal import Drifting, Mixed
+from .marginal import Integrated
 from .proposal import Proposal
 from .smc import Start
 from .space import Space
@@ -75,16 +72,14 @@ def make_start(estimate: Estimate, problem: Problem, unstated: Unstated, optima:
     """`problem` is the estimate's, with all its unknowns in θ."""
     target: Target
     others: list[_Optimum] = []
-    if estimate.population:
-        mixed = mode_of(estimate, estimate.problem, estimate.theta)[1]
-        best, unknowns = _Optimum.of(mixed.psi, mixed.model()), mixed.likelihood.unknowns
-        bounds = Limits(unknowns.low, unknowns.high)
-        target = Mixed(problem, unstated.sigmas, _plausible(problem, bounds, best, unstated), True, mixed)
-    elif estimate.marginal:
-        mode = mode_under(estimate, _completed(problem, estimate, estimate.theta, estimate.initial))
-        best, own = _Optimum.of(mode.psi, mode.model()), mode.likelihood.unknowns
-        bounds = Limits(own.low, own.high)
-        target = Drifting(problem, unstated.sigmas, _plausible(problem, bounds, best, unstated), True, mode)
+    if estimate.marginal:
+        point = estimate.step.point
+        if not estimate.population:
+            point = _completed(problem, estimate, estimate.theta, estimate.initial)
+        mode = marginal_likelihood(estimate, point)
+        best, parameters = _Optimum.of(mode.psi, mode.model()), mode.level.parameters
+        bounds = Limits(parameters.low, parameters.high)
+        target = Integrated(problem, unstated.sigmas, _plausible(problem, bounds, best, unstated), True, mode)
     else:
         best, *others = _exact_optima(estimate, problem, optima)
         bounds, accuracy = Limits(problem.low, problem.high), estimate.accuracy(_FIRST_RTOL)

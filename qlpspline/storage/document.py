@@ -19,7 +19,7 @@ from qlpspline.storage.migrations import migrated
 from qlpspline.storage.values import Json
 
 FORMAT, POSTERIOR_FORMAT = "qlpspline fit", "qlpspline posterior"
-VERSION = 3
+VERSION = 4
 _PARTS = ("ode", "options", "data", "inputs", "fit")
 
 

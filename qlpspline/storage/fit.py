@@ -11,20 +11,19 @@ from qlpspline.core.collocation.step import Weights
 from qlpspline.core.linear.arrow import Inverse, Layout
 from qlpspline.core.problem import Problem
 from qlpspline.core.splines.basis import Basis
-from qlpspline.fitting.laplace.drift_unknowns import Unknowns
-from qlpspline.fitting.options import Compliance
-from qlpspline.fitting.result import Correction, Estimate, Marginal, Outcome, Population
-from qlpspline.fitting.trace import Record
+from qlpspline.fitting.driver import Compliance, Record
+from qlpspline.fitting.result import Correction, Drift, Estimate, Marginal, Outcome, Population
 from qlpspline.model.design import Design
 from qlpspline.model.fit import Fit, Note, RateSamples
 from qlpspline.model.sample import Sample, explicit, unknown_names
 from qlpspline.model.specification import MAX_DEGREE
+from qlpspline.storage.migrations import with_degrees_of_freedom
 from qlpspline.storage.values import Json, floats, number, option, positions, texts, typed, write
 
 _CATEGORIES = {"convergence": ConvergenceWarning, "other": QLPSplineWarning, "remark": None}
 _KINDS: dict[Any, str] = {category: kind for kind, category in _CATEGORIES.items()}
 _MOST_REFINEMENTS = 10
-_STATISTICS = ("df_resid", "ssr", "llf", "aic", "bic")
+_STATISTICS = ("df_resid", "ssr", "llf", "aic", "bic", "df_inference", "dimension")
 
 
 def write_fit(fit: Fit) -> Json:
@@ -56,7 +55,7 @@ def write_fit(fit: Fit) -> Json:
         "edf": write(estimate.edf),
         **{name: write(getattr(fit, name)) for name in _STATISTICS},
         "drift_pvalue": write(estimate.drift_pvalue),
-        "marginal": estimate.marginal and _write_marginal(estimate.marginal),
+        "marginal": _write_drift(estimate),
         "population": _write_population(estimate),
         "fitted": write(fit.fitted),
         "splines": _write_splines(fit),
@@ -79,28 +78,28 @@ def write_fit(fit: Fit) -> Json:
     }
 
 
-def _write_marginal(marginal: Marginal) -> Json:
+def _write_drift(estimate: Estimate) -> Json | None:
+    marginal, drift = estimate.marginal, estimate.drift
+    if marginal is None or drift is None:
+        return None
     return {
         "deviance": write(marginal.deviance),
-        "integrated": marginal.correction.integrated,
-        "penalty": write(marginal.correction.penalty + 0 * marginal.least_noise),
+        "integrated": drift.correction.integrated,
+        "penalty": write(drift.correction.penalty + 0 * drift.least_noise),
         "value": write(marginal.value),
-        "least_variance": write(marginal.least_noise),
-        "noiseless": marginal.noiseless.tolist(),
-        "evidence": write(marginal.evidence),
-        "df": write(marginal.df),
+        "least_variance": write(drift.least_noise),
+        "noiseless": drift.noiseless.tolist(),
+        "evidence": write(drift.evidence),
+        "df": write(drift.df),
     }
 
 
-def _read_marginal(saved: Json, design: Design, choice: Compliance, inverse: Inverse | None) -> Marginal:
-    count = len(Unknowns(design.problem, choice).noise_at)
-    return Marginal(
+def _read_drift(saved: Json, design: Design, choice: Compliance) -> Drift:
+    least_noise = floats(saved, "least_variance", -1)
+    return Drift(
         choice=choice,
-        deviance=number(saved, "deviance"),
-        correction=Correction(typed(saved, "integrated", bool), floats(saved, "penalty", count)),
-        value=number(saved, "value"),
-        least_noise=floats(saved, "least_variance", count),
-        inverse=inverse,
+        correction=Correction(typed(saved, "integrated", bool), floats(saved, "penalty", len(least_noise))),
+        least_noise=least_noise,
         noiseless=positions(saved, "noiseless", len(design.table.columns), 2).astype(bool),
         evidence=number(saved, "evidence"),
         df=number(saved, "df"),
@@ -108,19 +107,19 @@ def _read_marginal(saved: Json, design: Design, choice: Compliance, inverse: Inv
 
 
 def _write_population(estimate: Estimate) -> Json | None:
-    population, random = estimate.population, estimate.problem.random
-    if population is None or random is None:
+    marginal, population, random = estimate.marginal, estimate.population, estimate.problem.random
+    if marginal is None or population is None or random is None:
         return None
     return {
         "covariance": write(population.covariance),
         "variance_bse": write(population.variance_errors),
         "whitening": write(random.whitening),
-        "deviance": write(population.deviance),
-        "value": write(population.value),
+        "deviance": write(marginal.deviance),
+        "value": write(marginal.value),
     }
 
 
-def _read_population(saved: Json, design: Design, inverse: Inverse) -> tuple[Problem, Population | None]:
+def _read_population(saved: Json, design: Design) -> tuple[Problem, Population | None]:
     problem, r = design.problem, len(design.spec.random)
     if problem.random is None:
         if saved is not None:
@@ -129,10 +128,6 @@ def _read_population(saved: Json, design: Design, inverse: Inverse) -> tuple[Pro
     population = Population(
         covariance=floats(saved, "covariance", r, r, finite=True),
         variance_errors=floats(saved, "variance_bse", r),
-        is_full=design.spec.random_cov == "full",
-        deviance=number(saved, "deviance"),
-        value=number(saved, "value"),
-        inverse=inverse,
     )
     random = replace(problem.random, whitening=floats(saved, "whitening", r, r, finite=True))
     return replace(problem, random=random), population
@@ -223,9 +218,12 @@ def read_fit(saved: Json, design: Design, samples: RateSamples) -> Fit:
     basis, coefs = _read_splines(saved["splines"], design)
     asked, covariance = saved["compliance_asked"], _read_covariance(saved["covariance"], problem.layout)
     choice = Compliance(floats(asked, "values", d), typed(asked, "rule", str), typed(asked, "each", bool))
-    marginal, drifts = None, saved["marginal"] is not None and not saved["ode_holds"]
+    marginal, drift, drifts = None, None, saved["marginal"] is not None and not saved["ode_holds"]
     if saved["marginal"] is not None:
-        marginal = _read_marginal(saved["marginal"], design, choice, covariance if drifts else None)
+        drift = _read_drift(saved["marginal"], design, choice)
+    if (found := saved["population"] or saved["marginal"]) is not None:
+        inverse = covariance if drifts or saved["population"] else None
+        marginal = Marginal(number(found, "deviance"), number(found, "value"), inverse)
     weights = Weights(
         precision=floats(saved, "precision", columns),
         compliance=floats(saved, "step_compliance", d),
@@ -235,9 +233,9 @@ def read_fit(saved: Json, design: Design, samples: RateSamples) -> Fit:
         marginal=drifts,
     )
     theta = floats(saved, "params", size)
-    problem, population = _read_population(saved["population"], design, covariance)
+    problem, population = _read_population(saved["population"], design)
     estimate = Estimate(
-        problem=_as_fitted(problem, basis, theta, weights.limit and marginal is None),
+        problem=_as_fitted(problem, basis, theta, weights.limit and drift is None),
         basis=basis,
         coefs=coefs,
         theta=theta,
@@ -248,9 +246,11 @@ def read_fit(saved: Json, design: Design, samples: RateSamples) -> Fit:
         records=_read_history(saved["history"], size, weights),
         outcomes=tuple(_read_outcome(start, size) for start in typed(saved, "starts", list)),
         marginal=marginal,
+        drift=drift,
         population=population,
         drift_pvalue=number(saved, "drift_pvalue"),
     )
+    saved = with_degrees_of_freedom(saved, estimate)
     statistics: dict[str, Any] = {name: number(saved, name) for name in _STATISTICS}
     return Fit(
         design=design,

@@ -2,7 +2,10 @@
 
 from collections.abc import Callable
 
-from qlpspline.storage.values import Json, floats, write
+import numpy as np
+
+from qlpspline.fitting.result import Estimate
+from qlpspline.storage.values import Json, floats, number, write
 
 
 def _add_starts(document: Json) -> Json:
@@ -18,7 +21,31 @@ def _add_drift_and_likelihoods(document: Json) -> Json:
     }
 
 
-_FROM_VERSION: dict[int, Callable[[Json], Json]] = {1: _add_starts, 2: _add_drift_and_likelihoods}
+def _add_dimension(document: Json) -> Json:
+    """Student's degrees of freedom depend on the model, and are left to `with_degrees_of_freedom`."""
+    aic, llf = (number(document["fit"], name) for name in ("aic", "llf"))
+    return document | {"fit": document["fit"] | {"dimension": write(np.round(aic / 2 + llf, 8))}}
+
+
+def with_degrees_of_freedom(saved: Json, estimate: Estimate) -> Json:
+    """The saved fit with those of Student's t. Up to version 3, a σ that was a parameter counted as known."""
+    if "df_inference" in saved:
+        return saved
+    problem = estimate.problem
+    if problem.random:
+        df = max(problem.n_groups - len(problem.random.own), 2.0)
+    elif estimate.drift and estimate.weights.marginal:
+        df = estimate.drift.df
+    else:
+        df = max(number(saved, "df_resid"), 0.5) if np.isnan(problem.known_precision).any() else np.inf
+    return saved | {"df_inference": write(float(df))}
+
+
+_FROM_VERSION: dict[int, Callable[[Json], Json]] = {
+    1: _add_starts,
+    2: _add_drift_and_likelihoods,
+    3: _add_dimension,
+}
 
 
 def migrated(document: Json) -> Json:

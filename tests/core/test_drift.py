@@ -66,7 +66,9 @@ def test_the_determinant_and_its_slopes(name, variance):
         return np.linalg.slogdet(np.eye(len(free)) + (effect.T * weight) @ effect * variances.ravel())[1]
 
     rows, slopes = point.process.sparse().toarray(), system.determinant_slopes()
-    assert system.log_determinant() == pytest.approx(log_determinant(rows, dynamics.variances), abs=1e-8)
+    assert system.log_determinants().sum() == pytest.approx(
+        log_determinant(rows, dynamics.variances), abs=1e-8
+    )
     rng = np.random.default_rng(0)
     by_rows, by_variances = (
         rng.normal(size=slopes.by_matrix.shape),

@@ -12,7 +12,7 @@ from qlpspline.core.collocation.grid import Grid
 from qlpspline.core.collocation.linearisation import Point
 from qlpspline.core.collocation.step import Step
 from qlpspline.core.linear.banded import to_band
-from qlpspline.fitting.penalised.compliance import leverages, linearised_penalties, score
+from qlpspline.fitting.optimise.compliance import leverages, linearised_penalties, score
 from tests.core.dense import CASES, Case, Dense, close, right_side
 
 every_case = pytest.mark.parametrize("name", CASES)

@@ -9,8 +9,7 @@ import pytest
 import qlpspline as qp
 from benchmarks.drifting import DRIFTING
 from qlpspline.api.facade import unwrap
-from qlpspline.fitting.laplace.drift_unknowns import Unknowns
-from qlpspline.fitting.laplace.paths import DriftLikelihood
+from qlpspline.fitting.driver import marginal_likelihood
 from qlpspline.fitting.result import Correction
 from tests.fitting.systems import SYSTEMS
 from tests.kalman import Linear, maximise
@@ -213,11 +212,9 @@ def test_the_gradient_is_that_of_the_likelihood(correction):
         LYNX_HARE, qp.datasets.lynx_hare(), time="year", transform=transform, noise="separate"
     )
     estimate = unwrap(model.fit(compliance="ml")).estimate
-    unknowns, point = Unknowns(estimate.problem, estimate.marginal.choice), estimate.step.point
-    likelihood = DriftLikelihood(unknowns, point.grid, estimate.weights.state_scale, correction)
-    psi = 1.05 * unknowns.vector(point.theta, estimate.initial, estimate.weights)
-    psi[unknowns.drift_at] += 1.0
-    mode = likelihood.at(psi, point.coefs)
+    mode = marginal_likelihood(estimate, estimate.step.point).corrected(correction)
+    psi = 1.05 * mode.psi + mode.level.parameters.join(drift=1.0)
+    mode = mode.with_level(mode.level.likelihood.at(psi, mode.point.coefs))
     for gradient, move in zip(
         mode.model().gradient, np.diag(1e-2 / np.sqrt(mode.model().diagonal)), strict=True
     ):

@@ -29,7 +29,8 @@ def maximum(loglike, start):
 def assert_maximum(results, loglike, start, error=0.15):
     """A σ that has no name in the model is called "sigma" here."""
     params, errors, llf = maximum(loglike, start)
-    found = {"sigma": results.sigma.iloc[0], **results.params}
+    # The reported σ allows for the degrees of freedom, and the maximum does not.
+    found = {"sigma": results.sigma.iloc[0] * np.sqrt(results.df_resid / results.nobs), **results.params}
     assert results.converged
     assert max(abs(found[name] - params[name]) / errors[name] for name in params) < 0.03
     np.testing.assert_allclose(results.bse, [errors[name] for name in results.params.index], rtol=error)

@@ -62,7 +62,8 @@ def test_each_family(name, tmp_path):
     y, options, loglike, truth = drawn(name)
     results = model(y, **options).fit()
     assert results.llf == pytest.approx(assert_maximum(results, loglike, truth, 0.25), abs=0.005)
-    assert results.aic == pytest.approx(2 * len(results.params) - 2 * results.llf)
+    counted = len(results.params) - (name in ("named", "modelled"))
+    assert results.aic == pytest.approx(2 * counted - 2 * results.llf)
     if "sigma" not in truth:
         assert results.model.loglike(truth) == pytest.approx(np.sum(loglike(**truth)), abs=1e-5)
     assert results.model.loglike(results.params) == pytest.approx(results.llf, abs=0.005)
@@ -90,8 +91,10 @@ def test_what_follows_from_a_fit_has_its_family(name):
             np.mean(np.abs(law.rvs((300, len(T)), random_state=0) - mean(**found)) / width), rel=0.12
         )
     low, high = results.profile("k").interval
+    df = results.df_resid
+    cutoff = 3.84 if name == "negbinomial" else results.nobs * np.log1p(stats.f.ppf(0.95, 1, df) / df)
     assert [2 * (results.llf - results.model.loglike({"k": k})) for k in (low, high)] == pytest.approx(
-        [3.84] * 2, abs=0.1
+        [cutoff] * 2, abs=0.05
     )
     assert results.bootstrap(30, seed=0, progress=False).bse["k"] == pytest.approx(results.bse["k"], rel=0.4)
     assert results.lack_of_fit(99, seed=0).pvalue > 0.02

@@ -93,7 +93,7 @@ def test_the_plots(results):
         ({"bounds": {"k": (None, 0)}}, {}, "log-normal"),
         ({"conditions": [qp.Condition("x", 1, 50)]}, {}, "random cannot be combined with conditions"),
         ({"knots": 5}, {}, "random cannot be combined with knots"),
-        ({}, {"compliance": "ml"}, 'random cannot be combined with compliance="ml"'),
+        ({}, {"compliance": 100.0}, "random cannot be combined with a finite compliance"),
         ({}, {"cov_type": "sandwich"}, "random cannot be combined with cov_type"),
     ],
 )

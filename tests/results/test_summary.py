@@ -30,7 +30,7 @@ def test_the_numbers_are_those_of_ols():
         expected += list(ols.conf_int(0.1).loc[name])
         np.testing.assert_allclose(np.array(params[name], float), expected, rtol=5e-3, atol=5e-4)
     assert (states["x"][0], states["v"][0], states["v"][3]) == ("yes", "no", "")
-    expected = [ols.params["x"], ols.bse["x"], np.sqrt(ols.scale), results.compliance["x"]]
+    expected = [ols.params["x"], ols.bse["x"], np.sqrt(ols.scale)]
     np.testing.assert_allclose(np.array(states["x"][1:], float), expected, rtol=5e-3)
     assert overview["Method:"] == ["auto", "No. Observations:", "29"]
     assert overview["Covariance Type:"] == ["hessian", "BIC:", f"{ols.bic:.2f}"]
@@ -165,7 +165,7 @@ def test_a_notebook_shows_results_and_equations_as_tables():
 
 def test_names_stay_text_in_csv(odd_summary):
     read = {row[0]: row[1:] for row in csv.reader(io.StringIO(odd_summary.as_csv())) if row}
-    assert len(read["'" + STATE]) == 5 and read[PARAM][-2:] == ["-inf", "inf"]
+    assert len(read["'" + STATE]) == 4 and read[PARAM][-2:] == ["-inf", "inf"]
     assert read["Unused columns:"][0] == "<i>@note more"
     assert any(PARAM in first and not rest for first, rest in read.items())
 

@@ -76,7 +76,7 @@ def test_layout_and_encoding_do_not_matter(encoding, tmp_path):
         (lambda text: b'{"version": 1}', "not a saved qlpspline fit"),
         (lambda text: text.replace(b"77.4", b"77.5"), "changed since it was saved"),
         (lambda text: text.replace(b'"data"', b'"dada"'), "'data' is missing"),
-        (lambda text: text.replace(b'"version": 3', b'"version": true'), "no valid version"),
+        (lambda text: text.replace(b'"version": 4', b'"version": true'), "no valid version"),
         (lambda text: b'{"format": "qlpspline fit", "version": 99}', "version 99.*Upgrade"),
     ],
 )

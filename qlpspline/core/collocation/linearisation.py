@@ -326,6 +326,14 @@ class Point:
             float(np.vdot(rows.residual, rows.residual)) for rows in self.further.values()
         )
 
+    @property
+    def group_deviances(self) -> Array:
+        """Each group's −2 log-likelihood under the problem's `likelihood`, less n log 2π."""
+        problem, scored = self.grid.problem, self.scored
+        assert scored is not None
+        by_row = -2 * scored.working.log_density.sum(1) - problem.weights.sum(1) * np.log(2 * np.pi)
+        return np.bincount(problem.group, by_row, problem.n_groups)
+
     def data_gram(self, precision: Array) -> Array:
         """G of the data's and the further rows, as [interval, w, w]."""
         return self.data.gram(precision) + sum(rows.gram(np.ones(1)) for rows in self.further.values())

@@ -16,6 +16,8 @@ from .grid import Grid
 from .knots import carried, from_edges, joined, retimed
 from .linearisation import Point
 
+DEGREE = 5
+"""Collocation of order 9 at the knots: a few intervals to a cycle give four digits."""
 _MOST_PIECES = 6.0
 """Into which one refinement cuts an interval. The error's estimate cannot foretell more."""
 _MOST_GROWTH = 2.5

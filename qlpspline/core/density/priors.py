@@ -38,6 +38,8 @@ def prior_rows(priors: Sequence[Prior], theta: Array) -> tuple[float, Array, Arr
         centre = np.clip(theta[at], low + 2 * step, high - 2 * step)
         own, down, middle, up = density.logpdf([theta[at], centre - step, centre, centre + step])
         slope = (down - up) / (2 * step)
-        root[at] = np.sqrt(np.maximum((2 * middle - up - down) / step**2, _LEAST_CURVATURE * slope**2))
+        # A floor that grew with the slope would make the steps ever shorter, the further out in a tail.
+        least = _LEAST_CURVATURE * np.minimum(slope**2, width**-2.0)
+        root[at] = np.sqrt(np.maximum((2 * middle - up - down) / step**2, least))
         cost, residual[at] = cost - 2 * float(own.sum()), slope / (root[at] + 1e-300)
     return cost, residual, root

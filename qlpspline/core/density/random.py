@@ -18,8 +18,14 @@ class RandomEffects:
     typical: Array
     own: Array
     logged: Array
+    is_full: bool
+    """Whether the deviations may be correlated."""
     whitening: Array | None = None
     """A matrix that makes η standard normal. With it, η gives rows of the least-squares step."""
+
+    @property
+    def spread(self) -> "Spread":
+        return Spread(len(self.own), self.is_full)
 
     def held(self, values: Array) -> Array:
         """[..., r] on the scale on which they are normal."""
@@ -52,3 +58,49 @@ class RandomEffects:
             jet[:, each, at] = sign / self.slopes(table[:, at])
         jet[..., -1] = self.deviations(table)
         return self.whitening @ jet
+
+
+class Spread:
+    """The covariance Ω = T D Tᵀ of r deviations as a vector: D's diagonal, then T's entries below its own.
+
+    T is a unit triangle, and the identity unless Ω `is_full`. A spread of zero is then a point on a bound.
+    """
+
+    def __init__(self, r: int, is_full: bool) -> None:
+        self.r, self.is_full, self._below = r, is_full, np.tril_indices(r if is_full else 0, -1)
+        self.size = r + len(self._below[0])
+
+    def vector(self, covariance: Array) -> Array:
+        triangle, rest = np.eye(self.r), covariance.copy()
+        for k in range(self.r):
+            if rest[k, k] > 1e-12 * covariance[k, k]:
+                triangle[k + 1 :, k] = rest[k + 1 :, k] / rest[k, k]
+                rest[k + 1 :, k + 1 :] -= np.outer(triangle[k + 1 :, k], rest[k + 1 :, k])
+        return np.append(np.maximum(rest.diagonal(), 0.0), triangle[self._below])
+
+    def sizes(self, deviations: Array) -> Array:
+        """The typical size of each entry, from that of each deviation."""
+        return np.append(deviations**2, (deviations[:, None] / deviations)[self._below])
+
+    def _factors(self, vector: Array) -> tuple[Array, Array]:
+        triangle = np.eye(self.r)
+        triangle[self._below] = vector[self.r :]
+        return triangle, vector[: self.r]
+
+    def covariance(self, vector: Array) -> Array:
+        triangle, diagonal = self._factors(vector)
+        return triangle * diagonal @ triangle.T
+
+    def slopes(self, vector: Array) -> Array:
+        """[entry, r, r]: the derivatives of Ω."""
+        (triangle, diagonal), (row, column) = self._factors(vector), self._below
+        halves = np.eye(self.r)[row, :, None] * (triangle * diagonal).T[column, None]
+        return np.concatenate([triangle.T[..., None] * triangle.T[:, None], halves + halves.swapaxes(1, 2)])
+
+    def log_flat_prior(self, vectors: Array) -> Array:
+        """The log-density of [n, entry] under flat priors on the standard deviations and the correlations."""
+        factors = np.log(vectors[:, : self.r])
+        if not self.is_full:
+            return -factors.sum(1) / 2
+        variances = np.log([self.covariance(vector).diagonal() for vector in vectors])
+        return factors @ np.arange(self.r)[::-1] - self.r / 2 * variances.sum(1)

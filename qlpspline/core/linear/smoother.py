@@ -71,7 +71,7 @@ class DriftSystem:
         self._gram = gram * (dynamics.units * dynamics.units.T)
         # Where G touches the first coefficient alone, as data on the knots do, S G is zero.
         touched = gram[:, d:].any(axis=(1, 2))
-        inside = slice(None) if touched.all() else np.flatnonzero(touched)
+        self._inside = inside = slice(None) if touched.all() else np.flatnonzero(touched)
         self._update = np.eye(gram.shape[1]) + dynamics.spread[inside] @ self._gram[inside]
         solved = np.concatenate([dynamics.by_first, dynamics.spread], axis=2)
         solved[inside, d:] = np.linalg.solve(
@@ -123,9 +123,11 @@ class DriftSystem:
         """Whether G has a curvature below zero that shows at the knots. All initial values are known."""
         return self._knots.slogdet()[0] < 0
 
-    def log_determinant(self) -> float:
-        """Of G + R, less that of R. All initial values are known."""
-        return self._knots.slogdet()[1] + float(np.linalg.slogdet(self._update)[1].sum())
+    def log_determinants(self) -> Array:
+        """Each group's log det(G + R) − log det R, with all initial values known."""
+        onward = np.linalg.slogdet(np.eye(self._d) + self._later @ self._added)[1]
+        onward[self._inside] += np.linalg.slogdet(self._update)[1]
+        return np.add.reduceat(onward, self.basis.group_starts)
 
     @cached_property
     def _information(self) -> Array:

@@ -43,18 +43,24 @@ _USUAL_RTOL, _LEAST_RTOL = 1e-8, 1e-13
 """Unless the data are precise, SciPy's default must also give the likelihood, so that users can repeat it."""
 _AIM, _TIGHTENINGS = 0.2, (0.01, 0.1)
 """Finer knots aim at this share of what is allowed. Their tolerance falls by a factor within these limits."""
+ALLOWED_ON_HALVING, _AIM_ON_HALVING = 0.1, 0.3
+"""What twice the knots may change, in standard errors and in deviance; and the share of that aimed at."""
 _CONDITION_ERROR = 1e-10
 """The squared relative error of a condition that holds to five digits."""
 
 
 @dataclass(frozen=True)
 class Verdict:
-    shift: float
-    """How far the estimates would move on the integrator's solution, in standard errors."""
-    excess: float
-    """The worst of the discrepancies, as a multiple of what is allowed."""
-    in_likelihood: float
-    """That in the likelihood alone."""
+    """The outcome of a check. By default it finds no fault."""
+
+    shift: float = 0.0
+    """How far the estimates would move on the more accurate curves, in standard errors."""
+    excess: float = 0.0
+    """The worst of the discrepancies, as a multiple of what is aimed at. Above 1, the knots are refined."""
+    failure: str = ""
+    """As for an `Estimate`, if the knots are left as they are."""
+    in_likelihood: float = 0.0
+    """The excess in the likelihood alone."""
     pieces: int = 0
     """How many were integrated apart; zero for one integration of each group."""
 
@@ -65,7 +71,7 @@ class Verdict:
 
 
 def verify(step: Step, trace: Trace, strictness: float, in_pieces: bool) -> Verdict:
-    """`strictness` is that of the knots, with which the integrator keeps step."""
+    """The verdict on a solution of the ODE. The integrator keeps step with the `strictness` of the knots."""
     problem, basis = step.point.grid.problem, step.point.grid.basis
     # The integrator's own errors add up along a record, while standard errors shrink.
     rtol = (
@@ -78,8 +84,21 @@ def verify(step: Step, trace: Trace, strictness: float, in_pieces: bool) -> Verd
     if verdict.excess > 1 and in_pieces and (problem.n_free_initial or _is_chaos(step, verdict)):
         restarts, amplification = _restarts(step)
         if amplification > _MEANINGLESS:
-            return replace(_compare(step, restarts, strictness * rtol, trace), pieces=len(restarts))
-    return verdict
+            verdict = replace(_compare(step, restarts, strictness * rtol, trace), pieces=len(restarts))
+    return replace(verdict, failure="integration" if verdict.excess > 1 else "")
+
+
+def verify_departing(step: Step, shift: float, change: float = 0.0) -> Verdict:
+    """The verdict on curves that depart from the ODE, given what twice the knots do to the fit.
+
+    That is the `shift` in standard errors, and the `change` in the deviance.
+    """
+    excess = max(shift, change) / ALLOWED_ON_HALVING
+    if not excess <= 1:
+        return Verdict(shift, np.inf, "knots")
+    if not follows_departure(step):
+        return Verdict(shift, np.inf, "integration")
+    return Verdict(shift, excess / _AIM_ON_HALVING)
 
 
 def _is_chaos(step: Step, whole: Verdict) -> bool:
@@ -173,7 +192,7 @@ def _judge(step: Step, states: Array, state_error: float) -> Verdict:
     data, weight = step.terms[0]
     gap = point.residuals_with(states, point.theta) - data.residual
     if not np.isfinite(gap.sum() + state_error):
-        return Verdict(np.inf, np.inf, np.inf)
+        return Verdict(np.inf, np.inf, in_likelihood=np.inf)
     pull = grid.data.products(step.residuals[0], (weight * gap)[..., None])[:, :-1, 0]
     inverse = inverse_hessian(step)
     shift = shift_in_errors(inverse.times(step.layout.total(pull)), inverse)
@@ -181,4 +200,4 @@ def _judge(step: Step, states: Array, state_error: float) -> Verdict:
     change = abs(2 * np.vdot(weight * gap, data.residual)) + np.vdot(weight * gap, gap)
     allowed = min(_MOST_SSR_CHANGE * ssr, _MOST_DEVIANCE_CHANGE)
     excess = max(shift / _MOST_SHIFT, change / allowed, state_error / _MOST_STATE_ERROR)
-    return Verdict(shift, excess, change / allowed)
+    return Verdict(shift, excess, in_likelihood=change / allowed)

@@ -6,16 +6,15 @@ import numpy as np
 
 from qlpspline.core.arrays import Array
 
-from .subjects import Subjects
+from .deviations import Nesting
+from .level import Inner
 
-_INCREMENT, _OUTER_INCREMENT = 1e-6, 1e-4
-"""For first and second differences, as shares of a parameter's size, or of its uncertainty in one group."""
 _MOST_UNCERTAINTY = 100.0
-"""As a multiple of its size."""
+"""A difference is scaled by a value's uncertainty in one group, but by no more than this times its size."""
 
 
 class Expansion(NamedTuple):
-    """[group, q, ...] each, of half the deviance."""
+    """The derivatives of half of each group's deviance, as [group, q, ...]."""
 
     gradient: Array
     information: Array
@@ -24,12 +23,12 @@ class Expansion(NamedTuple):
     information_slopes: Array
     """∂F."""
     differences: tuple[Array, Array]
-    """Those that gave these two."""
+    """The differences that gave O and ∂F."""
     higher: tuple[Array, Array] | None = None
     """∂O and ∂²F."""
 
     def shifted(self, change: Array) -> "Expansion":
-        """To first order in a `change` of [group, q]."""
+        """The expansion after a `change` of [group, q], to first order."""
 
         def along(slopes: Array) -> Array:
             return np.einsum("g...k,gk->g...", slopes, change)
@@ -46,46 +45,52 @@ class Expansion(NamedTuple):
         )
 
 
-def _sizes(subjects: Subjects) -> tuple[Array, list[int]]:
-    """And the parameters that the equations read."""
-    problem = subjects.point.grid.problem
-    assert problem.random is not None
-    size = np.abs(subjects.point.theta[problem.layout.index] / subjects.slopes).mean(0)
-    error = (np.einsum("gkk->k", subjects.information) / problem.n_groups + 1e-300) ** -0.5
+def _sizes(nesting: Nesting, inner: Inner) -> tuple[Array, list[int]]:
+    """The size of each inner value for a difference, and the places of those that the equations read."""
+    _, information = nesting.in_coordinates(inner.psi, inner.gradient, inner.information)
+    size = np.abs(inner.psi[nesting.inner.layout.index] / nesting.units(inner.psi)).mean(0)
+    error = (np.einsum("gkk->k", information) / len(information) + 1e-300) ** -0.5
+    is_variance = nesting.inner.is_variance[nesting.inner.layout.index[0]]
     sizes = np.where(size > 0, np.clip(error, size, _MOST_UNCERTAINTY * size), np.minimum(error, 1.0))
-    return sizes, np.delete(np.arange(len(sizes)), problem.random.typical).tolist()
+    sizes = np.where(is_variance, np.maximum(size, error), sizes)
+    return sizes, np.delete(np.arange(len(sizes)), nesting.random.typical).tolist()
 
 
-def _differences(subjects: Subjects, sizes: Array, which: list[int]) -> tuple[Array, Array]:
-    observed = np.zeros(subjects.information.shape)
-    information_slopes = np.zeros((*subjects.information.shape, len(sizes)))
+def _nudged(nesting: Nesting, psi: Array, k: int, increment: float) -> Array:
+    """The inner ψ after a change in one value of all groups."""
+    moved = psi.copy()
+    moved[nesting.inner.layout.index[:, k]] += increment * nesting.units(psi)[:, k]
+    return moved
+
+
+def _differences(nesting: Nesting, inner: Inner, sizes: Array, which: list[int]) -> tuple[Array, Array]:
+    gradient, information = nesting.in_coordinates(inner.psi, inner.gradient, inner.information)
+    observed, slopes = np.zeros(information.shape), np.zeros((*information.shape, len(sizes)))
     for k in which:
-        gradient, information = subjects.nudged(k, increment := _INCREMENT * sizes[k])
-        observed[..., k] = (gradient - subjects.gradient) / increment
-        information_slopes[..., k] = (information - subjects.information) / increment
-    return observed, information_slopes
+        psi = _nudged(nesting, inner.psi, k, increment := inner.increments[0] * sizes[k])
+        after = nesting.in_coordinates(psi, *inner.slopes_at(psi))
+        observed[..., k], slopes[..., k] = (
+            (after[0] - gradient) / increment,
+            (after[1] - information) / increment,
+        )
+    return observed, slopes
 
 
-def expand(subjects: Subjects) -> Expansion:
-    observed, information_slopes = _differences(subjects, *_sizes(subjects))
+def expand(nesting: Nesting, inner: Inner) -> Expansion:
+    observed, slopes = _differences(nesting, inner, *_sizes(nesting, inner))
+    gradient, information = nesting.in_coordinates(inner.psi, inner.gradient, inner.information)
     return Expansion(
-        subjects.gradient,
-        subjects.information,
-        (observed + observed.swapaxes(1, 2)) / 2,
-        information_slopes,
-        (observed, information_slopes),
+        gradient, information, (observed + observed.swapaxes(1, 2)) / 2, slopes, (observed, slopes)
     )
 
 
-def with_higher(expansion: Expansion, subjects: Subjects) -> Expansion:
-    """`expansion` is about where the `subjects` are. By symmetry, half the second differences will do."""
-    sizes, live = _sizes(subjects)
-    higher = tuple(
-        np.zeros((*own.shape, len(sizes))) for own in (expansion.observed, expansion.information_slopes)
-    )
+def with_higher(expansion: Expansion, nesting: Nesting, inner: Inner) -> Expansion:
+    """The expansion about `inner` with its next terms. By symmetry, half the second differences will do."""
+    sizes, live = _sizes(nesting, inner)
+    higher = tuple(np.zeros((*each.shape, len(sizes))) for each in expansion.differences)
     for position, k in enumerate(live):
-        increment, later = _OUTER_INCREMENT * sizes[k], live[position:]
-        moved = _differences(subjects.moved(k, increment), sizes, later)
+        increment, later = inner.increments[1] * sizes[k], live[position:]
+        moved = _differences(nesting, inner.moved(_nudged(nesting, inner.psi, k, increment)), sizes, later)
         for found, after, before in zip(higher, moved, expansion.differences, strict=True):
             found[..., later, k] = found[..., k, later] = (after - before)[..., later] / increment
     return expansion._replace(higher=((higher[0] + higher[0].swapaxes(1, 2)) / 2, higher[1]))

@@ -1,4 +1,4 @@
-"""The marginal likelihood and its gradient.
+"""The level of curves that drift: their marginal likelihood and its gradient.
 
 The paper's penalty is the log-density of white noise of variance 1/γ added to x′. Integrating the curves out
 by Laplace's method, at the α that minimises J,
@@ -30,15 +30,20 @@ from qlpspline.core.collocation.linearisation import (
     project_states,
     state_changes,
 )
-from qlpspline.core.collocation.scales import relative_size
+from qlpspline.core.collocation.mesh import moved
+from qlpspline.core.collocation.noise import mean_squares
+from qlpspline.core.collocation.scales import drifting_scales, relative_sizes
 from qlpspline.core.collocation.second_derivatives import of_data, of_process
-from qlpspline.core.linear.arrow import Layout, Quadratic
+from qlpspline.core.collocation.step import Step, Weights
+from qlpspline.core.linear.arrow import Inverse
 from qlpspline.core.linear.smoother import DeterminantSlopes, DriftSystem
-from qlpspline.fitting.result import Correction
+from qlpspline.core.problem import Problem
+from qlpspline.core.splines.basis import Basis
+from qlpspline.fitting.options import Compliance
 
-from .drift_unknowns import Unknowns
+from .noise_scales import NoiseScales
+from .parameters import Block, Parameters
 
-PLAIN = Correction()
 _SETTLED = 1e-3
 """The relative size of α's last correction. The gradient is then right to this share of a standard error."""
 _NEWTON_RANGE = 0.3
@@ -46,56 +51,103 @@ _NEWTON_RANGE = 0.3
 _LONGEST = 1.0
 """No correction moves a curve by more than this many times its scale."""
 _MOST_CORRECTIONS, _MOST_FAR_CORRECTIONS = 8, 60
-"""From a prediction, for which a shorter move is the remedy; and from curves that have no multipliers yet."""
+"""Corrections from a prediction, where a shorter move is the remedy; and from curves without multipliers."""
 _MOST_HALVINGS = 10
-"""Of a correction that ends where the model is undefined."""
+"""Halvings of a correction that ends where the model is undefined."""
+
+
+class PathSpace:
+    """The unknowns of a problem whose curves drift: θ, the free initial values, each unknown σ², and 1/γ."""
+
+    def __init__(self, point: Point, choice: Compliance) -> None:
+        self.problem = problem = point.grid.problem
+        self.choice, self.drifting, members = choice, np.flatnonzero(choice.selected), problem.noise_members
+        least_noise = mean_squares(problem, np.zeros(len(members)))[members.argmax(0)]
+        blocks = [
+            Block.of_theta(problem),
+            Block("initial", np.ones(len(problem.free_states), dtype=bool)),
+            Block.of_variances("noise", members.shape[1], least_noise),
+            Block.of_variances("drift", len(self.drifting)),
+        ]
+        self.parameters = Parameters(blocks, problem.n_groups)
+        self.scales = NoiseScales.of(self.parameters, point)
+
+    def vector(self, point: Point, weights: Weights) -> Array:
+        """ψ from a point and weights, within its bounds."""
+        psi = self.parameters.join(
+            theta=point.theta,
+            initial=point.coefs[point.grid.starts][:, self.problem.free_states].T.ravel(),
+            noise=1 / weights.precision[self.problem.noise_members.argmax(0)],
+            drift=weights.process_variance[self.drifting],
+        )
+        return np.clip(psi, self.parameters.low, self.parameters.high)
+
+    def point(self, grid: Grid, psi: Array, coefs: Array) -> Point:
+        """The curves `coefs` with ψ's initial values, at ψ's θ."""
+        coefs, parameters = coefs.copy(), self.parameters
+        initial = psi[parameters.layout.index[:, parameters.columns("initial")]]
+        coefs[grid.starts[:, None], self.problem.free_states] = initial
+        return Point(grid, coefs, psi[: self.problem.layout.size])
+
+    def weights(self, psi: Array, scale: Array) -> Weights:
+        known, compliance = self.problem.known_precision, self.choice.values.copy()
+        compliance[self.drifting] = 1 / psi[self.parameters.at("drift")]
+        estimated = self.problem.noise_members @ (1 / psi[self.parameters.at("noise")])
+        return Weights(np.where(np.isnan(known), estimated, known), compliance, scale, marginal=True)
 
 
 @dataclass(frozen=True)
-class DriftLikelihood:
-    unknowns: Unknowns
+class PathLikelihood:
+    """The likelihood on given knots, for states of a given `scale`."""
+
+    space: PathSpace
     grid: Grid
     scale: Array
-    correction: Correction = PLAIN
+    integrated: bool = False
+    """Whether the initial values that are themselves measured are integrated out too."""
 
-    def at(self, psi: Array, coefs: Array, multipliers: Array | None = None) -> "Mode | None":
-        """From a guess of the curves. None where their most likely course is not found."""
-        unknowns, sizes = self.unknowns, [np.inf, np.inf]
-        coefs = coefs.copy()
-        coefs[self.grid.starts[:, None], unknowns.free] = psi[unknowns.layout.index[:, unknowns.starts]]
-        point, is_far = Point(self.grid, coefs, psi[: self.grid.problem.layout.size]), multipliers is None
+    def at(self, psi: Array, coefs: Array, multipliers: Array | None = None) -> "Paths | None":
+        """The level at ψ, from a guess of the curves. None where their most likely course is not found."""
+        point, is_far, sizes = self.space.point(self.grid, psi, coefs), multipliers is None, [np.inf, np.inf]
         for _ in range(_MOST_FAR_CORRECTIONS if is_far else _MOST_CORRECTIONS):
             if not point.defined:
                 break
             try:
-                mode = Mode(self, psi, point, multipliers)
+                level = Paths(self, psi, point, multipliers)
             except np.linalg.LinAlgError:
                 break
-            sizes.append(relative_size(point, self.scale, mode.change))
+            sizes.append(float(level.errors.max()))
             if sizes[-1] < _SETTLED and multipliers is not None:
-                return mode if np.isfinite(mode.value) else None
+                return level if np.isfinite(level.deviances.sum()) else None
             if not sizes[-1] < (np.inf if is_far else max(sizes[-3:-1])):
                 break
-            reach = float(np.abs(mode.change / self.scale).max())
-            multipliers = mode.multipliers if reach < _NEWTON_RANGE else None
+            reach = float(np.abs(level.change / self.scale).max())
+            multipliers = level.multipliers if reach < _NEWTON_RANGE else None
             for length in min(1.0, _LONGEST / reach) * 0.5 ** np.arange(_MOST_HALVINGS):
-                if (point := Point(self.grid, mode.point.coefs + length * mode.change, point.theta)).defined:
+                if (
+                    point := Point(self.grid, level.point.coefs + length * level.change, point.theta)
+                ).defined:
                     break
         return None
 
 
 @final
-class Mode:
+class Paths:
     """One correction of α at a point: Newton's, given the ODE's multipliers, and otherwise Gauss-Newton's.
 
     Where that correction is slight, the point is the mode of the curves, and all else follows on demand.
+    It is both a `Level` and an `Inner` one.
     """
 
+    increments = 1e-4, 1e-2
+    never_zero = np.zeros(0, dtype=int)
+
     def __init__(
-        self, likelihood: DriftLikelihood, psi: Array, point: Point, multipliers: Array | None
+        self, likelihood: PathLikelihood, psi: Array, point: Point, multipliers: Array | None
     ) -> None:
-        self.likelihood, self.psi, self.point = likelihood, psi, point
-        self.weights = weights = likelihood.unknowns.weights(psi, likelihood.scale)
+        self.likelihood, self.psi, self.point, self._given = likelihood, psi, point, multipliers
+        self.parameters = likelihood.space.parameters
+        self.weights = weights = likelihood.space.weights(psi, likelihood.scale)
         self._weight = point.grid.data.weight * weights.precision
         self._dynamics = point.process.dynamics(weights.process_variance, likelihood.scale)
         self._terms: list[tuple[DirectRows | FunctionRows, Array]] = [(point.data, self._weight)]
@@ -133,22 +185,59 @@ class Mode:
     def coefs(self) -> Array:
         return self.point.coefs + self.change
 
-    @property
-    def layout(self) -> Layout:
-        return self.likelihood.unknowns.layout
+    @cached_property
+    def errors(self) -> Array:
+        sizes = relative_sizes(self.point, self.likelihood.scale, self.change)
+        return np.maximum.reduceat(sizes, self.point.grid.basis.group_starts)
 
-    @property
-    def is_variance(self) -> Array:
-        return self.layout.parameter >= self.likelihood.unknowns.noise.start
+    @cached_property
+    def deviance_errors(self) -> Array:
+        effect = self.point.grid.data.totals(self._weight * (self._residual - self.point.data.residual) ** 2)
+        return effect.sum(1) + 2 * self.errors * np.sqrt(effect.sum(1))
 
-    @property
-    def never_zero(self) -> Array:
-        """The corrected likelihood keeps σ² from zero."""
-        at = self.likelihood.unknowns.noise_at
-        return at if np.any(self.likelihood.correction.penalty) else at[:0]
+    def near(self, psi: Array) -> "Paths | None":
+        coefs, multipliers = self._changes(psi)
+        return self.likelihood.at(psi, self.coefs + coefs, self.multipliers + multipliers)
 
-    def near(self, psi: Array) -> "Mode | None":
-        return self.likelihood.at(psi, *self.predicted(psi - self.psi))
+    def reach(self, psi: Array) -> "tuple[Paths | None, Array]":
+        found = self.near(psi)
+        return found, np.full(len(self.errors), found is None)
+
+    def moved(self, psi: Array) -> "Paths":
+        coefs, multipliers = self._changes(psi)
+        point = self.likelihood.space.point(self.point.grid, psi, self.point.coefs + coefs)
+        return Paths(self.likelihood, psi, point, self._given + multipliers)
+
+    def slopes_at(self, psi: Array) -> tuple[Array, Array]:
+        other = self.moved(psi)
+        return other.gradient, other.information
+
+    def predicted(self, psi: Array) -> Point:
+        return self.likelihood.space.point(self.point.grid, psi, self.coefs + self._changes(psi)[0])
+
+    def on(self, basis: Basis) -> "Paths | None":
+        point = moved(Point(self.point.grid, self.coefs, self.point.theta), basis)
+        scale = drifting_scales(point, self.likelihood.scale)
+        return replace(self.likelihood, grid=point.grid, scale=scale).at(self.psi, point.coefs)
+
+    def for_hessian(self) -> "Paths":
+        return self
+
+    def rough_deviance(self, psi: Array) -> float:
+        other = self.near(psi) or self.likelihood.at(psi, self.coefs)
+        return np.nan if other is None else float(other.deviances.sum())
+
+    def step(self, problem: Problem) -> Step:
+        grid = self.point.grid
+        if problem.priors:
+            grid = Grid(replace(grid.problem, priors=problem.priors), grid.basis, collocating=True)
+        return Step(Point(grid, self.coefs, self.point.theta), self.weights)
+
+    def of_theta(self, inverse: Inverse) -> Inverse:
+        layout = self.point.grid.problem.layout
+        varying = 0 if layout.is_dense else len(layout.own)
+        loading, lost = inverse.loading[: layout.size], inverse.undetermined[: layout.size]
+        return Inverse(layout, inverse.own[:, :varying, :varying], loading, inverse.corner, lost)
 
     @cached_property
     def _smoother(self) -> DriftSystem:
@@ -156,14 +245,12 @@ class Mode:
 
     @cached_property
     def _slopes(self) -> DeterminantSlopes:
-        integrated = self.likelihood.correction.integrated
-        return self._smoother.determinant_slopes(
-            self.likelihood.unknowns.measured_starts if integrated else None
-        )
+        measured = self.point.grid.problem.measured_starts
+        return self._smoother.determinant_slopes(measured if self.likelihood.integrated else None)
 
     @cached_property
     def _data_variances(self) -> Array:
-        """Of each fitted value."""
+        """The variance of each fitted value."""
         by_state = self.point.data.by_state
         return (by_state @ self.point.grid.data.covariance(self._slopes.by_gram) * by_state).sum(-1)
 
@@ -181,141 +268,136 @@ class Mode:
         return chains
 
     @cached_property
-    def deviance(self) -> float:
-        """−2 log L, with any priors, and without the terms that no fit changes."""
-        problem, d = self.point.grid.problem, self.change.shape[1]
-        local = self.change[self.point.grid.basis.index].reshape(len(self._gram), -1, 1)
-        squares = np.vdot(self._weight, self._residual**2)
-        squares += np.vdot(self._dynamics.variances, self.multipliers**2)
-        corrections = np.vdot(local, self._curvature @ local) + sum(
-            np.vdot(chain[..., :d], sites.curves(self.change)) for sites, chain in self._chains
-        )
-        determinant = self._smoother.log_determinant() - problem.counts @ np.log(self.weights.precision)
-        further = sum(np.vdot(own, own) for own in self._residuals[1:]) + self.point.offset
-        return float(squares + determinant + corrections + further)
+    def deviances(self) -> Array:
+        """Each group's −2 log L, to first order in the correction that is left."""
+        point, grid, d = self.point, self.point.grid, self.change.shape[1]
+        local = self.change[grid.basis.index].reshape(len(self._gram), -1, 1)
+        parts = [grid.nodes.totals(self._dynamics.variances * self.multipliers**2)]
+        parts += [grid.nodes.totals(local * (self._curvature @ local))]
+        parts += [sites.totals(chain[..., :d] * sites.curves(self.change)) for sites, chain in self._chains]
+        if point.scored is None:
+            constants = (self._weight > 0) * np.log(self.weights.precision)
+            parts.append(grid.data.totals(self._weight * self._residual**2 - constants))
+        else:
+            pairs = zip(self._terms, self._residuals, strict=True)
+            parts += [rows.sites.totals(after**2 - rows.residual**2) for (rows, _), after in pairs]
+            parts.append(point.group_deviances[:, None])
+        return self._smoother.log_determinants() + np.hstack(parts).sum(1)
 
-    @property
-    def value(self) -> float:
-        return self.deviance + self.correction_by(self.likelihood.correction)
-
-    def correction_by(self, correction: Correction) -> float:
-        """What a correction adds to the deviance here."""
-        unknowns = self.likelihood.unknowns
-        gained = (
-            self._smoother.initial_log_determinant(unknowns.measured_starts) if correction.integrated else 0.0
-        )
-        return gained - float(np.sum(correction.penalty * np.log(self.psi[unknowns.noise_at])))
+    def initial_log_determinant(self) -> float:
+        """What integrating out the measured initial values adds to the deviance."""
+        return self._smoother.initial_log_determinant(self.point.grid.problem.measured_starts)
 
     @cached_property
     def _responses(self) -> tuple[Array, Array, list[Array]]:
-        """Of α, λ and each term's residuals, to each unknown that a group sees, along the last axis."""
-        point, unknowns, problem = self.point, self.likelihood.unknowns, self.point.grid.problem
-        count, d = len(unknowns.layout.varying), problem.n_states
+        """The responses of α, λ and each term's residuals to each of a group's unknowns, as a last axis."""
+        point, problem, drifting = self.point, self.point.grid.problem, self.likelihood.space.drifting
+        count, d = len(self.parameters.layout.varying), problem.n_states
+        theta, initial, noise, drift = map(self.parameters.columns, ("theta", "initial", "noise", "drift"))
         in_data = np.zeros((*self._residual.shape, count))
         in_process = np.zeros((*self.multipliers.shape, count))
-        in_data[..., unknowns.theta] = point.data.columns[..., :-1]
-        in_data[..., unknowns.noise] = (
-            -(self._residual * self.weights.precision)[..., None] * unknowns.members
-        )
-        in_process[..., unknowns.theta] = point.process.columns[..., :-1]
-        drift = -self.multipliers / point.grid.nodes.weight
-        in_process[..., unknowns.drift] = drift[..., None] * np.eye(d)[:, unknowns.drifting]
+        in_data[..., theta] = point.data.columns[..., :-1]
+        in_data[..., noise] = -(self._residual * self.weights.precision)[..., None] * problem.noise_members
+        in_process[..., theta] = point.process.columns[..., :-1]
+        by_drift = -self.multipliers / point.grid.nodes.weight
+        in_process[..., drift] = by_drift[..., None] * np.eye(d)[:, drifting]
         pinned = np.zeros((problem.n_groups, d, count))
-        pinned[..., unknowns.starts] = np.eye(d)[:, unknowns.free]
+        pinned[..., initial] = np.eye(d)[:, problem.free_states]
         if problem.initial is not None and point.initial is not None:
-            pinned[:, problem.initial.states, unknowns.theta] = point.initial[..., :-1]
+            pinned[:, problem.initial.states, theta] = point.initial[..., :-1]
         direct = [in_data] + [
-            np.pad(rows.columns[..., :-1], [(0, 0)] * 3 + [(0, count - unknowns.theta.stop)])
+            np.pad(rows.columns[..., :-1], [(0, 0)] * 3 + [(0, count - theta.stop)])
             for rows, _ in self._terms[1:]
         ]
         force = self._force(
             [own * weight[..., None] for own, (_, weight) in zip(direct, self._terms, strict=True)]
         )
-        force[..., unknowns.theta] += self._by_theta
+        force[..., theta] += self._by_theta
         coefs, multipliers = self._newton.respond(force, pinned, in_process)
         residuals = [own + rows.apply(coefs) for own, (rows, _) in zip(direct, self._terms, strict=True)]
         return coefs, multipliers, residuals
 
     @property
-    def data_response(self) -> Array:
-        """[chunk, point, column, m]: the derivatives of the fitted values by θ and the initial values."""
+    def sensitivities(self) -> Array:
         return self._responses[2][0]
 
-    def predicted(self, change: Array) -> tuple[Array, Array]:
-        """α and λ, to first order, after a change in ψ."""
+    def _changes(self, psi: Array) -> tuple[Array, Array]:
+        """The changes in α and λ, to first order, on the way to another ψ."""
         basis, (coefs, multipliers, _) = self.point.grid.basis, self._responses
-        by_group = change[self.likelihood.unknowns.layout.index][..., None]
+        by_group = (psi - self.psi)[self.parameters.layout.index][..., None]
         return (
-            self.coefs + (coefs @ by_group[basis.coefficient_group])[..., 0],
-            self.multipliers + (multipliers @ by_group[basis.group, None])[..., 0],
+            (coefs @ by_group[basis.coefficient_group])[..., 0],
+            (multipliers @ by_group[basis.group, None])[..., 0],
         )
 
-    @cached_property
-    def _grams(self) -> Array:
-        """[group, m + 1, m + 1]: the products of the responses and of the residuals themselves."""
-        grid, (_, multipliers, data) = self.point.grid, self._responses
+    def _products(self, data: list[Array]) -> Array:
+        """[group, m + 1, m + 1]: the products of the terms' responses and of the residuals themselves."""
         terms = [
-            (rows.sites, weight, response, own)
-            for (rows, weight), response, own in zip(self._terms, data, self._residuals, strict=True)
+            (rows.sites, weight, response, residual)
+            for (rows, weight), response, residual in zip(self._terms, data, self._residuals, strict=True)
         ]
-        terms.append((grid.nodes, self._dynamics.variances, multipliers, self.multipliers))
+        terms.append((self.point.grid.nodes, self._dynamics.variances, self._responses[1], self.multipliers))
         grams = []
-        for sites, weight, response, own in terms:
-            columns = np.concatenate([response, own[..., None]], axis=-1)
+        for sites, weight, response, residual in terms:
+            columns = np.concatenate([response, residual[..., None]], axis=-1)
             grams.append(sites.products(columns * weight[..., None], columns))
         return sum(grams[1:], grams[0])
 
     @cached_property
+    def _grams(self) -> Array:
+        return self._products(self._responses[2])
+
+    @cached_property
     def gradient(self) -> Array:
         """[group, m]: each group's part of the gradient of half the deviance."""
-        grid, unknowns, d = self.point.grid, self.likelihood.unknowns, self.change.shape[1]
+        grid, drifting, d = self.point.grid, self.likelihood.space.drifting, self.change.shape[1]
+        theta, noise, drift = map(self.parameters.columns, ("theta", "noise", "drift"))
         gradient = self._grams[:, :-1, -1].copy()
         missed = self._weight * (self._residual**2 + self._data_variances)
         by_noise = grid.data.totals((self._weight > 0) - missed) * self.weights.precision
-        gradient[:, unknowns.noise] = by_noise @ unknowns.members / 2
+        gradient[:, noise] = by_noise @ grid.problem.noise_members / 2
         by_drift = grid.nodes.totals((self._slopes.by_variances - self.multipliers**2) / grid.nodes.weight)
-        gradient[:, unknowns.drift] = by_drift[:, unknowns.drifting] / 2
+        gradient[:, drift] = by_drift[:, drifting] / 2
         for sites, chain in self._chains:
             moves = state_changes(sites, self._responses[0])
             gradient += sites.totals((chain[:, :, None, :d] @ moves)[:, :, 0]) / 2
-            gradient[:, unknowns.theta] += sites.totals(chain[..., d:]) / 2
+            gradient[:, theta] += sites.totals(chain[..., d:]) / 2
         return gradient
 
-    @property
+    @cached_property
     def information(self) -> Array:
-        """[group, m, m], in place of the Hessian of half the deviance."""
-        share = np.ones(self._grams.shape[1] - 1)
-        share[self.likelihood.unknowns.noise.start :] = np.sqrt(0.5)
-        return self._grams[:, :-1, :-1] * share * share[:, None]
+        """Gauss-Newton's matrix for θ and the initial values, and the average information for variances."""
+        scales, grams = self.likelihood.space.scales, self._grams
+        if self.point.scored is not None and len(scales.at):
+            # A σ in θ gets the column that a σ² has, in place of its own rows, which ignore the curves.
+            data = [response.copy() for response in self._responses[2]]
+            data[0][..., scales.columns] -= (
+                self._residual[..., None] * scales.members * scales.log_slopes(self.psi)
+            )
+            data[1][..., scales.columns] = 0.0
+            grams = self._products(data)
+        share = np.ones(grams.shape[1] - 1)
+        share[scales.columns] = share[self.parameters.columns("drift")] = np.sqrt(0.5)
+        return grams[:, :-1, :-1] * share * share[:, None]
 
     def information_losses(self) -> Array:
-        """[variance, group, m, m]: how fast the information falls as each variance grows."""
-        grid, unknowns = self.point.grid, self.likelihood.unknowns
-        _, multipliers, (data, *_) = self._responses
-        by_noise = (self._weight * self.weights.precision * own for own in unknowns.members.T)
-        by_drift = (own / grid.nodes.weight for own in np.eye(multipliers.shape[2])[unknowns.drifting])
+        """[variance, group, m, m]: how fast the information falls as each noise scale and 1/γ grows."""
+        grid, space, (_, multipliers, (data, *_)) = self.point.grid, self.likelihood.space, self._responses
+        by_noise = (
+            self._weight * each for each in (space.scales.members * space.scales.log_slopes(self.psi)).T
+        )
+        by_drift = (each / grid.nodes.weight for each in np.eye(multipliers.shape[2])[space.drifting])
         return np.array(
             [grid.data.products(data * weight[..., None], data) for weight in by_noise]
             + [grid.nodes.products(multipliers * weight[..., None], multipliers) for weight in by_drift]
         )
 
-    def model(self, hessian: Array | None = None) -> Quadratic:
-        """The value near here, with its penalty."""
-        unknowns, noise = self.likelihood.unknowns, self.psi[self.likelihood.unknowns.noise_at]
-        gram, penalty = np.zeros_like(self._grams), self.likelihood.correction.penalty
-        gram[:, :-1, :-1] = self.information if hessian is None else hessian
-        gram[:, :-1, -1] = self.gradient
-        gram[0, unknowns.noise, -1] -= penalty / (2 * noise)
-        # The information has no part for the spike, whose curvature all of the penalty but one cancels.
-        bend = np.minimum(penalty, 1.0) if hessian is None else penalty
-        gram[0, unknowns.noise, unknowns.noise] += np.diag(bend / (2 * noise**2))
-        return Quadratic(unknowns.layout, gram)
-
-    def corrected(self, correction: Correction) -> "Mode":
-        """The same mode of a likelihood with another correction."""
-        other = object.__new__(Mode)
-        vars(other).update(vars(self), likelihood=replace(self.likelihood, correction=correction))
-        if correction.integrated != self.likelihood.correction.integrated:
-            for name in ("_slopes", "_data_variances", "_chains", "gradient"):
-                vars(other).pop(name, None)
+    def integrating(self, integrated: bool) -> "Paths":
+        """The same mode, with a gradient that does or does not integrate out the measured initial values."""
+        if integrated == self.likelihood.integrated:
+            return self
+        other = object.__new__(Paths)
+        vars(other).update(vars(self), likelihood=replace(self.likelihood, integrated=integrated))
+        for name in ("_slopes", "_data_variances", "_chains", "gradient"):
+            vars(other).pop(name, None)
         return other

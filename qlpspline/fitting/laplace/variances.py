@@ -7,6 +7,7 @@ where a is the gradient of the term by which the restricted likelihood differs. 
 and k parameters these are ν = n and b = k/n, and the right quantile is that of t on ν(1 − b), over √(1 − b).
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +15,11 @@ from scipy import special
 from scipy.optimize import brentq
 
 from qlpspline.core.arrays import Array
+from qlpspline.core.linear.arrow import Inverse
 from qlpspline.fitting.optimise.differences import as_quadratic, inverse_of
 
-from .paths import Mode
+from .groups import Groups
+from .mode import Mode
 
 _LEVEL = 0.975
 """The degrees of freedom are those at which Student's t has the right quantile here."""
@@ -26,33 +29,36 @@ _RIDGE = 1e-10
 """Keeps the information definite."""
 
 
-class Doubts(NamedTuple):
+class Wald(NamedTuple):
+    """What the information says of the variances. Each counts as free, even one that lies at zero."""
+
     noise: Array
     """Wald's χ² for each σ² being zero."""
     drift: float
-    """That for all process noise being zero."""
-    df: float
-    """Of Student's t."""
+    """Wald's χ² for all process noise being zero."""
+    covariance: Array
+    """C, of the noise scales and then each 1/γ."""
 
 
-def doubts(mode: Mode) -> Doubts:
-    """Every variance counts as free, even one that lies at zero."""
-    unknowns, quadratic = mode.likelihood.unknowns, as_quadratic(mode, mode.information)
-    at, split = np.concatenate([unknowns.noise_at, unknowns.drift_at]), len(unknowns.noise_at)
+def wald(mode: Mode) -> Wald:
+    quadratic, split = as_quadratic(mode, mode.information), len(mode.scales.at)
+    at = np.concatenate([mode.scales.at, mode.level.parameters.at("drift")])
     ridge, each = _RIDGE * quadratic.diagonal + 1e-250, np.arange(len(mode.psi))
     covariance = np.array([quadratic.solve(ridge, (each == k).astype(float))[at] for k in at])
+    covariance = covariance.reshape(len(at), len(at))
     errors = np.sqrt(covariance.diagonal())
     scores, correlation = mode.psi[at] / errors, covariance / errors / errors[:, None]
     if not np.isfinite(correlation).all():
-        return Doubts(np.zeros(split), 0.0, _LEAST_DF)
+        return Wald(np.zeros(split), 0.0, covariance * np.nan)
     drift = scores[split:] @ np.linalg.lstsq(correlation[split:, split:], scores[split:])[0]
-    return Doubts(scores[:split] ** 2, float(drift), _degrees_of_freedom(mode, covariance))
+    return Wald((scores[:split] / mode.scales.power) ** 2, float(drift), covariance)
 
 
-def _degrees_of_freedom(mode: Mode, covariance: Array) -> float:
-    unknowns = mode.likelihood.unknowns
-    kind, losses = unknowns.layout.parameter, mode.information_losses()
-    is_variance, is_theta = mode.is_variance, kind < unknowns.starts.start
+def satterthwaite(mode: Mode, losses: Array, covariance: Array) -> float:
+    """The degrees of freedom of Student's t, from a level's `information_losses` and C."""
+    kind, is_variance = mode.layout.parameter, mode.is_variance.copy()
+    is_variance[mode.scales.at] = True
+    is_theta = (kind < mode.level.parameters.columns("theta").stop) & ~is_variance
     both, starts = (
         inverse_of(mode, mode.information, held) for held in (is_variance, is_variance | is_theta)
     )
@@ -64,4 +70,19 @@ def _degrees_of_freedom(mode: Mode, covariance: Array) -> float:
     quantile = special.stdtrit(df * kept, _LEVEL) / np.sqrt(kept)
     if not quantile < special.stdtrit(_LEAST_DF, _LEVEL):
         return _LEAST_DF
-    return float(brentq(lambda own: special.stdtrit(own, _LEVEL) - quantile, _LEAST_DF, 2 * df))
+    return float(brentq(lambda trial: special.stdtrit(trial, _LEVEL) - quantile, _LEAST_DF, 2 * df))
+
+
+def spread_errors(mode: Mode, level: Groups, inverse: Inverse, low: Array) -> Array:
+    """The standard errors of Ω's diagonal; infinite where the data do not determine it."""
+    slopes, at = np.einsum("saa->as", level.covariance_slopes), level.parameters.at("spread")
+
+    def errors(inverse: Inverse) -> Array:
+        loading = slopes @ inverse.loading[at]
+        found = np.sqrt(np.abs((loading @ inverse.corner * loading).sum(1)))
+        return np.where((slopes != 0) @ inverse.undetermined[at], np.inf, found)
+
+    # A variance on its bound has no Hessian, but the information still says how large it could be.
+    free = inverse_of(mode, mode.information, np.zeros(len(low), dtype=bool))
+    others = replace(inverse, undetermined=inverse.undetermined & ~(mode.is_variance & (mode.psi <= low)))
+    return np.where(level.covariance.diagonal() > 0, errors(others), errors(free))

@@ -18,6 +18,7 @@ from qlpspline.fitting.initialise.starts import MOSTLY_NOISE, N_ELSEWHERE, N_KIN
 from qlpspline.fitting.result import Estimate
 
 from .ranking import Ranking
+from .run import Run
 
 MOST_STARTS = 64
 """Enough to find, 19 times in 20, a basin that one start in twenty reaches."""
@@ -51,7 +52,7 @@ class _Look(NamedTuple):
 
 
 def is_enough(starts: Starts, ranking: Ranking) -> bool:
-    best, leader, n_tried = ranking.best, ranking.paths[ranking.leader], len(ranking.paths)
+    best, leader, n_tried = ranking.best, ranking.runs[ranking.leader], len(ranking.runs)
     if n_tried < starts.n_placing:
         return False
     if best is None or best.estimate is None or not (leader is best or leader.interrupted):
@@ -60,7 +61,7 @@ def is_enough(starts: Starts, ranking: Ranking) -> bool:
     if look.exact or n_tried == 1:
         return look.exact or _speaks_for_itself(starts, best.estimate, look)
     # A start that is already the optimum comes from an earlier search, which need not be repeated.
-    is_refit = starts.is_given and ranking.paths[0].began_at < best.value + _ALREADY_THERE
+    is_refit = starts.is_given and ranking.runs[0].began_at < best.value + _ALREADY_THERE
     if not is_refit and n_tried < _fewest(starts, look, ranking.work):
         return False
     if (
@@ -69,7 +70,7 @@ def is_enough(starts: Starts, ranking: Ranking) -> bool:
         and serial_correlation(best.estimate.step.point) > WHITE
     ):
         return False
-    if not look.poor and (n_tried - ranking.paths.index(best) > _MOST_IN_VAIN or starts.estimated_times):
+    if not look.poor and (n_tried - ranking.runs.index(best) > _MOST_IN_VAIN or starts.estimated_times):
         return True
     n, w = ranking.n_solved, ranking.n_optima
     is_whole = not np.isnan(starts.hints.theta[starts.of_curves]).any()
@@ -106,3 +107,16 @@ def _fewest(starts: Starts, look: _Look, work: float) -> int:
     if look.vague:
         return starts.n_systematic + (N_KINDS if work < _CHEAP else N_ELSEWHERE)
     return starts.n_systematic if starts.hints.frequencies and not look.white else 0
+
+
+def doubt(ranking: Ranking, best: Run, is_cut_short: bool) -> str:
+    """Why there may be a better optimum, as for an `Estimate`. A search is cut short if its work runs out."""
+    starts, found = ranking.starts, ranking.times_found(best)
+    if is_cut_short and ranking.n_solved == 1:
+        return "alone"
+    # Each gap of the record may have an optimum for an estimated time, and all have had their turn.
+    if found == ranking.n_solved or (starts.estimated_times and len(ranking.runs) >= starts.n_placing):
+        return ""
+    if found == 1:
+        return "once"
+    return "frequency" if starts.hints.frequencies and not is_plentiful(starts.problem) else ""

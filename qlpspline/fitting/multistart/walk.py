@@ -12,19 +12,19 @@ import numpy as np
 from qlpspline.core.arrays import Array
 from qlpspline.fitting.initialise.estimated_times import N_PLACES, EstimatedTime
 from qlpspline.fitting.initialise.starts import Start, Starts
-from qlpspline.fitting.objectives.imposed import Path
 from qlpspline.fitting.result import Estimate
 
-Follow = Callable[[Start, Path], Path]
-"""From a start, with the path to beat."""
+from .ranking import TIE
+from .run import Run
 
-_GAIN = 0.01
-"""In −2 log-likelihood. Less is owed to the knots and the stopping rule alone."""
+Follow = Callable[[Start, Run], Run]
+"""From a start, with the run to beat."""
+
 _MOST_MOVES = 40
 """For one time. Halving strides cross a record of a million observations in fewer."""
 
 
-def walked(starts: Starts, best: Path, tried: Sequence[Path], follow: Follow) -> Path:
+def walked(starts: Starts, best: Run, tried: Sequence[Run], follow: Follow) -> Run:
     for estimated, gaps in starts.estimated_times:
         best = _recombined(starts, estimated, best, tried, follow)
         stride = max(gaps.count // (2 * N_PLACES), 1)
@@ -45,20 +45,18 @@ def _from(starts: Starts, estimate: Estimate, theta: Array) -> Start:
     return starts.with_times(Start(theta, starts.balanced[1], ((theta, estimate.held_initial),)), theta)
 
 
-def _best_of(best: Path, others: Sequence[Path]) -> Path:
-    def standing(path: Path) -> float:
-        return path.value + _GAIN * (path is not best) + (not path.converged)
+def _best_of(best: Run, others: Sequence[Run]) -> Run:
+    def standing(run: Run) -> float:
+        return run.value + TIE * (run is not best) + (not run.converged)
 
     return min([best, *others], key=standing)
 
 
 def _recombined(
-    starts: Starts, estimated: EstimatedTime, best: Path, tried: Sequence[Path], follow: Follow
-) -> Path:
+    starts: Starts, estimated: EstimatedTime, best: Run, tried: Sequence[Run], follow: Follow
+) -> Run:
     layout = starts.problem.layout
-    estimates = [
-        path.estimate for path in (best, *tried) if path.estimate is not None and path.value < np.inf
-    ]
+    estimates = [run.estimate for run in (best, *tried) if run.estimate is not None and run.value < np.inf]
     if not layout.varying[estimated.parameter] or best.estimate is None or not estimates:
         return best
     misfits = [_by_group(estimate) @ best.estimate.weights.precision for estimate in estimates]

@@ -7,7 +7,7 @@ import numpy as np
 from qlpspline.core.arrays import Array
 from qlpspline.core.linear.arrow import Inverse, Quadratic
 
-from .smooth import Marginalised
+from .smooth import Smooth
 
 _INCREMENT, _MOST_CHANGE = 1e-3, 1e-4
 """In standard errors of one unknown with the others held; and as a share of its size."""
@@ -21,23 +21,23 @@ _HELD = 1e20
 """A factor on its curvature that takes an unknown out of the others' covariance."""
 
 
-def as_quadratic(mode: Marginalised, matrix: Array) -> Quadratic:
+def as_quadratic(mode: Smooth, matrix: Array) -> Quadratic:
     """From [group, m, m], with no linear term."""
     return Quadratic(mode.layout, np.pad(matrix, ((0, 0), (0, 1), (0, 1))))
 
 
-def inverse_of(mode: Marginalised, matrix: Array, held: Array) -> Inverse:
+def inverse_of(mode: Smooth, matrix: Array, held: Array) -> Inverse:
     """Of [group, m, m], with the `held` entries of ψ taken as known."""
     quadratic = as_quadratic(mode, matrix)
     return Inverse.of(quadratic, _HELD * held * np.abs(quadratic.diagonal))
 
 
-def _held(mode: Marginalised, low: Array) -> Array:
+def _held(mode: Smooth, low: Array) -> Array:
     """The variances that lie on their bounds."""
     return (mode.psi <= low) & mode.is_variance
 
 
-def observed_hessian(mode: Marginalised, low: Array) -> Array | None:
+def observed_hessian(mode: Smooth, low: Array) -> Array | None:
     """[group, m, m], of half the deviance. None where differences cannot give one that is definite."""
     layout, psi, held = mode.layout, mode.psi, _held(mode, low)
     information, curvature = mode.information, mode.model().diagonal
@@ -67,12 +67,12 @@ def observed_hessian(mode: Marginalised, low: Array) -> Array | None:
     return hessian if definite else None
 
 
-def _whole(mode: Marginalised, hessian: Array) -> Array:
+def _whole(mode: Smooth, hessian: Array) -> Array:
     """With the penalty's."""
     return mode.model(hessian).gram[:, :-1, :-1]
 
 
-def covariance(mode: Marginalised, hessian: Array | None, low: Array) -> Inverse:
+def covariance(mode: Smooth, hessian: Array | None, low: Array) -> Inverse:
     """Of ψ, with a variance on its bound taken as known. Without a Hessian, from the information."""
     held = _held(mode, low)
     expected = inverse_of(mode, mode.information, held)

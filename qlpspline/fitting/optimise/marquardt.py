@@ -14,14 +14,13 @@ from qlpspline.fitting.trace import Trace
 
 from .coordinates import Chart
 from .differences import observed_hessian
-from .smooth import AnyMode, Marginalised
+from .smooth import AnyMode, Smooth
 from .trust_region import LEAST_DAMPING, MOST_LOG_CHANGE
 
 TOL = 0.01
 """The distance from the optimum at which to stop, in standard errors."""
 LEG = 15
 """Iterations between looks at the knots."""
-MOST_REFIT_ITERATIONS = 100
 _ACCEPTED, _POOR, _GOOD = 1e-2, 0.25, 0.75
 """Ratios of the actual to the predicted decrease, as in the trust region."""
 _GROWTH = 4.0
@@ -45,7 +44,7 @@ class Region:
     sizes: Array
     linear: Array
 
-    def chart(self, mode: Marginalised, model: Quadratic) -> Chart:
+    def chart(self, mode: Smooth, model: Quadratic) -> Chart:
         knee = np.where(self.linear, self.sizes, np.minimum(np.abs(model.diagonal) ** -0.5, self.sizes))
         knee[mode.never_zero] = _LOGARITHMIC * mode.psi[mode.never_zero]
         return Chart(mode.psi, knee, self.linear, self.low, self.high)
@@ -75,7 +74,6 @@ def descend(mode: AnyMode, region: Region, tol: float, trace: Trace) -> tuple[An
             if not length > _LEAST_LENGTH:
                 return mode, left < _FLAT
             trial = mode.near(chart.moved(change))
-            trace.charge(mode.point, mode.weights)
             ratio = -np.inf if trial is None else (mode.value - trial.value) / promised
             if ratio < _POOR:
                 # The curvature along the move, which a λ must exceed to shorten it.

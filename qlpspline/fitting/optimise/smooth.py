@@ -1,4 +1,4 @@
-"""What the descent and the Hessian ask of a marginal likelihood at one value of its unknowns, ψ."""
+"""What Marquardt's method and the Hessian by differences ask of a function of unknowns ψ."""
 
 from typing import Protocol, Self, TypeVar
 
@@ -8,8 +8,8 @@ from qlpspline.core.collocation.step import Weights
 from qlpspline.core.linear.arrow import Layout, Quadratic
 
 
-class Marginalised(Protocol):
-    """Whatever is integrated out is at its mode. Each group sees m of the unknowns."""
+class Smooth(Protocol):
+    """A marginal likelihood, with all that is integrated out at its mode. Each group sees m unknowns."""
 
     @property
     def psi(self) -> Array: ...
@@ -25,7 +25,7 @@ class Marginalised(Protocol):
 
     @property
     def is_variance(self) -> Array:
-        """For each entry of ψ."""
+        """Which entries of ψ are variances."""
 
     @property
     def never_zero(self) -> Array:
@@ -47,7 +47,7 @@ class Marginalised(Protocol):
         """The value near here."""
 
     def near(self, psi: Array) -> Self | None:
-        """At another ψ. None where the mode is not found from here."""
+        """The function at another ψ; None where it cannot be evaluated from here."""
 
 
-AnyMode = TypeVar("AnyMode", bound=Marginalised)
+AnyMode = TypeVar("AnyMode", bound=Smooth)

@@ -30,7 +30,7 @@ from .trust_region import MOST_LOG_CHANGE, Iterate, Move, Trial, promise
 
 TOL = 2e-3
 """The distance from the optimum at which to stop, in standard errors."""
-_MOST_CORRECTIONS = 6
+MOST_CORRECTIONS = 6
 """Newton's method converges in a few steps or not at all, and a shorter move then costs less."""
 _MOST_FAR_CORRECTIONS = 12
 """From curves that are no solution there is no shorter move to fall back on."""
@@ -42,15 +42,15 @@ _NEAR = 0.5
 """From a correction of this relative size, Newton's method usually converges."""
 _LAST_STEP = 10.0
 """From this many times `tol`, `polish` covers the last of the distance."""
-_ROUNDING = 1e-7
+ROUNDING = 1e-7
 """No value is known better than this."""
-_MOST_REFINEMENTS = 8
+MOST_REFINEMENTS = 8
 """Each may cut an interval into six, so more are needed only where the solution is singular."""
 _LONG_RECORD = 100
 """Intervals in a group, beyond which errors of phase add up enough to call for finer knots."""
-_HYSTERESIS = 3.0
+HYSTERESIS = 3.0
 """Knots are kept until their error is this many times the aim. An integrator has the last word."""
-_KEPT_KNOTS = 0.6
+KEPT_KNOTS = 0.6
 """The share of the knots that stays where there are more than enough. The solution may yet need them."""
 _KNOT_ALLOWANCE = 1.0
 """If new knots raise the value by more than this, a move has gained only by the old ones' error."""
@@ -138,12 +138,12 @@ class Solutions:
     ) -> Iterate | None:
         """The solution near a point whose residuals are nearest to `aims`, or to its own, if one is found."""
         before = np.inf
-        for number in range(_MOST_CORRECTIONS):
+        for number in range(MOST_CORRECTIONS):
             if not point.defined:
                 break
             current = self.linearised(point, scale, damping)
             size = self.correct(current, theta_damping, aims)
-            if size < SMALL and current.error < error + _ROUNDING:
+            if size < SMALL and current.error < error + ROUNDING:
                 return current
             if not size < before:
                 break
@@ -211,7 +211,7 @@ class Solutions:
 
     def resolved(self, current: Iterate, error: float) -> Iterate | None:
         """The same solution on knots that can hold it; None if there are none."""
-        for _ in range(_MOST_REFINEMENTS):
+        for _ in range(MOST_REFINEMENTS):
             scale = current.weights.state_scale
             if (basis := self._finer_knots(current.point, scale)) is None:
                 break
@@ -226,7 +226,7 @@ class Solutions:
     def _finer_knots(self, point: Point, scale: Array) -> Basis | None:
         shortness = min(1.0, _LONG_RECORD * self.problem.n_groups / point.grid.basis.n_intervals)
         defects, tolerance = Defects(point, scale), self.strictness * mesh_tolerance(point) * shortness**0.5
-        return defects.refined(tolerance, _KEPT_KNOTS) if defects.exceed(_HYSTERESIS * tolerance) else None
+        return defects.refined(tolerance, KEPT_KNOTS) if defects.exceed(HYSTERESIS * tolerance) else None
 
 
 def corrected(current: Iterate) -> Point:

@@ -13,15 +13,17 @@ from qlpspline.core.collocation.noise import estimate_precision
 from qlpspline.core.collocation.scales import compliance_at, state_scales
 from qlpspline.core.collocation.step import Weights
 from qlpspline.core.linear.banded import BandedSystem
+from qlpspline.core.problem import Problem
 from qlpspline.core.splines.basis import Basis
 from qlpspline.fitting.initialise.continuation import FIRST_SPAN, HIDDEN_WEIGHT, relax_curves
 from qlpspline.fitting.initialise.starts import Starts
+from qlpspline.fitting.initialise.variogram import Variogram
+from qlpspline.fitting.objectives.objective import optimum
+from qlpspline.fitting.objectives.penalised import Penalised
+from qlpspline.fitting.optimise.algorithm import TOL, Descent, Scheme
 from qlpspline.fitting.options import Options
 from qlpspline.fitting.result import Estimate, FitError
 from qlpspline.fitting.trace import Trace
-
-from .algorithm import TOL, Scheme, iterate
-from .finite import checked
 
 _MOST_ITERATIONS = 500
 _ALLOWED_SHIFT = 0.5
@@ -73,9 +75,10 @@ def fit_paper(starts: Starts, given: PaperStart, options: Options) -> Estimate:
     choice = options.compliance
     weights = Weights(precision, np.where(choice.selected, compliance, choice.values), scale)
     trace = Trace(options.maxiter or _MOST_ITERATIONS, options.observer)
-    scheme = Scheme(choice, options.tol or TOL)
-    descent = iterate(point, weights, scheme, trace)
-    return checked(descent, trace, scheme, _ALLOWED_SHIFT)
+    objective = Penalised(Scheme(choice, options.tol or TOL), trace, _ALLOWED_SHIFT)
+    if (estimate := optimum(objective, Descent(point, weights))[0]) is None:
+        raise FitError
+    return estimate
 
 
 def _deduce_hidden(point: Point, starts: Starts, weights: Weights) -> Point:
@@ -118,3 +121,9 @@ def _difference_penalty(basis: Basis) -> Array:
     rows = np.diff(np.eye(basis.degree + 1), order, axis=0)
     is_new = np.arange(len(rows))[::-1] < basis.multiplicity[:, None]
     return np.einsum("ir,ra,rb->iab", is_new.astype(float), rows, rows)
+
+
+def paper_knots(problem: Problem) -> int:
+    """The number of knots for the paper's method: fifteen to a radian of the data, and at least fifty."""
+    radians = Variogram(problem).rate * problem.duration
+    return int(np.clip(15 * radians, 50 if problem.n_groups < 20 else 15, 20_000))

@@ -10,9 +10,8 @@ from qlpspline.core.arrays import Array
 from qlpspline.core.collocation.linearisation import Point
 from qlpspline.core.collocation.step import Step
 from qlpspline.core.linear.arrow import Inverse, Quadratic
-from qlpspline.fitting.result import Estimate
 
-from .hessian import criterion
+from .hessian import criterion, inverse_hessian
 
 COV_TYPES = ("hessian", "observed", "sandwich", "newey-west")
 _INCREMENT = 1e-2
@@ -20,25 +19,25 @@ _INCREMENT = 1e-2
 _NULL_RIDGE = 1e-3
 
 
-def covariance(estimate: Estimate, cov_type: str) -> Inverse:
-    """Parameters that the Gauss-Newton Hessian leaves undetermined stay so."""
-    if cov_type == "hessian" or estimate.weights.marginal or estimate.population or not len(estimate.theta):
-        return estimate.inverse
+def covariance(step: Step, cov_type: str) -> Inverse:
+    """The covariance of θ. Parameters that the Gauss-Newton Hessian leaves undetermined stay so."""
+    if cov_type == "hessian" or not len(step.point.theta):
+        return inverse_hessian(step)
     with np.errstate(all="ignore"):
         try:
-            inverse = _observed(estimate)
+            inverse = _observed(step)
         except np.linalg.LinAlgError as error:
             message = f'cov_type="{cov_type}" uses the Gauss-Newton Hessian for the full one, since {error}.'
-            warnings.warn(message, QLPSplineWarning, stacklevel=5)
-            inverse = estimate.inverse
+            warnings.warn(message, QLPSplineWarning, stacklevel=6)
+            inverse = inverse_hessian(step)
         if cov_type == "observed":
             return inverse
-        return _sandwich(inverse, _meat(estimate, cov_type == "newey-west"))
+        return _sandwich(inverse, _meat(step, cov_type == "newey-west"))
 
 
-def _observed(estimate: Estimate) -> Inverse:
-    step, lost = estimate.step, estimate.inverse.undetermined
-    problem, layout, theta = estimate.problem, step.layout, estimate.theta
+def _observed(step: Step) -> Inverse:
+    lost = inverse_hessian(step).undetermined
+    problem, layout, theta = step.point.grid.problem, step.layout, step.point.theta
     curvature = criterion(step).diagonal
     if problem.conditions is not None and (curvature > 1e4 * step.fit.diagonal)[~lost].any():
         raise np.linalg.LinAlgError("the conditions tie the parameters too tightly to take differences")
@@ -59,7 +58,7 @@ def _observed(estimate: Estimate) -> Inverse:
         raise np.linalg.LinAlgError("the model is undefined next to the estimates")
     gram = (gram + gram.swapaxes(1, 2)) / 2
     # Along a flat direction the differences are only noise: leave it out, or lift it clear of them.
-    kept = ~(lost & (estimate.inverse.variances() * curvature < 1e-6))[index]
+    kept = ~(lost & (inverse_hessian(step).variances() * curvature < 1e-6))[index]
     gram[:, :-1, :-1] *= kept[:, None] & kept[..., None]
     own_curvature = np.einsum("gkk->gk", criterion(step).gram)[:, :-1]
     np.einsum("gkk->gk", gram)[:, :-1] += _NULL_RIDGE * own_curvature * (lost[index] & kept)
@@ -88,15 +87,14 @@ def _gradient(start: Step, theta: Array) -> Array:
     raise np.linalg.LinAlgError("the curves do not settle next to the estimates")
 
 
-def _meat(estimate: Estimate, serial: bool) -> Array:
+def _meat(step: Step, serial: bool) -> Array:
     """[group, q, q]: the variance of the score."""
-    step, problem = estimate.step, estimate.problem
-    weight, linear = step.terms[0][1], step.residuals[0]
+    problem = step.point.grid.problem
     scales = [step.linear("scales")] if "scales" in step.point.further else []
+    terms = [(step.residuals[0], step.terms[0][1]), *((rows, step.point.grid.data.weight) for rows in scales)]
     scores = step.point.grid.by_row(
-        sum(
-            (np.einsum("ipck,ipc->ipk", own[..., :-1], weight * own[..., -1]) for own in (linear, *scales)),
-            np.zeros(()),
+        np.sum(
+            [np.einsum("ipck,ipc->ipk", rows[..., :-1], weight * rows[..., -1]) for rows, weight in terms], 0
         )
     )
     group = problem.group
@@ -113,11 +111,9 @@ def _meat(estimate: Estimate, serial: bool) -> Array:
         smoothed[:-lag] += bartlett * scores[lag:]
     meat = np.zeros((problem.n_groups, scores.shape[1], scores.shape[1]))
     np.add.at(meat, group, scores[:, :, None] * smoothed[:, None])
-    meat *= (
-        1.0
-        if problem.likelihood
-        else problem.nobs / max(problem.nobs - estimate.edf - len(estimate.theta), 0.5)
-    )
+    # As in MacKinnon and White's HC1. A likelihood's rows already have that share as their weight.
+    kept = max(problem.nobs - step.edf - len(step.point.theta), 0.5) / problem.nobs
+    meat /= step.weights.precision.min() if problem.likelihood else kept
     if step.layout.is_dense:
         meat = meat.sum(0, keepdims=True)
     # Conditions and priors have no scatter to measure, so they count at their stated weight.

@@ -11,12 +11,10 @@ import numpy as np
 from scipy import special
 
 from qlpspline.core.arrays import Array
-from qlpspline.core.collocation.linearisation import Point
 from qlpspline.core.collocation.noise import mean_squares
 from qlpspline.core.collocation.step import Step
 from qlpspline.core.density.mixtures import Mixture
 from qlpspline.core.linear.smoother import DriftSystem
-from qlpspline.fitting.result import Estimate
 
 from .hessian import inverse_hessian
 
@@ -28,12 +26,11 @@ _ABOVE_FLOOR = 100.0
 """Residuals whose variance is within this factor of the least are the solver's error, which is smooth."""
 
 
-def standardised(estimate: Estimate) -> Array:
+def standardised(step: Step) -> Array:
     """[row, column]: residuals, or with process noise the one-step prediction errors, of variance one.
 
     Under a likelihood they are quantile residuals, whose random part has a fixed seed.
     """
-    step = estimate.step
     point, weights, weight = step.point, step.weights, step.terms[0][1]
     residual, variance, terms = point.data.residual, np.zeros(point.data.residual.shape), step.terms[:-1]
     if weights.marginal:
@@ -50,18 +47,19 @@ def standardised(estimate: Estimate) -> Array:
         variance = (by_state @ sites.covariance(blocks) * by_state).sum(-1)
     if point.scored is not None:
         return _quantile_residuals(
-            point, point.grid.by_row(residual - point.data.residual), point.grid.by_row(variance)
+            step, point.grid.by_row(residual - point.data.residual), point.grid.by_row(variance)
         )
     return point.grid.by_row(-residual * np.sqrt(weight / (1 + weight * variance)))
 
 
-def _quantile_residuals(point: Point, change: Array, variance: Array) -> Array:
+def _quantile_residuals(step: Step, change: Array, variance: Array) -> Array:
     """`change` and `variance` are those of the working residuals, from the fit to the prediction."""
+    point = step.point
     problem, likelihood, own = point.grid.problem, point.grid.problem.likelihood, point.scored
     assert likelihood is not None and own is not None
     unit, sides = np.where(own.working.a > 0, 1 / own.working.a, 0.0), likelihood.sides(problem.values)
     mean, error = own.mean + change * unit, np.sqrt(np.abs(variance)) * unit
-    scale = own.scale * likelihood.shrinkage
+    scale = own.scale * likelihood.shrinkage / np.sqrt(step.weights.precision)
     uniform, found = np.random.default_rng(0).random(mean.shape), np.zeros(mean.shape)
     for column, family in enumerate(likelihood.families):
         at = problem.weights[:, column] > 0, column
@@ -70,10 +68,10 @@ def _quantile_residuals(point: Point, change: Array, variance: Array) -> Array:
     return found
 
 
-def drift_pvalue(estimate: Estimate) -> float:
-    """NaN where the data are too few, or have no noise."""
-    problem, step = estimate.problem, estimate.step
-    residuals, measured = standardised(estimate), (problem.weights > 0).astype(float)
+def drift_pvalue(step: Step) -> float:
+    """The p-value of the test; NaN where the data are too few, or have no noise."""
+    problem = step.point.grid.problem
+    residuals, measured = standardised(step), (problem.weights > 0).astype(float)
     left, right = _hat_factors(step)
     group = problem.group
     # Rows at one time have no order, so only their sum can be compared with the next.

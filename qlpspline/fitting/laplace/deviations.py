@@ -1,0 +1,150 @@
+"""The most likely deviations of all groups at once, for given typical values and spreads.
+
+Each group minimises its deviance plus ηᵀΩ⁻¹η. We write η = Ω a, so that the penalty is a·η and Ω need have no
+inverse. With a gradient g and a curvature K of half the deviance, Newton's method moves the pulls a to
+(I + KΩ)⁻¹(Kη − g). The groups share each banded solve, but each controls the length of its own move.
+"""
+
+import numpy as np
+
+from qlpspline.core.arrays import Array
+from qlpspline.core.density.random import RandomEffects
+from qlpspline.fitting.optimise.solutions import ROUNDING
+
+from .level import Inner
+from .parameters import Block, Parameters
+
+SETTLED = 0.02
+"""A last move of this many standard errors is left to the linear model, whose error is then its square."""
+_EXACT = 2e-5
+"""The relative error of the curves at which their derivatives are good enough to compare two likelihoods."""
+_MOST_MOVES, _MOST_RETREATS = 60, 4
+"""Of η; and of a move after which the curves were not found."""
+_RETREAT = 4.0
+"""The factor by which a move is shortened."""
+_LEAST_CURVATURE = 0.05
+"""As a share of the information. With less, Newton's move would be far too long, and scoring stands in."""
+
+
+class Nesting:
+    """How the unknowns of the groups' level, ψ, give those of the level inside it.
+
+    ψ has the inner blocks without the groups' own values, which end the inner θ, and then the `Spread`.
+    """
+
+    def __init__(self, inner: Parameters, random: RandomEffects) -> None:
+        self.inner, self.random, self.spread = inner, random, random.spread
+        r = len(random.own)
+        theta, *others = inner.blocks
+        self.own = slice(len(theta.varying) - r, len(theta.varying))
+        """The place of the groups' own values among the inner values that one group sees."""
+        self.passed = np.delete(np.arange(len(inner.layout.varying)), self.own)
+        """The places of all others, which are the first that a group sees of ψ."""
+        self._passed_at = np.flatnonzero(np.isin(inner.layout.parameter, self.passed))
+        at = np.intersect1d(inner.at("theta"), self._passed_at)
+        fixed = Block("theta", theta.varying[:-r], inner.low[at], inner.high[at])
+        is_variance = np.arange(self.spread.size) < r
+        low = np.where(is_variance, 0.0, -np.inf)
+        spread = Block("spread", np.zeros(self.spread.size, dtype=bool), low, is_variance=is_variance)
+        self.outer = Parameters([fixed, *others, spread], len(inner.layout.index))
+
+    def covariance(self, psi: Array) -> Array:
+        return self.spread.covariance(psi[len(self._passed_at) :])
+
+    def typical(self, psi: Array) -> Array:
+        return psi[self.outer.layout.index[0, self.random.typical]]
+
+    def outward(self, inner_psi: Array, spread: Array) -> Array:
+        return np.append(inner_psi[self._passed_at], spread)
+
+    def inward(self, psi: Array, pulls: Array) -> Array:
+        """The inner ψ with the deviations η = Ω a, from the `pulls` a as [group, r]."""
+        inner = np.zeros(self.inner.layout.size)
+        inner[self._passed_at] = psi[: len(self._passed_at)]
+        return self.random.placed(inner, self.inner.layout.index, pulls @ self.covariance(psi))
+
+    def units(self, inner_psi: Array) -> Array:
+        """[group, inner value]: its slope by the coordinate that is used here, a logarithm if log-normal."""
+        units = np.ones(self.inner.layout.index.shape)
+        units[:, self.own] = self.random.slopes(inner_psi[self.inner.layout.index[:, self.own]])
+        return units
+
+    def in_coordinates(self, inner_psi: Array, gradient: Array, information: Array) -> tuple[Array, Array]:
+        """An inner gradient and information, by the coordinates of `units`."""
+        units = self.units(inner_psi)
+        return gradient * units, information * units[:, None] * units[..., None]
+
+
+def newton(covariance: Array, curvature: Array, deviations: Array, gradient: Array) -> Array:
+    """The a at the minimum of a quadratic about the `deviations`."""
+    sides = curvature @ deviations[..., None] - gradient[..., None]
+    return np.linalg.solve(np.eye(len(covariance)) + curvature @ covariance, sides)[..., 0]
+
+
+def length(covariance: Array, information: Array, change: Array) -> Array:
+    """Each group's change in a, in standard errors."""
+    moved = change @ covariance
+    return np.sqrt(np.abs((moved * (change + (information @ moved[..., None])[..., 0])).sum(1)))
+
+
+def most_likely(
+    nesting: Nesting, psi: Array, current: Inner, pulls: Array, excess: Array | float
+) -> tuple[Inner, Array] | None:
+    """The inner level and the pulls at the mode, from a level at given `pulls`; None if it is not found.
+
+    `excess` is a guess of the curvature less the information.
+    """
+    covariance, random, own, typical = (
+        nesting.covariance(psi),
+        nesting.random,
+        nesting.own,
+        nesting.typical(psi),
+    )
+    reach = np.where(
+        random.logged, 1.0, np.maximum(np.abs(typical), 2 * np.sqrt(covariance.diagonal())) + 1e-300
+    )
+    base, direction = pulls, np.zeros_like(pulls)
+    least, share = np.full(len(pulls), np.inf), np.ones(len(pulls))
+    for _ in range(_MOST_MOVES):
+        gradient, information = nesting.in_coordinates(current.psi, current.gradient, current.information)
+        deviations, information, error = pulls @ covariance, information[:, own, own], current.deviance_errors
+        value = current.deviances + (pulls * deviations).sum(1)
+        is_better = value - error < least + ROUNDING
+        goal = newton(covariance, _stable(covariance, information, excess), deviations, gradient[:, own])
+        base = np.where(is_better[:, None], pulls, base)
+        direction = np.where(is_better[:, None], goal - pulls, direction)
+        least = np.where(is_better, value + error, least)
+        allowed = 1 / np.maximum(np.abs(direction @ covariance / reach).max(1), 1.0)
+        share = np.where(is_better, np.minimum(2 * share, allowed), share / _RETREAT)
+        target = base + share[:, None] * direction
+        is_short = length(covariance, information, target - pulls) < SETTLED
+        if is_short.all() and current.errors.max() < _EXACT:
+            return current, pulls
+        for _ in range(_MOST_RETREATS):
+            found, failed = current.reach(nesting.inward(psi, target))
+            if found is not None:
+                break
+            target[failed] = (pulls + (target - pulls) / _RETREAT)[failed]
+            share[failed] /= _RETREAT
+        else:
+            return None
+        current, pulls = found, target
+    return None
+
+
+def is_minimum(covariance: Array, information: Array, curvature: Array) -> Array:
+    """Whether a group's curvature, with the penalty's, is no less than a fraction of its information."""
+    unit = np.eye(len(covariance))
+    ratios = np.linalg.solve(unit + information @ covariance, unit + curvature @ covariance)
+    # The squares of the eigenvalues' distances from 1 sum to a trace, which usually settles it.
+    found = np.einsum("gab,gba->g", ratios - unit, ratios - unit) < (1 - _LEAST_CURVATURE) ** 2
+    if not found.all():
+        found[~found] = np.linalg.eigvals(np.nan_to_num(ratios[~found])).real.min(1) > _LEAST_CURVATURE
+    return found
+
+
+def _stable(covariance: Array, information: Array, excess: Array | float) -> Array:
+    if not np.ndim(excess):
+        return information
+    kept = is_minimum(covariance, information, information + excess)
+    return information + excess * kept[:, None, None]

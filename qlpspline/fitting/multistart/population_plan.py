@@ -1,0 +1,163 @@
+"""The starts for a fit with random parameters.
+
+Starts come from the pooled model, in which all groups have the typical values, and the likelihood is climbed
+from each optimum of that. The pooled fit always looks poor, so it is the population's fit that decides
+whether a few starts were enough. With process noise, the starts are the population's fit without it, and the
+pooled fit with it.
+
+Rates that can change places, such as those of absorption and elimination, give twin optima in which each
+group has the same curves. Only the assumed independence of the deviations tells twins apart, which is no
+evidence. So the twin that is nearer to the first start is the answer, and the other is its rival.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from qlpspline.core.arrays import Array
+from qlpspline.core.collocation.drift_mesh import first_knots
+from qlpspline.core.collocation.linearisation import Point
+from qlpspline.core.collocation.mesh import Defects, moved
+from qlpspline.core.collocation.noise import POOR, unexplained
+from qlpspline.core.collocation.scales import mesh_tolerance, sizes_of
+from qlpspline.core.collocation.step import Weights
+from qlpspline.core.problem import Problem
+from qlpspline.fitting.initialise.dispersion import completed
+from qlpspline.fitting.initialise.routes import solution_at
+from qlpspline.fitting.initialise.starts import N_TO_OPPOSITE, Starts
+from qlpspline.fitting.objectives.marginal import Laplace
+from qlpspline.fitting.optimise.marquardt import TOL
+from qlpspline.fitting.options import Compliance, Options
+from qlpspline.fitting.result import Estimate, FitError
+from qlpspline.fitting.trace import Trace
+
+from .drift_plan import STIFF_SPAN, DriftPlan, first_weights
+from .ranking import TIE, Ranking
+from .run import Run
+from .search import MOST_ITERATIONS, climbed, pilot
+from .solution_plan import SolutionPlan
+
+_FIRST_SPREAD = 0.3
+"""As a share of the typical value. It is usual among patients, plots and batches."""
+_APART = 0.5
+"""Two pooled optima are the same unless their logarithms differ by this much in all."""
+_MOST_CLIMBS, _HOPELESS = 3, 0.1
+"""From the pooled optima; and the deviance for each measurement by which one may lag and still be tried."""
+_KNOT_MARGIN, _KEPT_KNOTS = 0.02, 0.2
+"""The pooled curve's knots must also hold those of faster groups; and at least this share of them stays."""
+
+
+@dataclass
+class PopulationPlan:
+    """A `Plan` for a `problem` with random parameters, whose θ begins with that of the pooled `starts`."""
+
+    problem: Problem
+    starts: Starts
+    options: Options
+    _tried: list[Array] = field(default_factory=list)
+    """The pooled θ that runs have come from."""
+
+    def runs(self, ranking: Ranking) -> Iterator[Run]:
+        starts, options = self.starts, self.options
+        quiet = replace(options, observer=None, tol=None, maxiter=None)
+        if options.compliance.is_marginal:
+            yield from self._drifting(quiet)
+            return
+        few = N_TO_OPPOSITE if np.isnan(starts.hints.theta[starts.of_curves]).any() else 1
+        for n_starts in [options.n_starts] if options.n_starts or starts.estimated_times else [few, None]:
+            if pooled := pilot(SolutionPlan(starts, replace(quiet, n_starts=n_starts))):
+                yield from self._from_optima(pooled)
+            if self._leaves_no_doubt(ranking):
+                return
+            if pooled:
+                yield from self._from_theta(0, pooled, starts.first.theta)
+
+    def answer(self, ranking: Ranking) -> Estimate:
+        if not ranking.runs:
+            raise FitError
+        return ranking.result(ranking.resume_leader())
+
+    def _leaves_no_doubt(self, ranking: Ranking) -> bool:
+        best = ranking.runs[ranking.leader].estimate if ranking.runs else None
+        if best is None or best.failure:
+            return False
+        return unexplained(best.step) < POOR and not self.starts.runaways(best).any()
+
+    def _from_optima(self, pooled: Estimate) -> Iterator[Run]:
+        """Pooling can drive a rate off to where it has no effect, which then gets its first value back."""
+        starts, (best, *others) = self.starts, pooled.outcomes
+        lost, first = starts.runaways(pooled) | (pooled.theta == 0), starts.first.theta
+        near = best.deviance + _HOPELESS * starts.problem.nobs
+        optima = [best._replace(theta=np.where(lost, first, pooled.theta))]
+        optima += [other for other in others if other.converged and other.deviance < near]
+        optima.sort(key=lambda each: (each.deviance > best.deviance + TIE, self._distance(each.theta, first)))
+        reached: list[float] = []
+        for outcome in optima:
+            is_twin = any(abs(outcome.deviance - other) < TIE for other in reached)
+            for run in self._from_theta(outcome.number, pooled, outcome.theta, is_twin):
+                yield run
+                reached += [outcome.deviance] * run.converged
+            if len(reached) == _MOST_CLIMBS:
+                return
+
+    def _distance(self, theta: Array, other: Array) -> float:
+        return float(np.nansum(np.abs(np.log(np.abs(theta / other)))[self.starts.of_curves]))
+
+    def _from_theta(
+        self, number: int, pooled: Estimate, theta: Array, is_twin: bool = False
+    ) -> Iterator[Run]:
+        """The run from a θ of the pooled problem, if that is new."""
+        if any(self._distance(theta, other) < _APART for other in self._tried):
+            return
+        self._tried.append(theta)
+        theta = np.where((theta == 0) & (pooled.problem.low == 0), self.starts.balanced[0], theta)
+        is_solved = np.array_equal(theta, pooled.theta) and pooled.weights.limit
+        if point := pooled.step.point if is_solved else solution_at(pooled, theta, pooled.held_initial):
+            # The search is generous with knots, and each one here costs many steps.
+            defects = Defects(point, pooled.weights.state_scale)
+            point = moved(point, defects.refined(_KNOT_MARGIN * mesh_tolerance(point), _KEPT_KNOTS))
+            point = completed(self.problem, point, theta, pooled.initial, pooled.weights.precision)
+            yield from self._from(number, point, pooled.weights, self._spreads(pooled, theta), is_twin)
+
+    def _drifting(self, quiet: Options) -> Iterator[Run]:
+        """Runs from the side of much process noise, and from that of little."""
+        pooled, degree = pilot(DriftPlan(self.starts, quiet)), self.options.degree
+        if pooled and pooled.weights.marginal:
+            point = completed(
+                self.problem, pooled.step.point, pooled.theta, pooled.initial, pooled.weights.precision
+            )
+            yield from self._from(0, point, pooled.weights, self._spreads(pooled, pooled.theta))
+        imposed = replace(quiet, compliance=Compliance.default(self.problem.n_states), degree=None)
+        if rigid := pilot(PopulationPlan(self.problem, self.starts, imposed)):
+            point = moved(rigid.step.point, first_knots(rigid.problem, rigid.basis, degree))
+            weights = first_weights(point, rigid.weights.state_scale, STIFF_SPAN * self.problem.duration)
+            assert rigid.population is not None
+            yield from self._from(
+                1, point, weights, rigid.population.sizes, covariance=rigid.population.covariance
+            )
+
+    def _spreads(self, pooled: Estimate, theta: Array) -> Array:
+        """A first standard deviation for each deviation."""
+        random, problem = self.problem.random, self.problem
+        assert random is not None
+        at = problem.layout.index[0, random.typical]
+        errors = np.sqrt(pooled.inverse.variances()[at] * problem.n_groups) * ~pooled.inverse.undetermined[at]
+        sizes = np.hypot(theta[at], np.minimum(errors, self.starts.balanced[0][at]))
+        return _FIRST_SPREAD * np.where(random.logged, 1.0, sizes)
+
+    def _from(
+        self,
+        number: int,
+        point: Point,
+        weights: Weights,
+        spreads: Array,
+        is_twin: bool = False,
+        covariance: Array | None = None,
+    ) -> Iterator[Run]:
+        options, choice = self.options, self.options.compliance
+        trace = Trace(options.maxiter or MOST_ITERATIONS, options.observer)
+        objective = Laplace(self.problem, choice if choice.is_marginal else None, trace, options.tol or TOL)
+        covariance = np.diag(spreads**2) if covariance is None else covariance
+        if first := objective.start(point, weights, sizes_of(point.theta), covariance, spreads):
+            yield climbed(number, objective, first, is_twin)[0]

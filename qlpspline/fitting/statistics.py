@@ -1,0 +1,82 @@
+"""The covariance, degrees of freedom and dimension of a fit, by one rule for every objective.
+
+Where the scale of the noise is estimated, σ² is the mean square over the degrees of freedom that the fit has
+left, intervals use Student's t on those, and AIC does not count σ. That holds whether σ is profiled out or is
+a parameter of a likelihood. The likelihood's own σ is too small by the share that the fit has spent, so its
+rows are weighted down by that share.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import structural_rank
+
+from qlpspline.core.arrays import Array
+from qlpspline.core.density.priors import prior_rows
+from qlpspline.core.linear.arrow import Inverse
+from qlpspline.fitting.uncertainty.covariance import covariance
+
+from .result import Estimate
+
+_LEAST_DF, _LEAST_GROUP_DF = 0.5, 2.0
+"""With fewer degrees of freedom, an interval would be undefined, or too wide to be of any use."""
+
+
+class Statistics(NamedTuple):
+    estimate: Estimate
+    """With the weights that go with the covariance."""
+    covariance: Inverse
+    dimension: float
+    """What AIC counts."""
+    df_resid: float
+    df: float
+    """The degrees of freedom of Student's t: infinite where the noise is known."""
+
+
+def statistics(estimate: Estimate, cov_type: str) -> Statistics:
+    problem, drift, sets_scale = estimate.problem, estimate.drift, _sets_scale(estimate)
+    n_sigmas = np.count_nonzero(problem.noise_members.any(0))
+    n_sigmas += structural_rank(sparse.csr_matrix(sets_scale)) if sets_scale.any() else 0
+    dimension = estimate.n_unknowns - float(n_sigmas)
+    # A process noise that is estimated as zero takes nothing from the residuals.
+    idle = np.count_nonzero(estimate.weights.process_variance[drift.choice.selected] == 0) if drift else 0
+    df = df_resid = problem.nobs - dimension + float(idle)
+    if problem.random:
+        # As in SAS's NLMIXED.
+        df = max(problem.n_groups - len(problem.random.own), _LEAST_GROUP_DF)
+    elif drift and estimate.weights.marginal:
+        df = drift.df
+    elif sets_scale.any():
+        count, spent = _with_priors(estimate, problem.nobs - df_resid)
+        df = max(count - spent, _LEAST_DF)
+        kept = np.where(sets_scale.any(1), df / count, 1.0)
+        estimate = replace(estimate, weights=replace(estimate.weights, precision=kept))
+    else:
+        df = max(df, _LEAST_DF) if n_sigmas else np.inf
+    is_integrated = estimate.marginal and estimate.marginal.inverse
+    inverse = estimate.inverse if is_integrated else covariance(estimate.step, cov_type)
+    return Statistics(estimate, inverse, dimension, df_resid, df)
+
+
+def _sets_scale(estimate: Estimate) -> Array:
+    """[column, parameter]: which parameters serve only to set the noise of which continuous measurements."""
+    problem, rows = estimate.problem, estimate.step.point.further.get("scales")
+    if problem.likelihood is None or rows is None:
+        return np.zeros((len(problem.counts), 0), dtype=bool)
+    is_continuous = np.array([not family.is_count for family in problem.likelihood.families])
+    acts = rows.columns[..., :-1].any((0, 1))
+    return acts & is_continuous[:, None] & problem.noise_only[problem.layout.index[0]]
+
+
+def _with_priors(estimate: Estimate, spent: float) -> tuple[float, float]:
+    """The number of measurements and the degrees of freedom that are spent, allowing for the priors.
+
+    A prior that supplies a share of a parameter's information saves that share of a degree of freedom. One on
+    the noise is worth further measurements.
+    """
+    problem, inverse = estimate.problem, estimate.inverse
+    curvature = prior_rows(problem.priors, estimate.theta)[2] ** 2
+    shares = np.clip(np.where(inverse.undetermined, 0.0, curvature * inverse.variances()), 0.0, 1 - 1e-9)
+    return problem.nobs / (1 - shares[problem.noise_only].mean()), spent - shares[~problem.noise_only].sum()
