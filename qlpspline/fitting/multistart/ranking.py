@@ -27,7 +27,8 @@ class Ranking:
 
     @property
     def work(self) -> float:
-        return sum(run.work for run in self.runs)
+        """The work so far. A check cannot be interrupted, and one that overruns must not end the search."""
+        return sum(min(run.work, run.allowance) for run in self.runs)
 
     @property
     def best(self) -> Run | None:
