@@ -15,7 +15,6 @@ def describe(results: QLPSplineResults) -> dict[str, Any]:
     fit = unwrap(results)
     ode, table, spec = fit.design.system, fit.design.table, fit.design.spec
     basis, known = fit.estimate.basis, spec.noise if isinstance(spec.noise, dict) else {}
-    estimated = 1 if spec.noise == "pooled" else len(table.columns) - len(known)
     likelihood = fit.design.problem.likelihood
     if likelihood is not None:
         estimated = len(fit.design.experiment.unnamed)
@@ -39,7 +38,7 @@ def describe(results: QLPSplineResults) -> dict[str, Any]:
         "edf": results.edf,
         "df.residual": results.df_resid,
         "df_t": fit.df_inference,
-        "n_sigma": estimated,
+        "n_sigma": round(fit.estimate.n_unknowns - fit.dimension),
         "pooled": spec.noise == "pooled" and not results.sigma.isna().any(),
         "family": likelihood and pd.Series([own.name for own in likelihood.families], list(table.columns)),
         "priors": pd.Series({name: own.text for name, own in spec.priors.items()}) if spec.priors else None,

@@ -21,3 +21,10 @@ test_that("limits and modelled noise", {
   on.exit(dev.off())
   expect_silent(plot(fit))
 })
+
+test_that("a sigma with a name leaves the AIC and the intervals as those of lm", {
+  reference <- lm(dist ~ speed, cars)
+  named <- qlpspline(dist ~ slope, cars, time = "speed", noise = list(dist = "s"))
+  expect_equal(AIC(named), AIC(reference), tolerance = 1e-5)
+  expect_equal(unname(confint(named)["slope", ]), unname(confint(reference)["speed", ]), tolerance = 1e-3)
+})

@@ -54,3 +54,14 @@ test_that("nlme's generics and these serve each other's fits", {
   expect_equal(list(fixef(theirs), VarCorr(theirs)), list(nlme::fixef(theirs), nlme::VarCorr(theirs)))
   expect_equal(eval(quote(nlme::ranef(trees)), list(trees = trees), globalenv()), ranef(trees))
 })
+
+test_that("random parameters combine with process noise", {
+  drifting <- suppressWarnings(update(trees, compliance = "ml"))
+  expect_true(drifting$converged)
+  expect_gt(drifting$process_noise[["x"]], 0)
+  expect_gt(c(logLik(drifting)), c(logLik(trees)))
+  expect_equal(attr(logLik(drifting), "df"), attr(logLik(trees), "df") + 1)
+  again <- load_fit(save_fit(drifting, tempfile()))
+  expect_equal(ranef(again), ranef(drifting))
+  expect_output(print(summary(again)), "Process noise")
+})
