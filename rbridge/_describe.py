@@ -14,10 +14,7 @@ from ._dialect import in_r_terms
 def describe(results: QLPSplineResults) -> dict[str, Any]:
     fit = unwrap(results)
     ode, table, spec = fit.design.system, fit.design.table, fit.design.spec
-    basis, known = fit.estimate.basis, spec.noise if isinstance(spec.noise, dict) else {}
-    likelihood = fit.design.problem.likelihood
-    if likelihood is not None:
-        estimated = len(fit.design.experiment.unnamed)
+    basis, likelihood = fit.estimate.basis, fit.design.problem.likelihood
     return {
         "coefficients": results.params,
         "se": results.bse,
