@@ -97,7 +97,7 @@ def spread(given: Any, known: Sequence[str], kind: str, where: str) -> np.ndarra
 
 
 def spread_over_all(given: Any, known: Sequence[str], kind: str, where: str) -> np.ndarray:
-    """As `spread`, where no name may be left out."""
+    """A value for every name, as from `spread`, but with none left out."""
     values = spread(given, known, kind, where)
     require_all(given, known, where)
     return values
@@ -112,7 +112,7 @@ def require_all(given: Any, known: Sequence[str], where: str) -> None:
 
 
 def n_jobs(given: Any) -> int | None:
-    """As joblib takes it: a negative number counts back from the number of cores."""
+    """The number of processes. As in joblib, a negative number counts back from the number of cores."""
     if given is not None and (given := count(given, "n_jobs", -1024)) == 0:
         raise InputError("n_jobs is 0. Give a number of processes, or -1 for one per core.")
     return given

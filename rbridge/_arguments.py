@@ -42,7 +42,7 @@ def fit(equations: dict[str, Any], data: pd.DataFrame, given: dict[str, Any], cl
         "inputs": read_inputs,
         "initial": read_initial,
         "censored": lambda given: (
-            {name: _limits(own) for name, own in given.items()} if isinstance(given, dict) else given
+            {name: _limits(each) for name, each in given.items()} if isinstance(given, dict) else given
         ),
         "events": lambda events: read_events(events, zoned=clock is not None),
     }
@@ -58,7 +58,7 @@ def read_data(path: str, time: str | None, labels: list[str]) -> pd.DataFrame:
     for note in found.notes:
         warnings.warn(note, QLPSplineWarning, stacklevel=1)
     # R has no column of mixed kinds, such as numbers beside "<0.1".
-    mixed = [name for name, own in found.frame.items() if own.dropna().map(type).nunique() > 1]
+    mixed = [name for name, each in found.frame.items() if each.dropna().map(type).nunique() > 1]
     return found.frame.assign(**{str(name): found.frame[name].map(str, na_action="ignore") for name in mixed})
 
 
@@ -104,11 +104,11 @@ def read_events(events: list[Any], zoned: bool) -> list[Any]:
             return entry
         if isinstance(entry, pd.DataFrame):
             return (entry if zoned else _clock.naive(entry)).set_axis(entry.index + 1)
-        own = {
+        renamed = {
             "time": entry["time"] if zoned else _clock.naive(entry["time"]),
             "duration": _single(entry["duration"]),
         }
-        return Event(**(entry | own))
+        return Event(**(entry | renamed))
 
     return [read(entry) for entry in events]
 

@@ -62,17 +62,17 @@ def compare(
     with warnings.catch_warnings():
         # This fit only supplies starts and σ. It also keeps first-call costs out of the times.
         warnings.simplefilter("ignore", QLPSplineWarning)
-        own = model.fit(start_params)
-    design = _at_unit_noise(unwrap(own), knots, degree)
-    relative, study = wrap(qp.QLPSpline, design), Study(design, unwrap(own))
+        default = model.fit(start_params)
+    design = _at_unit_noise(unwrap(default), knots, degree)
+    relative, study = wrap(qp.QLPSpline, design), Study(design, unwrap(default))
     if compliance is None:
         compliance = study.default_compliance()
     weights = pd.Series(spread_over_all(compliance, ode.states, "state", "compliance"), list(ode.states))
-    start, notes = _start(own.params, start_params)
+    start, notes = _start(default.params, start_params)
     if spec.bounds or spec.positive:
         notes.append("Profiling has no bounds and no positive states, so neither fit imposes them.")
-    if own.sigma.nunique() > 1 or any(condition.weight for condition in spec.conditions):
-        sigmas = pairs(own.sigma)
+    if default.sigma.nunique() > 1 or any(condition.weight for condition in spec.conditions):
+        sigmas = pairs(default.sigma)
         notes.append(f"Both fits weight by the σ of the model's own fit: {sigmas}. τ is that of the first.")
     if not study.starts_from_data:
         notes.append("Profiling starts from the curves of the model's own fit.")
@@ -126,11 +126,11 @@ def _require_profilable(design: Design) -> None:
         raise InputError(f"Profiling cannot be combined with {used[0]}, so this model cannot be compared.")
 
 
-def _at_unit_noise(own: Fit, knots: Any, degree: int | None) -> Design:
+def _at_unit_noise(fit: Fit, knots: Any, degree: int | None) -> Design:
     """The model on given knots, with its criterion divided by the first column's τ, so that γ is λ."""
-    spec, sigma = own.design.spec, own.estimate.weights.precision**-0.5
-    return own.design.revised(
-        noise=dict(zip(own.design.table.columns, sigma / sigma[0], strict=True)),
+    spec, sigma = fit.design.spec, fit.estimate.weights.precision**-0.5
+    return fit.design.revised(
+        noise=dict(zip(fit.design.table.columns, sigma / sigma[0], strict=True)),
         conditions=[replace(c, weight=c.weight and c.weight * sigma[0] ** 2) for c in spec.conditions],
         bounds=None,
         positive=None,

@@ -96,8 +96,8 @@ class Comparison(Facade[Shown]):
             return [label, *(cell for value in values for cell in (format(value, spec), ""))]
 
         estimates = [
-            [str(name), *(cell for m in _STYLES for cell in (f"{own[m]:.6g}", f"{self.bse[m][name]:.4g}"))]
-            for name, own in self.params.iterrows()
+            [str(name), *(cell for m in _STYLES for cell in (f"{each[m]:.6g}", f"{self.bse[m][name]:.4g}"))]
+            for name, each in self.params.iterrows()
         ]
         totals = [
             row("SSR", self.ssr, ".6g"),

@@ -37,8 +37,9 @@ def describe(results: QLPSplineResults) -> dict[str, Any]:
         "df_t": fit.df_inference,
         "n_sigma": round(fit.estimate.n_unknowns - fit.dimension),
         "pooled": spec.noise == "pooled" and not results.sigma.isna().any(),
-        "family": likelihood and pd.Series([own.name for own in likelihood.families], list(table.columns)),
-        "priors": pd.Series({name: own.text for name, own in spec.priors.items()}) if spec.priors else None,
+        "family": likelihood
+        and pd.Series([family.name for family in likelihood.families], list(table.columns)),
+        "priors": pd.Series({name: each.text for name, each in spec.priors.items()}) if spec.priors else None,
         "random": _random(results) if spec.random else None,
         "converged": results.converged,
         "n_iter": results.n_iter,
@@ -106,7 +107,7 @@ def curves_for_r(table: Table, frame: pd.DataFrame, group: Any = None) -> dict[s
 
 
 def bands_for_r(table: Table, frame: pd.DataFrame, group: Any) -> dict[str, Any]:
-    """From a `summary_frame`."""
+    """The bands as R takes them, from a `summary_frame`."""
     return curves_for_r(table, frame, group) | {"variable": frame.index.get_level_values(0)}
 
 

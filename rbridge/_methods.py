@@ -231,7 +231,7 @@ def spline(saved: Saved, group: Any, tolerance: float) -> dict[str, Any]:
 
 
 def compare(saved: Saved | None, **options: Any) -> dict[str, Any]:
-    """Of the fit's model, or of lynx-hare."""
+    """Compares the two methods on the fit's model, or on lynx-hare."""
     if saved is None:
         found = _compare.compare_lynx_hare(**options)
     else:

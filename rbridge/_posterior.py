@@ -75,4 +75,4 @@ def plot_curves(saved: Saved, kept: Kept, alpha: float, group: Any) -> dict[str,
 def pointwise(saved: Saved, kept: Kept) -> np.ndarray | None:
     """[draw, measurement], one column of the data after another."""
     parts = posterior_curves.pointwise(unwrap(_restore(saved, kept))).values()
-    return np.hstack([own.reshape(-1, own.shape[-1]) for own in parts]) if parts else None
+    return np.hstack([part.reshape(-1, part.shape[-1]) for part in parts]) if parts else None

@@ -175,9 +175,9 @@ def equations_for_r(system: System) -> dict[str, str] | Callable[..., Any]:
 
     def values(t: Any, x: Any, p: Any, u: Any = None) -> Any:
         # The parameters of `observe` and `initial` come after the ODE's.
-        own = list(p.values())[: len(system.params)]
+        stated = list(p.values())[: len(system.params)]
         with np.errstate(all="ignore"):
-            return system.function.values(np.atleast_1d(t), x, own, () if u is None else list(u.T))
+            return system.function.values(np.atleast_1d(t), x, stated, () if u is None else list(u.T))
 
     return system.equations or values
 

@@ -15,7 +15,7 @@ Version = tuple[int, ...]
 
 
 class Extra(NamedTuple):
-    """As in setup.cfg."""
+    """An optional set of requirements, as in setup.cfg."""
 
     name: str
     requirements: tuple[str, ...]

@@ -13,7 +13,7 @@ from ._environment import restored
 
 
 def serve(request: Any, channel: _transport.Channel) -> bytearray:
-    """As `_transport.serve`, but no worker outlives the request.
+    """Answers R as `_transport.serve` does, but no worker outlives the request.
 
     joblib keeps idle workers for five minutes. They would outlive R, and hold its output open.
     """

@@ -48,8 +48,8 @@ def solve_fit(
     numbers = table.axis.to_numbers(_clock.for_axis(times, table), "times")
     if isinstance(initial, dict) and len(initial) < len(ode.states) and len(numbers):
         initial = results.forecast(numbers[:1], group=group).iloc[0].to_dict() | initial
-    own = {name: values[code] for name, values in table.constants.items()} | design.spec.fixed
-    own |= results.group_params.iloc[code].to_dict()
+    group_inputs = {name: values[code] for name, values in table.constants.items()} | design.spec.fixed
+    group_inputs |= results.group_params.iloc[code].to_dict()
     given, frames = split_events(read_events(events, zoned=table.axis.zone is not None))
     stated, doses = (
         events_on_axis(design, given, frames, code)
@@ -58,13 +58,22 @@ def solve_fit(
     )
     # All the estimates may be passed, although some belong to the measurements.
     changed = [
-        name for name, value in dict(params).items() if value not in (own.get(name), results.params.get(name))
+        name
+        for name, value in dict(params).items()
+        if value not in (group_inputs.get(name), results.params.get(name))
     ]
     names(changed, simulated_names(design.system, initial, stated), "parameter", "params")
     forcings = {name: table.inputs[name][code] for name in ode.inputs}
     forcings |= {name: _on_axis(entry, table) for name, entry in read_inputs(dict(inputs)).items()}
     path = simulate(
-        design.system, numbers, initial, own | dict(params), forcings, stated, doses, continuing=not events
+        design.system,
+        numbers,
+        initial,
+        group_inputs | dict(params),
+        forcings,
+        stated,
+        doses,
+        continuing=not events,
     )[1]
     return {"time": table.axis.to_index(numbers), "values": pd.DataFrame(path, columns=list(ode.states))}
 

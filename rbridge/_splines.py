@@ -15,10 +15,10 @@ from qlpspline import InputError, QLPSplineWarning
 from qlpspline.api.extension import Fit, group_codes, positive_number
 
 Curves = Callable[[np.ndarray], np.ndarray]
-"""From times to [time, group, state]."""
+"""A function from times to [time, group, state]."""
 
 _DEGREE = 5
-"""So that the second derivative, which roughness penalties integrate, is still cubic."""
+"""A degree at which the second derivative, which roughness penalties integrate, is still cubic."""
 _CHECKS = 8
 """Points in each interval at which the error is measured."""
 _MARGIN = 1.25
@@ -33,7 +33,7 @@ _CELLS = 2**14
 
 
 def simple_spline(fit: Fit, group: Any, tolerance: float) -> BSpline:
-    """Its coefficients are [basis function, group, state]. `tolerance` is a share of each curve's peak."""
+    """A spline with coefficients [basis function, group, state], within `tolerance` of each curve's peak."""
     basis, process, table = fit.estimate.basis, fit.design.problem.process, fit.design.table
     tolerance, codes = positive_number(tolerance, "tolerance"), group_codes(table, group)
     if (table.domain[codes] != table.domain[codes[0]]).any():
@@ -42,11 +42,11 @@ def simple_spline(fit: Fit, group: Any, tolerance: float) -> BSpline:
             "on one domain."
         )
     if (
-        np.ptp(fit.estimate.coefs[basis.index[basis.jumps], fit.design.own], axis=1).max(initial=0.0)
+        np.ptp(fit.estimate.coefs[basis.index[basis.jumps], fit.design.stated], axis=1).max(initial=0.0)
         > tolerance * fit.estimate.weights.state_scale.min()
     ):
         raise InputError("The curves jump at events, which a smooth basis cannot hold. Use predict().")
-    pieces = basis.by_group(fit.estimate.coefs[:, fit.design.own])
+    pieces = basis.by_group(fit.estimate.coefs[:, fit.design.stated])
     held = [BSpline(*pieces[code], basis.degree) for code in codes]
     breaks = np.unique(np.concatenate([spline.t for spline in held]))
     is_simple = len(held) == 1 and len(held[0].t) == len(breaks) + 2 * basis.degree

@@ -33,10 +33,10 @@ class StudyFit:
 
 
 class Study:
-    """`design` has given knots and known noise. `own` is a fit of the same data, to start from."""
+    """`design` has given knots and known noise. `fit` is a fit of the same data, to start from."""
 
-    def __init__(self, design: Design, own: Fit) -> None:
-        self._design, self._own, self.table = design, own, design.table
+    def __init__(self, design: Design, fit: Fit) -> None:
+        self._design, self._fit, self.table = design, fit, design.table
         table, problem, spec, basis = design.table, design.problem, design.spec, design.basis()
         assert basis is not None
         self._degree = degree = basis.degree
@@ -89,7 +89,7 @@ class Study:
             (ode.states.index(c.state) + 1, c.time, c.deriv, c.value, c.weight or np.nan)
             for c in spec.conditions
         ]
-        curves = [None] * len(self._breaks) if self.starts_from_data else self.states_of(self._own)
+        curves = [None] * len(self._breaks) if self.starts_from_data else self.states_of(self._fit)
         return {
             "equations": equations_for_r(ode),
             "states": np.array(ode.states),
@@ -100,7 +100,7 @@ class Study:
             "conditions": pd.DataFrame(
                 np.reshape(conditions, (-1, 5)), columns=["state", "time", "deriv", "value", "weight"]
             ),
-            "experiments": [self._experiment(group, own) for group, own in enumerate(curves)],
+            "experiments": [self._experiment(group, curve) for group, curve in enumerate(curves)],
             "degree": self._degree,
         }
 
@@ -124,10 +124,10 @@ class Study:
 
     def default_compliance(self) -> float:
         """What a column tells of the states in one group, times the domain's length."""
-        table, theta = self.table, self._own.estimate.theta
-        times, estimate = table.times[:, None], self._own.estimate
+        table, theta = self.table, self._fit.estimate.theta
+        times, estimate = table.times[:, None], self._fit.estimate
         points = Points(table.times, table.group, table.index)
-        x = states_at(self._own.design, estimate.basis, estimate.coefs, points)[:, None]
+        x = states_at(self._fit.design, estimate.basis, estimate.coefs, points)[:, None]
         steps = 1e-6 * np.abs(x).max((0, 1))
         steps[steps == 0] = 1e-6
         centre = self._observe(times, table.group, x, theta)
@@ -153,7 +153,7 @@ class Study:
         return states.reshape(*self._times.shape, -1)
 
     def states_from(self, coefs: list[np.ndarray]) -> np.ndarray:
-        """As `states_of`, for the splines of a `StudyFit`."""
+        """The states as from `states_of`, for the splines of a `StudyFit`."""
         parts = zip(self._breaks, coefs, self._times, strict=True)
         return np.array([spline_on(b, c, self._degree)(t) for b, c, t in parts])
 

@@ -50,7 +50,7 @@ class Estimates(Facade[Fit]):
         rows = [
             [
                 *r.theta[design.shown],
-                *r.compliance[design.own],
+                *r.compliance[design.stated],
                 *precision_of(design, r),
                 r.column_ssr.sum(),
                 r.n_intervals,
@@ -257,7 +257,7 @@ class Estimates(Facade[Fit]):
 
     def _per_state(self, values: Array) -> pd.Series:
         design = self._plain.design
-        return pd.Series(values[design.own], index=list(design.system.states), copy=True)
+        return pd.Series(values[design.stated], index=list(design.system.states), copy=True)
 
     def _by_state(self, values: Array) -> Any:
         table, states = self._plain.design.table, list(self._plain.design.system.states)

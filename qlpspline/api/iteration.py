@@ -16,7 +16,7 @@ from qlpspline.model.design import Design
 
 
 def precision_of(design: Design, record: Record) -> Array:
-    """NaN under a likelihood, whose noise is among the parameters."""
+    """Each column's τ in one iteration; NaN under a likelihood, whose noise is among the parameters."""
     return record.weights.precision + (np.nan if design.problem.likelihood else 0.0)
 
 
@@ -29,7 +29,7 @@ class Iteration:
         self.params = pd.Series(record.theta[design.shown], index=list(design.labels), copy=True)
         self.ssr = float(record.column_ssr.sum())
         self.compliance = pd.Series(
-            record.compliance[design.own], index=list(design.system.states), copy=True
+            record.compliance[design.stated], index=list(design.system.states), copy=True
         )
         self.precision = pd.Series(precision_of(design, record), index=list(design.table.columns), copy=True)
 

@@ -50,7 +50,7 @@ if TYPE_CHECKING:
 
 
 def _keywords(call: Mapping[str, Any], *others: str) -> dict[str, Any]:
-    """From a method's `locals()` at its first line, so that its signature alone lists its arguments."""
+    """A method's arguments, from its `locals()` at its first line, so that only its signature lists them."""
     return {name: value for name, value in call.items() if name not in ("self", *others)}
 
 
@@ -279,7 +279,7 @@ class QLPSplineResults(Estimates):
         return lr_test(self._plain, _restricted_fit(restricted))
 
     def compare_f_test(self, restricted: "QLPSplineResults") -> NestedTest:
-        """As `compare_lr_test`, by F, which is closer to its level in small samples."""
+        """Tests a restricted fit as `compare_lr_test` does, but by F, which suits small samples better."""
         return f_test(self._plain, _restricted_fit(restricted))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -391,7 +391,7 @@ class QLPSplineResults(Estimates):
         return prediction(for_subject(self._plain, subject), points, deriv)
 
     def forecast(self, times: Any, *, group: Any = None, subject: str = "own") -> pd.DataFrame:
-        """As `predict`, but past the domain's end the ODE is integrated on from the fitted states there."""
+        """The curves as from `predict`, with the ODE integrated on from the fitted states past the domain."""
         return forecast(for_subject(self._plain, subject), times, group)
 
     def get_forecast(self, times: Any, *, group: Any = None, subject: str = "own") -> Prediction:

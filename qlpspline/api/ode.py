@@ -121,9 +121,9 @@ class ODE(Facade[System]):
 
         from qlpspline.data.doses import read_lone_doses
 
-        own, frames = split_events(events)
+        listed, frames = split_events(events)
         grid, path = simulate(
-            self._plain, times, initial, params, inputs, own, read_lone_doses(frames, self.states)
+            self._plain, times, initial, params, inputs, listed, read_lone_doses(frames, self.states)
         )
         return pd.DataFrame(path, index=pd.Index(grid, name="time"), columns=list(self.states))
 

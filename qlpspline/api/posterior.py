@@ -73,20 +73,20 @@ class Posterior(Facade[Sample]):
         return plot_pairs(self._plain.table, names)
 
     def to_arviz(self) -> Any:
-        """For ArviZ: each run as a chain, and unless it is approximate, the pointwise log-likelihood."""
+        """The draws for ArviZ: each run as a chain, and the pointwise log-likelihood if it is exact."""
         with missing_extra("to_arviz", "arviz"):
             import arviz
         found, table = self._plain, self._plain.design.table
         groups = {
             "posterior": {
-                name: own.to_numpy().reshape(found.values.shape[:2]) for name, own in found.table.items()
+                name: each.to_numpy().reshape(found.values.shape[:2]) for name, each in found.table.items()
             },
             "log_likelihood": posterior_curves.pointwise(found),
             "observed_data": {
                 name: table.values[table.weights[:, k] > 0, k] for k, name in enumerate(table.columns)
             },
         }
-        kept: dict[str, Any] = {name: own for name, own in groups.items() if own}
+        kept: dict[str, Any] = {name: each for name, each in groups.items() if each}
         return arviz.from_dict(**kept) if arviz.__version__.startswith("0.") else arviz.from_dict(kept)
 
     def save(self, path: str | os.PathLike[str]) -> None:

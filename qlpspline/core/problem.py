@@ -63,7 +63,7 @@ class Problem:
     forcings: Forcings
     schedule: Schedule
     timing: Timing
-    """At the θ that was given to `at`. Before that, it has only the times that do not move."""
+    """The timing at the θ that was given to `at`. Before that, it has only the times that do not move."""
     layout: Layout
     low: Array
     high: Array
@@ -73,7 +73,7 @@ class Problem:
     """None for Gaussian noise whose τ is known or profiled out. With one, `weights` and τ are all 1."""
     priors: Sequence[Prior] = ()
     random: RandomEffects | None = None
-    """These two need a `likelihood`."""
+    """Priors and random parameters need a `likelihood`."""
 
     @cached_property
     def gaussian(self) -> "Problem":
@@ -221,12 +221,12 @@ class Problem:
         return list(theta[self.layout.index[group]].T[..., None])
 
     def inputs(self, times: Array, group: Array) -> list[Any]:
-        """At times [chunk, point], where `group` is sorted and says whose chunk it is."""
+        """The inputs at times [chunk, point], where `group` is sorted and says whose chunk it is."""
         return self.forcings.at(times, group)
 
 
 def variation(values: Array, weights: Array) -> Array:
-    """Never zero."""
+    """Each column's weighted sum of squares about its mean, which is never zero."""
     total = weights.sum(0) + 1e-300
     mean = np.einsum("nc,nc->c", weights, values) / total
     squares, level = np.einsum("nc,nc->c", weights, (values - mean) ** 2), total * mean**2

@@ -56,25 +56,25 @@ def read_censored(
         if limits is None or name not in entries:
             values.append(to_floats(column))
             continue
-        own, marks = _unmarked(column)
+        unmarked, marks = _unmarked(column)
         low, high = limits[..., k]
         if not _is_marked(entries[name]):
             for limit, entry in zip((low, high), _pair(entries[name], f"censored[{name!r}]"), strict=True):
                 stated = _limit(entry, source, found, f"censored[{name!r}]")
                 limit[:] = np.where(np.isnan(stated), limit, stated)
-        _apply_marks(own, marks, low, high, _is_marked(entries[name]))
+        _apply_marks(unmarked, marks, low, high, _is_marked(entries[name]))
         if (crossed := ~(low < high)).any():
             raise InputError(
                 f"censored[{name!r}] has the limits {low[crossed][0]:g} and {high[crossed][0]:g}. Give low "
                 "below high."
             )
-        values.append(np.clip(own, low, high))
+        values.append(np.clip(unmarked, low, high))
     # Column by column in memory, since NumPy is slow to reduce along a short last axis.
     return np.array(values).T, limits
 
 
 def _limit(entry: Any, source: Source, found: Mapping[str, str], where: str) -> np.ndarray | float:
-    """NaN for none."""
+    """A limit of detection as a number; NaN for none."""
     if isinstance(entry, str):
         return to_floats(source.column(found[entry]))
     return np.nan if entry is None or entry in (-np.inf, np.inf) else arguments.number(entry, where)
@@ -97,15 +97,15 @@ def _apply_marks(
 ) -> None:
     """A mark is its own row's limit. If `shared`, one that nothing contradicts is the whole column's."""
     for limit, side in ((low, -1), (high, 1)):
-        own = values[marks == side]
-        if shared and len(own) and (own == own[0]).all():
-            limit[~(side * values >= side * own[0])] = own[0]
-        limit[marks == side] = own
+        marked = values[marks == side]
+        if shared and len(marked) and (marked == marked[0]).all():
+            limit[~(side * values >= side * marked[0])] = marked[0]
+        limit[marks == side] = marked
 
 
 def require_measured(values: np.ndarray, limits: np.ndarray, columns: Sequence[str]) -> None:
-    for name, own, low, high in zip(columns, values.T, limits[0].T, limits[1].T, strict=True):
-        if not ((own > low) & (own < high)).any():
+    for name, column_values, low, high in zip(columns, values.T, limits[0].T, limits[1].T, strict=True):
+        if not ((column_values > low) & (column_values < high)).any():
             raise InputError(
                 f"censored: every value of {name!r} is at or beyond its limit, so none was measured. Check "
                 "the limit and its units, or drop the column."

@@ -76,10 +76,10 @@ def axis_notes(axis: TimeAxis, unit: str | None, times: np.ndarray) -> list[str]
 
 
 def group_domains(
-    limits: Limits, axis: TimeAxis, own: np.ndarray, groups: Groups, is_start_known: bool
+    limits: Limits, axis: TimeAxis, observed_range: np.ndarray, groups: Groups, is_start_known: bool
 ) -> np.ndarray:
-    """The given limits, and where one is None that of `own`, the (G, 2) limits of the data."""
-    domain = own.copy()
+    """The given limits, and where one is None that of `observed_range`, the (G, 2) limits of the data."""
+    domain = observed_range.copy()
     for side, (limit, word) in enumerate(zip(limits, ("start", "end"), strict=True)):
         if limit is not None:
             domain[:, side] = axis.to_numbers(limit, f"the {word} of domain")[0]

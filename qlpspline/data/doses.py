@@ -40,7 +40,7 @@ def read_doses(
 
 
 def read_lone_doses(frames: Sequence[Any], states: Sequence[str]) -> Doses | None:
-    """For one experiment, whose times are numbers."""
+    """The doses for one experiment, whose times are numbers."""
     return read_doses(frames, states, TimeAxis("time"), None, Groups(np.zeros(0, dtype=np.intp)))
 
 
@@ -58,14 +58,14 @@ def _read(source: Source, states: Sequence[str], axis: TimeAxis, group: str | No
             )
 
     def column(name: str) -> Column:
-        own = source.column(found[name])
-        return own._replace(title=f"events, {own.title}")
+        cells = source.column(found[name])
+        return cells._replace(title=f"events, {cells.title}")
 
     amounts = {state: np.nan_to_num(to_floats(column(state))) for state in states if state in found}
     if not amounts:
         raise InputError(f"events has no column of amounts. Name one after a state: {quoted(states)}.")
     time = axis.count(read_times(column(axis.name)), "events")
-    given = np.any([own != 0 for own in amounts.values()], 0)
+    given = np.any([each != 0 for each in amounts.values()], 0)
     if (lost := given & np.isnan(time)).any():
         raise InputError(
             f"{column(axis.name).place(int(lost.argmax()))}: a dose has no time. Give it, or drop the row."
@@ -83,13 +83,13 @@ def _read(source: Source, states: Sequence[str], axis: TimeAxis, group: str | No
         rows, codes = rows[codes >= 0], codes[codes >= 0]
     else:
         rows, codes = np.tile(rows, groups.size), np.arange(groups.size).repeat(len(rows))
-    return Doses(time[rows], codes, {state: own[rows] for state, own in amounts.items()}, duration[rows])
+    return Doses(time[rows], codes, {state: each[rows] for state, each in amounts.items()}, duration[rows])
 
 
 def _codes(column: Column, rows: np.ndarray, groups: Groups) -> np.ndarray:
     """−1 for a group that was left out for having no measurement."""
     known = dict.fromkeys(map(str, groups.dropped), -1)
-    known |= {str(own): k for k, own in enumerate(groups.labels or ())}
+    known |= {str(each): k for k, each in enumerate(groups.labels or ())}
     labels = [plain_label(cell) for cell in as_objects(column.cells)[rows]]
     for row, label in zip(rows, labels, strict=True):
         if label is None:

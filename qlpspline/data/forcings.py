@@ -167,12 +167,12 @@ def _coverage_notes(name: str, entries: list[Any], timeline: Timeline) -> list[s
 
 
 def on_off_remarks(forcings: Mapping[str, Sequence[Any]], given: Mapping[str, Any] | None) -> list[str]:
-    """On columns that are joined by straight lines by default, but hold each level and then jump."""
+    """Remarks on columns that are joined by straight lines by default, but hold each level and then jump."""
     remarks = []
     for name in (name for name in forcings if name not in (given or {})):
         changes = [np.diff(forcing.values) != 0 for forcing in forcings[name]]
-        count, rows = sum(int(own.sum()) for own in changes), sum(map(len, changes))
-        ramps = sum(int((own[1:] & own[:-1]).sum()) for own in changes)
+        count, rows = sum(int(change.sum()) for change in changes), sum(map(len, changes))
+        ramps = sum(int((change[1:] & change[:-1]).sum()) for change in changes)
         if 0 < count <= _MOST_CHANGES * rows and ramps <= _MOST_RAMPS * count:
             remarks.append(
                 f"The input {name!r} looks like a switch between levels, but it is read as straight lines "

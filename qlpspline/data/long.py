@@ -79,8 +79,8 @@ def long_layout(
             continue
         named = [label for label in _labels(cells)[1] if folded(label) in names]
         if len(named) >= fewest:
-            others = [own for own in values if own != name]
-            numeric = [own for own in others if source.column(own).cells.dtype.kind == "f"]
+            others = [each for each in values if each != name]
+            numeric = [other for other in others if source.column(other).cells.dtype.kind == "f"]
             value = (numeric or others or ["value"])[-1]
             return (
                 f"The data seem to be a long table, with a row for each measurement: the column {name!r} "

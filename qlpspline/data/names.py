@@ -50,13 +50,13 @@ def match_names(wanted: Iterable[str], available: Iterable[str], where: str = "d
 
 def resembles(column: str, name: str) -> bool:
     """Whether `column` looks like an attempt at `name`: with a unit or a suffix, a plural or a typo."""
-    own, words = _words(name), _words(column)
-    target, whole = "".join(own), "".join(words)
+    name_words, words = _words(name), _words(column)
+    target, whole = "".join(name_words), "".join(words)
     if not target or folded(column).startswith("unnamed:"):
         return False
     if target == whole:
         return True
-    if any(_OTHER_THING.fullmatch(word) and word not in own for word in words):
+    if any(_OTHER_THING.fullmatch(word) and word not in name_words for word in words):
         return False
     # "hare.1" is pandas' name for a second "hare"; brackets and a slash hold units.
     bare = "".join(_words(re.sub(r"\.\d+$|[(\[/].*", "", trimmed(column))))
@@ -64,11 +64,11 @@ def resembles(column: str, name: str) -> bool:
         return True
     if len(target) < 3:
         return bool(re.match(rf"{re.escape(folded(name))}[_ ][^\W\d_]", folded(column)))
-    runs = {"".join(words[i : i + k]) for i in range(len(words)) for k in range(1, len(own) + 2)}
+    runs = {"".join(words[i : i + k]) for i in range(len(words)) for k in range(1, len(name_words) + 2)}
     if any(run == target or _is_plural(run, target) for run in runs):
         return True
     # Names that differ in a number or a one-letter tag, as x1 and x2 or conc_a and conc_b, are siblings.
-    if any(word not in words for word in own if word.isdigit() or len(word) == 1):
+    if any(word not in words for word in name_words if word.isdigit() or len(word) == 1):
         return False
     return _is_typo(whole, target) or _is_typo(bare, target)
 

@@ -113,12 +113,12 @@ def read_table(
     times, codes = all_times[rows], groups.codes[rows]
     notes += axis_notes(axis, time_unit, times)
     edges = codes.searchsorted(np.arange(groups.size + 1))
-    own = np.empty((groups.size, 2))
-    own[:, 0], own[:, 1] = times[edges[:-1]], times[edges[1:] - 1]
+    observed_range = np.empty((groups.size, 2))
+    observed_range[:, 0], observed_range[:, 1] = times[edges[:-1]], times[edges[1:] - 1]
     if starts_at_first_row:
         idle = may_start & ~measured
-        np.minimum.at(own[:, 0], groups.codes[idle], all_times[idle])
-    domains = group_domains(limits, axis, own, groups, is_start_known)
+        np.minimum.at(observed_range[:, 0], groups.codes[idle], all_times[idle])
+    domains = group_domains(limits, axis, observed_range, groups, is_start_known)
     times = confined(times, domains, rows, limits, axis, source)
 
     columns = {name: source.column(found[name]) for name in from_data}

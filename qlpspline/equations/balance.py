@@ -88,8 +88,8 @@ def balance(function: SymbolicFunction) -> Balance:
         else:
             equations.append(sizes[0] * (0.3 if op.startswith("log") else 1.0))
         size[node] = result
-        if (own := np.zeros(width) if op == "t" else _pace(op, args, pace, size)) is not None:
-            pace[node] = own
+        if (row_pace := np.zeros(width) if op == "t" else _pace(op, args, pace, size)) is not None:
+            pace[node] = row_pace
         if op in ("sin", "cos") and args[0] in pace:
             frequencies.append(pace[args[0]])
     outputs = [np.full(width, np.nan) if (row := size[node]) is None else row for node in function.outputs]

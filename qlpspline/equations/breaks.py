@@ -23,14 +23,14 @@ _SWITCHES = _TESTS | _KINKS | {"sign", "floor", "table"}
 _LEVEL = _TESTS | {"sign", "floor", "and", "or", "not", "number"}
 """The operations that are constant between switches."""
 _PROBES, _FEWEST_PROBES, _MOST_PROBES = 200_000, 64, 4_096
-"""For the turning points of a φ that is no straight line: in all, and the limits for one piece."""
+"""Probes for the turning points of a φ that is no straight line: in all, and the limits for one piece."""
 _BISECTIONS = 60
 """Enough to reach the last digit."""
 MOST_CROSSINGS = 200_000
-"""Of one switch. More would need more knots than any fit can have."""
+"""Crossings of one switch. More would need more knots than any fit can have."""
 
 Jet = Callable[[Array, Array], Array]
-"""From times and their groups to [point, q + 2]: ∂φ/∂t, ∂φ/∂θ and φ."""
+"""A function from times and their groups to [point, q + 2]: ∂φ/∂t, ∂φ/∂θ and φ."""
 
 
 class TooManyCrossings(Exception):
@@ -62,15 +62,15 @@ def of_time(
 ) -> SymbolicFunction:
     """A node, less another, as a function whose one state is the time, so that it has that derivative too."""
     graph = Graph()
-    own, other = graph.adopt(
+    first, other = graph.adopt(
         source, [node, source.zero if minus is None else minus], {Node("t", (), 0): graph.variable("x")}
     )
-    return SymbolicFunction(graph, [graph.sub(own, other)], 1, *sizes[1:])
+    return SymbolicFunction(graph, [graph.sub(first, other)], 1, *sizes[1:])
 
 
 @lru_cache(maxsize=128)
 def find_switches(function: SymbolicFunction, constant_inputs: frozenset[int]) -> tuple[Switch, ...]:
-    """Those whose φ depends on the time, and not on a state or on an input that changes."""
+    """The switches whose φ depends on the time, and not on a state or on an input that changes."""
     graph, switches = function.graph, list[Switch]()
     degree: dict[int, float] = {}
     inner: dict[int, frozenset[int]] = {}
@@ -91,7 +91,7 @@ def find_switches(function: SymbolicFunction, constant_inputs: frozenset[int]) -
 
 
 def _degree(op: str, degrees: Sequence[float]) -> float:
-    """In t, between switches; infinite for what is no polynomial."""
+    """An expression's degree in t, between switches; infinite for what is no polynomial."""
     if op == "t":
         return 1
     if op in _LEVEL or not any(degrees):
@@ -143,8 +143,8 @@ def _levels(
     first: Array
     end: Array
     if switch.table is not None:
-        own = tables[switch.table]
-        known = np.repeat(np.arange(len(own)), [len(each) for each in own]) + 1j * np.concatenate(own)
+        table = tables[switch.table]
+        known = np.repeat(np.arange(len(table)), [len(each) for each in table]) + 1j * np.concatenate(table)
         first, end = (np.searchsorted(known, group + 1j * side, "right") for side in (least, most))
     elif switch.operation == "floor":
         first, end = np.floor(least) + 1, np.floor(most) + 1
@@ -168,8 +168,8 @@ def _monotone(jet: Jet, low: Array, high: Array, group: Array) -> tuple[Array, A
     later = trend[piece, cell + 1]
 
     def has_turned(at: Array) -> Array:
-        own = jet(at, group[piece])
-        return np.where(np.isfinite(own[:, -1]), own[:, 0] > 0, 2) == later
+        switch_jet = jet(at, group[piece])
+        return np.where(np.isfinite(switch_jet[:, -1]), switch_jet[:, 0] > 0, 2) == later
 
     turns = _bisected(has_turned, probes[piece, cell], probes[piece, cell + 1])
     every = np.arange(len(low))

@@ -37,11 +37,11 @@ def jacobian(evaluate: Evaluate, rows: Array, values: Array, count: int) -> Arra
         columns, points = np.repeat(np.arange(count), [len(s) for s in samples]), np.concatenate(samples)
         best, rung = _Ladder(evaluate, rows, values, points, columns, slice(None)).best()
         for j in range(count):
-            own = columns == j
-            allowed = _TOLERANCE * np.abs(best[own]).max(axis=0)
-            poor = ~(np.abs(slopes[j, points[own]] - best[own]) <= allowed) & np.isfinite(best[own])
+            chosen = columns == j
+            allowed = _TOLERANCE * np.abs(best[chosen]).max(axis=0)
+            poor = ~(np.abs(slopes[j, points[chosen]] - best[chosen]) <= allowed) & np.isfinite(best[chosen])
             if poor.any():
-                needed = [*rung[own][poor], _USUAL]
+                needed = [*rung[chosen][poor], _USUAL]
                 span = slice(max(min(needed) - 2, 0), max(needed) + 3)
                 slopes[j] = _Ladder(evaluate, rows, values, np.arange(n), np.full(n, j), span).best()[0]
     return slopes.transpose(1, 2, 0)

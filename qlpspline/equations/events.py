@@ -66,12 +66,12 @@ class Doses(NamedTuple):
 
 
 def doses_of(doses: Doses | None, group: int) -> Doses | None:
-    """Those of one group, as if it were the only one."""
+    """The doses of one group, as if it were the only one."""
     if doses is None:
         return None
-    own = doses.group == group
-    amounts = {state: values[own] for state, values in doses.amounts.items()}
-    return Doses(doses.time[own], 0 * doses.group[own], amounts, doses.duration[own])
+    in_group = doses.group == group
+    amounts = {state: values[in_group] for state, values in doses.amounts.items()}
+    return Doses(doses.time[in_group], 0 * doses.group[in_group], amounts, doses.duration[in_group])
 
 
 class TimeReader(NamedTuple):
@@ -112,7 +112,7 @@ def split_events(given: Any) -> tuple[list[Event], list[Any]]:
 def read_events(
     events: Sequence[Event], states: Sequence[str], reader: TimeReader = NUMBERS
 ) -> tuple[Event, ...]:
-    """With a tuple of times, each of which is a number or an expression, as the duration is."""
+    """The checked events, each with a tuple of times that are numbers or expressions, as the duration is."""
     checked = []
     for position, event in enumerate(events):
         where = f"events[{position}]"
@@ -140,9 +140,9 @@ def texts_of(events: Sequence[Event]) -> dict[str, str]:
     for position, event in enumerate(events):
         where = f"events[{position}]"
         times = event.time if isinstance(event.time, tuple) else (event.time,)
-        own = {f"{where}.time" + f"[{k}]" * (len(times) > 1): time for k, time in enumerate(times)}
+        places = {f"{where}.time" + f"[{k}]" * (len(times) > 1): time for k, time in enumerate(times)}
         for name in ("add", "set"):
-            own |= {f"{where}.{name}[{state!r}]": value for state, value in getattr(event, name).items()}
-        own[f"{where}.duration"] = event.duration
-        texts |= {place: text for place, text in own.items() if isinstance(text, str)}
+            places |= {f"{where}.{name}[{state!r}]": value for state, value in getattr(event, name).items()}
+        places[f"{where}.duration"] = event.duration
+        texts |= {place: text for place, text in places.items() if isinstance(text, str)}
     return texts

@@ -44,13 +44,13 @@ class SymbolicFunction:
 
     @cached_property
     def continued(self) -> "SymbolicFunction | None":
-        own, graph = self.graph, Graph()
+        source, graph = self.graph, Graph()
         nodes: dict[int, int] = {}
         changed = False
-        for v in own.reachable(self.outputs):
-            op, args, _ = node = own.nodes[v]
+        for v in source.reachable(self.outputs):
+            op, args, _ = node = source.nodes[v]
             operands = [nodes[a] for a in args]
-            if op in ("pow", "sqrt") and own.leaves(args[:1], "x"):
+            if op in ("pow", "sqrt") and source.leaves(args[:1], "x"):
                 operands[0], changed = graph.call("max", operands[0], graph.zero), True
             nodes[v] = graph.add_node(node._replace(args=tuple(operands)))
         return SymbolicFunction(graph, [nodes[v] for v in self.outputs], *self.sizes) if changed else None

@@ -21,12 +21,12 @@ from qlpspline.equations.scope import Compiler, Names, Vocabulary
 
 
 def running_name(position: int) -> str:
-    """Of the input that counts an event's infusions under way. No text can spell it."""
+    """The name of the input that counts an event's infusions under way. No text can spell it."""
     return f"`running {position}"
 
 
 def infusion_name(state: str) -> str:
-    """Of the input that is the rate of a table's infusions."""
+    """The name of the input that is the rate of a table's infusions."""
     return f"`infusion of {state}"
 
 
@@ -67,13 +67,13 @@ class Formulas:
     has_tables: bool
     observed: SymbolicFunction | None
     summed: tuple[bool, ...]
-    """For each observed column, whether it uses a total."""
+    """Whether each observed column uses a total."""
     scales: SymbolicFunction | None
-    """Of each observed column's noise."""
+    """The scale of each observed column's noise."""
     named: SymbolicFunction | None
     boluses: tuple[Bolus, ...]
     event_clocks: tuple[tuple[int, SymbolicFunction], ...]
-    """As for a `Bolus`, but of infusions too, and with the event's position."""
+    """The clocks of all events, as a `Bolus` has them, each with its event's position."""
 
 
 def compile_formulas(
@@ -125,8 +125,11 @@ def _build(
     events: tuple[_EventText, ...],
     scales: tuple[str | float, ...],
 ) -> Formulas:
-    own = function if isinstance(function, SymbolicFunction) else None
-    compiler, d = Compiler(vocabulary, parameters, own.graph.copy() if own else None), len(vocabulary.states)
+    of_text = function if isinstance(function, SymbolicFunction) else None
+    compiler, d = (
+        Compiler(vocabulary, parameters, of_text.graph.copy() if of_text else None),
+        len(vocabulary.states),
+    )
     graph = compiler.graph
     columns = [
         graph.variable("x", text)
@@ -148,11 +151,11 @@ def _build(
     for position, event in enumerate(events):
         builder.add(position, event)
 
-    rates, symbolic, added = function, own, [*builder.inflows, *compiler.totals]
-    if own is not None and (shape[0] > d or any(node != graph.zero for node in added)):
-        outputs = [*map(graph.add, own.outputs, added), *compiler.totals]
+    rates, symbolic, added = function, of_text, [*builder.inflows, *compiler.totals]
+    if of_text is not None and (shape[0] > d or any(node != graph.zero for node in added)):
+        outputs = [*map(graph.add, of_text.outputs, added), *compiler.totals]
         rates = symbolic = SymbolicFunction(graph, outputs, *shape)
-    elif own is None and (
+    elif of_text is None and (
         shape[0] > d
         or shape[2] > sizes[1]
         or events
@@ -163,7 +166,7 @@ def _build(
     roots = [*(symbolic.outputs if symbolic else ()), *columns, *definitions, *spreads]
     roots += [node for bolus in builder.boluses for node in bolus.after.outputs]
     tables = graph.leaves(roots, "table")
-    only_tables = tables - graph.leaves(roots, "u") - set(range(0 if own else sizes[1]))
+    only_tables = tables - graph.leaves(roots, "u") - set(range(0 if of_text else sizes[1]))
     return Formulas(
         rates=rates,
         symbolic=symbolic,
@@ -238,20 +241,23 @@ class Extended:
 
     continued = None
 
-    def __init__(self, own: VectorFunction, sizes: tuple[int, int, int], added: SymbolicFunction) -> None:
-        self._own, self._sizes, self._added = own, sizes, added
-        self.may_switch, self.uses_time = own.may_switch or added.may_switch, own.uses_time or added.uses_time
-        self.n_couplings = own.n_couplings + added.n_couplings
+    def __init__(self, stated: VectorFunction, sizes: tuple[int, int, int], added: SymbolicFunction) -> None:
+        self._stated, self._sizes, self._added = stated, sizes, added
+        self.may_switch, self.uses_time = (
+            stated.may_switch or added.may_switch,
+            stated.uses_time or added.uses_time,
+        )
+        self.n_couplings = stated.n_couplings + added.n_couplings
 
     def values(self, t: Array, x: Array, p: Scalars, u: Scalars) -> Array:
         (d, q, m), values = self._sizes, self._added.values(t, x, p, u)
-        values[..., :d] += self._own.values(t, x[..., :d], p[:q], u[:m])
+        values[..., :d] += self._stated.values(t, x[..., :d], p[:q], u[:m])
         return values
 
     def jet(self, t: Array, x: Array, p: Scalars, u: Scalars) -> Array:
         (d, q, m), jet = self._sizes, self._added.jet(t, x, p, u)
         columns = np.concatenate([np.arange(d), x.shape[-1] + np.arange(q), [-1]])
-        jet[..., :d, columns] += self._own.jet(t, x[..., :d], p[:q], u[:m])
+        jet[..., :d, columns] += self._stated.jet(t, x[..., :d], p[:q], u[:m])
         return jet
 
     @property
@@ -260,6 +266,6 @@ class Extended:
 
     def _on_floats(self, t: float, x: Sequence[float], p: Sequence[float], u: Sequence[float]) -> list[float]:
         (d, q, m), slopes = self._sizes, list(self._added.pointwise(t, x, p, u))
-        for k, slope in enumerate(self._own.pointwise(t, x[:d], p[:q], u[:m])):
+        for k, slope in enumerate(self._stated.pointwise(t, x[:d], p[:q], u[:m])):
             slopes[k] += slope
         return slopes

@@ -214,14 +214,14 @@ class Graph:
     def adopt(self, other: "Graph", roots: Iterable[int], changed: Mapping[Node, int]) -> list[int]:
         """Nodes of another graph as nodes of this one, with the `changed` leaves replaced."""
         roots = list(roots)
-        own: dict[int, int] = {}
+        copied: dict[int, int] = {}
         for v in other.reachable(roots):
             node = other.nodes[v]
             if node in changed:
-                own[v] = changed[node]
+                copied[v] = changed[node]
             else:
-                own[v] = self.add_node(node._replace(args=tuple(own[a] for a in node.args)))
-        return [own[root] for root in roots]
+                copied[v] = self.add_node(node._replace(args=tuple(copied[a] for a in node.args)))
+        return [copied[root] for root in roots]
 
     def leaves(self, roots: Iterable[int], *kinds: str) -> set[int]:
         """The indices of the variables of those kinds that `roots` need."""

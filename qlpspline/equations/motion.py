@@ -57,9 +57,11 @@ def make_schedule(
         system.function, vocabulary, parameters.names, sizes, observed, named, setting.events, scales
     )
     series, length = list(inputs.values()), float(np.ptp(setting.domain))
-    spans = [np.ptp(getattr(own[0], "times", 0.0)) or length for own in series] if formulas.has_tables else []
+    spans = (
+        [np.ptp(getattr(item[0], "times", 0.0)) or length for item in series] if formulas.has_tables else []
+    )
     are_opaque = not all(isinstance(each, Input) for by_group in series for each in by_group)
-    forcings = Forcings(series, [levels_of(own) for own in series], spans, are_opaque)
+    forcings = Forcings(series, [levels_of(item) for item in series], spans, are_opaque)
     function = system.function
     schedule = Schedule(
         formulas=formulas,
@@ -87,10 +89,10 @@ def levels_of(forcings: Sequence[Forcing]) -> Array | None:
     """Each group's value, for an input that is constant in every group."""
     # A subclass stands for a function that is absent.
     if all(
-        type(own) is Input and (own.values == own.values[0]).all()
-        for own in {id(f): f for f in forcings}.values()
+        type(each) is Input and (each.values == each.values[0]).all()
+        for each in {id(f): f for f in forcings}.values()
     ):
-        return np.array([own.values[0] for own in forcings if isinstance(own, Input)])
+        return np.array([forcing.values[0] for forcing in forcings if isinstance(forcing, Input)])
     return None
 
 
@@ -117,11 +119,11 @@ def _infusions(setting: Setting) -> dict[str, Sequence[Forcing]]:
             if len(rows := order[((doses.duration > 0) & (amounts != 0))[order]]):
                 inputs[infusion_name(state)] = [
                     _staircase(
-                        doses.time[own],
-                        doses.time[own] + doses.duration[own],
-                        amounts[own] / doses.duration[own],
+                        doses.time[each],
+                        doses.time[each] + doses.duration[each],
+                        amounts[each] / doses.duration[each],
                     )
-                    for own in np.split(rows, np.searchsorted(doses.group[rows], np.arange(1, groups)))
+                    for each in np.split(rows, np.searchsorted(doses.group[rows], np.arange(1, groups)))
                 ]
     return inputs
 

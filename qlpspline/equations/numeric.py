@@ -150,7 +150,7 @@ class NumericFunction:
         return self._evaluate(rows, self._at_or_nan)
 
     def _at_or_nan(self, row: Array) -> Array:
-        """As `_at`, for a point that only the differences asked for, which f is free to refuse."""
+        """f as from `_at`, or NaN at a point that only the differences asked for, which f may refuse."""
         try:
             return self._at(row)
         except Exception:

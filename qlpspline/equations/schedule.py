@@ -32,7 +32,7 @@ from qlpspline.equations.inputs import Input, known_breaks
 from qlpspline.equations.numeric import NumericFunction
 
 _SAME_TIME = 1e-12
-"""As a share of the domain. Times that are nearer than this differ by rounding alone."""
+"""Times that are nearer than this share of the domain differ by rounding alone."""
 _MOST_MOVING = 20_000
 """A θ that gives more moving instants than this, for each group, is far from any that the data could show."""
 GENERIC = 0.731, 1.937
@@ -68,7 +68,7 @@ class Schedule:
     slots: list[int]
     constants: list[float]
     domain: Array
-    """That of the data. An estimated time that falls before it is taken as its start."""
+    """The domain of the data. An estimated time that falls before it is taken as its start."""
     measured: Array
     """group + i·time of the data, in order. An event that is only rounding away from one is at that time."""
     opaque: NumericFunction | None = None
@@ -77,21 +77,25 @@ class Schedule:
     _latest: dict[bytes, Timing] = field(default_factory=dict, init=False)
 
     def bound(self, function: VectorFunction, n_states: int) -> ModelFunction:
-        """As a function of the free parameters."""
+        """The same function, as a function of the free parameters."""
         # One that comes from the ODE's own function lacks the parameters that only the other texts use.
-        own = slice(function.sizes[1] if isinstance(function, SymbolicFunction) else None)
+        stated = slice(function.sizes[1] if isinstance(function, SymbolicFunction) else None)
         return ModelFunction(
-            function, self.slots[own], self.constants[own], len(self.layout.varying), np.zeros(n_states, bool)
+            function,
+            self.slots[stated],
+            self.constants[stated],
+            len(self.layout.varying),
+            np.zeros(n_states, bool),
         )
 
     def jet_of(self, function: VectorFunction, theta: Array) -> Jet:
-        """For a function whose one state is the time."""
-        own, table = self.bound(function, 1), theta[self.layout.index]
+        """The jet at θ for a function whose one state is the time."""
+        bound, table = self.bound(function, 1), theta[self.layout.index]
 
         def jet(time: Array, group: Array) -> Array:
             parameters, inputs = list(table[group].T[..., None]), self.forcings.constants(group)
             with np.errstate(all="ignore"):
-                return own.jet(time[:, None], time[:, None, None], parameters, inputs)[:, 0, 0]
+                return bound.jet(time[:, None], time[:, None, None], parameters, inputs)[:, 0, 0]
 
         return jet
 
@@ -99,7 +103,7 @@ class Schedule:
         return GENERIC[which] * (1 + np.sin(1 + self.layout.parameter) / 3)
 
     def is_free(self, params: set[int]) -> bool:
-        return any(self.slots[own] >= 0 for own in params)
+        return any(self.slots[param] >= 0 for param in params)
 
     @cached_property
     def switches(self) -> tuple[Switch, ...]:
@@ -107,7 +111,7 @@ class Schedule:
         if function is None or not function.uses_time:
             return ()
         return find_switches(
-            function, frozenset(k for k, own in enumerate(self.forcings.levels) if own is not None)
+            function, frozenset(k for k, level in enumerate(self.forcings.levels) if level is not None)
         )
 
     def shifts(self, function: VectorFunction) -> Array:
@@ -119,7 +123,7 @@ class Schedule:
 
     @cached_property
     def moving(self) -> list[bool]:
-        """For each switch, whether knots follow it. Other kinks that θ moves are left to refinement."""
+        """Whether knots follow each switch. Other kinks that θ moves are left to refinement."""
         with np.errstate(all="ignore"):
             return [
                 self.is_free(switch.params)
@@ -129,20 +133,20 @@ class Schedule:
 
     @cached_property
     def moving_clocks(self) -> list[SymbolicFunction]:
-        """Those of the events' times that θ moves."""
+        """The clocks of the events' times that θ moves."""
         clocks = [clock for bolus in self.formulas.boluses for clock in bolus.clocks]
         return [clock for clock in clocks if self.is_free(clock.graph.leaves(clock.outputs, "p"))]
 
     @cached_property
     def moving_times(self) -> list[tuple[SymbolicFunction, str]]:
         """Each φ whose crossings θ moves, with the operation that acts on it."""
-        own = [
+        pairs = [
             (s.argument, s.operation) for s, moves in zip(self.switches, self.moving, strict=True) if moves
         ]
-        return own + [(clock, "event") for clock in self.moving_clocks]
+        return pairs + [(clock, "event") for clock in self.moving_clocks]
 
     def free_in(self, function: SymbolicFunction) -> list[int]:
-        return sorted({self.slots[own] for own in function.graph.leaves(function.outputs, "p")} - {-1})
+        return sorted({self.slots[each] for each in function.graph.leaves(function.outputs, "p")} - {-1})
 
     @cached_property
     def is_time(self) -> Array:
@@ -157,7 +161,9 @@ class Schedule:
     @cached_property
     def sets_times(self) -> Array:
         """Which entries of θ the times depend on."""
-        return np.isin(self.layout.parameter, [k for own, _ in self.moving_times for k in self.free_in(own)])
+        return np.isin(
+            self.layout.parameter, [k for each, _ in self.moving_times for k in self.free_in(each)]
+        )
 
     def timing(self, theta: Array | None, domain: Array) -> Timing:
         """The same object for as long as the times stay, since they are held for much of a search."""
@@ -188,7 +194,7 @@ class Schedule:
             defined &= count <= _MOST_MOVING * len(domain)
         events = self._merged(entries, domain) if entries and defined else None
         breakpoints, discontinuities = (
-            _by_group(own, events, domain) for own in self._fixed_breakpoints[key]
+            _by_group(each, events, domain) for each in self._fixed_breakpoints[key]
         )
         return Timing(breakpoints, discontinuities, events, defined)
 
@@ -200,16 +206,18 @@ class Schedule:
         """[input][group]. A function of time declares none, so it is probed for jumps."""
         found = []
         for forcings, levels in zip(self.forcings.series, self.forcings.levels, strict=True):
-            own: dict[int, Array] = {}
+            by_input: dict[int, Array] = {}
             for forcing in forcings if levels is None else ():
-                if id(forcing) in own:
+                if id(forcing) in by_input:
                     continue
                 if isinstance(forcing, Input):
-                    own[id(forcing)] = known_breaks(forcing)
+                    by_input[id(forcing)] = known_breaks(forcing)
                 else:
                     users = domain[[each is forcing for each in forcings]]
-                    own[id(forcing)] = find_discontinuities(forcing, (users[:, 0].min(), users[:, 1].max()))
-            found.append([own.get(id(forcing), np.zeros(0)) for forcing in forcings])
+                    by_input[id(forcing)] = find_discontinuities(
+                        forcing, (users[:, 0].min(), users[:, 1].max())
+                    )
+            found.append([by_input.get(id(forcing), np.zeros(0)) for forcing in forcings])
         return found
 
     def _breakpoints_without_theta(self, domain: Array) -> tuple[Array, Array]:
@@ -223,7 +231,7 @@ class Schedule:
                 f"The equations switch more than {MOST_CROSSINGS:,} times in the domain. Check the period "
                 "of each schedule, or use its mean rate."
             ) from None
-        discontinuities, kinks = [own.group + 1j * own.time for own in found], list[Array]()
+        discontinuities, kinks = [each.group + 1j * each.time for each in found], list[Array]()
         breaks = self.input_breaks if domain is self.domain else self._input_breaks(domain)
         for k in self.formulas.read_at_t if len(self.forcings) else ():
             for group, (forcing, times) in enumerate(zip(self.forcings.series[k], breaks[k], strict=True)):
@@ -247,7 +255,7 @@ class Schedule:
         margin = margin_of(domain)
         # A little before the start, so that a time which lies on it still has its derivative.
         ends = (np.arange(len(domain))[:, None] + 1j * (domain - [2 * margin, 0.0])).ravel()
-        needed = {k for own, switch in zip(wanted, self.switches, strict=True) if own for k in switch.inner}
+        needed = {k for each, switch in zip(wanted, self.switches, strict=True) if each for k in switch.inner}
         found: dict[int, Crossings] = {}
         for k, switch in enumerate(self.switches):
             if wanted[k] or k in needed:
@@ -258,7 +266,7 @@ class Schedule:
                     found[k] = crossings(
                         switch, self.jet_of(switch.argument, theta), edges, margin, self.input_breaks
                     )
-        return [own for k, own in found.items() if wanted[k]]
+        return [each for k, each in found.items() if wanted[k]]
 
     def times_of(self, clock: VectorFunction, theta: Array) -> Crossings:
         """Each group's, wherever it falls."""
@@ -272,7 +280,10 @@ class Schedule:
                 self._snapped(time, group), group, np.zeros((len(time), len(self.layout.varying)))
             )
 
-        entries, groups = [_Entries(still(own.time, own.group), steps=own) for own in self.steps], len(domain)
+        entries, groups = (
+            [_Entries(still(step.time, step.group), steps=step) for step in self.steps],
+            len(domain),
+        )
         for source, bolus in enumerate(self.formulas.boluses):
             times = np.array([time for time in self.events[bolus.position].time if not isinstance(time, str)])
             entries.append(
@@ -284,10 +295,10 @@ class Schedule:
                 elif theta is not None:
                     time, group, velocity = self.times_of(clock, theta)
                     early = time < self.domain[:, 0]
-                    own = Crossings(
+                    crossings = Crossings(
                         np.where(early, self.domain[:, 0], time), group, velocity * ~early[:, None]
                     )
-                    entries.append(_Entries(own, source))
+                    entries.append(_Entries(crossings, source))
         return entries
 
     def _snapped(self, time: Array, group: Array) -> Array:
@@ -317,17 +328,17 @@ class Schedule:
         kept, added = np.ones((count + 1, d)), np.zeros((count + 1, d))
         applies = np.zeros((len(self.formulas.boluses), count + 1), dtype=bool)
         ends = np.cumsum([len(entry.crossings.time) for entry in entries])
-        for entry, own in zip(entries, np.split(instant, ends), strict=False):
+        for entry, instants in zip(entries, np.split(instant, ends), strict=False):
             if entry.steps is not None:
-                np.multiply.at(kept, own, entry.steps.kept)
-                np.add.at(added, own, entry.steps.added)
+                np.multiply.at(kept, instants, entry.steps.kept)
+                np.add.at(added, instants, entry.steps.added)
             elif entry.source >= 0:
-                applies[entry.source, own] = True
+                applies[entry.source, instants] = True
         moves, speeds = velocity.any(1), np.zeros((count + 1, velocity.shape[1]))
         speeds[instant[moves]] = velocity[moves]
         maps = [
-            Map(self.bound(b.after, d), own[:-1])
-            for b, own in zip(self.formulas.boluses, applies, strict=True)
+            Map(self.bound(b.after, d), each[:-1])
+            for b, each in zip(self.formulas.boluses, applies, strict=True)
         ]
         return Events(
             time[firsts], group[firsts], maps, kept[:-1], added[:-1], speeds[:-1] if moves.any() else None
@@ -339,11 +350,11 @@ def _gap(domain: Array) -> Array:
 
 
 def _by_group(breakpoints: Array, events: Events | None, domain: Array) -> list[Array]:
-    """Those inside each domain, with the instants, and without any that only rounding sets apart."""
-    own = np.zeros(0) if events is None else events.group + 1j * events.time
-    every = np.concatenate([own, breakpoints]).astype(complex)
+    """The times inside each domain, with the events, and without any that only rounding sets apart."""
+    places = np.zeros(0) if events is None else events.group + 1j * events.time
+    every = np.concatenate([places, breakpoints]).astype(complex)
     order = np.argsort(every, kind="stable")
-    time, group, is_instant = every.imag[order], every.real[order].astype(int), order < len(own)
+    time, group, is_instant = every.imag[order], every.real[order].astype(int), order < len(places)
     gap = _gap(domain)[group]
     close = (np.diff(time) <= gap[1:]) & (np.diff(group) == 0)
     doubled = np.append(False, close) | np.append(close & is_instant[1:], False) if len(time) else is_instant
@@ -365,5 +376,5 @@ def event_times(schedule: Schedule) -> list[tuple[int, Array, Array]]:
 
 
 def is_before(time: Array, group: Array, domain: Array) -> Array:
-    """By more than rounding. A time that is not a number counts too."""
+    """Whether each time is before its domain by more than rounding, or is not a number."""
     return ~(time >= domain[group, 0] - _gap(domain)[group])

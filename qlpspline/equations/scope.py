@@ -25,7 +25,7 @@ class Mentions(NamedTuple):
 
     names: Names
     applied: frozenset[str]
-    """Those that stand before a bracket: inputs, and `total`."""
+    """The names that stand before a bracket: inputs, and `total`."""
 
 
 @dataclass(frozen=True)
@@ -59,21 +59,21 @@ class Vocabulary:
 
     def mentions(self, text: object, where: str) -> Mentions:
         """Through the definitions, whose own names are left out."""
-        found = [(name, own) for name, own in self._walk(as_text(text, where), where, set())]
-        names = dict.fromkeys(name for name, own in found if own is None and name is not None)
-        return Mentions(tuple(names), frozenset().union(*(own.applied for _, own in found if own)))
+        found = [(name, each) for name, each in self._walk(as_text(text, where), where, set())]
+        names = dict.fromkeys(name for name, each in found if each is None and name is not None)
+        return Mentions(tuple(names), frozenset().union(*(each.applied for _, each in found if each)))
 
     def names_in(self, text: object, where: str) -> Names:
         return self.mentions(text, where).names
 
     def needs(self, text: str, where: str, known: set[str]) -> list[str]:
         """The definitions that a text uses and that are not yet `known`, each after those that it uses."""
-        return [name for name, own in self._walk(text, where, known) if own and name is not None]
+        return [name for name, each in self._walk(text, where, known) if each and name is not None]
 
     def _walk(self, text: str, where: str, done: set[str]) -> Iterator[tuple[str | None, Mentions | None]]:
         """Each plain name where it stands, and each definition, then the text, once it has been read."""
-        own = _direct_mentions(text, where, self)
-        path: dict[str | None, tuple[Mentions, Iterator[str]]] = {None: (own, iter(own.names))}
+        mentioned = _direct_mentions(text, where, self)
+        path: dict[str | None, tuple[Mentions, Iterator[str]]] = {None: (mentioned, iter(mentioned.names))}
         while path:
             current = next(reversed(path))
             name = next(path[current][1], None)
@@ -90,8 +90,8 @@ class Vocabulary:
                     "others."
                 )
             elif name not in done:
-                own = _direct_mentions(*self.defined[name], self)
-                path[name] = own, iter(own.names)
+                mentioned = _direct_mentions(*self.defined[name], self)
+                path[name] = mentioned, iter(mentioned.names)
 
 
 class _Scope:
@@ -163,14 +163,14 @@ class Compiler(_Scope):
         self.totals: list[int] = []
 
     def node(
-        self, text: object, where: str, totals: bool = False, own: Mapping[str, int] | None = None
+        self, text: object, where: str, totals: bool = False, local_names: Mapping[str, int] | None = None
     ) -> int:
-        """Its `own` names stand for other nodes in this text, but not in the definitions that it uses."""
+        """The node of a text. `local_names` stand for other nodes in it, but not in its definitions."""
         text, defined = as_text(text, where), self.vocabulary.defined
         for name in self.vocabulary.needs(text, where, self._built):
             self._nodes[name] = parse(*defined[name], self)
         usual = self._nodes
-        self._nodes = usual | dict(own) if own else usual
+        self._nodes = usual | dict(local_names) if local_names else usual
         node = parse(text, where, self)
         self._nodes = usual
         if not totals and self.sums(node):

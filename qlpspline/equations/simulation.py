@@ -41,7 +41,7 @@ def simulate(
         names, [-1] * len(names), _numbers(params, names, "params"), Layout(np.zeros(0, bool), 1)
     )
     forcings = {
-        name: [own] for name, own in zip(system.inputs, _forcings(inputs, system.inputs), strict=True)
+        name: [each] for name, each in zip(system.inputs, _forcings(inputs, system.inputs), strict=True)
     }
     grid, rows = np.unique(times, return_inverse=True)
     setting = Setting(grid[None, [0, -1]], 1j * grid, forcings, events, doses)
@@ -64,10 +64,10 @@ def simulate(
 
 
 def _start(system: System, initial: Any, parameters: Parameters, setting: Setting, time: float) -> Array:
-    """In text, an input stands for its value at that `time`."""
+    """The initial values. In text, an input stands for its value at that `time`."""
     if not (isinstance(initial, SteadyState) or _texts(initial)):
         return np.array(_numbers(initial, system.states, "initial"))
-    levels = {name: np.array([own[0](time)]) for name, own in setting.inputs.items()}
+    levels = {name: np.array([each[0](time)]) for name, each in setting.inputs.items()}
     if isinstance(initial, SteadyState):
         steady = SteadyValues(initial, system, parameters, setting, levels, len(system.states))
         start = steady.at(np.zeros((1, 0)))

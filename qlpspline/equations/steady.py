@@ -27,12 +27,12 @@ NONE_REACHED = (
     "without limit or keep oscillating. Check the equations and what is in under, or give another guess."
 )
 _INCREMENT = 1e-6
-"""Of an input's value, for the derivative by it."""
+"""The step, as a share of an input's value, for the derivative by it."""
 
 
 @dataclass(frozen=True)
 class SteadyState:
-    """As `initial`: the states start at the stable state that the system reaches if it is left alone.
+    """A value for `initial`: the stable state that the system reaches if it is left alone.
 
     Parameters
     ----------
@@ -59,7 +59,7 @@ class SteadyState:
 
     @property
     def values(self) -> dict[str, float | str]:
-        """Those that lead to the steady state."""
+        """The initial values that lead to the steady state."""
         return {**(self.under or {}), **(self.guess or {})}
 
     @property
@@ -76,7 +76,7 @@ def read_steady(given: SteadyState, system: System) -> SteadyState:
     arguments.names(list(given.then or {}), system.states, "state", "initial: then")
     for name, value in given.values.items():
         used = system.vocabulary.names_in(value, f"initial[{name!r}]")
-        if states := [own for own in used if own in system.states]:
+        if states := [each for each in used if each in system.states]:
             raise InputError(f"initial[{name!r}] uses the state {states[0]!r}. Write it in parameters alone.")
     return given
 
@@ -111,7 +111,7 @@ class SteadyValues:
                 function, parameters.slots, parameters.constants, self._n_free, np.zeros(len(states), bool)
             )
 
-        self._own = ModelFunction(
+        self._bound = ModelFunction(
             system.function,
             parameters.slots[: len(system.params)],
             parameters.constants[: len(system.params)],
@@ -152,27 +152,27 @@ class SteadyValues:
         u: list[Any] = [forcing(before if isinstance(forcing, Input) else start) for forcing in forcings]
         if "t" in self._names:
             before = float(given[self._names.index("t"), -1])
-        p, by_theta = list(self._own.arguments(free.tolist())), np.zeros((len(system.params), self._n_free))
-        for k, slot in enumerate(self._own.slots):
+        p, by_theta = list(self._bound.arguments(free.tolist())), np.zeros((len(system.params), self._n_free))
+        for k, slot in enumerate(self._bound.slots):
             by_theta[k] = np.arange(self._n_free) == slot
         for k, row in self._under:
             p[k], by_theta[k] = float(given[row, -1]), given[row, :-1]
 
         def inputs(values: Sequence[float]) -> list[Any]:
-            own, tables = list(u), list(forcings)
+            held_inputs, tables = list(u), list(forcings)
             for k, value in zip(self._changed, values, strict=True):
-                own[k], tables[k] = value, as_forcing(np.nan_to_num(value), system.inputs[k])
+                held_inputs[k], tables[k] = value, as_forcing(np.nan_to_num(value), system.inputs[k])
             spans = (np.ptp(getattr(table, "times", 0.0)) or 1.0 for table in tables)
             lookups = [Lookup([table], 0, span) for table, span in zip(tables, spans, strict=True)]
-            return own + lookups[::-1] * (system.equations is not None)
+            return held_inputs + lookups[::-1] * (system.equations is not None)
 
         levels = given[[d + k for k in self._changed]]
         held = inputs(levels[:, -1].tolist())
 
         def jet(states: Array) -> Array:
             times = np.full(len(states), before)
-            own = function.jet(times, states, p, held)
-            slopes = own[..., d:-1] @ by_theta
+            rate_jet = function.jet(times, states, p, held)
+            slopes = rate_jet[..., d:-1] @ by_theta
             for k in np.flatnonzero(levels[:, :-1].any(1)):
                 move = _INCREMENT * (abs(levels[k, -1]) or 1.0) * (np.arange(len(levels)) == k)
                 up, down = (
@@ -180,7 +180,7 @@ class SteadyValues:
                     for sign in (1, -1)
                 )
                 slopes += ((up - down) / (2 * move[k]))[..., None] * levels[k, :-1]
-            return np.concatenate([own[..., :d], slopes, own[..., -1:]], axis=-1)
+            return np.concatenate([rate_jet[..., :d], slopes, rate_jet[..., -1:]], axis=-1)
 
         return Autonomous(lambda x, _: function.pointwise(before, x.tolist(), p, held), jet)
 
@@ -194,12 +194,16 @@ class SteadyValues:
         given[:, np.flatnonzero(self._unset)] = 0.0
         found = np.zeros((len(table), len(self.states), self._n_free + 1))
         solved: dict[bytes, Array | None] = {}
-        for group, (free, own) in enumerate(zip(table, given, strict=True)):
+        for group, (free, group_inputs) in enumerate(zip(table, given, strict=True)):
             # Groups often differ only in what happens after the start.
-            system = self._autonomous(group, free, own)
-            key = system.jet(np.linspace(0.6, 0.9, d)[None]).tobytes() + free.tobytes() + own.tobytes()
+            system = self._autonomous(group, free, group_inputs)
+            key = (
+                system.jet(np.linspace(0.6, 0.9, d)[None]).tobytes() + free.tobytes() + group_inputs.tobytes()
+            )
             if key not in solved:
-                solved[key] = equilibrium(system, own[:d]) if np.isfinite(own).all() else None
+                solved[key] = (
+                    equilibrium(system, group_inputs[:d]) if np.isfinite(group_inputs).all() else None
+                )
             if (jet := solved[key]) is None:
                 return found * np.nan
             found[group, :d] = jet

@@ -32,7 +32,7 @@ _TIE_BREAK = 1e-9
 _N_PROBES = 3
 """Random moves along the flat directions. It is most unlikely that all of them miss a quantity."""
 _FLAT_CHANGE = 1e-4
-"""In standard errors, or as a share of a state's scale: a smaller change than this is none."""
+"""A change of less than this, in standard errors or as a share of a state's scale, is none."""
 _HELD_BY_RIDGE = 1e-5
 """An initial value of whose curvature the ridge supplies this share is not seen by the data."""
 
@@ -49,7 +49,7 @@ class Outcome(NamedTuple):
     converged: bool
     theta: Array
     initial: Array | None = None
-    """As they are held. A file does not keep them."""
+    """The initial values, as they are held. A file does not keep them."""
 
 
 class Rival(NamedTuple):
@@ -134,9 +134,9 @@ class Estimate:
     runaway: Array | None = None
     """Which parameters seem to be on their way to infinity."""
     pieces: int = 0
-    """Into how many the check cut the record, where a single integration would have been meaningless."""
+    """The pieces into which the check cut the record, where one integration would have been meaningless."""
     outcomes: tuple[Outcome, ...] = ()
-    """Of each start of the search, the chosen one first and then the best."""
+    """Where each start of the search ended, the chosen one first and then the best."""
     doubt: str = ""
     """Why there may be a better optimum: this one was found "once", its start was followed "alone", or few
     data had to give a "frequency"."""
@@ -144,7 +144,7 @@ class Estimate:
     drift: Drift | None = None
     population: Population | None = None
     drift_pvalue: float = np.nan
-    """Of the test for a pattern in the residuals; NaN where none was made."""
+    """The p-value of the test for a pattern in the residuals; NaN where none was made."""
 
     @classmethod
     def at(cls, step: Step, **fields: Any) -> "Estimate":
@@ -185,7 +185,7 @@ class Estimate:
         """The number of all that was estimated, with each σ, spread and process noise, but no deviation."""
         problem, random = self.problem, self.problem.random
         count = len(self.theta) + np.count_nonzero(problem.noise_members.any(0))
-        count += random.spread.size - len(random.own) * problem.n_groups if random else 0
+        count += random.spread.size - len(random.individual) * problem.n_groups if random else 0
         count += np.count_nonzero(self.drift.choice.selected) if self.drift else 0
         return float(count + (problem.n_free_initial if self.weights.marginal or random else self.edf))
 
@@ -270,14 +270,14 @@ class Estimate:
         """[group, d], of the states as held: for given θ, and through θ. Infinite where undetermined."""
         step, problem = self.step, self.problem
         slopes = step.response[step.point.grid.starts][..., :-1]
-        own = step.start_variance.copy()
+        conditional = step.start_variance.copy()
         if problem.initial is not None:
-            own[:, problem.initial.states] = 0.0
+            conditional[:, problem.initial.states] = 0.0
             slopes[:, problem.initial.states] = problem.initial.at(self.theta[problem.layout.index])[..., :-1]
-        lost = own * step.ridge > _HELD_BY_RIDGE
+        lost = conditional * step.ridge > _HELD_BY_RIDGE
         if covariance.undetermined.any():
             lost |= (
                 np.abs(slopes @ self.null_moves()[self.problem.layout.index]).max(-1)
                 > _FLAT_CHANGE * self.weights.state_scale
             )
-        return np.where(lost, np.inf, own + np.abs(((slopes @ covariance.blocks()) * slopes).sum(-1)))
+        return np.where(lost, np.inf, conditional + np.abs(((slopes @ covariance.blocks()) * slopes).sum(-1)))

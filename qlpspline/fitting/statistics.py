@@ -45,7 +45,7 @@ def statistics(estimate: Estimate, cov_type: str) -> Statistics:
     df = df_resid = problem.nobs - dimension + float(idle)
     if problem.random:
         # As in SAS's NLMIXED.
-        df = max(problem.n_groups - len(problem.random.own), _LEAST_GROUP_DF)
+        df = max(problem.n_groups - len(problem.random.individual), _LEAST_GROUP_DF)
     elif drift and estimate.weights.marginal:
         df = drift.df
     elif sets_scale.any():

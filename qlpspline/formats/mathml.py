@@ -26,10 +26,10 @@ _REFUSED = {libsbml.AST_FUNCTION_DELAY: "a delay", libsbml.AST_FUNCTION_RATE_OF:
 
 
 class MathML:
-    """For one model, whose function definitions are written out where they are called."""
+    """A reader of one model's MathML, whose function definitions are written out where they are called."""
 
     def __init__(self, model: Any, names: set[str]) -> None:
-        self._functions = {own.getId(): own for own in model.getListOfFunctionDefinitions()}
+        self._functions = {each.getId(): each for each in model.getListOfFunctionDefinitions()}
         self._bodies: dict[str, str | None] = {}
         self._names = {name: own_name(name) for name in names}
 

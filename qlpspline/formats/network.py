@@ -30,9 +30,9 @@ class Network:
     starts: dict[str, str] = field(default_factory=dict)
     """What holds at the start: for each state, and for each constant that is worked out from others."""
     values: dict[str, float] = field(default_factory=dict)
-    """Of the other constants; NaN where the file gives none."""
+    """The values of the other constants; NaN where the file gives none."""
     amounts: dict[str, tuple[str, str]] = field(default_factory=dict)
-    """For a concentration in a compartment that changes size: the state that is its amount, and that size."""
+    """The state that is its amount, and the size, for each concentration in a compartment that changes."""
     timed: list[Timed] = field(default_factory=list)
 
     def is_state(self, name: str) -> bool:
@@ -86,7 +86,7 @@ class Network:
         return {state: as_value(text) for state, text in initial.items()}
 
     def events(self, lead: float = 0.0) -> list[Event]:
-        """With a `lead`, as a share of its time, an inclusive one comes before a measurement at that time."""
+        """The events. With a `lead`, a share of its time, an inclusive one precedes a measurement then."""
         found = []
         for text, inclusive, _, assignments in self.timed:
             time, share = as_value(text), 1 - lead * inclusive
@@ -101,14 +101,14 @@ class Network:
         return found
 
     def texts(self) -> list[str]:
-        """Of the rates and the events."""
+        """The texts of the rates and the events."""
         return [
             *self.rates.values(),
-            *(text for own in self.timed for text in (own.time, *own.assignments.values())),
+            *(text for each in self.timed for text in (each.time, *each.assignments.values())),
         ]
 
     def parameters_in(self, texts: Iterable[float | str]) -> list[str]:
-        """Those with `values` that the texts use, directly or through rules, in the file's order."""
+        """The constants with `values` that the texts use, directly or through rules, in the file's order."""
         seen, start = self._reached(texts), self.at_start()
         constants = [start[name] for name in seen if name in self.starts and not self.is_state(name)]
         seen |= self._reached(constants)

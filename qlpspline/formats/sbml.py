@@ -33,9 +33,9 @@ def read_network(path: Path) -> Network:
 
 def _check_document(document: Any, name: str) -> None:
     errors = [
-        own
-        for own in map(document.getError, range(document.getNumErrors()))
-        if own.isError() or own.isFatal()
+        each
+        for each in map(document.getError, range(document.getNumErrors()))
+        if each.isError() or each.isFatal()
     ]
     for plugin in map(document.getPlugin, range(document.getNumPlugins())):
         if (package := plugin.getPackageName()) not in _DRAWING_PACKAGES and _uses(document, package):
@@ -63,17 +63,23 @@ def _uses(document: Any, package: str) -> bool:
 class _Reader:
     def __init__(self, model: Any) -> None:
         self._model, self.network = model, Network()
-        references = [own for r in model.getListOfReactions() for own, _ in _references(r) if own.isSetId()]
+        references = [
+            each for r in model.getListOfReactions() for each, _ in _references(r) if each.isSetId()
+        ]
         named = [*model.getListOfSpecies(), *model.getListOfCompartments(), *model.getListOfParameters()]
         self._math = MathML(
-            model, {own.getId() for own in (*named, *references, *model.getListOfReactions())}
+            model, {each.getId() for each in (*named, *references, *model.getListOfReactions())}
         )
-        values = {own.getId(): _value(own) for own in model.getListOfParameters()}
+        values = {each.getId(): _value(each) for each in model.getListOfParameters()}
         values |= {
-            own.getId(): own.getSize() if own.isSetSize() else math.nan
-            for own in model.getListOfCompartments()
+            each.getId(): each.getSize() if each.isSetSize() else math.nan
+            for each in model.getListOfCompartments()
         }
-        values |= {own.getId(): own.getStoichiometry() for own in references if model.getLevel() > 2}
+        values |= {
+            reference.getId(): reference.getStoichiometry()
+            for reference in references
+            if model.getLevel() > 2
+        }
         self.network.values = {own_name(name): value for name, value in values.items()}
         self._read_rules()
         for event in model.getListOfEvents():
@@ -92,14 +98,16 @@ class _Reader:
             texts[own_name(rule.getVariable())] = self._math.text(
                 rule.getMath(), f"The rule for {rule.getVariable()!r}"
             )
-        for own in self._model.getListOfInitialAssignments():
-            where = f"The initial assignment to {own.getSymbol()!r}"
-            self.network.starts[own_name(own.getSymbol())] = self._math.text(own.getMath(), where)
+        for assignment in self._model.getListOfInitialAssignments():
+            where = f"The initial assignment to {assignment.getSymbol()!r}"
+            self.network.starts[own_name(assignment.getSymbol())] = self._math.text(
+                assignment.getMath(), where
+            )
 
     def _changing_rules(self) -> set[str]:
         """The rules that use the time, a species or a state, even through other rules."""
         network = self.network
-        found = {"t", *network.rates, *(own_name(own.getId()) for own in self._model.getListOfSpecies())}
+        found = {"t", *network.rates, *(own_name(each.getId()) for each in self._model.getListOfSpecies())}
         while new := {
             n for n, text in network.rules.items() if n not in found and found.intersection(names_in(text))
         }:
@@ -131,8 +139,8 @@ class _Reader:
         ):
             raise unsupported(where, "a trigger of another form than time >= a given time")
         assignments = {
-            own_name(own.getVariable()): self._math.text(own.getMath(), where)
-            for own in event.getListOfEventAssignments()
+            own_name(each.getVariable()): self._math.text(each.getMath(), where)
+            for each in event.getListOfEventAssignments()
         }
         if assignments:
             network.timed.append(
@@ -150,8 +158,8 @@ class _Reader:
             where = f"The reaction {reaction.getId()!r}"
             if reaction.isSetFast() and reaction.getFast():
                 raise unsupported(where, "the attribute fast")
-            local = {own.getId(): own for own in (law.getListOfParameters() if law else ())}
-            network.values |= {f"{name}.{k}": _value(own) for k, own in local.items()}
+            local = {each.getId(): each for each in (law.getListOfParameters() if law else ())}
+            network.values |= {f"{name}.{k}": _value(each) for k, each in local.items()}
             network.rules[name] = self._math.text(
                 law and law.getMath(), where, {k: f"{name}.{k}" for k in local}
             )
@@ -209,10 +217,12 @@ class _Reader:
         network.values = {
             k: v for k, v in network.values.items() if k not in network.starts and k not in network.rules
         }
-        network.timed = [own._replace(assignments=network.assigned(own.assignments)) for own in network.timed]
+        network.timed = [
+            each._replace(assignments=network.assigned(each.assignments)) for each in network.timed
+        ]
         if not network.rates:
             raise InputError("The model has no species and no rate rules, so there is no ODE.")
-        if any(network.is_state(name) for own in network.timed for name in names_in(own.time)):
+        if any(network.is_state(name) for each in network.timed for name in names_in(each.time)):
             raise unsupported("An event", "a time that another event changes")
 
 
@@ -222,6 +232,6 @@ def _value(parameter: Any) -> float:
 
 def _references(reaction: Any) -> list[tuple[Any, int]]:
     return [
-        *((own, -1) for own in reaction.getListOfReactants()),
-        *((own, 1) for own in reaction.getListOfProducts()),
+        *((each, -1) for each in reaction.getListOfReactants()),
+        *((each, 1) for each in reaction.getListOfProducts()),
     ]

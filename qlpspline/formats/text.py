@@ -69,7 +69,7 @@ def names_in(text: float | str) -> list[str]:
 
 
 def substituted(text: str, meaning: Mapping[str, str]) -> str:
-    """With each name replaced by its `meaning`, if it has one."""
+    """The text with each name replaced by its `meaning`, if it has one."""
 
     def replace(match: re.Match[str]) -> str:
         new = meaning.get(match[0], match[0])
@@ -82,13 +82,13 @@ def spelled(function: str, arguments: Sequence[str], where: str) -> str:
     count = len(arguments)
     if function in _CHAINS:
         sign, level, empty = _CHAINS[function]
-        text = sign.join(_within(own, level) for own in arguments).replace(" + -", " - ") or empty
+        text = sign.join(_within(argument, level) for argument in arguments).replace(" + -", " - ") or empty
     elif function == "minus" and count in (1, 2):
         text = f"{arguments[0]} - " * (count - 1) + "-" * (2 - count) + _within(arguments[-1], _PRODUCT)
     elif function == "divide" and count == 2:
         text = f"{_within(arguments[0], _PRODUCT)}/{_within(arguments[1], _POWER)}"
     elif function == "power" and count == 2:
-        text = "^".join(_within(own, _ATOM) for own in arguments)
+        text = "^".join(_within(argument, _ATOM) for argument in arguments)
     elif function in _RELATIONS and count > 1:
         tests = [f"({a} {_RELATIONS[function]} {b})" for a, b in pairwise(arguments)]
         text = tests[0] if count == 2 else spelled("and", tests, where)
@@ -103,7 +103,7 @@ def spelled(function: str, arguments: Sequence[str], where: str) -> str:
         for value, test in reversed(list(zip(arguments[::2], arguments[1::2], strict=False))):
             text = f"ifelse({test}, {value}, {text})"
     elif (function, count) in _TEMPLATES:
-        text = _TEMPLATES[function, count].format(*(_within(own, _ATOM) for own in arguments))
+        text = _TEMPLATES[function, count].format(*(_within(argument, _ATOM) for argument in arguments))
     else:
         raise unsupported(where, f"the function {function} of {count} argument{'s' * (count != 1)}")
     return _bounded(text)
@@ -117,7 +117,7 @@ def _bounded(text: str) -> str:
 
 
 def _within(text: str, level: int) -> str:
-    """In brackets, unless it binds at least as tightly as `level`."""
+    """The text in brackets, unless it binds at least as tightly as `level`."""
     depth, loosest = 0, _ATOM
     for sign in re.findall(r"[()*/^+-]", re.sub(r"(?<![\w.])[\d.]+e[+-]\d+", "1", text)):
         depth += (sign == "(") - (sign == ")")

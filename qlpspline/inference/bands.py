@@ -78,7 +78,7 @@ class Course(NamedTuple):
     """M⁻¹, as [interval, w, w]."""
     unseen_coefs: Array
     unseen_theta: Array
-    """As `Estimate.unseen_moves` gives them."""
+    """The moves in θ that leave the fit as it is, from `Estimate.unseen_moves`."""
 
 
 def fitted_course(estimate: Estimate) -> Course:
@@ -112,12 +112,12 @@ def _linearise(
     interval, count = basis.locate(points.times, points.group, deriv > 0), len(points.times)
     splines = [basis.values(points.times[:, None], interval, order)[:, 0] for order in range(deriv + 1)]
     states = [states_at(design, basis, estimate.coefs, points, order) for order in range(deriv + 1)]
-    own = np.repeat(splines[deriv][:, None], d, axis=1)
+    by_state = np.repeat(splines[deriv][:, None], d, axis=1)
     # For x = exp z, δx = x δz, and Leibniz's rule gives its derivatives.
-    own[:, logged] = sum(
+    by_state[:, logged] = sum(
         comb(deriv, k) * states[deriv - k][:, logged, None] * splines[k][:, None] for k in range(deriv + 1)
     )
-    value, by_coefs = states[deriv], own[..., None] * np.eye(d)[:, None]
+    value, by_coefs = states[deriv], by_state[..., None] * np.eye(d)[:, None]
     by_theta = np.zeros((count, d, len(problem.layout.varying)))
     size = np.tile(estimate.weights.state_scale / design.problem.duration**deriv, (count, 1))
     size[:, logged] *= states[0][:, logged]
@@ -126,7 +126,7 @@ def _linearise(
         jet = _rates(estimate, points)
         by_coefs, by_theta = splines[0][:, None, :, None] * jet[:, :, None, :d], jet[..., d:-1]
     own_states = _Linear(value, by_coefs, by_theta, size)
-    parts = [_Linear(*(part[:, design.own] for part in own_states))]
+    parts = [_Linear(*(part[:, design.stated] for part in own_states))]
 
     def through(jet: Array) -> _Linear:
         sizes = np.abs(jet[..., :d]) @ estimate.weights.state_scale + np.abs(jet[..., -1])
@@ -145,7 +145,7 @@ def _linearise(
         jet = jet_at(design, definitions, estimate.theta, value, points)[:, named]
         jet[..., logged] *= value[:, None, logged]
         parts.append(through(jet))
-    return _Linear(*(np.concatenate(own, axis=1) for own in zip(*parts, strict=True)))
+    return _Linear(*(np.concatenate(each, axis=1) for each in zip(*parts, strict=True)))
 
 
 def _rates(estimate: Estimate, points: Points) -> Array:
@@ -195,19 +195,19 @@ def moments(
     length = max(_SLAB // width**2, 1)
     for first in range(0, len(mean), length):
         part = slice(first, first + length)
-        own = Points(points.times[part], points.group[part], points.index[part])
-        mean[part], by_splines, by_theta, size = _linearise(fit.design, estimate, own, deriv, wanted)
-        count, interval = len(own.times), basis.locate(own.times, own.group, deriv > 0)
+        some = Points(points.times[part], points.group[part], points.index[part])
+        mean[part], by_splines, by_theta, size = _linearise(fit.design, estimate, some, deriv, wanted)
+        count, interval = len(some.times), basis.locate(some.times, some.group, deriv > 0)
         by_coefs, local = by_splines.reshape(count, len(wanted), -1), basis.index[interval]
         slopes = by_theta + by_coefs @ course.response[local].reshape(count, width, course.response.shape[-1])
         variance = (by_coefs @ course.covariance[interval] * by_coefs).sum(-1)
-        variance += (slopes @ blocks[own.group] * slopes).sum(-1)
+        variance += (slopes @ blocks[some.group] * slopes).sum(-1)
         if weights.marginal:
-            variance += (by_splines.sum(2) ** 2 * _unresolved(estimate, own)[:, None]).sum(-1)
+            variance += (by_splines.sum(2) ** 2 * _unresolved(estimate, some)[:, None]).sum(-1)
         if deriv == 1 and (weights.limit or weights.marginal):
             # Where a slope hardly depends on the estimates, its distance from f is the larger part.
-            variance += np.nan_to_num(mean[part] - _rates(estimate, own)[:, fit.design.own, -1]) ** 2
+            variance += np.nan_to_num(mean[part] - _rates(estimate, some)[:, fit.design.stated, -1]) ** 2
         moved = np.abs(by_coefs @ course.unseen_coefs[local].reshape(count, width, -1)).max(-1)
-        moved += np.abs(slopes @ course.unseen_theta[own.group]).max(-1)
+        moved += np.abs(slopes @ course.unseen_theta[some.group]).max(-1)
         error[part] = np.where(moved > _ARBITRARY * size, np.inf, np.sqrt(np.abs(variance)))
     return mean, error

@@ -27,11 +27,13 @@ class Derived(NamedTuple):
     constants: list[float]
 
     def jet(self, theta: Array) -> Array:
-        """From θ as [..., size]: the derivatives by its `positions`, then the value."""
+        """The derivatives by its `positions` and then the value, from θ as [..., size]."""
         shape = theta.shape[:-1]
         with np.errstate(all="ignore"):
-            own = [theta[..., k] for k in self.positions]
-            return self.function.jet(np.zeros(shape), np.zeros((*shape, 0)), own, self.constants)[..., 0, :]
+            values = [theta[..., k] for k in self.positions]
+            return self.function.jet(np.zeros(shape), np.zeros((*shape, 0)), values, self.constants)[
+                ..., 0, :
+            ]
 
 
 def read_derived(design: Design, given: Any) -> list[Derived]:
@@ -46,12 +48,12 @@ def _rows(design: Design, name: str, text: Any) -> list[Derived]:
     used, count = vocabulary.names_in(text, f"derive[{name!r}]"), len(design.table.domain)
     places: dict[str, Array] = {label: np.full(count, k) for k, label in enumerate(design.labels)}
     places |= dict(zip(spec.free, design.problem.layout.index.T, strict=False))
-    values = constants_of(design.table) | {own: np.full(count, value) for own, value in spec.fixed.items()}
-    free = [own for own in used if own in places]
-    known = [own for own in used if own in values and own not in places]
-    changing = [own for own in used if own in vocabulary.roles and own not in known]
+    values = constants_of(design.table) | {each: np.full(count, value) for each, value in spec.fixed.items()}
+    free = [each for each in used if each in places]
+    known = [each for each in used if each in values and each not in places]
+    changing = [each for each in used if each in vocabulary.roles and each not in known]
     arguments.names(
-        [own for own in used if own not in changing], [*places, *values], "parameter", f"derive[{name!r}]"
+        [each for each in used if each not in changing], [*places, *values], "parameter", f"derive[{name!r}]"
     )
     function = None
     if not changing:
@@ -65,12 +67,12 @@ def _rows(design: Design, name: str, text: Any) -> list[Derived]:
             "parameters, or put it in define and predict it."
         )
     rows = [
-        Derived(name, function, [places[own][g] for own in free], [values[own][g] for own in known])
+        Derived(name, function, [places[each][g] for each in free], [values[each][g] for each in known])
         for g in range(count)
     ]
     if groups is None or all(row[2:] == rows[0][2:] for row in rows):
         return rows[:1]
-    typical = ", typical" if any(own in spec.random for own in used) else ""
+    typical = ", typical" if any(each in spec.random for each in used) else ""
     return [row._replace(name=f"{name}[{label}{typical}]") for row, label in zip(rows, groups, strict=True)]
 
 

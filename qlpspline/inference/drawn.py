@@ -28,7 +28,7 @@ def affordable(design: Design, points: Points, wanted: int) -> int:
 
 
 def _reaching(design: Design, points: Points) -> Problem:
-    """With a domain that holds all the points. Beyond the data, a total starts again at each of them."""
+    """The problem on a domain that holds all the points. Beyond the data, a total starts again at each."""
     problem = design.problem
     beyond = points.times > problem.domain[points.group, 1]
     if not beyond.any():
@@ -61,25 +61,28 @@ class Quantiles:
     def __call__(self, alpha: float) -> Array:
         shares = alpha / 2, 1 - alpha / 2
         return np.concatenate(
-            [np.quantile(own, shares, axis=0, method="inverted_cdf") for own in (self.curves, self.measured)]
+            [
+                np.quantile(each, shares, axis=0, method="inverted_cdf")
+                for each in (self.curves, self.measured)
+            ]
         )
 
 
 def drawn_prediction(
     design: Design, thetas: Array, points: Points, accuracy: Accuracy
 ) -> tuple[Prediction, float]:
-    """And the share of the draws that have no solution, which are left out."""
+    """The bands from draws of θ, and the share of the draws that have no solution, which are left out."""
     wanted, formulas = quantities(design), design.experiment.schedule.formulas
     with np.errstate(all="ignore"):
         states = drawn_states(design, thetas, points, accuracy)
         solved = np.isfinite(states).all((1, 2))
-        states, thetas = (own[solved] if solved.any() else own for own in (states, thetas))
+        states, thetas = (item[solved] if solved.any() else item for item in (states, thetas))
 
         def values(function: VectorFunction | None) -> Array:
             if function is None:
                 return states[..., :0]
-            own: ModelFunction = design.experiment.schedule.bound(function, states.shape[-1])
-            return evaluated(design.problem, own, thetas, states, points.times, points.group)
+            bound: ModelFunction = design.experiment.schedule.bound(function, states.shape[-1])
+            return evaluated(design.problem, bound, thetas, states, points.times, points.group)
 
         observed, named = values(formulas.observed), values(formulas.named)
         curves = np.stack([_curve(each, states, observed, named) for each in wanted], axis=-1)

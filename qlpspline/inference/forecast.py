@@ -38,7 +38,7 @@ _RTOL, _MOST_STEPS = 1e-10, 1_000_000
 _LEAST_REACH = 1e-6
 """The share of the domain by which a group is carried on if it has no forecast of its own."""
 _FIRST_INTERVALS, _MOST_REFINEMENTS = 8, 10
-"""Of the knots ahead. Each refinement may cut an interval into six."""
+"""The first number of intervals ahead, and their refinements. Each may cut an interval into six."""
 
 
 def forecast(fit: Fit, times: Any, group: Any) -> pd.DataFrame:
@@ -53,15 +53,15 @@ def bands_ahead(fit: Fit, points: Points) -> Prediction:
     mean, error = np.full((2, len(points.times), len(wanted)), np.nan)
     with np.errstate(all="ignore"):
         ahead = _course_ahead(fit, course, _chosen(points, reached)) if reached.any() else None
-        for rows, own in ((~beyond, course), (reached, ahead)):
-            if own is not None and rows.any():
-                mean[rows], error[rows] = moments(fit, own, _chosen(points, rows), 0, wanted)
+        for rows, part in ((~beyond, course), (reached, ahead)):
+            if part is not None and rows.any():
+                mean[rows], error[rows] = moments(fit, part, _chosen(points, rows), 0, wanted)
     if reached.any() and ahead is None:
         message = (
             "The forecast reaches too far for its bands to be computed, and they are NaN. Give nearer times."
         )
         warnings.warn(message, QLPSplineWarning, stacklevel=3)
-    mean[:, fit.design.own] = states[:, fit.design.own]
+    mean[:, fit.design.stated] = states[:, fit.design.stated]
     return by_delta_method(fit, points, wanted, states, mean, error)
 
 
@@ -83,7 +83,7 @@ def points_ahead(table: Table, times: Any, group: Any) -> Points:
 
 
 def forecast_points(design: Design, times: Any, group: Any) -> Points:
-    """As `points_ahead`, with a warning where the times may not mean what the user takes them to."""
+    """The `points_ahead`, with a warning where the times may not mean what the user takes them to."""
     table, points = design.table, points_ahead(design.table, times, group)
     ahead, found = points.times > table.domain[points.group, 1], []
     if isinstance(times, int) and not ahead.any():
@@ -120,7 +120,7 @@ def _states(fit: Fit, points: Points) -> Array:
 
 
 def _problem_ahead(fit: Fit, points: Points) -> Problem:
-    """From the end of each group's domain to its last time, with those times in place of the data's."""
+    """The problem from the end of each group's domain on, with these times in place of the data's."""
     problem, design = fit.design.problem, fit.design
     starts = problem.domain[:, 1]
     ends = starts + _LEAST_REACH * problem.duration

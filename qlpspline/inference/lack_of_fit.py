@@ -66,16 +66,16 @@ class _Smoother:
         """δα for given θ, δθ as [group, q, draw], and the fall in Q that they bring."""
         step, inverse, layout = self.step, self.inverse, self.step.layout
         gradient, forces = np.zeros((layout.size, residuals[0].shape[-1])), []
-        for (rows, weight), linear, own in zip(step.terms, step.residuals, residuals, strict=False):
-            weighted = own * weight[..., None]
+        for (rows, weight), linear, residual in zip(step.terms, step.residuals, residuals, strict=False):
+            weighted = residual * weight[..., None]
             forces.append(rows.project(weighted))
             np.add.at(gradient, layout.index, rows.sites.products(linear, weighted)[:, :-1])
         force = sum(forces[1:], forces[0])
         coefs = step.solve(force)
         theta = -inverse.loading @ (inverse.corner @ (inverse.loading.T @ gradient))
         if not layout.is_dense:
-            index = layout.index[:, layout.own]
-            theta[index] -= inverse.own @ gradient[index]
+            index = layout.index[:, layout.varied]
+            theta[index] -= inverse.within @ gradient[index]
         local = coefs[step.point.grid.basis.index].reshape(force.shape)
         return coefs, theta[layout.index], -np.einsum("iwr,iwr->r", force, local) - (gradient * theta).sum(0)
 
@@ -86,7 +86,7 @@ class _Smoother:
 
     def leftover(self, residuals: Residuals) -> Residuals:
         coefs, theta, _ = self.solve(residuals)
-        return [own + self.change(term, coefs, theta) for term, own in enumerate(residuals)]
+        return [residual + self.change(term, coefs, theta) for term, residual in enumerate(residuals)]
 
     def departure(self, residuals: Residuals) -> Array:
         """x′ − f of the held states, [interval, node, d, draw]."""
@@ -175,7 +175,7 @@ def _with_expected_information(estimate: Estimate) -> Estimate:
     likelihood = estimate.problem.likelihood
     if likelihood is None or likelihood.limits is None:
         return estimate
-    likelihood = replace(likelihood, families=[own.expected for own in likelihood.families])
+    likelihood = replace(likelihood, families=[family.expected for family in likelihood.families])
     return replace(estimate, problem=replace(estimate.problem, likelihood=likelihood))
 
 
@@ -199,7 +199,7 @@ def lack_of_fit(fit: Fit, n: int, seed: Any) -> tuple[LackOfFit, Ladder]:
         departure = rung.departure(ladder.observed)[..., 0]
     pvalue = float((1 + (null >= scores.max()).sum()) / (n + 1))
     compliance = pd.Series(
-        rung.step.weights.compliance[fit.design.own], list(fit.design.system.states), copy=True
+        rung.step.weights.compliance[fit.design.stated], list(fit.design.system.states), copy=True
     )
     frames = (_by_node(fit, rung.step, values) for values in (departure, spread))
     return LackOfFit(float(scores.max()), pvalue, compliance, *frames), ladder
@@ -213,4 +213,4 @@ def _by_node(fit: Fit, step: Step, held: Array) -> pd.DataFrame:
     points = label_points(
         fit.design.table, nodes.times[lasting].ravel(), np.repeat(nodes.group[lasting], held.shape[1]), True
     )
-    return pd.DataFrame(values[lasting, :, fit.design.own].reshape(-1, len(states)), points.index, states)
+    return pd.DataFrame(values[lasting, :, fit.design.stated].reshape(-1, len(states)), points.index, states)

@@ -33,7 +33,7 @@ class NestedTest(NamedTuple):
 
 def lr_test(full: Fit, restricted: Fit) -> NestedTest:
     ratio, df = _compare(full, restricted)
-    sizes = [name for name, own in full.design.spec.family.items() if own == "negbinomial"]
+    sizes = [name for name, each in full.design.spec.family.items() if each == "negbinomial"]
     on_boundary = sum(restricted.design.spec.family.get(name) == "poisson" for name in sizes)
     on_boundary += len(full.design.spec.random.keys() - restricted.design.spec.random.keys())
     return NestedTest(
@@ -127,7 +127,7 @@ def _kinds(fit: Fit) -> tuple[dict[str, str], int]:
     """Poisson's family is nested in the negative binomial."""
     likelihood, families = fit.design.problem.likelihood, fit.design.spec.family
     censored = np.count_nonzero(likelihood.sides(fit.design.problem.values)) if likelihood else 0
-    return {name: own.replace("negbinomial", "poisson") for name, own in families.items()}, int(censored)
+    return {name: each.replace("negbinomial", "poisson") for name, each in families.items()}, int(censored)
 
 
 def _require_same_data(one: Fit, other: Fit) -> None:

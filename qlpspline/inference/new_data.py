@@ -28,7 +28,7 @@ class Sampler:
     estimate: Estimate
     fitted: Array
     pools: list[Array] | None
-    """For each column, residuals of weight 1 to draw from; None to draw from the column's family."""
+    """Each column's residuals of weight 1 to draw from; None to draw from the column's family."""
 
     def __call__(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """The true curves' coefficients; and [row, column] after any transform, zero if not measured."""

@@ -29,14 +29,14 @@ from qlpspline.sampling.targets import Exact, Target
 RUNS = 4
 """Independent of each other, so that they can disagree."""
 _PARTICLES, _MOST_PARTICLES, _PER_UNKNOWN = 500, 2000, 60
-"""In one run: enough to pay NumPy's overhead, and to fit a proposal."""
+"""Particles in one run: enough to pay NumPy's overhead, and to fit a proposal."""
 _COSTLY_PARTICLES, _COSTLY_PER_UNKNOWN = 120, 16
 """Where each takes a solution of its own."""
 _MOST_REFINEMENTS = 3
 _SKEWED, _REJECTING = 15.0, 1e-3
 """99% of a normal spans 7.6 median deviations; and the level at which a profile must set a limit."""
 _FEWEST_EFFECTIVE, _MOST_R_HAT = 400, 1.01
-"""As Vehtari and others advise for four chains."""
+"""The limits of convergence, as Vehtari and others advise for four chains."""
 
 
 def _check(fit: Fit) -> None:
@@ -65,7 +65,7 @@ def _unstated(design: Design) -> Unstated:
         if n in free and n not in spec.priors and np.isinf(spec.bounds.get(n, (0, np.inf))[1])
     ]
     return Unstated(
-        *(np.unique(index[:, [free.index(n) for n in own]]) for own in (design.experiment.unnamed, sizes))
+        *(np.unique(index[:, [free.index(n) for n in each]]) for each in (design.experiment.unnamed, sizes))
     )
 
 
@@ -78,7 +78,7 @@ def _optima(fit: Fit, n_jobs: int | None) -> list[Outcome]:
         options = Options(Compliance.default(problem.n_states), n_starts=N_KINDS, n_jobs=n_jobs)
         with suppress(FitError):
             found = [*driver.fit(problem, make_starts(problem, fit.estimate.theta), options).outcomes, *found]
-    return [own for own in found if np.isfinite(own.deviance)]
+    return [each for each in found if np.isfinite(each.deviance)]
 
 
 def _start(fit: Fit, design: Design, optima: list[Outcome]) -> Start:
@@ -91,7 +91,7 @@ def _start(fit: Fit, design: Design, optima: list[Outcome]) -> Start:
 
 
 def target_of(sample: Sample) -> Target:
-    """As it was when the draws were made."""
+    """The target as it was when the draws were made."""
     with np.errstate(all="ignore"):
         target = _start(sample.fit, sample.design, []).target
         for _ in range(sample.refinements):
@@ -126,8 +126,8 @@ def _runs(
             start = start._replace(survey=surveyed)
         is_here = effective_n_jobs(n_jobs) == 1
         tasks = (
-            delayed(_run)(start, sizes, own, (lambda: bar.update(0)) if is_here else int)
-            for own in seed.spawn(RUNS)
+            delayed(_run)(start, sizes, item, (lambda: bar.update(0)) if is_here else int)
+            for item in seed.spawn(RUNS)
         )
         for found in Parallel(n_jobs=n_jobs, return_as="generator")(tasks):
             if found is None:

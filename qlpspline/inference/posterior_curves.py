@@ -20,7 +20,7 @@ from qlpspline.sampling.marginal import Integrated
 from qlpspline.sampling.targets import Exact
 
 _CONDITIONAL_FITS, _LEVELS = 60, 8
-"""Of a marginal posterior: the draws at which the curves are smoothed, and the pairs of quantiles of each."""
+"""The draws of a marginal posterior at which the curves are smoothed, and the pairs of quantiles of each."""
 
 
 def derive(found: Sample, given: Any, alpha: float) -> pd.DataFrame:
@@ -43,7 +43,11 @@ def prediction(found: Sample, points: Points) -> Prediction:
         return drawn_prediction(found.design, values, points, target.accuracy)[0]
     assert isinstance(target, Integrated)
     with np.errstate(all="ignore"):
-        fits = [own for psi in _thinned(found, _CONDITIONAL_FITS) if (own := target.conditional(psi))]
+        fits = [
+            conditional
+            for psi in _thinned(found, _CONDITIONAL_FITS)
+            if (conditional := target.conditional(psi))
+        ]
     # Given the unknowns, each point has a distribution of its own, which evenly spread quantiles stand for.
     rng, limits = np.random.default_rng(0), []
     for (estimate, covariance), offset in zip(fits, rng.permutation(len(fits)) + 0.5, strict=True):
@@ -54,14 +58,16 @@ def prediction(found: Sample, points: Points) -> Prediction:
             points,
         )
         limits += [bands.limits((level + offset / len(fits)) / _LEVELS) for level in range(_LEVELS)]
-    curves, measured = (np.concatenate([own[side] for own in limits]) for side in (slice(2), slice(2, None)))
+    curves, measured = (
+        np.concatenate([limit[side] for limit in limits]) for side in (slice(2), slice(2, None))
+    )
     return Prediction(
         points.index, quantities(found.design), curves.mean(0), curves.std(0), Quantiles(curves, measured)
     )
 
 
 def pointwise(found: Sample) -> dict[str, Array]:
-    """For each column, [run, draw, measurement]: the log-density of the data as given. Empty if marginal."""
+    """The log-density of the data as given, [run, draw, measurement] by column. Empty if marginal."""
     if found.fit.estimate.marginal:
         return {}
     target, table, problem = target_of(found), found.design.table, found.design.problem

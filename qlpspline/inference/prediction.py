@@ -42,7 +42,7 @@ class Prediction:
 
     @property
     def se_mean(self) -> pd.DataFrame:
-        """Their standard errors; infinite where the data do not determine the curve."""
+        """The curves' standard errors; infinite where the data do not determine the curve."""
         return self._labelled(self._error)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -54,8 +54,8 @@ class Prediction:
         names = "mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"
         table = np.concatenate([[self._mean, self._error], self.limits(read_alpha(alpha))])
         frames = {
-            q.name: pd.DataFrame(own, self._index, names)
-            for q, own in zip(self._quantities, table.T, strict=True)
+            q.name: pd.DataFrame(each, self._index, names)
+            for q, each in zip(self._quantities, table.T, strict=True)
         }
         return pd.concat(frames, names=["variable"])
 

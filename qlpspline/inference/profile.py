@@ -46,7 +46,7 @@ class ProfileCurve:
 class _Node(NamedTuple):
     value: float
     root: float
-    """Of F; never negative."""
+    """The root of F; never negative."""
     estimate: Estimate
 
 
@@ -114,7 +114,7 @@ class _Tracer:
         return bound if last.value == bound or level else np.nan
 
     def _crossing(self, inner: _Node, outer: _Node) -> float:
-        """By false position, with a bisection every third time."""
+        """Where the profile crosses the cutoff, by false position, with a bisection every third time."""
         for count in range(1, 16):
             share = (self.cutoff - inner.root) / (outer.root - inner.root)
             guess = inner.value + share * (outer.value - inner.value)

@@ -30,7 +30,7 @@ def with_held_noise(estimate: Estimate) -> Problem:
 
 
 def try_refit(start: Estimate, problem: Problem, corrected: bool = True) -> Estimate | None:
-    """None where the fit does not converge."""
+    """The refit, or None where it does not converge."""
     try:
         with np.errstate(all="ignore"):
             fit = refit(start, problem, corrected=corrected)

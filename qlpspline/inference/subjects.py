@@ -35,9 +35,9 @@ def for_subject(fit: Fit, subject: Any) -> Fit:
         point = solution_at(estimate, random.placed(estimate.theta, index, 0.0), estimate.held_initial)
     if point is None:
         raise InputError("The ODE has no solution at the typical values. Use the groups' own curves.")
-    loading, own, r = fit.covariance.loading.copy(), fit.covariance.own.copy(), len(random.own)
-    loading[index[:, random.own]] = loading[index[:, random.typical]]
-    own[:, -r:] = own[..., -r:] = 0.0
+    loading, within, r = fit.covariance.loading.copy(), fit.covariance.within.copy(), len(random.individual)
+    loading[index[:, random.individual]] = loading[index[:, random.typical]]
+    within[:, -r:] = within[..., -r:] = 0.0
     typical = replace(
         estimate,
         problem=point.grid.problem,
@@ -46,11 +46,11 @@ def for_subject(fit: Fit, subject: Any) -> Fit:
         theta=point.theta,
         weights=replace(estimate.weights, limit=True, marginal=False),
     )
-    return replace(fit, estimate=typical, covariance=replace(fit.covariance, loading=loading, own=own))
+    return replace(fit, estimate=typical, covariance=replace(fit.covariance, loading=loading, within=within))
 
 
 def _root(covariance: Array) -> Array:
-    """Of one that may be singular, and whose entries may differ in scale."""
+    """A square root of a covariance that may be singular, and whose entries may differ in scale."""
     unit = np.sqrt(np.abs(covariance.diagonal())) + 1e-150
     values, vectors = np.linalg.eigh(covariance / unit / unit[:, None])
     return unit[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
@@ -60,12 +60,12 @@ def new_subjects(estimate: Estimate, thetas: Array, rng: np.random.Generator) ->
     """θ as [..., size], with new deviations in each group."""
     random, index = estimate.problem.random, estimate.problem.layout.index
     assert random is not None and estimate.population is not None
-    normal = rng.standard_normal((*thetas.shape[:-1], len(index), len(random.own)))
+    normal = rng.standard_normal((*thetas.shape[:-1], len(index), len(random.individual)))
     return random.placed(thetas, index, normal @ _root(estimate.population.covariance).T)
 
 
 def new_subject_bands(fit: Fit, points: Points, deriv: int = 0) -> Prediction:
-    """By simulation, with the typical values drawn from their own uncertainty."""
+    """The bands, by simulation, with the typical values drawn from their own uncertainty."""
     random, _ = parts(fit, 'subject="new"')
     estimate, problem = fit.estimate, fit.design.problem
     if estimate.drift:

@@ -41,9 +41,9 @@ def assemble(system: System, table: Table, spec: Specification, experiment: Expe
     if initial is not None:
         initial.logged_outputs = np.flatnonzero(logged[initial.states])
     rates = schedule.formulas.rates
-    own = slice(len(system.params) if rates is system.function else None)
+    taken = slice(len(system.params) if rates is system.function else None)
     process = Process(
-        rates, schedule.slots[own], schedule.constants[own], len(schedule.layout.varying), logged
+        rates, schedule.slots[taken], schedule.constants[taken], len(schedule.layout.varying), logged
     )
     observation = _observation(system, table, spec, schedule, logged)
     values = np.where(table.weights > 0, table.values, 0.0)
@@ -140,13 +140,13 @@ def _logged_states(system: System, spec: Specification, initial: Initial | None,
     if initial is not None:
         with np.errstate(all="ignore"):
             jet = initial.at(np.full((len(schedule.domain), len(schedule.layout.varying)), 0.37))
-        for state, own in zip(initial.states, jet.swapaxes(0, 1), strict=True):
-            settled = own[~own[:, :-1].any(1), -1]
+        for state, state_jet in zip(initial.states, jet.swapaxes(0, 1), strict=True):
+            settled = state_jet[~state_jet[:, :-1].any(1), -1]
             if logged[state] and (settled < 0).any():
                 raise InputError(
                     f"initial[{system.states[state]!r}] is below zero, but the state is in positive."
                 )
-            logged[state] &= (own[:, -1] > 0).all()
+            logged[state] &= (state_jet[:, -1] > 0).all()
     for bolus in schedule.formulas.boluses:
         logged &= np.array(bolus.after.outputs) != bolus.after.graph.zero
     for condition in spec.conditions:
@@ -186,13 +186,15 @@ def is_bounded(problem: Problem) -> bool:
 def check_enough(problem: Problem) -> None:
     conditions = problem.n_groups * len(problem.conditions.time) if problem.conditions else 0
     # A random parameter's own values cost one spread, however many groups there are.
-    size = problem.layout.size - (len(problem.random.own) * (problem.n_groups - 1) if problem.random else 0)
+    size = problem.layout.size - (
+        len(problem.random.individual) * (problem.n_groups - 1) if problem.random else 0
+    )
     unknowns = size + problem.n_free_initial
     needed = (
         unknowns
         + bool(np.isnan(problem.known_precision).any())
         - conditions
-        - sum(len(own.positions) for own in problem.priors)
+        - sum(len(prior.positions) for prior in problem.priors)
     )
     if problem.nobs < needed:
         raise InputError(
@@ -208,9 +210,13 @@ def given_basis(problem: Problem, knots: Any, degree: int) -> Basis:
     for (start, end), breakpoints, discontinuities in zip(
         problem.domain, problem.breakpoints, problem.timing.discontinuities, strict=True
     ):
-        own = np.linspace(start, end, knots + 2)[1:-1] if isinstance(knots, int) else np.array(knots)
+        inner_knots = np.linspace(start, end, knots + 2)[1:-1] if isinstance(knots, int) else np.array(knots)
         if len(breakpoints):
-            nearest = np.searchsorted(breakpoints, own - 1e-9 * (end - start))
-            own = own[np.append(breakpoints, np.inf)[nearest] > own + 1e-9 * (end - start)]
-        interior.append(np.concatenate([own, np.repeat(breakpoints, max(degree - 1, 1)), discontinuities]))
+            nearest = np.searchsorted(breakpoints, inner_knots - 1e-9 * (end - start))
+            inner_knots = inner_knots[
+                np.append(breakpoints, np.inf)[nearest] > inner_knots + 1e-9 * (end - start)
+            ]
+        interior.append(
+            np.concatenate([inner_knots, np.repeat(breakpoints, max(degree - 1, 1)), discontinuities])
+        )
     return Basis.from_knots(problem.domain, interior, degree)

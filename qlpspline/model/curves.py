@@ -34,7 +34,9 @@ def group_codes(table: Table, group: Any) -> Array:
         raise InputError("group was given, but the model has no groups.")
     label = plain_label(group)
     for key in (str, _value_of):
-        codes = [code for code, own in enumerate(table.group_labels) if key(own) == key(label)]
+        codes = [
+            code for code, group_label in enumerate(table.group_labels) if key(group_label) == key(label)
+        ]
         if len(codes) == 1 and label is not None:
             return np.array(codes)
     raise unknown_name(group if label is None else label, "group", map(str, table.group_labels), "group")
@@ -96,7 +98,7 @@ def states_at(design: Design, basis: Basis, coefs: Array, points: Points, deriv:
 
 
 def floor_positive(design: Design, states: Array) -> None:
-    """In place: a positive state that is not held as a logarithm may stray below zero."""
+    """Clips at zero, in place, the positive states that are not held as logarithms and may stray below."""
     if design.spec.positive:
         positive = np.flatnonzero(np.isin(design.system.states, design.spec.positive))
         states[:, positive] = np.maximum(states[:, positive], 0.0)
@@ -116,7 +118,7 @@ def jet_at(
 
 def curves_frame(design: Design, theta: Array | None, states: Array, points: Points) -> pd.DataFrame:
     """The ODE's states, and given θ its definitions."""
-    values, names = states[:, design.own], list(design.system.states)
+    values, names = states[:, design.stated], list(design.system.states)
     if theta is not None and design.experiment.named:
         jet = jet_at(design, design.experiment.schedule.formulas.named, theta, states, points)
         values = np.hstack([values, jet[..., -1]])

@@ -55,7 +55,7 @@ class Design:
     def __post_init__(self) -> None:
         spec, groups = self.spec, self.table.group_labels or ()
         labels = ([f"{name}[{g}]" for g in groups] if name in spec.varying else [name] for name in spec.free)
-        object.__setattr__(self, "labels", tuple(label for own in labels for label in own))
+        object.__setattr__(self, "labels", tuple(label for each in labels for label in each))
         object.__setattr__(self, "experiment", make_experiment(self.system, self.table, spec, self.explicit))
         object.__setattr__(self, "problem", assemble(self.system, self.table, spec, self.experiment))
         # Where all is bounded, the likelihood may be all that is wanted. A fit checks again.
@@ -63,7 +63,7 @@ class Design:
             check_enough(self.problem)
 
     @property
-    def own(self) -> slice:
+    def stated(self) -> slice:
         """The ODE's own states, among the problem's."""
         return slice(len(self.system.states))
 
@@ -91,7 +91,7 @@ class Design:
 
     @property
     def pooled(self) -> "Design":
-        """With the typical values in every group. Its θ is the first part of this one's."""
+        """The design with the typical values in every group. Its θ is the first part of this one's."""
         bounds = dict(self.spec.bounds)
         for name in (name for name, kind in self.spec.random.items() if kind == "lognormal"):
             low, high = bounds.get(name, (0.0, np.inf))
@@ -118,7 +118,7 @@ class Design:
 
 
 def read_design(system: System, data: Any, given: Mapping[str, Any]) -> Design:
-    """From the keyword arguments of `QLPSpline`."""
+    """The design from the keyword arguments of `QLPSpline`."""
     options = dict(given)
     layout = {name: options.pop(name) for name in _FOR_TABLE}
     events, frames = split_events(given["events"])

@@ -88,13 +88,13 @@ def estimate(design: Design, given: Mapping[str, Any], observer: Any) -> Fit:
 
 
 def fit_by_default(design: Design, start: Array | None = None, n_starts: int | None = None) -> Fit:
-    """With the ODE imposed and the groups pooled, on the fit's own knots, for a model that is only tried."""
+    """The fit with the ODE imposed and the groups pooled, for a model that is only tried."""
     design = design.pooled if design.spec.random else design
     problem = design.problem
     check_estimable(problem, design.experiment.free, "")
     theta = np.full(problem.layout.size, np.nan) if start is None else start.copy()
     choice = np.full(problem.n_states, np.inf)
-    choice[design.own] = np.nan
+    choice[design.stated] = np.nan
     try:
         found = fit(problem, make_starts(problem, theta), Options(Compliance(choice), n_starts=n_starts))
     except (FitError, TooLarge):
@@ -208,23 +208,23 @@ def _curves(design: Design, frame: Any) -> Curves:
     columns = {state: frame[state].to_numpy() for state in states if state in frame.columns}
     if not columns:
         raise InputError(f"start_states has no column for any of the states: {', '.join(states[:20])}.")
-    own = read_table(
+    loaded = read_table(
         {" time": table.axis.to_numbers(times, "start_states"), **columns}, time=" time", states=states
     )
-    owner = np.full(len(own.rows), -1)
+    owner = np.full(len(loaded.rows), -1)
     if table.group_name in (*frame.columns, *frame.index.names) and table.group_labels is not None:
         labels = frame.reset_index(allow_duplicates=True)[table.group_name]
-        owner = pd.Index(table.group_labels).get_indexer(labels)[own.rows]
+        owner = pd.Index(table.group_labels).get_indexer(labels)[loaded.rows]
 
     def curves(times: Array, group: Array) -> Array:
         found = np.full((len(times), len(states)), np.nan)
         for each in np.unique(group):
-            for column, values in zip(own.columns, own.values.T, strict=True):
+            for column, values in zip(loaded.columns, loaded.values.T, strict=True):
                 rows = ~np.isnan(values) & ((owner == each) | (owner < 0).all())
                 if rows.any():
                     wanted = group == each
                     found[wanted, states.index(column)] = np.interp(
-                        times[wanted], own.times[rows], values[rows]
+                        times[wanted], loaded.times[rows], values[rows]
                     )
         logged = design.problem.process.logged
         found[:, logged] = np.log(found[:, logged])

@@ -20,7 +20,7 @@ from qlpspline.model.specification import Specification, noise_texts, size_name,
 _UNNAMED = " sigma "
 """The start of the name of a σ that has none. Nobody would write it."""
 _OWN = " own "
-"""That of the groups' own values of a random parameter."""
+"""The prefix of the groups' own values of a random parameter."""
 _SAME_SPAN = 0.15
 """Intervals that differ by this share count as equally long, as calendar months should."""
 
@@ -31,7 +31,7 @@ def noise_column(name: str) -> int | None:
 
 
 def start_name(state: int) -> str:
-    """Of a free initial value, where it is a varying parameter."""
+    """The name of a free initial value, where it is a varying parameter."""
     return f" start {state}"
 
 
@@ -47,16 +47,16 @@ class Experiment(NamedTuple):
     """The parameters that are estimated. Under a likelihood each σ that has no name follows, and in a
     population or an explicit design the free initial values, and last the groups' own values."""
     unnamed: Names
-    """Those σ."""
+    """The σ that are in θ without a name of the user's."""
     starts: tuple[int, ...]
     """The states of those initial values."""
     noise_only: list[str]
-    """Those of `free` that only the noise uses."""
+    """The names in `free` that only the noise uses."""
 
 
 def constants_of(table: Table) -> dict[str, Array]:
     levels = {name: levels_of(forcings) for name, forcings in table.inputs.items()}
-    return {name: own for name, own in levels.items() if own is not None} | table.constants
+    return {name: each for name, each in levels.items() if each is not None} | table.constants
 
 
 def likelihood_option(table: Table, spec: Specification) -> str:
@@ -72,7 +72,7 @@ def likelihood_option(table: Table, spec: Specification) -> str:
 
 
 def _scales(table: Table, spec: Specification, explicit: bool) -> list[str | float]:
-    """Of each column's noise; none for plain least squares."""
+    """The scale of each column's noise; none for plain least squares."""
 
     def scale(position: int, column: str) -> str | float:
         if (family := spec.family.get(column)) in ("poisson", "negbinomial"):
@@ -132,13 +132,16 @@ def make_experiment(system: System, table: Table, spec: Specification, explicit:
     )
     lacking = [k for k, state in enumerate(system.states) if state not in spec.initial]
     starts = tuple(map(start_name, lacking)) if (explicit or spec.random) and not spec.steady else ()
-    own = {name: _OWN + name for name in spec.random}
-    free = {name: slot for slot, name in enumerate([*spec.free, *unnamed, *starts, *own.values()])}
-    varying = {*spec.varying, *starts, *own.values()}
+    individual = {name: _OWN + name for name in spec.random}
+    free = {name: slot for slot, name in enumerate([*spec.free, *unnamed, *starts, *individual.values()])}
+    varying = {*spec.varying, *starts, *individual.values()}
     layout = Layout(np.array([name in varying for name in free], dtype=bool), len(table.domain))
     names = spec.parameters + unnamed + starts
     parameters = Parameters(
-        names, [free.get(own.get(n, n), -1) for n in names], [spec.fixed.get(n, 0.0) for n in names], layout
+        names,
+        [free.get(individual.get(n, n), -1) for n in names],
+        [spec.fixed.get(n, 0.0) for n in names],
+        layout,
     )
     vocabulary = vocabulary_of(system, table)
     inputs: dict[str, Any] = {name: table.inputs[name] for name in vocabulary.inputs}

@@ -17,7 +17,7 @@ from qlpspline.model.design import Design
 from qlpspline.model.specification import size_name
 
 _NO_LOSS = 1e-3
-"""In log-likelihood: less than the stopping rule leaves."""
+"""A loss in log-likelihood that is less than the stopping rule leaves."""
 
 
 class Note(NamedTuple):
@@ -45,12 +45,12 @@ class Fit:
     compliance_asked: Compliance
     covariance: Inverse
     errors: Array
-    """Of `params`; infinite where it is undetermined."""
+    """The standard errors of `params`; infinite where it is undetermined."""
     initial_errors: Array
     """[group, d], on the user's scale."""
     compliance: Array
     sigma: Array
-    """Of each column's noise; NaN for counts, and where it is not the same throughout."""
+    """Each column's σ; NaN for counts, and where it is not the same throughout."""
     fitted: Array
     """[row, column] in the table's order, on the scale of the noise."""
     df_resid: float
@@ -64,16 +64,16 @@ class Fit:
     bic: float
     notes: tuple[Note, ...] = ()
     samples: RateSamples | None = None
-    """Those that a file held, since a fit that was read from one may lack its functions."""
+    """The samples that a file held, since a fit that was read from one may lack its functions."""
 
     @property
     def residuals(self) -> Array:
-        """As `fitted`, with zero where nothing was measured."""
+        """The residuals in the shape of `fitted`, with zero where nothing was measured."""
         return _residuals(self.estimate, self.fitted)
 
     @property
     def standardised_residuals(self) -> Array:
-        """As `residuals`, with variance one. With process noise, they are the one-step prediction errors."""
+        """The residuals with variance one. With process noise, they are the one-step prediction errors."""
         weights = self.estimate.weights
         if weights.marginal or self.design.problem.likelihood:
             with np.errstate(all="ignore"):
@@ -165,11 +165,11 @@ def _sigma(estimate: Estimate) -> Array:
     likelihood, scored = estimate.problem.likelihood, estimate.step.point.scored
     if likelihood is None or scored is None:
         return estimate.weights.precision**-0.5
-    scales = (own[weight > 0] for own, weight in zip(scored.scale.T, likelihood.weights.T, strict=True))
+    scales = (each[weight > 0] for each, weight in zip(scored.scale.T, likelihood.weights.T, strict=True))
     return estimate.weights.precision**-0.5 * np.array(
         [
-            np.nan if family.is_count or np.ptp(own) else own[0]
-            for family, own in zip(likelihood.families, scales, strict=True)
+            np.nan if family.is_count or np.ptp(scale) else scale[0]
+            for family, scale in zip(likelihood.families, scales, strict=True)
         ]
     )
 
@@ -198,7 +198,7 @@ def _deviance(estimate: Estimate, squares: Array) -> float:
 
 
 def log_likelihood(design: Design, deviance: float) -> float:
-    """Of the data as given, so that it compares fits across transforms."""
+    """The log-likelihood of the data as given, so that it compares fits across transforms."""
     problem, measured = design.problem, design.problem.weights > 0
     total = -deviance - problem.nobs * np.log(2 * np.pi)
     total += np.log(problem.weights[measured]).sum()

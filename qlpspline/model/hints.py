@@ -21,7 +21,7 @@ from qlpspline.model.design import Design
 _USUAL_NOISE, _USUAL_SIZE, _NOISE_WEIGHT = 0.2, 10.0, 0.01
 """A first noise as a share of the data, and a first size. Neither says much about the other parameters."""
 _START_WEIGHT = 0.5
-"""Of a start or a dose as a sign of its state's size. The state may grow far beyond it."""
+"""The weight of a start or a dose as a sign of its state's size. The state may grow far beyond it."""
 
 
 def read_values(given: Any, design: Design, where: str) -> Array:
@@ -57,7 +57,7 @@ def make_starts(problem: Problem, theta: Array) -> Starts:
 def _hints(problem: Problem, theta: Array) -> Hints:
     nonlinear = np.zeros(len(problem.layout.varying), dtype=bool)
     for function, form in _forms(problem):
-        nonlinear[[slot for own in form.nonlinear if (slot := function.slots[own]) >= 0]] = True
+        nonlinear[[slot for each in form.nonlinear if (slot := function.slots[each]) >= 0]] = True
     is_symbolic = isinstance(problem.process.function, SymbolicFunction)
     if not is_symbolic or isinstance(problem.initial, SteadyValues):
         nonlinear[:] = True
@@ -78,14 +78,14 @@ def _estimated_times(problem: Problem) -> Iterator[EstimatedTime]:
     """Each time that θ moves gets a parameter of its own, if one is left: by choice one that is a time."""
     schedule, taken = _schedule(problem), set()
     for function, operation in sorted(schedule.moving_times, key=lambda each: len(schedule.free_in(each[0]))):
-        own = [k for k in (*schedule.shifts(function), *schedule.free_in(function)) if k not in taken]
-        if own:
-            taken.add(own[0])
-            yield EstimatedTime(int(own[0]), partial(schedule.jet_of, function), operation)
+        timing = [k for k in (*schedule.shifts(function), *schedule.free_in(function)) if k not in taken]
+        if timing:
+            taken.add(timing[0])
+            yield EstimatedTime(int(timing[0]), partial(schedule.jet_of, function), operation)
 
 
 def _frequencies(problem: Problem) -> Iterator[Frequency]:
-    """Those that a free parameter sets, each parameter once."""
+    """The frequencies that a free parameter sets, each parameter once."""
     d, q = problem.n_states, len(problem.layout.varying)
     seen = set()
     for function, form in _forms(problem):
@@ -103,8 +103,8 @@ def _frequencies(problem: Problem) -> Iterator[Frequency]:
 def check_estimable(problem: Problem, free: list[str], rigid: str) -> None:
     """Refuse a parameter that only places a jump, where the knots cannot follow it or `rigid` bars that."""
     forms, schedule = list(_forms(problem)), _schedule(problem)
-    switching = {function.slots[own] for function, form in forms for own in form.switching}
-    stuck = switching - {function.slots[own] for function, form in forms for own in form.smooth} - {-1}
+    switching = {function.slots[each] for function, form in forms for each in form.switching}
+    stuck = switching - {function.slots[each] for function, form in forms for each in form.smooth} - {-1}
     timed = set(problem.layout.parameter[schedule.sets_times].tolist()) if stuck else set()
     if stuck - timed:
         name = free[min(stuck - timed)]
@@ -132,7 +132,7 @@ def _forms(problem: Problem) -> Iterator[tuple[ModelFunction, Balance]]:
 
 
 def _log_size(values: Array) -> float:
-    """NaN where the values are all zero."""
+    """The logarithm of a size; NaN where the values are all zero."""
     size = np.sqrt(np.mean(np.square(values)))
     return float(np.log(size)) if size > 0 else np.nan
 
@@ -151,7 +151,7 @@ def _magnitudes(problem: Problem, rate: float, theta: Array) -> tuple[Array, Arr
     inputs = [_log_size(u) for u in problem.inputs(times, problem.group[::stride])[: len(problem.forcings)]]
     for k, forcings in enumerate(problem.forcings.series):
         if k not in _schedule(problem).formulas.read_at_t or np.isnan(inputs[k]):
-            inputs[k] = _log_size(np.concatenate([getattr(own, "values", [0.0]) for own in forcings]))
+            inputs[k] = _log_size(np.concatenate([getattr(forcing, "values", [0.0]) for forcing in forcings]))
     estimated = [
         _log_size(np.hypot(problem.domain.mean(1), problem.duration / 4)),
         np.log(rate * problem.duration / 2),
@@ -184,8 +184,8 @@ def _magnitudes(problem: Problem, rate: float, theta: Array) -> tuple[Array, Arr
                     usual[column] = np.log(_USUAL_SIZE)
                 elif column not in problem.observation.transforms:
                     usual[column] = np.log(_USUAL_NOISE) + np.nan_to_num(data[column])
-            own = np.vstack([equations, outputs - usual[:, None] * unit[-1]])
-            rows.append(_NOISE_WEIGHT * own[own[:, d:-1].any(1)])
+            observed = np.vstack([equations, outputs - usual[:, None] * unit[-1]])
+            rows.append(_NOISE_WEIGHT * observed[observed[:, d:-1].any(1)])
         elif function.n_states or initial is None:
             rows += [equations, _START_WEIGHT * (outputs - unit[:d])]
         elif isinstance(initial, SteadyValues):
@@ -212,7 +212,7 @@ def _magnitudes(problem: Problem, rate: float, theta: Array) -> tuple[Array, Arr
 
 
 def _turnover(problem: Problem, rate: float) -> Array:
-    """For each state. A total is renewed in each interval between the data."""
+    """The rate at which each state is renewed. A total is renewed in each interval between the data."""
     rates, per_group = np.full(problem.n_states, rate), len(problem.times) / problem.n_groups
     for steps in _schedule(problem).steps:
         rates[steps.kept[0] == 0] = per_group / problem.duration
@@ -220,7 +220,7 @@ def _turnover(problem: Problem, rate: float) -> Array:
 
 
 def _by_trial(problem: Problem, rate: float, states: Array, theta: Array, unknown: Array) -> Array:
-    """For a function that can only be called: each size at which its parameter moves a state at `rate`."""
+    """The size at which each parameter of a function that can only be called moves a state at `rate`."""
     process, d, theta = problem.process, problem.n_states, theta.copy()
     trials = 10.0 ** np.arange(-15, 15.1, 0.5)
     times = np.full((len(trials), 1), problem.domain[0].mean())
@@ -249,7 +249,7 @@ def _substitution(function: ModelFunction, d: int, known: list[float], unit: Arr
 
 
 def _product(rows: Array, substitution: Array) -> Array:
-    """NaN in just those rows that use a variable without a size."""
+    """The product, which is NaN in just those rows that use a variable without a size."""
     lost = np.isnan(substitution[:, -1])
     product = rows[:, ~lost] @ substitution[~lost]
     product[rows[:, lost].any(1)] = np.nan

@@ -17,18 +17,18 @@ from qlpspline.model.experiment import Experiment
 from qlpspline.model.specification import Specification, size_name
 
 _CENSORED_WEIGHT = 0.1
-"""In the stand-in, where a limit passes for a measurement."""
+"""A limit's weight in the stand-in, where a limit passes for a measurement."""
 _LEAST_SIGMA = 1e-6
-"""As a share of a column's spread. Data with less noise are fitted as if they had this much."""
+"""The least σ, as a share of a column's spread. Data with less are fitted as if they had this much."""
 _MOST_SIZE = 1e4
-"""Times the largest count, or a hundred. The variance is then Poisson's to four digits."""
+"""The most size, in multiples of the largest count or of 100. The variance is then Poisson's to 4 digits."""
 _ROOT_FLOOR = 0.05
-"""Of a count under its root, in the stand-in. Below it the root's slope would magnify the curve's error."""
+"""The least count under a root, in the stand-in. Below it the root would magnify the curve's error."""
 _TRUNCATED = TruncatedNormal()
 
 
 def with_likelihood(problem: Problem, table: Table, spec: Specification, experiment: Experiment) -> Problem:
-    """From the problem as it would be with Gaussian noise."""
+    """The problem with its likelihood, from the problem as it would be with Gaussian noise."""
     schedule, layout = experiment.schedule, problem.layout
     assert schedule.formulas.scales is not None
     logged = np.isin(np.arange(problem.n_states), problem.process.logged)
@@ -86,9 +86,11 @@ def _limits(problem: Problem, table: Table) -> Array | None:
         return None
     limits = table.limits.copy()
     for column, transform in problem.observation.transforms.items():
-        own = limits[..., column]
+        column_limits = limits[..., column]
         with np.errstate(all="ignore"):
-            own[:] = np.where(np.isfinite(own), transform(own)[0], own)
+            column_limits[:] = np.where(
+                np.isfinite(column_limits), transform(column_limits)[0], column_limits
+            )
     return limits
 
 
@@ -96,26 +98,31 @@ def _stand_in(problem: Problem, table: Table, spec: Specification, families: lis
     """A root evens out the noise of counts, and goes half-way for noise that grows with the signal."""
     transforms, values = dict(problem.observation.transforms), problem.values.copy()
     for column, (name, family) in enumerate(zip(table.columns, families, strict=True)):
-        own, text = values[:, column], spec.noise.get(name) if isinstance(spec.noise, dict) else None
+        column_values, text = (
+            values[:, column],
+            spec.noise.get(name) if isinstance(spec.noise, dict) else None,
+        )
         grows = (
             isinstance(text, str)
             and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", text)
-            and (own >= 0).all()
-            and own.any()
+            and (column_values >= 0).all()
+            and column_values.any()
             and column not in transforms
         )
         if family.is_count or grows:
             transforms[column] = Transform(
-                "sqrt", _ROOT_FLOOR if family.is_count else 1e-4 * own[own > 0].min()
+                "sqrt", _ROOT_FLOOR if family.is_count else 1e-4 * column_values[column_values > 0].min()
             )
-            own[:] = np.where(table.weights[:, column] > 0, transforms[column](own)[0], 0.0)
+            column_values[:] = np.where(
+                table.weights[:, column] > 0, transforms[column](column_values)[0], 0.0
+            )
     weights = table.weights
     if table.limits is not None:
         weights = weights * np.where(
             (table.values <= table.limits[0]) | (table.values >= table.limits[1]), _CENSORED_WEIGHT, 1.0
         )
     observation = Observation(problem.observation.function, problem.observation.state, transforms)
-    pooled = problem.pooled and not any(own.is_count for own in families)
+    pooled = problem.pooled and not any(each.is_count for each in families)
     return StandIn(observation, values, weights, problem.known_precision, pooled)
 
 
@@ -123,7 +130,9 @@ def _bounds_and_priors(
     problem: Problem, table: Table, spec: Specification, experiment: Experiment
 ) -> tuple[Array, Array, list[Prior]]:
     low, high, priors = problem.low.copy(), problem.high.copy(), []
-    places = {name: np.unique(own) for name, own in zip(experiment.free, problem.layout.index.T, strict=True)}
+    places = {
+        name: np.unique(each) for name, each in zip(experiment.free, problem.layout.index.T, strict=True)
+    }
     for name in experiment.unnamed:
         low[places[name]] = _LEAST_SIGMA * np.sqrt(problem.variation / problem.counts).min()
     for column, name in enumerate(table.columns):
@@ -141,7 +150,7 @@ def _bounds_and_priors(
 
 
 def _check_first_rows(problem: Problem, table: Table, experiment: Experiment) -> None:
-    """At known initial values, a mean or a scale may be zero whatever the parameters."""
+    """Refuses a mean or a scale that is zero at known initial values, whatever the parameters."""
     rows = np.flatnonzero(problem.is_at_start)
     if not len(rows) or problem.initial is None or problem.likelihood is None or problem.initial.is_steady:
         return

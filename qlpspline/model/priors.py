@@ -11,7 +11,7 @@ from qlpspline._errors import InputError, InputTypeError, unknown_name
 from qlpspline.equations.expressions import compile_text
 
 _Form = Callable[..., tuple[str, list[float], float, float]]
-"""From Stan's arguments to SciPy's name, shapes, location and scale."""
+"""A function from Stan's arguments to SciPy's name, shapes, location and scale."""
 _STAN: dict[str, tuple[str, _Form]] = {
     "normal": ("mu, sigma", lambda mu, sigma: ("norm", [], mu, sigma)),
     "lognormal": ("mu, sigma", lambda mu, sigma: ("lognorm", [sigma], 0, np.exp(mu))),
@@ -42,12 +42,12 @@ class StatedPrior:
     def frozen(self) -> Any:
         from scipy import stats
 
-        own = getattr(stats, self.distribution, None)
-        if not isinstance(own, stats.rv_continuous):
+        family = getattr(stats, self.distribution, None)
+        if not isinstance(family, stats.rv_continuous):
             raise InputError(
                 f"priors: SciPy has no continuous distribution {self.distribution!r}. Give another."
             )
-        return own(*self.shapes, loc=self.loc, scale=self.scale)
+        return family(*self.shapes, loc=self.loc, scale=self.scale)
 
 
 def read_prior(given: Any, where: str) -> StatedPrior:
@@ -103,17 +103,19 @@ def _from_text(text: str, where: str) -> StatedPrior:
 def _from_scipy(given: Any, where: str) -> StatedPrior:
     from scipy import stats
 
-    own = getattr(given, "dist", None)
-    if not isinstance(own, stats.rv_continuous) or type(getattr(stats, own.name, None)) is not type(own):
+    distribution = getattr(given, "dist", None)
+    if not isinstance(distribution, stats.rv_continuous) or type(
+        getattr(stats, distribution.name, None)
+    ) is not type(distribution):
         raise InputTypeError(
             f'{where} is a {type(given).__name__}. Give text such as "lognormal(0, 1)", or one of the '
             "continuous distributions in SciPy, with its arguments."
         )
-    own = given.dist
-    names = [*(own.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    distribution = given.dist
+    names = [*(distribution.shapes or "").replace(",", " ").split(), "loc", "scale"]
     values = {"loc": 0.0, "scale": 1.0} | dict(zip(names, given.args, strict=False)) | given.kwds
     if any(np.ndim(value) for value in values.values()):
         raise InputError(f"{where} has several values for an argument. Give one distribution.")
     *shapes, loc, scale = (float(values[name]) for name in names)
-    text = f"{own.name}({', '.join(f'{name} {values[name]:g}' for name in names)})"
-    return StatedPrior(text, own.name, tuple(shapes), loc, scale)
+    text = f"{distribution.name}({', '.join(f'{name} {values[name]:g}' for name in names)})"
+    return StatedPrior(text, distribution.name, tuple(shapes), loc, scale)

@@ -39,7 +39,7 @@ class Sample:
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """As the user sees them, with standard deviations and correlations in place of the variances."""
+        """The draws as the user sees them, with standard deviations and correlations for the variances."""
         fit, values, names = self.fit, self.flat.copy(), unknown_names(self.fit, self.design)
         count = len(names) - len(_variance_names(fit))
         random = self.design.problem.random

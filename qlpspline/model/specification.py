@@ -45,7 +45,7 @@ def option(
 
 
 def vocabulary_of(system: System, table: Table) -> Vocabulary:
-    """With the inputs that only the observations and the events use."""
+    """The ODE's vocabulary, with the inputs that only the observations and the events use."""
     return system.vocabulary.with_inputs([*system.inputs, *sorted(table.inputs.keys() - set(system.inputs))])
 
 
@@ -184,7 +184,7 @@ def read_random_cov(given: Any, context: Context) -> str:
 
 
 def read_family(given: Any, columns: Sequence[str]) -> dict[str, str]:
-    """Of the columns that are not normal."""
+    """The families of the columns that are not normal."""
     found = (
         dict.fromkeys(columns, given)
         if isinstance(given, str)

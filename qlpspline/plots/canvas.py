@@ -97,8 +97,8 @@ class Canvas:
         look = {"color": colour, "alpha": 0.4 if dense else 0.9, "zorder": 1.8}
         axes.plot(x[censored == 0], y[censored == 0], "o", ms=1.5 if dense else 3.5, **look)
         for side, marker in ((-1, "v"), (1, "^")):
-            if (own := censored == side).any():
-                axes.plot(x[own], y[own], marker, mfc="none", ms=3 if dense else 6, **look)
+            if (on_side := censored == side).any():
+                axes.plot(x[on_side], y[on_side], marker, mfc="none", ms=3 if dense else 6, **look)
 
     def line(self, axes: Axes, x: Any, y: Any, colour: Any) -> None:
         axes.plot(x, y, color=colour, lw=0.6 if self.crowded else 1.6, alpha=0.3 if self.crowded else 1.0)

@@ -30,18 +30,18 @@ def plot_curves(table: Table, numbers: Curves) -> Figure:
             canvas.line(axes, canvas.times(rows), rows["mean"], colour)
         for colour, rows in canvas.split(numbers.data, name):
             canvas.scatter(axes, canvas.times(rows), rows["value"], colour, rows["censored"])
-        own = numbers.curves[numbers.curves["variable"] == name]
+        curve = numbers.curves[numbers.curves["variable"] == name]
         measured = numbers.data.loc[numbers.data["variable"] == name, "value"].to_numpy()
-        limits = own[[] if canvas.crowded else ["mean_ci_lower", "mean_ci_upper"]].to_numpy().ravel()
-        low, high = _frame(axes, own["mean"].to_numpy(), measured, limits, logarithmic)
-        for colour, rows in () if canvas.crowded else canvas.split(own):
+        limits = curve[[] if canvas.crowded else ["mean_ci_lower", "mean_ci_upper"]].to_numpy().ravel()
+        low, high = _frame(axes, curve["mean"].to_numpy(), measured, limits, logarithmic)
+        for colour, rows in () if canvas.crowded else canvas.split(curve):
             band = (rows[side].clip(low, high) for side in ("mean_ci_lower", "mean_ci_upper"))
             axes.fill_between(canvas.times(rows), *band, color=colour, alpha=0.22, lw=0)
         if logarithmic and high < 300 * low:
             axes.yaxis.set_major_formatter("{x:g}")
             axes.yaxis.set_minor_formatter(NullFormatter())
             axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        label(axes, y=name, title="not determined by the data" if np.isinf(own["mean_se"]).any() else None)
+        label(axes, y=name, title="not determined by the data" if np.isinf(curve["mean_se"]).any() else None)
         canvas.time_axis(axes, labelled=k >= count - columns)
     canvas.legend(figure)
     return figure

@@ -35,7 +35,7 @@ class Curves(NamedTuple):
     data: pd.DataFrame
     """variable, group, time, value, censored: −1 for a value under its limit, and 1 for one over it."""
     logarithmic: dict[str, bool]
-    """For each variable in order, whether it is best shown on a log scale."""
+    """Whether each variable in order is best shown on a log scale."""
 
 
 class Phase(NamedTuple):
@@ -102,7 +102,7 @@ def _bands(
     frame = predicted(points).summary_frame(alpha)
     place = _long(fit.design.table, points.times, points.group)
     parts = (frame.iloc[first : first + len(place)] for first in range(0, len(frame), len(place)))
-    return [pd.concat([place, own.reset_index(drop=True)], axis=1) for own in parts]
+    return [pd.concat([place, part.reset_index(drop=True)], axis=1) for part in parts]
 
 
 def _chosen_rows(fit: Fit, codes: Array) -> Points:
@@ -129,9 +129,9 @@ def curves(
         if quantity.named >= 0:
             continue
         is_summed = quantity.column >= 0 and summed[quantity.column]
-        own = fitted[quantity.name] = (at_data if is_summed else dense)[k]
+        values = fitted[quantity.name] = (at_data if is_summed else dense)[k]
         logarithmic[quantity.name] = _is_logarithmic(
-            quantity.scale, quantity.noise_scale, own["mean"].to_numpy()
+            quantity.scale, quantity.noise_scale, values["mean"].to_numpy()
         )
         if quantity.column >= 0:
             data[quantity.name] = measurements(table, table.values, quantity.column, codes)
@@ -208,7 +208,7 @@ def diagnostics(fit: Fit, seed: Any = 0, group: Any = None) -> Diagnostics:
 
 
 def _move(step: Step) -> Array:
-    """With the noise held."""
+    """The refit at another compliance, with the noise held."""
     problem, theta = step.point.grid.problem, step.point.theta
     limits = (np.where(problem.noise_only, 0.0, limit - theta) for limit in (problem.low, problem.high))
     return step.joint.minimise(1e-9 * step.joint.diagonal, *limits)
@@ -234,7 +234,7 @@ def _path(fit: Fit, ladder: Ladder) -> pd.DataFrame:
     total, rows, failed = origin.step.point.column_ssr @ precision + 1e-300, [], 0
     shown = fit.design.shown
     for rung in ladder.rungs:
-        compliance = rung.step.weights.compliance[fit.design.own]
+        compliance = rung.step.weights.compliance[fit.design.stated]
         if problem.likelihood is not None:
             rows.append([*compliance, *_linearised(rung.step, origin.step, errors, total, shown)])
             continue

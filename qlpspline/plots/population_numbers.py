@@ -21,7 +21,7 @@ from qlpspline.plots import numbers
 MOST_PANELS = 60
 """Beyond this many subjects, a panel is too small to read."""
 PERCENTS = 10, 50, 90
-"""Of the data, in a predictive check. More extreme ones would need hundreds of subjects."""
+"""The percentiles in a predictive check. More extreme ones would need hundreds of subjects."""
 _PER_BIN, _MOST_BINS = 12, 12
 """The measurements that can place those percentiles; and the bins that a panel can show."""
 
@@ -63,10 +63,10 @@ def subjects(fit: Fit, column: Any = None, groups: Any = None) -> Subjects:
         raise InputError(
             f"There are {len(codes)} groups to show, and room for {MOST_PANELS}. Name some in groups."
         )
-    own, typical = (
+    individual, typical = (
         numbers.column_curve(each, position, codes, fit) for each in (fit, for_subject(fit, "typical"))
     )
-    curves = own.rename(columns={"mean": "own"}).assign(typical=typical["mean"])
+    curves = individual.rename(columns={"mean": "own"}).assign(typical=typical["mean"])
     data = numbers.measurements(table, table.values, position, codes)
     return Subjects(table.columns[position], curves, data, _is_logarithmic(fit, position))
 
@@ -80,15 +80,15 @@ def deviations(fit: Fit, covariate: Any = None) -> Deviations:
     found = population.deviations(fit)
     name, values = ("", None) if covariate is None else _read_covariate(fit.design.table, covariate)
     groups, frames = np.array(found.index, dtype=object), {}
-    for variable, own in found.items():
-        shares = (own.rank(method="first").to_numpy() - 0.5) / len(own)
+    for variable, table_rows in found.items():
+        shares = (table_rows.rank(method="first").to_numpy() - 0.5) / len(table_rows)
         x = special.ndtri(shares) if values is None else values
-        frames[variable] = pd.DataFrame({"group": groups, "x": x, "value": own.to_numpy()})
+        frames[variable] = pd.DataFrame({"group": groups, "x": x, "value": table_rows.to_numpy()})
     return Deviations(name, numbers.stacked(frames))
 
 
 def _read_covariate(table: Table, given: Any) -> tuple[str, Array]:
-    """Its name, and each group's value."""
+    """A covariate's name, and each group's value."""
     if isinstance(given, str):
         if given in (known := constants_of(table)):
             return given, known[given]
@@ -123,11 +123,11 @@ def predictive_check(fit: Fit, n: int = 500, seed: Any = 0) -> Check:
     for column, name in enumerate(table.columns):
         rows = np.flatnonzero(table.weights[:, column])
         parts = []
-        for own in _bins(rows, table.times[rows]):
-            drawn = np.nanpercentile(simulated[:, own, column], PERCENTS, axis=1)
+        for bin_rows in _bins(rows, table.times[rows]):
+            drawn = np.nanpercentile(simulated[:, bin_rows, column], PERCENTS, axis=1)
             lower, upper = np.nanpercentile(drawn, (2.5, 97.5), axis=1)
-            time = table.axis.to_index(np.full(len(PERCENTS), np.median(table.times[own])))
-            observed = np.percentile(table.values[own, column], PERCENTS)
+            time = table.axis.to_index(np.full(len(PERCENTS), np.median(table.times[bin_rows])))
+            observed = np.percentile(table.values[bin_rows, column], PERCENTS)
             parts.append(
                 pd.DataFrame(
                     {"percent": PERCENTS, "time": time, "observed": observed, "lower": lower, "upper": upper}
@@ -139,7 +139,7 @@ def predictive_check(fit: Fit, n: int = 500, seed: Any = 0) -> Check:
 
 
 def _bins(rows: Array, times: Array) -> list[Array]:
-    """Of about equal counts. Each cut lies in the widest gap near its place, so it parts no visit."""
+    """Bins of about equal counts. Each cut lies in the widest gap near its place, so it parts no visit."""
     order, count = np.argsort(times, kind="stable"), int(np.clip(len(rows) // _PER_BIN, 1, _MOST_BINS))
     gaps, size, cuts = np.diff(times[order]), len(rows) / count, set()
     for place in size * np.arange(1, count):

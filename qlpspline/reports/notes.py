@@ -244,7 +244,7 @@ def _identifiability(fit: Fit) -> Iterator[str]:
             "the data may set no limit. Simplify the equations, or fix or bound the parameter."
         )
     if estimate.problem.n_free_initial:
-        unknown = np.isinf(estimate.initial_variance(estimate.inverse)[:, fit.design.own]).any(0)
+        unknown = np.isinf(estimate.initial_variance(estimate.inverse)[:, fit.design.stated]).any(0)
         states = [fit.design.system.states[j] for j in np.flatnonzero(unknown)]
         if states:
             yield (

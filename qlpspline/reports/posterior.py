@@ -21,7 +21,9 @@ class NotedFrame(pd.DataFrame):
 
     def _rounded(self) -> pd.DataFrame:
         forms = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
-        return pd.DataFrame({name: own.map(forms.get(name, "{:#.4g}").format) for name, own in self.items()})
+        return pd.DataFrame(
+            {name: each.map(forms.get(name, "{:#.4g}").format) for name, each in self.items()}
+        )
 
     def __repr__(self) -> str:
         notes = (

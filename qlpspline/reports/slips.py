@@ -160,7 +160,7 @@ def _later_starts(fit: Fit) -> Iterator[str]:
 
 
 def _known_states(fit: Fit) -> list[int]:
-    """Those whose initial values use no estimate."""
+    """The states whose initial values use no estimate."""
     design = fit.design
     names_in, free = design.system.vocabulary.names_in, set(design.spec.free)
     given = design.spec.initial.items()
@@ -210,15 +210,15 @@ class _AllBut:
 
 def _gain_if_free(estimate: Estimate, initial: Initial, states: list[int]) -> float:
     """The share of the sum of squares that estimating these starts would remove; NaN if that is singular."""
-    own, others = estimate.step, _AllBut(initial, states)
+    step, others = estimate.step, _AllBut(initial, states)
     problem = replace(estimate.problem, initial=others if len(others.states) else None)
     point = Point(Grid(problem, estimate.basis, collocating=True), estimate.coefs.copy(), estimate.theta)
     try:
-        joint = Step(point, own.weights).joint
+        joint = Step(point, step.weights).joint
     except np.linalg.LinAlgError:
         return np.nan
     change = joint.minimise(1e-9 * joint.diagonal, problem.low - point.theta, problem.high - point.theta)
-    return float((own.joint.constant - joint.constant + joint.decrease(change)) / own.fit.constant)
+    return float((step.joint.constant - joint.constant + joint.decrease(change)) / step.fit.constant)
 
 
 def _contradicted_start(fit: Fit) -> Iterator[str]:
@@ -262,10 +262,10 @@ def _may_be_definitions(fit: Fit) -> list[str]:
     for k in (k for k in hidden if uses[:, k].any() and not uses[k, k]):
         terms = np.column_stack([states[:, uses[k]], (rows.residual + rows.slopes)[..., k].ravel()])
         terms = (terms - terms.mean(0)) / (terms.std(0) + 1e-300)
-        terms, own = np.column_stack([np.ones(len(terms)), terms, terms**2]), states[:, k]
+        terms, state = np.column_stack([np.ones(len(terms)), terms, terms**2]), states[:, k]
         if (
             np.isfinite(terms).all()
-            and np.var(own - terms @ np.linalg.lstsq(terms, own)[0]) <= _IS_FUNCTION * own.var()
+            and np.var(state - terms @ np.linalg.lstsq(terms, state)[0]) <= _IS_FUNCTION * state.var()
         ):
             found.append(system.states[k])
     return found
@@ -305,7 +305,7 @@ def _idle_definitions(fit: Fit) -> Iterator[str]:
         if name not in design.experiment.named:
             used = vocabulary.names_in(f"`{name}`", name)
             unknown = [
-                own for own in used if own not in vocabulary.roles and own not in design.spec.parameters
+                each for each in used if each not in vocabulary.roles and each not in design.spec.parameters
             ]
             yield (
                 f"The definition {name} is not used, and cannot be predicted, since the model has no "

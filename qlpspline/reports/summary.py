@@ -38,7 +38,7 @@ def summarise(fit: Fit, alpha: float = 0.05) -> "Summary":
 
 
 def as_summary(tables: Sequence[tuple[Rows, list[str], str]], notes: Sequence[str]) -> "Summary":
-    """From each table's rows, header and title."""
+    """A statsmodels summary, from each table's rows, header and title."""
     # Its classes extend those of statsmodels, which takes a second to import.
     from qlpspline.reports.tables import TextSummary, TextTable
 
@@ -68,7 +68,7 @@ def _compliance(fit: Fit) -> str:
     choice = fit.compliance_asked
     if fit.estimate.weights.limit:
         return "ml, no drift found" if choice.is_marginal else "ODE imposed"
-    values = choice.values[fit.design.own]
+    values = choice.values[fit.design.stated]
     kinds = {choice.rule: np.isnan(values), "fixed": np.isfinite(values), "imposed": np.isinf(values)}
     return ", ".join(kind for kind, states in kinds.items() if states.any())
 
@@ -188,7 +188,7 @@ def _by_group(fit: Fit) -> Rows:
 
     spec, layout = fit.design.spec, fit.design.problem.layout
     rows = [[f"{len(labels)} groups", "min", "median", "max", "median std err"]]
-    for k in layout.own[layout.own < len(spec.free)]:
+    for k in layout.varied[layout.varied < len(spec.free)]:
         values, errors = (part[layout.index[:, k]] for part in (fit.estimate.theta, fit.errors))
         rows.append([spec.free[k], *spread(values), _figure(float(np.median(errors)), digits=3)])
     for state, values, errors in initial:
@@ -226,14 +226,14 @@ def _short(text: str) -> str:
 def _states(fit: Fit) -> Rows:
     states, columns, observe = fit.design.system.states, fit.design.table.columns, fit.design.spec.observe
     direct = {observe.get(column, column).strip() for column in columns}
-    names_in, own = vocabulary_of(fit.design.system, fit.design.table).names_in, fit.design.own
+    names_in, stated = vocabulary_of(fit.design.system, fit.design.table).names_in, fit.design.stated
     indirect = {name for column in columns if column in observe for name in names_in(observe[column], column)}
     table = {
         "": list(states),
         "observed": ["yes" if s in direct else "indirectly" if s in indirect else "no" for s in states],
     }
     if fit.design.table.group_labels is None:
-        values, errors = fit.estimate.initial[0, own], fit.initial_errors[0, own]
+        values, errors = fit.estimate.initial[0, stated], fit.initial_errors[0, stated]
         table["initial"] = list(map(_figure, values, errors))
         table["std err"] = [_initial_error(fit, *pair) for pair in zip(states, errors, strict=True)]
     if _is_direct(fit):
@@ -241,10 +241,10 @@ def _states(fit: Fit) -> Rows:
         table["sigma"] = [sigmas.get(state, "") for state in states]
     if fit.estimate.drift:
         table["process noise"] = [
-            _figure(value, digits=3) for value in np.sqrt(fit.estimate.weights.process_variance[own])
+            _figure(value, digits=3) for value in np.sqrt(fit.estimate.weights.process_variance[stated])
         ]
     elif not fit.estimate.weights.limit:
-        table["compliance"] = [f"{value:.3g}" for value in fit.compliance[own]]
+        table["compliance"] = [f"{value:.3g}" for value in fit.compliance[stated]]
     return [list(table), *map(list, zip(*table.values(), strict=True))]
 
 

@@ -10,13 +10,13 @@ from .targets import Target
 N_TRIED = 32
 """Draws at which the solution is held against a finer one, beside the extremes of each unknown."""
 _ALLOWED_ERROR = 0.05
-"""In the log-likelihood, apart from a constant. It changes no probability by more than a twentieth."""
+"""The allowed error in the log-likelihood. It changes no probability by more than a twentieth."""
 _REMOTE = 10.0
 """Values whose log-likelihood is lower than the best by this much are rejected by the data."""
 _ESCAPED, _FAILED = 0.005, 0.01
 """Shares of the draws that are real mass."""
 _JITTER, _N_JITTERED, _N_COSTLY = 0.1, 1000, 200
-"""In standard deviations; and how many draws are moved by that."""
+"""A jitter in standard deviations; and how many draws are moved by that."""
 
 
 def _spaced(values: Array, count: int) -> Array:
@@ -27,9 +27,9 @@ def is_accurate(target: Target, values: Array, anywhere: bool = True) -> bool:
     """Unless `anywhere`, only where the data do not reject the values."""
     extremes = np.unique(np.concatenate([values.argmin(0), values.argmax(0)]))
     tried = np.vstack([_spaced(values, N_TRIED), values[extremes]])
-    own, finer = (each.log_likelihood(tried) for each in (target, target.finer()))
-    judged = np.isfinite(own - finer) & (anywhere | (own > np.nanmax(own, initial=-np.inf) - _REMOTE))
-    errors = (own - finer)[judged]
+    rough, finer = (each.log_likelihood(tried) for each in (target, target.finer()))
+    judged = np.isfinite(rough - finer) & (anywhere | (rough > np.nanmax(rough, initial=-np.inf) - _REMOTE))
+    errors = (rough - finer)[judged]
     return not len(errors) or bool(np.abs(errors - np.median(errors)).max() < _ALLOWED_ERROR)
 
 

@@ -14,7 +14,7 @@ def ranks(values: Array) -> Array:
     ordered = np.sort(values, axis=0)
     pairs = zip(ordered.T, values.T, strict=True)
     middle = np.array(
-        [(np.searchsorted(one, own) + np.searchsorted(one, own, "right") + 1) / 2 for one, own in pairs]
+        [(np.searchsorted(one, each) + np.searchsorted(one, each, "right") + 1) / 2 for one, each in pairs]
     )
     return special.ndtri((middle.T - 3 / 8) / (len(values) + 1 / 4))
 
@@ -35,7 +35,7 @@ def _variances(draws: Array) -> tuple[float, float]:
 
 
 def _effective_size(draws: Array) -> float:
-    """With Geyer's initial monotone sequence."""
+    """The effective sample size, with Geyer's initial monotone sequence."""
     (within, total), length = _variances(draws), draws.shape[1]
     if not total > 0:
         return 0.0
@@ -58,5 +58,5 @@ def tail_size(draws: Array) -> float:
 
 
 def r_hat(draws: Array) -> float:
-    both = (_variances(_scores(_halved(own))) for own in (draws, np.abs(draws - np.median(draws))))
+    both = (_variances(_scores(_halved(each))) for each in (draws, np.abs(draws - np.median(draws))))
     return float(max(np.sqrt(total / within) if within > 0 else np.inf for within, total in both))

@@ -23,7 +23,7 @@ _DEFENDED, _DEFENCE = 0.15, 2.0
 _WORTHWHILE = 0.03
 """The gain in the mean log-density of other particles for which the components are split."""
 _FEWEST_POINTS, _POINTS_TO_SPLIT = 2.0, 10
-"""That keep a component alive; and for each dimension, that allow it to be split."""
+"""The points that keep a component alive; and for each dimension, those that allow it to be split."""
 
 
 class Proposal:
@@ -41,12 +41,12 @@ class Proposal:
         )
 
     def widened(self, factor: float, most: float) -> "Proposal":
-        """Without its correlations, and with each standard deviation multiplied, up to a limit."""
+        """The mixture without correlations, and with each standard deviation multiplied, up to a limit."""
         spreads = np.minimum(factor * np.sqrt(np.einsum("kii->ki", self.scales)), most)
         return Proposal(self.weights, self.centres, spreads[..., None] ** 2 * np.eye(spreads.shape[1]))
 
     def defended(self) -> "Proposal":
-        """With a share of wider copies, which reach the tails that the particles have not yet seen."""
+        """The mixture with a share of wider copies, which reach tails that no particle has yet seen."""
         wider = Proposal(self.weights, self.centres, self.scales * _DEFENCE**2)
         return Proposal.joined([self, wider], [1 - _DEFENDED, _DEFENDED])
 
@@ -60,7 +60,7 @@ class Proposal:
         return np.einsum("kij,kij->ki", white, white)
 
     def _log_parts(self, distances: Array) -> Array:
-        """Without the constant that all components share."""
+        """Each component's log-density, without the constant that all components share."""
         factors = np.log(self.weights) - np.log(np.einsum("kii->ki", self._roots)).sum(1)
         return factors[:, None] - (self._df + self.centres.shape[1]) / 2 * np.log1p(distances / self._df)
 
@@ -86,7 +86,7 @@ class Proposal:
         return self.centres[which] + kept + self._noise(which, variances * lengths**2, rng)
 
     def refitted(self, z: Array) -> "Proposal":
-        """By EM. A component with few points keeps much of its former shape."""
+        """The mixture refitted by EM. A component with few points keeps much of its former shape."""
         current, former, d = self, self.scales, z.shape[1]
         for _ in range(_EM_STEPS):
             shares = special.softmax(current.log_parts(z), axis=0)

@@ -24,19 +24,19 @@ from .targets import Target
 _KEPT = 0.5
 """The effective share of the particles that a step in temperature leaves."""
 _MOVES_TO_ADAPT = 2
-"""Between fits of the proposal."""
+"""Moves between fits of the proposal."""
 _MIXED, _FORGOTTEN = 0.6, 0.12
 """Rank correlations with the earlier positions: after a step in temperature, and at the posterior."""
 _SETTLED = 3.5
-"""In standard errors: a larger change in a mean or a spread shows that the particles are still under way."""
+"""A mean or a spread that changes by more standard errors shows that the particles are still under way."""
 _MOST_MOVES, _MOST_BETWEEN, _MOST_TEMPERATURES = 400, 12, 60
-"""In a whole warm-up; after one step in temperature; and of those steps."""
+"""Moves in a whole warm-up; after one step in temperature; and of those steps."""
 _AIMED_ACCEPTANCE, _LEAST_FRESH, _MOST_FRESH = 0.3, 0.15, 0.9
-"""Of the short moves; and the limits on the share of the moves that are fresh draws."""
+"""The aimed acceptance of the short moves; and the limits on the share of the moves that are fresh draws."""
 _ESCAPED = 0.05
 """Once this share of the particles has run off, the posterior is improper, and further moves are wasted."""
 _LEAST_MOVES = 6
-"""At the posterior. A few particles in a tail show in no correlation, and take this long to multiply."""
+"""Moves at the posterior, in which a few particles in a tail, which show in no correlation, can multiply."""
 _THRIFT = 4
 """Where the density is costly, draws are kept this many times as often, and are then correlated."""
 
@@ -61,13 +61,13 @@ class _Tuning:
         self.length, self.fresh = 0.7, 0.5
 
     def update(self, accepted: Array, is_fresh: Array) -> None:
-        fresh, short = (accepted[own].sum() / max(own.sum(), 1) for own in (is_fresh, ~is_fresh))
+        fresh, short = (accepted[each].sum() / max(each.sum(), 1) for each in (is_fresh, ~is_fresh))
         self.length = min(self.length * np.exp(2 * (short - _AIMED_ACCEPTANCE)), 1.0)
         self.fresh = float(np.clip(fresh / _AIMED_ACCEPTANCE, _LEAST_FRESH, _MOST_FRESH))
 
 
 class _Particles:
-    """They move in turn under the survey's proposal, if any, and under those that are fitted to them."""
+    """Particles that move in turn under the survey's proposal, if any, and under those fitted to them."""
 
     def __init__(self, start: Start, count: int, rng: np.random.Generator) -> None:
         self.target, self.space, self._survey, self._rng = start.target, start.space, start.survey, rng
@@ -88,7 +88,7 @@ class _Particles:
         return self.temperature * density + (1 - self.temperature) * self._first.log_density(z)
 
     def warm(self, at_once: bool) -> None:
-        """To the next temperature, by systematic resampling."""
+        """Goes on to the next temperature, by systematic resampling."""
         ratios = self.density - self._first.log_density(self.z)
         ratios, left = ratios - ratios.max(), 1 - self.temperature
         aim = _KEPT * np.isfinite(ratios).sum()
@@ -105,13 +105,13 @@ class _Particles:
         self.z, self.density, self._age = self.z[chosen], self.density[chosen], 0
 
     def _kernel(self) -> tuple[list[Proposal], _Tuning]:
-        """With a proposal for each half."""
+        """The kernel of the next move, with a proposal for each half."""
         if self._survey and self.n_moves % 2:
             return [self._survey] * 2, self._tunings[1]
         if not self._age % _MOVES_TO_ADAPT:
             pairs = zip(self._fitted, self._halves, self._halves[::-1], strict=True)
             self._fitted = [
-                proposal.adapted(self.z[other], self.z[own], self._rng) for proposal, own, other in pairs
+                proposal.adapted(self.z[other], self.z[each], self._rng) for proposal, each, other in pairs
             ]
         self._age += 1
         return [proposal.defended() for proposal in self._fitted], self._tunings[0]
@@ -120,10 +120,10 @@ class _Particles:
         rng, z, count, (proposals, tuning) = self._rng, self.z, len(self.z), self._kernel()
         is_fresh, trial, odds = rng.random(count) < tuning.fresh, np.empty_like(z), np.empty(count)
         lengths = np.minimum(tuning.length * np.exp(rng.uniform(-1, 1, count)), 1.0)
-        for proposal, own in zip(proposals, self._halves, strict=True):
-            trial[own], short = proposal.draw(len(z[own]), rng), ~is_fresh[own]
-            trial[own][short] = proposal.step(z[own][short], lengths[own][short], rng)
-            odds[own] = proposal.log_density(z[own]) - proposal.log_density(trial[own])
+        for proposal, half in zip(proposals, self._halves, strict=True):
+            trial[half], short = proposal.draw(len(z[half]), rng), ~is_fresh[half]
+            trial[half][short] = proposal.step(z[half][short], lengths[half][short], rng)
+            odds[half] = proposal.log_density(z[half]) - proposal.log_density(trial[half])
         density = self._density(trial)
         odds += self._tempered(trial, density) - self._tempered(z, self.density)
         accepted = np.log(rng.random(count)) < odds
@@ -151,7 +151,7 @@ class _Particles:
 
 
 def _is_same(before: Array, after: Array) -> bool:
-    """In the mean and the spread of each mark's ranks."""
+    """Whether the particles are as before, in the mean and the spread of each mark's ranks."""
     scores = ranks(np.vstack([before, after]))
     moments = np.hstack([scores, (scores**2 - 1) / np.sqrt(2)]).reshape(2, len(before), -1).mean(1)
     return bool(np.abs(moments[0] - moments[1]).max() < _SETTLED * np.sqrt(2 / len(before)))

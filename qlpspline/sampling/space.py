@@ -32,6 +32,6 @@ class Space:
         return self._select(above - below, above, -below, np.arcsinh(values / self.knee))
 
     def log_slopes(self, z: Array) -> Array:
-        """Of `values`."""
+        """The logarithms of the slopes of `values`."""
         between = np.log(self.high - self.low) + special.log_expit(z) + special.log_expit(-z)
         return self._select(between, z, -z, np.log(self.knee / 2) + np.logaddexp(z, -z))

@@ -29,9 +29,9 @@ _NEGLIGIBLE = 15.0
 _WIDEST = 1.5
 """A first proposal's standard deviation, in coordinates such as a logarithm, where the data set no limit."""
 _INSIDE = 0.5
-"""In standard errors: how far from a bound a proposal is centred at least."""
+"""How far from a bound a proposal is centred at least, in standard errors."""
 _APART = 3.0
-"""In standard errors: optima that are nearer share a component."""
+"""Optima that are nearer than this many standard errors share a component."""
 _RUN_OFF, _VANISHED, _VAST_SIZE = 1e4, 1e-3, 0.01
 """Multiples of an estimate or its error; of a σ; and of the limit that stands for an infinite size."""
 _COSTLY = 200
@@ -51,12 +51,12 @@ class _Optimum(NamedTuple):
 
     @property
     def errors(self) -> Array:
-        """With the others held. Where the data say nothing, the value's own size stands in."""
+        """The errors with the others held. Where the data say nothing, the value's own size stands in."""
         sizes = sizes_of(self.values)
         return np.where(self.curvature.diagonal() > 0, self.curvature.diagonal() ** -0.5, sizes)
 
     def is_near(self, values: Array) -> bool:
-        """For values of the first unknowns."""
+        """Whether values of the first unknowns are near this optimum."""
         change = np.pad(values - self.values[: len(values)], (0, len(self.values) - len(values)))
         return bool(change @ self.curvature @ change < _APART**2)
 
@@ -103,14 +103,14 @@ def _exact_optima(estimate: Estimate, problem: Problem, optima: Sequence[Outcome
     point = _completed(problem, estimate, estimate.theta, estimate.initial)
     found = [_Optimum.of(point.theta, Step(point, weights).joint)]
     yield found[0]
-    for own in optima:
-        held = estimate.held_initial if own.initial is None else own.initial
-        count = len(own.theta)
-        if count and any(known.is_near(own.theta) for known in found):
+    for optimum in optima:
+        held = estimate.held_initial if optimum.initial is None else optimum.initial
+        count = len(optimum.theta)
+        if count and any(known.is_near(optimum.theta) for known in found):
             continue
-        if (solution := solution_at(estimate, own.theta, held)) is not None:
+        if (solution := solution_at(estimate, optimum.theta, held)) is not None:
             point = completed(
-                problem, solution, own.theta, problem.process.natural(held), estimate.weights.precision
+                problem, solution, optimum.theta, problem.process.natural(held), estimate.weights.precision
             )
             with suppress(np.linalg.LinAlgError):
                 found.append(_Optimum.of(point.theta, Step(point, weights).joint))
@@ -140,12 +140,12 @@ def _mirrored(target: Target, bounds: Limits, best: _Optimum) -> tuple[Array, li
     problem, low = target.problem, bounds.low.copy()
     which = np.flatnonzero((best.values > 0) & (-best.values > low))
     signs = 1 - 2 * np.eye(len(low))[which]
-    own, *densities = target.log_density(np.vstack([best.values, signs * best.values]))
+    at_best, *densities = target.log_density(np.vstack([best.values, signs * best.values]))
     images = []
     for k, sign, density in zip(which, signs, densities, strict=True):
-        if abs(density - own) < _SAME and k < problem.layout.size and problem.noise_only[k]:
+        if abs(density - at_best) < _SAME and k < problem.layout.size and problem.noise_only[k]:
             low[k] = 0.0
-        elif abs(density - own) < _NEGLIGIBLE and not best.is_near(sign * best.values):
+        elif abs(density - at_best) < _NEGLIGIBLE and not best.is_near(sign * best.values):
             images.append(_Optimum(sign * best.values, best.curvature * sign * sign[:, None]))
     return low, images
 

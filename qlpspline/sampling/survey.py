@@ -29,11 +29,11 @@ _FIRST_STEPS, _LATER_STEPS = 8, 2
 _FIRST_REACH, _LATER_REACH = 0.7, 0.5
 """The normal's standard deviation, as a share of the first anchors'."""
 _INCREMENT = 2e-3
-"""For derivatives, as a share of that too. The solution's error is not smooth, so it cannot be much less."""
+"""The step for derivatives, as a share of that too. The solution's error is not smooth enough for less."""
 _FLATTENING = 0.6
 """The power of the weights by which anchors are drawn. Below 1, a minor basin keeps some."""
 _LAGGING = 8.0
-"""Times the root of the dimension: a component whose log-density lags by more would draw nothing of use."""
+"""A component whose log-density lags by more than this times √dimension would draw nothing of use."""
 _OF_OPTIMA = 0.2
 _SETTLED = 0.3
 """The effective share of the draws at which the components fit the posterior well."""
@@ -60,11 +60,11 @@ def _local(target: Exact, space: Space, z: Array, increments: Array) -> _Local:
     density, gradient = up[:, 0].copy(), (up - down)[:, 1:] / (2 * increments)
     curvature = np.maximum((2 * up[:, :1] - up - down)[:, 1:] / increments**2, 0.0)[..., None] * np.eye(d)
     solved = means_and_scales(problem, space.values(z[:, None] + shifts).reshape(-1, d), target.accuracy)
-    means, scales = (own.reshape(count, d + 1, *own.shape[1:]) for own in solved)
+    means, scales = (each.reshape(count, d + 1, *each.shape[1:]) for each in solved)
     for k in range(count):
         working = likelihood.working(problem.values, means[k, 0], scales[k, 0])
         by_mean, by_scale = (
-            np.where(problem.weights > 0, own[k, 1:] - own[k, 0], 0.0) for own in (means, scales)
+            np.where(problem.weights > 0, each[k, 1:] - each[k, 0], 0.0) for each in (means, scales)
         )
         rows = np.hstack([working.a * by_mean + working.c * by_scale, working.b * by_scale]).reshape(d, -1)
         rows /= increments[:, None]
@@ -74,7 +74,7 @@ def _local(target: Exact, space: Space, z: Array, increments: Array) -> _Local:
     defined = np.isfinite(density + gradient.sum(1) + curvature.sum((1, 2)))
     return _Local(
         np.where(defined, density, -np.inf),
-        *(np.where(defined, own.T, 0.0).T for own in (gradient, curvature)),
+        *(np.where(defined, each.T, 0.0).T for each in (gradient, curvature)),
     )
 
 
@@ -109,7 +109,7 @@ def _components(target: Exact, space: Space, anchors: Array, reach: Array, n_ste
 def survey(
     target: Exact, space: Space, optima: Proposal, rng: np.random.Generator, tick: Callable[[], object]
 ) -> Proposal:
-    """With the components of the `optima`."""
+    """The surveyed proposal, with the components of the `optima`."""
     wide, found = optima.widened(*_WIDE), optima
     spreads = np.sqrt(np.einsum("kii->ki", wide.scales)).max(0)
     anchors, reach, n_steps = wide.draw(_ANCHORS, rng), _FIRST_REACH * spreads, _FIRST_STEPS

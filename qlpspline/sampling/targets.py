@@ -12,7 +12,7 @@ from qlpspline.core.ivp.batch import FEWEST_LANES, means_and_scales, solve_for_d
 from qlpspline.core.problem import Problem
 
 _OUT_OF_REACH = 1e4
-"""Times as far as where a draw counts as escaped, the density is taken as zero."""
+"""The density is taken as zero this many times as far out as where a draw counts as escaped."""
 _SLAB = 2_000_000
 """Numbers in one batch of solutions."""
 _PATIENCE = 3
@@ -36,11 +36,11 @@ class Target:
     is_costly: bool
 
     def log_likelihood(self, values: Array) -> Array:
-        """But for a constant. NaN where the ODE has no solution."""
+        """The log-likelihood, but for a constant. NaN where the ODE has no solution."""
         raise NotImplementedError
 
     def finer(self) -> Self:
-        """With a more accurate solution."""
+        """The same target, with a more accurate solution."""
         raise NotImplementedError
 
     def log_prior(self, values: Array) -> Array:
@@ -60,7 +60,7 @@ class Target:
 
 @dataclass(frozen=True)
 class Exact(Target):
-    """Of the ODE's solution."""
+    """The posterior of the ODE's solution."""
 
     accuracy: Accuracy
 
@@ -71,9 +71,9 @@ class Exact(Target):
         size = max(_SLAB // (len(problem.times) * problem.n_states), 1)
         for first in range(0, len(values), size):
             means, scales = means_and_scales(problem, values[first : first + size], self.accuracy)
-            own = problem.likelihood.log_density(problem.values, means, scales)
+            densities = problem.likelihood.log_density(problem.values, means, scales)
             # A scale below zero is only a value that the parameters cannot have.
-            found.append(np.where(np.isnan(own) & np.isfinite(means), -np.inf, own))
+            found.append(np.where(np.isnan(densities) & np.isfinite(means), -np.inf, densities))
         return np.concatenate(found)
 
     def log_likelihood(self, values: Array) -> Array:
@@ -86,6 +86,6 @@ class Exact(Target):
         )
 
     def impatient(self, theta: Array) -> Self:
-        """It gives up on any solution that takes far more steps than that at θ."""
+        """The same target, which gives up on any solution that takes far more steps than that at θ."""
         usual = solve_for_data(self.problem, np.tile(theta, (FEWEST_LANES, 1)), self.accuracy)
         return replace(self, accuracy=self.accuracy._replace(patience=_PATIENCE * usual.n_steps))

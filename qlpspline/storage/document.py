@@ -24,7 +24,7 @@ _PARTS = ("ode", "options", "data", "inputs", "fit")
 
 
 def checksum(document: Json) -> str:
-    """Of the content, so that indentation, line ends and the order of keys do not matter."""
+    """The SHA-256 of the content, so that indentation, line ends and the order of keys do not matter."""
     parts = json.dumps(
         [document[part] for part in _PARTS + ("posterior",) * ("posterior" in document)],
         sort_keys=True,

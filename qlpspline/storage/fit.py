@@ -40,7 +40,7 @@ def write_fit(fit: Fit) -> Json:
         "params": write(estimate.theta),
         "bse": write(fit.errors),
         "covariance": {
-            "within_group": write(covariance.own),
+            "within_group": write(covariance.within),
             "loading": write(covariance.loading),
             "shared": write(covariance.corner),
             "undetermined": covariance.undetermined.tolist(),
@@ -144,7 +144,7 @@ def _write_splines(fit: Fit) -> Json:
         "degree": int(basis.degree),
         "collocation": basis.jointed,
         "logged": _logged(fit.design),
-        "groups": [{"knots": write(own), "coefficients": write(coefs)} for own, coefs in pairs],
+        "groups": [{"knots": write(each), "coefficients": write(coefs)} for each, coefs in pairs],
     }
 
 
@@ -158,21 +158,21 @@ def _read_splines(saved: Json, design: Design) -> tuple[Basis, Array]:
     if typed(saved, "collocation", bool):
         basis = Basis.from_jointed_knots(knots, degree)
     else:
-        basis = Basis.from_knots(np.array([own[[0, -1]] for own in knots]), knots, degree)
+        basis = Basis.from_knots(np.array([knot[[0, -1]] for knot in knots]), knots, degree)
     if not np.array_equal(basis.knots, np.concatenate(knots)) or (basis.width <= 0).any():
         raise ValueError("the knots are not a clamped sequence")
     coefs = [
-        floats(group, "coefficients", len(own) - degree - 1, design.problem.n_states)
-        for group, own in zip(groups, knots, strict=True)
+        floats(group, "coefficients", len(knot) - degree - 1, design.problem.n_states)
+        for group, knot in zip(groups, knots, strict=True)
     ]
     return basis, np.concatenate(coefs)
 
 
 def _read_covariance(saved: Json, layout: Layout) -> Inverse:
-    rank, own = len(saved["shared"]), 0 if layout.is_dense else len(layout.own)
+    rank, n_varied = len(saved["shared"]), 0 if layout.is_dense else len(layout.varied)
     return Inverse(
         layout,
-        floats(saved, "within_group", len(layout.index), own, own),
+        floats(saved, "within_group", len(layout.index), n_varied, n_varied),
         floats(saved, "loading", layout.size, rank),
         floats(saved, "shared", rank, rank),
         positions(saved, "undetermined", layout.size, 2).astype(bool),

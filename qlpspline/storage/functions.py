@@ -27,7 +27,7 @@ _TOLERANCE = 1e-6
 
 
 class AbsentFunction:
-    """In place of a right-hand side that was a Python function."""
+    """Stands in for a right-hand side that was a Python function."""
 
     uses_time = may_switch = False
     n_couplings = 0
@@ -43,7 +43,7 @@ class AbsentFunction:
 
 
 class AbsentInput(Input):
-    """In place of an input that was a Python function. Its `times` and `values` are the samples."""
+    """Stands in for an input that was a Python function. Its `times` and `values` are the samples."""
 
     def __init__(self, times: Array, values: Array, name: str) -> None:
         super().__init__(times, values)
@@ -72,7 +72,9 @@ def _sample(fit: Fit) -> RateSamples:
     start, end = problem.domain[group].T
     times = start + _SHARES * (end - start)
     system, series = fit.design.system, fit.design.table.inputs
-    states = problem.process.natural(estimate.basis.evaluate(estimate.coefs, times, group))[:, fit.design.own]
+    states = problem.process.natural(estimate.basis.evaluate(estimate.coefs, times, group))[
+        :, fit.design.stated
+    ]
     free = list(estimate.theta[problem.layout.index[group]].T)
     params = problem.process.arguments(free)[: len(system.params)]
     inputs = [[series[name][g](t) for g, t in zip(group, times, strict=True)] for name in system.inputs]

@@ -33,7 +33,7 @@ def with_degrees_of_freedom(saved: Json, estimate: Estimate) -> Json:
         return saved
     problem = estimate.problem
     if problem.random:
-        df = max(problem.n_groups - len(problem.random.own), 2.0)
+        df = max(problem.n_groups - len(problem.random.individual), 2.0)
     elif estimate.drift and estimate.weights.marginal:
         df = estimate.drift.df
     else:

@@ -71,7 +71,7 @@ def _write_idle(idle: Array) -> Json:
 
 
 def _write_doses(doses: Doses) -> Json:
-    amounts = {state: write(own) for state, own in doses.amounts.items()}
+    amounts = {state: write(each) for state, each in doses.amounts.items()}
     return {
         "times": write(doses.time),
         "group": doses.group.tolist(),

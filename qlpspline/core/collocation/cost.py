@@ -11,7 +11,7 @@ from qlpspline.core.problem import Problem
 from qlpspline.core.splines.basis import Basis
 
 _MOST_EXTRA_INTERVALS = 2_000
-"""For each group, beyond one for each observation. A solution that needs more is far faster than the data."""
+"""Intervals in a group, beyond one for each observation. A solution that needs more outruns the data."""
 _MOST_PIECES = 64
 """Stiff curves may need this many from one bend to the next; or if they drift, from one observation."""
 _LIVE_STEPS = 3

@@ -18,19 +18,19 @@ from .mesh import Defects, at_observations, enumerated
 _LOW_DEGREE, _DENSE = 3, 4
 """Where each interval that the ODE needs holds this many observations, a low degree is exact enough."""
 _TOLERANCE = 3e-4
-"""Of an interval's error, as a share of the state's size. The check on twice the knots has the last word."""
+"""An interval's error, as a share of the state's size. The check on twice the knots has the last word."""
 _MOST_PIECES = 6
-"""Into which one refinement cuts an interval. The error's estimate cannot foretell more."""
+"""The most pieces into which one refinement cuts an interval. The error's estimate cannot foretell more."""
 _RELAXATION = 0.6
-"""Times the degree, the e-foldings in an interval up to which the noise gathered there has three digits."""
+"""The e-foldings in an interval, for each degree, up to which the noise gathered there has three digits."""
 _LAYER_RATIO, _MOST_LEVELS = 3.0, 25
-"""Of successive intervals before an observation, down to rounding level."""
+"""The ratio of successive intervals before an observation, and enough of them to reach rounding."""
 _SLACK = 1.5
 """Knots are kept until they are this much too far apart, since the curves still change."""
 
 
 def first_knots(problem: Problem, old: Basis, degree: int | None) -> Basis:
-    """From knots that can hold the ODE's solution."""
+    """Knots at the observations, and those of an `old` basis that can hold the ODE's solution."""
     basis = at_observations(problem, old, old.degree)
     if degree is None and basis.n_intervals > _DENSE * old.n_intervals:
         degree = _LOW_DEGREE
@@ -41,7 +41,7 @@ def first_knots(problem: Problem, old: Basis, degree: int | None) -> Basis:
 
 
 def finer_knots(point: Point, scale: Array, drifting: Array) -> Basis | None:
-    """None where the present ones will do. `drifting` says which states may have process noise."""
+    """Finer knots, or None if the present ones will do. `drifting` marks the states with process noise."""
     problem, basis = point.grid.problem, point.grid.basis
     pieces = (Defects(point, scale).errors / _TOLERANCE) ** (1 / (basis.degree + 1))
     pieces = np.where(pieces > _SLACK, np.ceil(np.minimum(pieces, _MOST_PIECES)), 1).astype(int)

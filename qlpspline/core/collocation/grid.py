@@ -72,7 +72,7 @@ class Sites:
         return np.einsum("ipc,ipc->c", residual * self.weight, residual)
 
     def covariance(self, blocks: Array) -> Array:
-        """Of the states, [chunk, point, d, d], from that of each interval's coefficients."""
+        """The covariance of the states, [chunk, point, d, d], from that of each interval's coefficients."""
         blocks, order = blocks if self.interval is None else blocks[self.interval], self.values.shape[-1]
         halves = self.values @ blocks.reshape(len(blocks), order, -1)
         halves = halves.reshape(*halves.shape[:2], -1, order, blocks.shape[-1] // order)
@@ -92,7 +92,7 @@ class Sites:
 
 
 class Grid:
-    """With `collocating`, a jointed basis has just enough nodes for the ODE to hold at all of them."""
+    """A problem on a basis. If `collocating`, there are just enough nodes for the ODE to hold at all."""
 
     def __init__(self, problem: Problem, basis: Basis, collocating: bool = False) -> None:
         self.problem, self.basis, self.collocating = problem, basis, collocating

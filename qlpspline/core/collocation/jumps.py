@@ -7,7 +7,7 @@ from qlpspline.core.model.process import logarithms
 from qlpspline.core.problem import Problem
 
 _INCREMENT = 1e-7
-"""As a share of the domain, for an amount that depends on the time of its event."""
+"""The step in time, as a share of the domain, for an amount that depends on the time of its event."""
 
 
 def jump_jet(problem: Problem, before: Array, theta: Array) -> Array:

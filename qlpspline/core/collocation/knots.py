@@ -11,7 +11,7 @@ from qlpspline.core.splines.basis import Basis
 from qlpspline.core.splines.polynomials import gauss_legendre, interpolation
 
 Curves = Callable[[Array, Array], Array]
-"""From flat times and their groups to the states there, [point, d]."""
+"""A function from flat times and their groups to the states there, [point, d]."""
 
 _COINCIDENT = 1e-9
 """Knots that are nearer than this share of the domain would differ by little more than rounding."""
@@ -34,7 +34,7 @@ def from_edges(problem: Problem, times: Array, group: Array, degree: int) -> Bas
 
 
 def joined(problem: Problem, left: Array, group: Array, degree: int) -> Basis:
-    """From the intervals' left ends, which include the problem's bends. Each instant gets a jump."""
+    """The basis with these left ends, which include the breakpoints. Each event gets a jump."""
     if (events := problem.events) is not None:
         places = np.searchsorted(group + 1j * left, events.group + 1j * events.time)
         left, group = np.insert(left, places, events.time), np.insert(group, places, events.group)
@@ -64,23 +64,25 @@ def coefficients(basis: Basis, curves: Curves) -> Array:
 
 
 def _jumps(basis: Basis) -> Array:
-    """As group + i·time, which NumPy orders by group and then by time."""
+    """The events as group + i·time, which NumPy orders by group and then by time."""
     return basis.group[basis.jumps] + 1j * basis.left[basis.jumps]
 
 
 def _events(problem: Problem) -> Array:
-    return np.zeros(0, dtype=complex) if (own := problem.events) is None else own.group + 1j * own.time
+    return (
+        np.zeros(0, dtype=complex) if (events := problem.events) is None else events.group + 1j * events.time
+    )
 
 
 def _paired(problem: Problem, old: Array, new: Array) -> tuple[Array, Array]:
-    """For each group, whether it has as many old times as new, and how far their positions are apart."""
+    """Whether each group has as many old times as new, and how far their positions are apart."""
     counts = [np.bincount(each.real.astype(int), minlength=problem.n_groups) for each in (old, new)]
     surplus = counts[1] - counts[0]
     return surplus == 0, np.cumsum(surplus) - surplus
 
 
 def retimed(basis: Basis, problem: Problem) -> Basis:
-    """For a problem whose instants have moved. The knots between two of them are stretched along."""
+    """The basis for a problem whose events have moved. The knots between two of them are stretched along."""
     jumps, events = _jumps(basis), _events(problem)
     if np.array_equal(jumps, events):
         return basis

@@ -69,7 +69,7 @@ def soft_cost(sites: Sites, residual: Array) -> float:
 
 
 def _sparse(sites: Sites, entries: Array, output: Array, state: Array, shape: tuple[int, int]) -> csr_array:
-    """From entries [chunk, point, pair, B-spline], for each pair of an `output` and a `state`."""
+    """A sparse matrix from entries [chunk, point, pair, B-spline], by pairs of `output` and `state`."""
     (n_outputs, d), points = shape, np.arange(sites.times.size).reshape(sites.times.shape)
     rows = (points[..., None] * n_outputs + output)[..., None]
     columns = sites.index[:, None, None, :] * d + state[:, None]
@@ -222,15 +222,15 @@ class Scored(NamedTuple):
     scale: Array
     working: Working
     jets: tuple[Array, Array]
-    """Of the two rows of each measurement."""
+    """The jets of the two rows of each measurement."""
 
 
 def scored(grid: Grid, states: Array, theta: Array) -> Scored:
-    """From the states at the data's sites."""
+    """The means, scales and working rows, from the states at the data's sites."""
     problem, sites = grid.problem, grid.data
     assert problem.likelihood is not None
     given = sites.times, states, problem.parameters(theta, sites.group), sites.inputs
-    mean, scale = (grid.by_row(own.jet(*given)) for own in (problem.observation, problem.likelihood.scale))
+    mean, scale = (grid.by_row(each.jet(*given)) for each in (problem.observation, problem.likelihood.scale))
     working = problem.likelihood.working(problem.values, mean[..., -1], scale[..., -1])
     first, second = working.a[..., None] * mean, working.b[..., None] * scale
     if working.c.any():
@@ -288,9 +288,9 @@ class Point:
 
     def _scored_rows(self) -> FunctionRows:
         grid, problem, d = self.grid, self.grid.problem, self.coefs.shape[1]
-        self.scored = own = scored(grid, grid.data.curves(self.coefs), self.theta)
-        rows, scales = (FunctionRows(grid.data, jet, d) for jet in own.jets)
-        if own.jets[1][..., :-1].any():
+        self.scored = scores = scored(grid, grid.data.curves(self.coefs), self.theta)
+        rows, scales = (FunctionRows(grid.data, jet, d) for jet in scores.jets)
+        if scores.jets[1][..., :-1].any():
             self.further["scales"] = scales
         if problem.priors:
             self.prior_cost, residual, root = prior_rows(problem.priors, self.theta)
@@ -307,13 +307,13 @@ class Point:
                 grid.origins, np.pad(jet, ((0, 0), (0, 0), (d, 0)))[:, None], d
             )
         squares = sum(np.vdot(each.residual, each.residual) for each in (rows, *self.further.values()))
-        deviance = -2 * own.working.log_density.sum() - problem.nobs * np.log(2 * np.pi)
-        self.offset = float(deviance + self.prior_cost - squares + 0 * sum(jet.sum() for jet in own.jets))
+        deviance = -2 * scores.working.log_density.sum() - problem.nobs * np.log(2 * np.pi)
+        self.offset = float(deviance + self.prior_cost - squares + 0 * sum(jet.sum() for jet in scores.jets))
         return rows
 
     @property
     def variation(self) -> Array:
-        """Of each column, in the units of its residuals."""
+        """Each column's sum of squares about its mean, in the units of its residuals."""
         problem = self.grid.problem
         return (
             problem.variation if self.scored is None else variation(problem.values, self.scored.working.a**2)

@@ -19,11 +19,11 @@ from .linearisation import Point
 DEGREE = 5
 """Collocation of order 9 at the knots: a few intervals to a cycle give four digits."""
 _MOST_PIECES = 6.0
-"""Into which one refinement cuts an interval. The error's estimate cannot foretell more."""
+"""The most pieces into which one refinement cuts an interval. The error's estimate cannot foretell more."""
 _MOST_GROWTH = 2.5
 """E-foldings in one interval. Collocation damps faster growth, and would hide it."""
 _MOST_QUANTILES = 2_000
-"""Of a group's times, enough to show where they are dense."""
+"""The number of a group's times that is enough to show where they are dense."""
 _APART = 0.2
 """An old knot is kept if it is this share of its interval away from those at the observations."""
 _FEWEST, _FEWEST_OF_MANY, _MANY_GROUPS = 8, 4, 20
@@ -31,9 +31,9 @@ _FEWEST, _FEWEST_OF_MANY, _MANY_GROUPS = 8, 4, 20
 _SMALL_PROBLEM, _GENEROSITY = 80, 1.6
 """Below this many intervals × states², a step costs no more on extra knots, which may save a refinement."""
 _FILTER = 0.15
-"""Of the order of RADAU5's γ₀."""
+"""The weight in the filter of stiff components, which is of the order of RADAU5's γ₀."""
 _ERROR_CONSTANT = 0.75
-"""Over degree², it turns the miss in slope at the left end into the largest error inside the interval."""
+"""This over degree² turns the miss in slope at the left end into the largest error inside the interval."""
 _OUTLIER, _FEW = 4.0, 0.05
 """One interval may be this many times over the tolerance, and this share of them may be over it at all."""
 _MARGIN = 0.3
@@ -135,7 +135,7 @@ class Defects:
         self.errors = (np.abs(error) / np.minimum(local, 1)).max(1) * (_ERROR_CONSTANT / basis.degree**2)
 
     def exceed(self, tolerance: float) -> bool:
-        """Among many intervals, a few may be a little over."""
+        """Whether the errors call for finer knots. Among many intervals, a few may be a little over."""
         worst = self.errors.max()
         over = worst > _OUTLIER * tolerance or (worst > tolerance and (self.errors > tolerance).mean() > _FEW)
         return bool(over or self._growth.max() > _GROWTH_SLACK * _MOST_GROWTH)

@@ -10,7 +10,7 @@ from .linearisation import Point
 from .step import Step
 
 _LEAST_NOISE = 1e-6
-"""As a share of a column's spread. Data with less are fitted as if they had this much."""
+"""The least σ, as a share of a column's spread. Data with less are fitted as if they had this much."""
 POOR = 0.2
 """Curves that leave more than this share of the variation unexplained may well be in the wrong basin."""
 _FEW, _PER_PARAMETER = 30, 3
@@ -56,7 +56,7 @@ def restricted_deviance(problem: Problem, column_ssr: Array, dimension: float) -
 
 
 def deviance_at(point: Point) -> float:
-    """Under any likelihood, and without the priors."""
+    """A point's deviance under any likelihood, and without the priors."""
     return deviance(point.grid.problem, point.column_ssr) + point.further_cost - point.prior_cost
 
 

@@ -14,21 +14,21 @@ from .step import Weights
 _ERROR_SHARE, _FEWEST = 0.1, 100
 """The knots' error is this share of the curves' s.e., as if from at least this many observations."""
 _FINEST, _COARSEST = 1e-8, 1e-3
-"""From what rounding allows to what a plot would show."""
+"""The limits on the knots' tolerance, from what rounding allows to what a plot would show."""
 _PER_DERIVATIVE = 0.03
 """A spline's slope has about this many times the accuracy of its values."""
 _LEAST_VARIATION, _VANISHED = 1e-3, 1e-9
 """Shares of a state's level, and of its former scale, below which its own variation is no measure."""
 _LOG_SCALES = 0.1, 3.0
-"""For a state held as a logarithm, 10% is always a small change and a factor of 20 a large one."""
+"""The limits on the scale of a logarithm: 10% is always a small change, and a factor of 20 a large one."""
 _WANDERING = 0.3
 """The share by which a rate that may wander is expected to."""
 _ROUNDING_SPAN, _SATURATED_SPAN = 3e5, 1e3
-"""In knot intervals, and in lengths of the domain. γ grows as the square of a span."""
+"""Spans that stand for γ = ∞, in knot intervals and in lengths of the domain. γ grows as their square."""
 
 
 def sizes_of(values: Array) -> Array:
-    """Their magnitudes, with 1 for a zero."""
+    """The magnitudes of the values, with 1 for a zero."""
     return np.where(values != 0, np.abs(values), 1.0)
 
 
@@ -61,7 +61,7 @@ def relative_size(point: Point, scale: Array, change: Array) -> float:
 
 
 def relative_sizes(point: Point, scale: Array, change: Array) -> Array:
-    """Of a change in α in each interval, against the states' sizes there, since a small one may grow."""
+    """The size of a change in α in each interval, against the states there, since a small one may grow."""
     problem, index = point.grid.problem, point.grid.basis.index
     local = np.minimum(np.abs(point.coefs[index]).max(1) + problem.resolution * scale, scale)
     local[:, problem.process.logged] = 1.0

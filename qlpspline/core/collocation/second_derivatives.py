@@ -11,7 +11,7 @@ from .linearisation import FunctionRows, Point, scored
 from .scales import sizes_of
 
 _INCREMENT = 1e-5
-"""Of a state's size. It balances the two errors where the first derivatives are differences too."""
+"""The step, as a share of a state's size. It suits first derivatives that are differences too."""
 
 
 class SecondDerivatives:
@@ -24,18 +24,18 @@ class SecondDerivatives:
         self._n_states, self._excess = second.shape[3], excess
 
     def weighted(self, multipliers: Array) -> tuple[Array, Array]:
-        """Of Σ multiplier × output: the Hessian in α, [interval, w, w], and [chunk, point, d, q] with θ."""
+        """The Hessian of Σ multiplier × output: in α, [interval, w, w]; and with θ, [chunk, point, d, q]."""
         shape, d = self._second.shape, self._n_states
         total = (multipliers[:, :, None] @ self._second.reshape(*shape[:3], -1)).reshape(*shape[:2], d, -1)
         total = total + self._excess
-        own, values = (total[..., :d] + total[..., :d].swapaxes(2, 3)) / 2, self.sites.values
+        by_states, values = (total[..., :d] + total[..., :d].swapaxes(2, 3)) / 2, self.sites.values
         pairs = (values[..., None] * values[..., None, :]).reshape(*values.shape[:2], -1)
         order = values.shape[-1]
-        blocks = (pairs.swapaxes(1, 2) @ own.reshape(*shape[:2], -1)).reshape(-1, order, order, d, d)
+        blocks = (pairs.swapaxes(1, 2) @ by_states.reshape(*shape[:2], -1)).reshape(-1, order, order, d, d)
         return self.sites.by_interval(blocks.swapaxes(2, 3).reshape(-1, order * d, order * d)), total[..., d:]
 
     def chained(self, by_jacobian: Array) -> Array:
-        """From a derivative by the Jacobian, [chunk, point, j, k], to that by z, [chunk, point, z]."""
+        """The derivative by z, [chunk, point, z], from that by the Jacobian, [chunk, point, j, k]."""
         shape = self._second.shape
         flat = by_jacobian.reshape(*shape[:2], 1, -1)
         return (flat @ self._second.reshape(*shape[:2], -1, shape[-1]))[:, :, 0]
@@ -49,7 +49,7 @@ def of_process(point: Point, scale: Array) -> SecondDerivatives:
 
 
 def of_data(point: Point, scale: Array) -> list[SecondDerivatives | None]:
-    """For the data's rows and each of the further ones."""
+    """The second derivatives for the data's rows and each of the further ones."""
     if point.scored is None:
         return [_of_observations(point, scale)]
     data, scales = _of_working_rows(point, scale)
@@ -73,8 +73,8 @@ def _of_working_rows(point: Point, scale: Array) -> list[SecondDerivatives]:
     found = np.nan_to_num(np.stack(slopes, axis=-1), posinf=0.0, neginf=0.0)
     excess = jets[..., :d].swapaxes(-1, -2) @ (found[..., -1, :] - jets[..., :-1])
     return [
-        SecondDerivatives(grid.data, np.ascontiguousarray(own[..., :d, :]), more)
-        for own, more in zip(found, excess, strict=True)
+        SecondDerivatives(grid.data, np.ascontiguousarray(each[..., :d, :]), more)
+        for each, more in zip(found, excess, strict=True)
     ]
 
 
@@ -86,7 +86,7 @@ def _sizes(point: Point, states: Array, scale: Array) -> Array:
 
 
 def _of_observations(point: Point, scale: Array) -> SecondDerivatives | None:
-    """None where the states are measured as they are."""
+    """The second derivatives of the observations; None where the states are measured as they are."""
     rows, problem, sites = point.data, point.grid.problem, point.grid.data
     if not isinstance(rows, FunctionRows):
         return None

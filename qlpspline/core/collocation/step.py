@@ -166,9 +166,11 @@ class Step:
         if not self.rigid:
             matrix = sparse.diags_array(basis.assemble(self._diagonal()).ravel(), format="csr")
             for rows, weight in self.terms:
-                own = rows.sparse()
+                rows_matrix = rows.sparse()
                 matrix += (
-                    own.T @ sparse.diags_array(np.broadcast_to(weight, rows.residual.shape).ravel()) @ own
+                    rows_matrix.T
+                    @ sparse.diags_array(np.broadcast_to(weight, rows.residual.shape).ravel())
+                    @ rows_matrix
                 )
         imposed = (process.sparse(), self._driving) if self.weights.limit else ()
         return SparseSystem(basis, matrix, self._pinned, self.weights.state_scale, *imposed)
@@ -189,8 +191,8 @@ class Step:
 
     def _respond(self, columns: list[Array], force: Array | float = 0.0) -> None:
         weighed = [] if self.rigid else self.terms[:-1] if self.is_condensed else self.terms
-        for (rows, weight), own in zip(weighed, columns, strict=False):
-            force = force + rows.project(own * weight[..., None])
+        for (rows, weight), direct in zip(weighed, columns, strict=False):
+            force = force + rows.project(direct * weight[..., None])
         self._force = np.asarray(force)
         self.response: Array
         """Z, as [size, d, q + 1]."""
@@ -210,7 +212,7 @@ class Step:
             gram = omega.swapaxes(1, 2) @ (omega * self.exact.slack)
             self._force = self._force + self.exact.force @ omega[self.point.grid.basis.group]
         self.residuals = [
-            own + rows.apply(self.response) for (rows, _), own in zip(self.terms, columns, strict=True)
+            column + rows.apply(self.response) for (rows, _), column in zip(self.terms, columns, strict=True)
         ]
         """T + A Z for each of `terms`, the data first."""
         grams = [
@@ -259,7 +261,7 @@ class Step:
         return self
 
     def _increments(self) -> Array:
-        """For differences in each parameter: a share of its size, or of its uncertainty if that is larger."""
+        """The step for a difference in each parameter: a share of its size or its uncertainty."""
         size = np.abs(self.point.theta[self.layout.index]).max(0)
         curvature = self.joint.gram.sum(0).diagonal()[:-1]
         error = np.divide(1, np.sqrt(curvature), out=np.ones_like(size), where=curvature > 0)
@@ -305,9 +307,9 @@ class Step:
         ]
 
     def side_cost(self, residuals: list[Array]) -> float:
-        """From all `terms`' residuals: Σ κ (Sα − s)² of the soft conditions, and the further cost."""
+        """Σ κ (Sα − s)² of the soft conditions, plus the further cost, from the residuals of all `terms`."""
         rows = self.point.conditions
-        further = sum((float(np.vdot(own, own)) for own in residuals[self._further]), self.point.offset)
+        further = sum((float(np.vdot(each, each)) for each in residuals[self._further]), self.point.offset)
         return further + (0.0 if rows is None else soft_cost(rows.sites, residuals[1]))
 
     def linear(self, name: str) -> Array:
@@ -330,7 +332,7 @@ class Step:
 
     @cached_property
     def covariance_factor(self) -> Array:
-        """In the limit M⁻¹ has rank d at most in each group, so a few random forces Ω reveal it all.
+        """A factor of M⁻¹ in the limit. Its rank is at most d in a group, so a few random forces reveal it.
 
         With Y = M⁻¹Ω it is Y (ΩᵀY)⁺ Yᵀ, whatever the draw. Forces drawn as M's own noise make ΩᵀY
         well conditioned even where the system is chaotic.

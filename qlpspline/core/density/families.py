@@ -14,7 +14,7 @@ LEAST_MEAN = 1e-9
 _LEAST_WEIGHED = 1e-3
 """A smaller mean is weighed as this one. The inverse of its own would magnify the curve's error."""
 _TERMS = 30
-"""Of the series for the information in a size. A geometric tail supplies the rest."""
+"""Terms of the series for the information in a size. A geometric tail supplies the rest."""
 
 
 class Scoring(NamedTuple):
@@ -58,7 +58,7 @@ class Family:
         return self
 
     def log_tail(self, limit: Array, mean: Array, scale: Array, above: Array) -> Array:
-        """Of lying at or beyond the limit. Where that underflows, the density there stands for it."""
+        """The log-probability of a value at or beyond the limit. If that underflows, the density stands in."""
         tail = np.where(
             above, self.survival(limit - self.is_count, mean, scale), self.cdf(limit, mean, scale)
         )
@@ -95,8 +95,8 @@ class TruncatedNormal(Normal):
     """
 
     def scoring(self, y: Array, mean: Array, scale: Array) -> Scoring:
-        own = super().scoring(y, mean, scale)
-        return own._replace(b=own.a, c=own.by_mean)
+        base = super().scoring(y, mean, scale)
+        return base._replace(b=base.a, c=base.by_mean)
 
     @property
     def expected(self) -> Family:
@@ -135,7 +135,7 @@ def _positive_slope(positive: Array) -> Array:
 
 
 class Poisson(Family):
-    """It has no use for its scale."""
+    """Counts whose variance is their mean. The scale is not used."""
 
     name, is_count = "poisson", True
 
@@ -163,7 +163,7 @@ class Poisson(Family):
 
 
 class NegativeBinomial(Poisson):
-    """Its scale is the size, and its variance is mean + mean²/size."""
+    """Counts whose variance is mean + mean²/size. The scale is the size."""
 
     name = "negbinomial"
 
@@ -207,4 +207,6 @@ def _size_information(mean: Array, size: Array) -> Array:
     return terms.sum(0) + terms[-1] * ratio / (1 - ratio + 1 / _TERMS**2)
 
 
-FAMILIES: dict[str, Family] = {own.name: own for own in (Normal(), Poisson(), NegativeBinomial(), Student())}
+FAMILIES: dict[str, Family] = {
+    each.name: each for each in (Normal(), Poisson(), NegativeBinomial(), Student())
+}

@@ -21,9 +21,9 @@ from .families import Family, Scoring
 _LARGEST_RESIDUAL = 1e3
 """A measurement that would have more is given more weight instead, lest the offset cancel all digits."""
 _INCREMENT = 1e-3
-"""For the slopes of a censored value, as a share of its spread. They are then smooth to ten digits."""
+"""The step for a censored value's slopes, as a share of its spread. They then have ten digits."""
 _LEAST_CURVATURE = 0.01
-"""Times the squared slope, where a tail is not concave."""
+"""The least curvature, as a multiple of the squared slope, where a tail is not concave."""
 
 
 class StandIn(NamedTuple):
@@ -51,7 +51,7 @@ class Working(NamedTuple):
 class Likelihood:
     families: Sequence[Family]
     scale: ModelFunction
-    """Of each column, at weight 1."""
+    """The scale of each column, at weight 1."""
     weights: Array
     """[row, column]. A weight w divides the scale by √w."""
     limits: Array | None
@@ -63,8 +63,8 @@ class Likelihood:
     @cached_property
     def _parts(self) -> list[tuple[Family, Array]]:
         """Each family with its flat positions."""
-        columns = {own: np.array([each is own for each in self.families]) for own in self.families}
-        return [(own, np.flatnonzero((self.weights > 0) & chosen)) for own, chosen in columns.items()]
+        columns = {family: np.array([each is family for each in self.families]) for family in self.families}
+        return [(item, np.flatnonzero((self.weights > 0) & chosen)) for item, chosen in columns.items()]
 
     @cached_property
     def shrinkage(self) -> Array:
@@ -89,22 +89,22 @@ class Likelihood:
     def log_density(self, values: Array, mean: Array, scale: Array) -> Array:
         """[..., row, column], for means and scales with any leading axes."""
         shape = mean.shape
-        mean, scale = (own.reshape(*shape[:-2], -1) for own in (mean, self._own(scale)))
+        mean, scale = (each.reshape(*shape[:-2], -1) for each in (mean, self._at_weights(scale)))
         found = np.zeros(mean.shape)
         for family, at, above in self.cases(values):
             given = values.flat[at], mean[..., at], scale[..., at]
             found[..., at] = family.log_density(*given) if above is None else family.log_tail(*given, above)
         return found.reshape(shape)
 
-    def _own(self, scale: Array) -> Array:
+    def _at_weights(self, scale: Array) -> Array:
         return np.where(scale > 0, scale * self.shrinkage, np.nan)
 
     def working(self, values: Array, mean: Array, scale: Array) -> Working:
-        """b and c are by the scale at weight 1."""
-        found, own = np.zeros((6, *values.shape)), self._own(scale)
+        """The working rows, whose b and c are by the scale at weight 1."""
+        found, scales = np.zeros((6, *values.shape)), self._at_weights(scale)
         flat = found.reshape(6, -1)
         for family, at, above in self.cases(values):
-            given = values.flat[at], mean.flat[at], own.flat[at]
+            given = values.flat[at], mean.flat[at], scales.flat[at]
             if above is None:
                 density, (by_mean, by_scale, a, b, c) = family.log_density(*given), family.scoring(*given)
             else:

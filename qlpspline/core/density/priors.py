@@ -8,14 +8,14 @@ import numpy as np
 from qlpspline.core.arrays import Array
 
 _INCREMENT = 1e-4
-"""For its derivatives, as a share of a prior's width, or of the distance to the edge of its support."""
+"""The step for derivatives, as a share of a prior's width, or of the distance to its support's edge."""
 _LEAST_CURVATURE = 0.01
-"""Times the squared slope, where a log-density is not concave. That adds next to nothing to the data's."""
+"""The least curvature where a log-density is not concave, in squared slopes. It adds next to nothing."""
 
 
 class Prior(NamedTuple):
     positions: Array
-    """In θ: one, or one for each group."""
+    """Its place in θ: one, or one for each group."""
     density: Any
     """A frozen distribution of SciPy's."""
     support: tuple[float, float]
@@ -23,9 +23,10 @@ class Prior(NamedTuple):
 
 
 def log_prior(priors: Sequence[Prior], theta: Array) -> Array:
-    """From θ as [..., size], without the constants that bounds would add."""
+    """The log-density from θ as [..., size], without the constants that bounds would add."""
     return sum(
-        (own.density.logpdf(theta[..., own.positions]).sum(-1) for own in priors), np.zeros(theta.shape[:-1])
+        (prior.density.logpdf(theta[..., prior.positions]).sum(-1) for prior in priors),
+        np.zeros(theta.shape[:-1]),
     )
 
 
@@ -36,10 +37,10 @@ def prior_rows(priors: Sequence[Prior], theta: Array) -> tuple[float, Array, Arr
         room = np.minimum(theta[at] - low, high - theta[at])
         step = _INCREMENT * np.where(room > 0, np.minimum(room, width), _INCREMENT * width)
         centre = np.clip(theta[at], low + 2 * step, high - 2 * step)
-        own, down, middle, up = density.logpdf([theta[at], centre - step, centre, centre + step])
+        centred, down, middle, up = density.logpdf([theta[at], centre - step, centre, centre + step])
         slope = (down - up) / (2 * step)
         # A floor that grew with the slope would make the steps ever shorter, the further out in a tail.
         least = _LEAST_CURVATURE * np.minimum(slope**2, width**-2.0)
         root[at] = np.sqrt(np.maximum((2 * middle - up - down) / step**2, least))
-        cost, residual[at] = cost - 2 * float(own.sum()), slope / (root[at] + 1e-300)
+        cost, residual[at] = cost - 2 * float(centred.sum()), slope / (root[at] + 1e-300)
     return cost, residual, root

@@ -13,10 +13,10 @@ from qlpspline.core.arrays import Array
 
 @dataclass(frozen=True)
 class RandomEffects:
-    """`typical` and `own` are positions among the q values that a group sees."""
+    """`typical` and `individual` are positions among the q values that a group sees."""
 
     typical: Array
-    own: Array
+    individual: Array
     logged: Array
     is_full: bool
     """Whether the deviations may be correlated."""
@@ -25,7 +25,7 @@ class RandomEffects:
 
     @property
     def spread(self) -> "Spread":
-        return Spread(len(self.own), self.is_full)
+        return Spread(len(self.individual), self.is_full)
 
     def held(self, values: Array) -> Array:
         """[..., r] on the scale on which they are normal."""
@@ -35,17 +35,17 @@ class RandomEffects:
         return np.where(self.logged, np.exp(np.where(self.logged, held, 0.0)), held)
 
     def slopes(self, values: Array) -> Array:
-        """Of `natural`, where it gives these values."""
+        """The derivative of `natural`, where it gives these values."""
         return np.where(self.logged, values, 1.0)
 
     def deviations(self, table: Array) -> Array:
         """η as [..., r], from θ as [..., q]."""
-        return self.held(table[..., self.own]) - self.held(table[..., self.typical])
+        return self.held(table[..., self.individual]) - self.held(table[..., self.typical])
 
     def placed(self, theta: Array, index: Array, deviations: Array | float) -> Array:
         """θ as [..., size] with the groups' own values at η, which is [..., group, r]."""
         theta = theta.copy()
-        theta[..., index[:, self.own]] = self.natural(
+        theta[..., index[:, self.individual]] = self.natural(
             self.held(theta[..., index[:, self.typical]]) + deviations
         )
         return theta
@@ -53,8 +53,11 @@ class RandomEffects:
     def jet(self, table: Array) -> Array:
         """[group, r, q + 1]: of the whitened η."""
         assert self.whitening is not None
-        jet, each = np.zeros((len(table), len(self.own), table.shape[1] + 1)), np.arange(len(self.own))
-        for sign, at in ((1, self.own), (-1, self.typical)):
+        jet, each = (
+            np.zeros((len(table), len(self.individual), table.shape[1] + 1)),
+            np.arange(len(self.individual)),
+        )
+        for sign, at in ((1, self.individual), (-1, self.typical)):
             jet[:, each, at] = sign / self.slopes(table[:, at])
         jet[..., -1] = self.deviations(table)
         return self.whitening @ jet

@@ -10,21 +10,21 @@ from qlpspline.core.model.function import VectorFunction
 from qlpspline.core.problem import Problem
 
 _FEWEST_STEPS = 1_000
-"""Over the domain, where f may hold a pulse at an unknown time that a longer step would pass over."""
+"""Steps over the domain, where f may hold a pulse at an unknown time that a longer step would miss."""
 _LEAST_SEED = 1e-9
 """The share of its size down to which a state that starts small keeps its own digits."""
 _LEAST_ATOL = 1e-140
 """LSODA squares errors that are divided by this."""
 _MOST_STEPS = 50_000
-"""Between two times, which are usually knots or observations."""
+"""Steps between two times, which are usually knots or observations."""
 
 
 class Accuracy(NamedTuple):
     rtol: float
     floor: Array
-    """For each state, on the user's scale: the size below which its error is absolute and not relative."""
+    """The size of each state, on the user's scale, below which its error is absolute and not relative."""
     most_steps: int = _MOST_STEPS
-    """Of LSODA, between two times."""
+    """The most steps of LSODA, between two times."""
     resolution: float = 0.0
     """A step that is known to be short enough for any pulse in f."""
     patience: float = np.inf

@@ -29,18 +29,18 @@ _STEPS_PER_LANE, _MOST_STEPS = 12, 8_000
 _CALLS_PER_STEP, _LANES_PER_CALL = 60, 12
 """The time of a step, and of its lanes, in calls of the right-hand side by LSODA."""
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 6.0
-"""On the next step's length, as in Hairer, Nørsett and Wanner."""
+"""A margin and limits on the factor for the next step's length, as in Hairer, Nørsett and Wanner."""
 _FIRST_STEP = 0.01
-"""As a share of the domain."""
+"""The first step's length, as a share of the domain."""
 
 
 class Solved(NamedTuple):
     states: Array
     """[θ, point, d], on the user's scale; NaN from where a solution fails."""
     n_calls: int
-    """Of the right-hand side by LSODA, or their equivalent in time."""
+    """The calls of the right-hand side by LSODA, or their equivalent in time."""
     n_steps: int
-    """Of the batch."""
+    """The steps of the batch."""
 
 
 def initial_states(problem: Problem, thetas: Array, free: Array | float = np.nan) -> Array:
@@ -61,7 +61,7 @@ def initial_states(problem: Problem, thetas: Array, free: Array | float = np.nan
 def solve_many(
     problem: Problem, thetas: Array, starts: Array, times: Array, group: Array, accuracy: Accuracy
 ) -> Solved:
-    """From `initial_states`, at times that are in order within each group."""
+    """The solutions from `starts`, as `initial_states` gives them, at times in order within each group."""
     shape = len(thetas), problem.n_groups
     states, left = np.full((len(thetas), len(times), problem.n_states), np.nan), np.ones(shape, dtype=bool)
     n_calls = n_steps = 0
@@ -80,7 +80,7 @@ def solve_many(
 
 
 def solve_for_data(problem: Problem, thetas: Array, accuracy: Accuracy) -> Solved:
-    """At the data's rows. All initial values are known."""
+    """The solutions at the data's rows. All initial values are known."""
     starts = initial_states(problem, thetas)
     return solve_many(problem, thetas, starts, problem.times, problem.group, accuracy)
 
@@ -90,7 +90,8 @@ def evaluated(
 ) -> Array:
     """[θ, point, output], from the states that `solve_many` gave."""
     parameters = [
-        thetas[:, own[group]].T if own[0] != own[-1] else thetas[:, own[0]] for own in problem.layout.index.T
+        thetas[:, each[group]].T if each[0] != each[-1] else thetas[:, each[0]]
+        for each in problem.layout.index.T
     ]
     inputs = problem.inputs(times[:, None], group)
     return function.values(times[:, None], states.swapaxes(0, 1), parameters, inputs).swapaxes(0, 1)
@@ -102,7 +103,9 @@ def means_and_scales(problem: Problem, thetas: Array, accuracy: Accuracy) -> tup
     place = problem.times, problem.group
     assert function is not None and likelihood is not None
     states = solve_for_data(problem, thetas, accuracy).states
-    means, scales = (evaluated(problem, own, thetas, states, *place) for own in (function, likelihood.scale))
+    means, scales = (
+        evaluated(problem, each, thetas, states, *place) for each in (function, likelihood.scale)
+    )
     return problem.observation.transformed(means), scales
 
 
@@ -118,7 +121,7 @@ def solved_at_data(problem: Problem, theta: Array) -> Array:
 
 @dataclass
 class _Lanes:
-    """In order of group. The last axis of each array is the lane."""
+    """The lanes of a batch, in order of group. The last axis of each array is the lane."""
 
     draw: Array
     group: Array
@@ -127,7 +130,7 @@ class _Lanes:
     """The position of the next one."""
     time: Array
     length: Array
-    """Of the next step."""
+    """The length of the next step."""
     states: Array
     slope: Array
     reviewed_at: Array
@@ -195,10 +198,10 @@ class _March:
         return slow
 
     def _rates(self) -> Callable[[Array, Array], Array]:
-        """Of the present lanes, from their times and states."""
+        """The right-hand side of the present lanes, as a function of their times and states."""
         lanes, problem = self._lanes, self._problem
         parameters = list(lanes.parameters[..., None])
-        are_constant = all(own is not None for own in problem.forcings.levels)
+        are_constant = all(level is not None for level in problem.forcings.levels)
         constants = problem.forcings.constants(lanes.group)
 
         def rates(time: Array, states: Array) -> Array:

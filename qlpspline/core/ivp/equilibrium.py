@@ -25,7 +25,7 @@ from .accuracy import Accuracy
 from .lsoda import lsoda
 
 _SPANS = 10.0 ** np.arange(1, 17, 2)
-"""In units of the fastest time scale at the guess, up to a ratio of rates that no float could hold."""
+"""Lengths of time to integrate over, in the guess's fastest time scale, up to what no float could hold."""
 _RTOL, _MOST_STEPS = 1e-6, 3_000
 """The integrator only has to find the basin. A system that needs more steps in one span is oscillating."""
 _NEAR, _SETTLED, _MOST_CORRECTIONS = 1e-3, 1e-12, 8
@@ -42,7 +42,7 @@ _EXTRA_SAMPLES = 4
 class Autonomous(NamedTuple):
     slope: Callable[[Array, float], Sequence[float]]
     jet: Callable[[Array], Array]
-    """From states [point, d] to [point, d, d + q + 1]."""
+    """The jet of f as [point, d, d + q + 1], at states [point, d]."""
 
 
 class Totals(NamedTuple):

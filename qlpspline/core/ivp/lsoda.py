@@ -11,7 +11,7 @@ from qlpspline.core.arrays import Array
 from .accuracy import Accuracy
 
 Slope = Callable[[Array, float], Sequence[float]]
-"""Of the states and the time since the piece began, so that an offset such as 1.7e9 costs no digits."""
+"""x′ from the states and the time since the piece began, so that an offset such as 1.7e9 costs no digits."""
 
 
 def lsoda(

@@ -22,7 +22,7 @@ from .accuracy import Accuracy, initial_sizes
 from .lsoda import Slope, lsoda
 
 _CLOSE_RTOL, _CLOSE_FLOOR, _CLOSE_STEPS = 1e-11, 1e-3, 500_000
-"""For nine digits or so. The floor is a share of each state's size."""
+"""An accuracy for nine digits or so. The floor is a share of each state's size."""
 _OVERSHOOT, _AT_REST = 1e3, 1e2
 """Multiples of rtol: how far a state may pass a limit, and how far one at rest may move in a piece."""
 _UNDERFLOW = 1e-250
@@ -72,7 +72,7 @@ class Solution:
     peak: Array
     """The largest magnitude that each state was seen to reach."""
     n_calls: int = 0
-    """Of the right-hand side."""
+    """The calls of the right-hand side."""
     failure: Failure | None = None
 
 
@@ -218,7 +218,7 @@ def _at_zero(
 def solve_held(
     problem: Problem, equation: Equation, start: float, held: Array, times: Array, accuracy: Accuracy
 ) -> Solution:
-    """As `solve`, with the states going in and coming out as the spline holds them."""
+    """The result of `solve`, with the states going in and coming out as the spline holds them."""
     solution = solve(equation, start, problem.process.natural(held), times, accuracy)
     solution.states = problem.process.held(solution.states)
     return solution

@@ -27,7 +27,7 @@ class Layout:
         self.parameter = np.repeat(np.arange(len(varying)), counts)
         """The parameter that each entry of θ is a value of."""
         self.is_dense = self.size == len(varying)
-        self.own, self.shared = np.flatnonzero(varying), np.flatnonzero(~varying)
+        self.varied, self.shared = np.flatnonzero(varying), np.flatnonzero(~varying)
 
     @property
     def is_first(self) -> Array:
@@ -73,15 +73,15 @@ class Quadratic:
         if layout.is_dense:
             _, change, failed = dposv(self.gram[0, :-1, :-1] + np.diag(ridge), target)
             return change * np.nan if failed else change
-        own_index, shared_index = layout.index[:, layout.own], layout.index[0, layout.shared]
-        own, border, corner = _parts(layout, self.gram)
-        own = own + ridge[own_index][..., None] * np.eye(len(layout.own))
-        solved = _balanced_solve(own, np.concatenate([border, target[own_index][..., None]], axis=2))
+        varied_index, shared_index = layout.index[:, layout.varied], layout.index[0, layout.shared]
+        within, border, corner = _parts(layout, self.gram)
+        within = within + ridge[varied_index][..., None] * np.eye(len(layout.varied))
+        solved = _balanced_solve(within, np.concatenate([border, target[varied_index][..., None]], axis=2))
         removed = np.einsum("gos,gor->sr", border, solved)
         change = np.empty(layout.size)
         schur = corner + np.diag(ridge[shared_index]) - removed[:, :-1]
         change[shared_index] = _balanced_solve(schur, target[shared_index, None] - removed[:, -1:])[:, 0]
-        change[own_index] = solved[..., -1] - solved[..., :-1] @ change[shared_index]
+        change[varied_index] = solved[..., -1] - solved[..., :-1] @ change[shared_index]
         return change
 
     def minimise(self, ridge: Array, low: Array, high: Array, gradient: Array | None = None) -> Array:
@@ -123,19 +123,23 @@ class Quadratic:
 
 
 def _balanced_solve(matrix: Array, sides: Array) -> Array:
-    """On a unit diagonal, so that a pinned row is never the pivot of another column."""
+    """A solve on a unit diagonal, so that a pinned row is never the pivot of another column."""
     unit = np.abs(np.einsum("...kk->...k", matrix))[..., None] ** -0.5
     return unit * np.linalg.solve(matrix * unit * unit.swapaxes(-1, -2), sides * unit)
 
 
 def _parts(layout: Layout, gram: Array) -> tuple[Array, Array, Array]:
     """Each experiment's own block, its border with the shared parameters, and the shared corner."""
-    own, shared = layout.own, layout.shared
-    return gram[:, own[:, None], own], gram[:, own[:, None], shared], gram[:, shared[:, None], shared].sum(0)
+    varied, shared = layout.varied, layout.shared
+    return (
+        gram[:, varied[:, None], varied],
+        gram[:, varied[:, None], shared],
+        gram[:, shared[:, None], shared].sum(0),
+    )
 
 
 def _pseudo_inverse(matrix: Array) -> tuple[Array, Array]:
-    """Of stacked symmetric matrices scaled to order one; and their null vectors, among zero columns."""
+    """The pseudo-inverses of symmetric matrices of order one, and their null vectors among zero columns."""
     values, vectors = np.linalg.eigh(matrix)
     kept = (values > NULL_EIGENVALUE)[..., None, :]
     inverse = vectors / np.where(kept, values[..., None, :], np.inf) @ vectors.swapaxes(-1, -2)
@@ -150,7 +154,7 @@ class Inverse:
     """
 
     layout: Layout
-    own: Array
+    within: Array
     loading: Array
     corner: Array
     undetermined: Array
@@ -162,27 +166,29 @@ class Inverse:
         unit = 1 / np.sqrt(np.maximum(np.maximum(quadratic.diagonal, least_curvature), 1e-250))
         if layout.is_dense:
             corner, null = _pseudo_inverse(quadratic.gram[0, :-1, :-1] * unit * unit[:, None])
-            own = np.zeros((len(layout.index), 0, 0))
-            return cls(layout, own, np.diag(unit), corner, (null**2).sum(1) > _NULL_LOADING)
+            within = np.zeros((len(layout.index), 0, 0))
+            return cls(layout, within, np.diag(unit), corner, (null**2).sum(1) > _NULL_LOADING)
         units = unit[layout.index]
-        own, border, corner = _parts(layout, quadratic.gram[:, :-1, :-1] * units[:, None] * units[..., None])
-        own, own_null = _pseudo_inverse(own)
-        response = own @ border
+        within, border, corner = _parts(
+            layout, quadratic.gram[:, :-1, :-1] * units[:, None] * units[..., None]
+        )
+        within, within_null = _pseudo_inverse(within)
+        response = within @ border
         corner, null = _pseudo_inverse(corner - np.einsum("gos,gor->sr", border, response))
-        own_index = layout.index[:, layout.own]
+        varied_index = layout.index[:, layout.varied]
         loading = np.zeros((layout.size, len(layout.shared)))
         loading[layout.index[0, layout.shared]] = np.eye(len(layout.shared))
-        loading[own_index] = -response
+        loading[varied_index] = -response
         nullity = ((loading @ null) ** 2).sum(1)
-        nullity[own_index] += (own_null**2).sum(2)
-        own *= unit[own_index][:, None] * unit[own_index][..., None]
-        return cls(layout, own, loading * unit[:, None], corner, nullity > _NULL_LOADING)
+        nullity[varied_index] += (within_null**2).sum(2)
+        within *= unit[varied_index][:, None] * unit[varied_index][..., None]
+        return cls(layout, within, loading * unit[:, None], corner, nullity > _NULL_LOADING)
 
     @classmethod
     def zero(cls, layout: Layout) -> "Inverse":
         """The covariance of values that are known."""
-        own = 0 if layout.is_dense else len(layout.own)
-        blocks, none = np.zeros((len(layout.index), own, own)), np.zeros((layout.size, 0))
+        n_varied = 0 if layout.is_dense else len(layout.varied)
+        blocks, none = np.zeros((len(layout.index), n_varied, n_varied)), np.zeros((layout.size, 0))
         return cls(layout, blocks, none, none[:0], np.zeros(layout.size, bool))
 
     def blocks(self) -> Array:
@@ -191,26 +197,26 @@ class Inverse:
         loading = self.loading[layout.index]
         blocks = loading @ self.corner @ loading.swapaxes(1, 2)
         if not layout.is_dense:
-            blocks[:, layout.own[:, None], layout.own] += self.own
+            blocks[:, layout.varied[:, None], layout.varied] += self.within
         return blocks
 
     def variances(self) -> Array:
         """The diagonal."""
         variances = (self.loading @ self.corner * self.loading).sum(1)
         if not self.layout.is_dense:
-            variances[self.layout.index[:, self.layout.own]] += np.einsum("gkk->gk", self.own)
+            variances[self.layout.index[:, self.layout.varied]] += np.einsum("gkk->gk", self.within)
         return variances
 
     def times(self, vector: Array) -> Array:
         product = self.loading @ (self.corner @ (vector @ self.loading))
         if not self.layout.is_dense:
-            index = self.layout.index[:, self.layout.own]
-            product[index] += (self.own @ vector[index][..., None])[..., 0]
+            index = self.layout.index[:, self.layout.varied]
+            product[index] += (self.within @ vector[index][..., None])[..., 0]
         return product
 
     def dense(self) -> Array:
         matrix = self.loading @ self.corner @ self.loading.T
         if not self.layout.is_dense:
-            index = self.layout.index[:, self.layout.own]
-            matrix[index[..., None], index[:, None]] += self.own
+            index = self.layout.index[:, self.layout.varied]
+            matrix[index[..., None], index[:, None]] += self.within
         return matrix

@@ -75,11 +75,11 @@ class BandedSystem:
         inverse = np.linalg.inv(panels[:, :width] / diagonal) / diagonal.swapaxes(1, 2)
         carry = panels[:, width:] @ inverse
         pairs = np.zeros((count, 2 * width, 2 * width))
-        own = inverse.swapaxes(1, 2) @ inverse
+        block = inverse.swapaxes(1, 2) @ inverse
         for i in range(count - 2, -1, -1):
-            own[i] += carry[i].T @ own[i + 1] @ carry[i]
-        pairs[:, :width, :width], pairs[:-1, width:, width:] = own, own[1:]
-        pairs[:-1, width:, :width] = -own[1:] @ carry[:-1]
+            block[i] += carry[i].T @ block[i + 1] @ carry[i]
+        pairs[:, :width, :width], pairs[:-1, width:, width:] = block, block[1:]
+        pairs[:-1, width:, :width] = -block[1:] @ carry[:-1]
         pairs[:, :width, width:] = pairs[:, width:, :width].swapaxes(1, 2)
         pair, shift = np.divmod(self.basis.first * (width // (self.basis.degree + 1)), width)
         within = shift[:, None] + np.arange(width)

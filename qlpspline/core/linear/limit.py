@@ -111,7 +111,7 @@ class MarchingSystem(_Condensed):
     """Solves A δ + T = 0 from given initial values, by forward substitution."""
 
     def solve(self, force: Array, pinned_to: Array | None = None, driven: bool = False) -> Array:
-        """As `LimitSystem.solve`. No force can move a solution."""
+        """The response to a force, which is zero: θ alone determines the solution."""
         count, d, scale = self.basis.n_intervals, len(self.scale), self.scale[:, None]
         if not driven or pinned_to is None:
             return np.zeros((self.basis.size, d, force.shape[-1]))

@@ -57,9 +57,9 @@ class DeterminantSlopes(NamedTuple):
     by_gram: Array
     """[interval, w, w], which is also the covariance of δ."""
     by_matrix: Array
-    """By A, as [interval, node × equation, w]."""
+    """The derivative by A, as [interval, node × equation, w]."""
     by_variances: Array
-    """By V, as [interval, node, d]."""
+    """The derivative by V, as [interval, node, d]."""
 
 
 class DriftSystem:
@@ -156,7 +156,7 @@ class DriftSystem:
         return by_first @ firsts @ _t(by_first) + spread
 
     def _initial_information(self, chosen: Array) -> Array:
-        """On the initial values that are `chosen`, [group, d], and the identity for the others."""
+        """The information on the `chosen` initial values, [group, d], with the identity for the others."""
         pairs = chosen[:, None] & chosen[..., None]
         return np.where(pairs, self._information[self.basis.group_starts], np.eye(self._d))
 
@@ -172,11 +172,13 @@ class DriftSystem:
         """The covariance of δ, as [interval, w, w]. The initial values' may be given: [group, d, d]."""
         scale, units = self.dynamics.scale, self.dynamics.units
         free = np.tile(~np.isin(np.arange(self._d), self._known), (len(self.basis.group_starts), 1))
-        own = self._initial_covariance(free) if initial is None else initial / scale / scale[:, None]
-        return self._covariance(own) * (units * units.T)
+        start_variance = (
+            self._initial_covariance(free) if initial is None else initial / scale / scale[:, None]
+        )
+        return self._covariance(start_variance) * (units * units.T)
 
     def determinant_slopes(self, integrated: Array | None = None) -> DeterminantSlopes:
-        """With C the covariance, and G⁺ holding the later data too: C, −2 BᵀG⁺C, and Bᵀ(G⁺ − G⁺CG⁺)B."""
+        """The slopes C, −2 BᵀG⁺C and Bᵀ(G⁺ − G⁺CG⁺)B, for the covariance C, where G⁺ has later data too."""
         dynamics, d, gram = self.dynamics, self._d, self._gram.copy()
         covariance = self._covariance(0.0 if integrated is None else self._initial_covariance(integrated))
         gram[:, -d:, -d:] += self._later

@@ -20,7 +20,7 @@ from qlpspline.core.splines.basis import Basis
 _GAIN = 1e3
 """The least factor by which a sweep cuts the error. A higher one would lose M in the rounding of w AᵀA."""
 _SWEEPS = 3
-"""For nine digits. A covariance, which has a right-hand side for every state, needs only one."""
+"""Sweeps for nine digits. A covariance, which has a right-hand side for every state, needs only one."""
 _ROUNDING = 1e-14
 """This share of w is added to the diagonal, so that rounding cannot make the matrix indefinite."""
 _SMALL_BLOCKS = {"relax": 1, "panel_size": 4}

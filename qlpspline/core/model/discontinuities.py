@@ -11,7 +11,7 @@ _MOST_JUMPS = 2_000
 
 
 def find_discontinuities(function: Callable[[Array], Array], span: tuple[float, float]) -> Array:
-    """By bisecting each change that stands out from its neighbours."""
+    """The times at which a function jumps, found by bisecting each change that stands out."""
     times = np.linspace(*span, _PROBES + 1)
     values = function(times)
     steps = np.abs(np.diff(values))

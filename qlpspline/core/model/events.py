@@ -17,7 +17,7 @@ from qlpspline.core.arrays import Array, Scalars
 from .process import ModelFunction
 
 Jumps = Mapping[float, Callable[[Array], Array]]
-"""For each time at which the states jump, the function that gives them afterwards."""
+"""The function that gives the states after a jump, for each time at which there is one."""
 
 
 class Map(NamedTuple):
@@ -30,7 +30,7 @@ class Map(NamedTuple):
 
 @dataclass(frozen=True)
 class Events:
-    """In order of (group, time). At each, the `maps` act in turn, and then x becomes kept · x + added."""
+    """Events in order of (group, time). At each, the `maps` act in turn, and x becomes kept · x + added."""
 
     time: Array
     group: Array
@@ -41,16 +41,16 @@ class Events:
     """[instant, q]: the derivatives of the times; None if none of them moves."""
 
     def jet(self, states: Array, parameters: Scalars, inputs: Scalars, later: float = 0.0) -> Array:
-        """Of g, as [instant, d, d + q + 1]. Parameters and inputs are for points [instant, 1]."""
+        """The jet of g, as [event, d, d + q + 1]. Parameters and inputs are for points [event, 1]."""
         count, d = states.shape
         jet = np.zeros((count, d, d + len(parameters) + 1))
         jet[:, :, :d], jet[..., -1] = np.eye(d), states
         for function, applies in self.maps:
             before = jet[..., -1][:, None]
-            own = function.jet(self.time[:, None] + later, before, parameters, inputs)[applies, 0]
-            chained = own[..., :d] @ jet[applies]
-            chained[..., d:-1] += own[..., d:-1]
-            chained[..., -1] = own[..., -1]
+            jet_after = function.jet(self.time[:, None] + later, before, parameters, inputs)[applies, 0]
+            chained = jet_after[..., :d] @ jet[applies]
+            chained[..., d:-1] += jet_after[..., d:-1]
+            chained[..., -1] = jet_after[..., -1]
             jet[applies] = chained
         jet *= self.kept[..., None]
         jet[..., -1] += self.added
@@ -59,12 +59,12 @@ class Events:
     def after(self, which: Array, states: Array, parameters: Scalars, inputs: Scalars) -> Array:
         """g alone, at the instants `which`, which may repeat."""
         for function, applies in self.maps:
-            own = function.values(self.time[which, None], states[:, None], parameters, inputs)[:, 0]
-            states = np.where(applies[which, None], own, states)
+            outputs = function.values(self.time[which, None], states[:, None], parameters, inputs)[:, 0]
+            states = np.where(applies[which, None], outputs, states)
         return self.kept[which] * states + self.added[which]
 
     def jumps(self, group: int, free: Scalars, inputs: Callable[[float], Sequence[Any]]) -> Jumps:
-        """Those of one group, for an integrator."""
+        """The jumps of one group, for an integrator."""
 
         def after(instant: int, state: Array) -> Array:
             for function, applies in self.maps:
@@ -73,19 +73,19 @@ class Events:
                     state = np.array(pointwise(time, state.tolist(), function.arguments(free), inputs(time)))
             return self.kept[instant] * state + self.added[instant]
 
-        own = range(*np.searchsorted(self.group, [group, group + 1]))
-        return {float(self.time[instant]): partial(after, instant) for instant in own}
+        in_group = range(*np.searchsorted(self.group, [group, group + 1]))
+        return {float(self.time[instant]): partial(after, instant) for instant in in_group}
 
 
 class Timing(NamedTuple):
     """What happens when, at one θ."""
 
     breakpoints: Sequence[Array]
-    """For each group, the times inside its domain at which the states or f jump or bend. Each is a knot."""
+    """The times inside each group's domain at which the states or f jump or bend. Each is a knot."""
     discontinuities: Sequence[Array]
-    """Those of `breakpoints` that may be jumps."""
+    """The `breakpoints` at which f may jump."""
     events: Events | None = None
-    """From the start of each domain, and before its end."""
+    """The events from the start of each domain, and before its end."""
     defined: bool = True
 
 
@@ -101,4 +101,4 @@ class Schedule(Protocol):
         """Which entries of θ are times themselves, so that their origin means nothing."""
 
     def timing(self, theta: Array | None, domain: Array) -> Timing:
-        """Without θ, of just those times that do not move."""
+        """The timing at θ. Without θ, it has just those times that do not move."""

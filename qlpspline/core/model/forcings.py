@@ -11,7 +11,7 @@ from qlpspline.core.arrays import Array
 Forcing = Callable[[Any], Any]
 
 _INCREMENT = 1e-7
-"""For the slope of a table, as a share of the span over which it is read: far below the gaps in any."""
+"""The step for a table's slope, as a share of the span over which it is read: far below its gaps."""
 
 
 class Lookup:
@@ -59,7 +59,7 @@ class Forcings:
     series: Sequence[Sequence[Forcing]] = ()
     """[input][group]."""
     levels: Sequence[Array | None] = ()
-    """For an input that is constant in each group, those constants."""
+    """Each group's value of an input that is constant in each; None for any other."""
     spans: Sequence[float] = ()
     """The range of each input's argument; empty unless one is read as a table."""
     are_opaque: bool = False
@@ -69,7 +69,7 @@ class Forcings:
         return len(self.series)
 
     def at(self, times: Array, group: Array) -> list[Any]:
-        """At times [chunk, point], where `group` is sorted and says whose chunk it is."""
+        """The inputs at times [chunk, point], where `group` is sorted and says whose chunk it is."""
         found: list[Any] = []
         for forcings, levels in zip(self.series, self.levels, strict=True):
             if levels is not None:
@@ -83,12 +83,12 @@ class Forcings:
         return found + self._lookups(group[:, None])
 
     def constants(self, group: Array) -> list[Any]:
-        """As `at` for one point to a chunk, with NaN for the inputs that change."""
-        own = [np.nan if levels is None else levels[group, None] for levels in self.levels]
-        return own + self._lookups(group[:, None])
+        """The inputs for one point to a chunk, with NaN for those that change."""
+        constants = [np.nan if levels is None else levels[group, None] for levels in self.levels]
+        return constants + self._lookups(group[:, None])
 
     def of_group(self, group: int) -> Callable[[float], list[Any]]:
-        """For an integrator, which asks at one time after another."""
+        """One group's inputs as a function, for an integrator, which asks at one time after another."""
         fixed = [None if levels is None else float(levels[group]) for levels in self.levels]
         whole = fixed + self._lookups(int(group))
         changing = [(k, self.series[k][group]) for k, level in enumerate(fixed) if level is None]
@@ -102,7 +102,7 @@ class Forcings:
 
     def _lookups(self, group: Array | int) -> list[Lookup]:
         pairs = zip(self.series, self.spans, strict=False)
-        return [Lookup(own, 0 if _is_shared(own) else group, span) for own, span in pairs][::-1]
+        return [Lookup(each, 0 if _is_shared(each) else group, span) for each, span in pairs][::-1]
 
 
 def _is_shared(forcings: Sequence[Forcing]) -> bool:

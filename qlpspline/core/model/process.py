@@ -50,7 +50,7 @@ class ModelFunction:
         return held
 
     def values(self, t: Array, states: Array, free: Scalars, inputs: Scalars) -> Array:
-        """Of the user's own function, at states on the user's scale."""
+        """The values of the user's own function, at states on the user's scale."""
         found = self.function.values(t, states, self.arguments(free), inputs)
         if self.n_states and (continued := self.function.continued) and (broken := ~np.isfinite(found)).any():
             found[broken] = continued.values(t, states, self.arguments(free), inputs)[broken]
@@ -64,9 +64,9 @@ class ModelFunction:
         if d and not np.isfinite(jet.sum()):
             jet = self._continued(jet, t, states, arguments, inputs)
         if not self._takes_all:
-            jet, own = np.zeros((*jet.shape[:-1], d + self.n_free + 1)), jet
+            jet, original = np.zeros((*jet.shape[:-1], d + self.n_free + 1)), jet
             for target, source in self._runs:
-                jet[..., target] = own[..., source]
+                jet[..., target] = original[..., source]
         if len(self.logged):
             jet[..., self.logged] *= states[..., None, self.logged]
         return jet

@@ -61,10 +61,10 @@ class Basis:
 
     @classmethod
     def from_jointed_knots(cls, knots: list[Array], degree: int) -> "Basis":
-        """From each group's `knots`, as `by_group` gives them."""
-        edges = [own[1:-1:degree] for own in knots]
-        group = np.repeat(np.arange(len(knots)), [len(own) - 1 for own in edges])
-        left, right = (np.concatenate([own[part] for own in edges]) for part in (slice(-1), slice(1, None)))
+        """The basis from each group's `knots`, as `by_group` gives them."""
+        edges = [knot[1:-1:degree] for knot in knots]
+        group = np.repeat(np.arange(len(knots)), [len(edge) - 1 for edge in edges])
+        left, right = (np.concatenate([edge[part] for edge in edges]) for part in (slice(-1), slice(1, None)))
         return cls(left, right, group, degree)
 
     @cached_property

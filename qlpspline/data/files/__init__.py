@@ -21,7 +21,7 @@ class File(NamedTuple):
 
 
 def source_of(data: Any, time: Any, labels: Sequence[Any], where: str) -> tuple[Source, list[str]]:
-    """Of a frame, a mapping or a path, with any notes. The caller checks the names."""
+    """The source of a frame, a mapping or a path, with any notes. The caller checks the names."""
     if not isinstance(data, str | os.PathLike):
         return Source(data, where), []
     frame, lines, notes = read_file(

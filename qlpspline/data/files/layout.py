@@ -117,7 +117,7 @@ def _check_widths(body: dict[int, Row], width: int, delimiter: str, name: str) -
 
 
 def _names(header: Row) -> list[str]:
-    """As pandas names blank and repeated ones, so that the same notes apply."""
+    """The columns' names, with blank and repeated ones as pandas has them, so that the same notes apply."""
     seen, names = Counter[str](), []
     for position, cell in enumerate(header):
         name = f"{cell:g}" if isinstance(cell, float) else str(cell) or f"Unnamed: {position}"

@@ -25,7 +25,7 @@ _NUMBERS = {
     for decimal, other in (".,", ",.")
 }
 _UNLIKELY = {",": ",", ";": "."}
-"""For a delimiter, the decimal mark that other columns are too weak to prove."""
+"""The decimal mark that other columns are too weak to prove, for each delimiter."""
 _DATE = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4})\b,?(.*)")
 _MONTHS = 12
 
@@ -34,7 +34,7 @@ def as_columns(table: Cells, labels: Sequence[str], name: str) -> dict[str, Any]
     columns = {header: [row[k] for row in table.rows] for k, header in enumerate(table.header)}
     named = {folded(label) for label in labels}
     marks = {header: _marks(cells) for header, cells in columns.items() if folded(header) not in named}
-    shown = {own for found in marks.values() if len(found) == 1 for own in found}
+    shown = {each for found in marks.values() if len(found) == 1 for each in found}
     usual = shown - {_UNLIKELY.get(table.delimiter or "")} if len(shown) == 1 else set()
 
     def read(header: str, cells: list[Any]) -> Any:
@@ -48,7 +48,7 @@ def as_columns(table: Cells, labels: Sequence[str], name: str) -> dict[str, Any]
 
 
 def _readings(cell: str) -> dict[str, float | str]:
-    """By decimal mark. One with a limit, such as <0,5, stays text."""
+    """The cells as numbers, by decimal mark. One with a limit, such as <0,5, stays text."""
     found: dict[str, float | str] = {}
     for decimal, pattern in _NUMBERS.items():
         if parts := pattern.fullmatch(cell):
@@ -86,7 +86,7 @@ def _refuse_points(header: str, cells: list[Any], table: Cells, name: str, is_mi
 
 
 def _dates(cells: list[Any]) -> list[Any]:
-    """With the year first, if a number above twelve shows which is the day."""
+    """The dates with the year first, if a number above twelve shows which is the day."""
     found = [_DATE.fullmatch(cell) if isinstance(cell, str) else None for cell in cells]
     days = [k for k in (1, 3) if any(parts and int(parts[k]) > _MONTHS for parts in found)]
     if len(days) != 1:

@@ -49,12 +49,13 @@ def _from_workbook(content: bytes, time: str | None, name: str) -> Sheet:
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         sheets = {
-            own: book.get_sheet_by_name(own).to_python(skip_empty_area=False) for own in book.sheet_names
+            sheet_name: book.get_sheet_by_name(sheet_name).to_python(skip_empty_area=False)
+            for sheet_name in book.sheet_names
         }
     except CalamineError as error:
         raise InputError(f"{name} cannot be read as a workbook: {error}. Save it again, or as CSV.") from None
-    found = [own for own, rows in sheets.items() if any(names_time(row, time) for row in rows[:HEAD])]
-    if len(found := found or [own for own, rows in sheets.items() if rows][: 1 if time else None]) > 1:
+    found = [each for each, rows in sheets.items() if any(names_time(row, time) for row in rows[:HEAD])]
+    if len(found := found or [each for each, rows in sheets.items() if rows][: 1 if time else None]) > 1:
         raise InputError(
             f"{name} has data on the sheets {listed(list(map(repr, found)))}. Keep one, or read it with "
             f"pandas.read_excel(path, sheet_name={found[0]!r})."
@@ -67,14 +68,20 @@ def _from_text(content: bytes, time: str | None, name: str) -> Sheet:
     texts = []
     for text in _decodings(content):
         texts.append(text := text.lstrip("\ufeff").rstrip("\x1a"))
-        heads = {own: _split(text, own, HEAD).rows for own in _delimiters(text)}
+        heads = {each: _split(text, each, HEAD).rows for each in _delimiters(text)}
         widths = {
-            own: max((len(row) for row in rows if _is_header(row, own, time)), default=0)
-            for own, rows in heads.items()
+            each: max((len(row) for row in rows if _is_header(row, each, time)), default=0)
+            for each, rows in heads.items()
         }
         # A title may hold the name as a word, so spaces count only if nothing else does.
         if any(widths.values()):
-            return _split(text, max(widths, key=lambda own: (widths[own] > 0, own != SPACES, widths[own])))
+            return _split(
+                text,
+                max(
+                    widths,
+                    key=lambda separator: (widths[separator] > 0, separator != SPACES, widths[separator]),
+                ),
+            )
     if not texts:
         raise InputError(f"{name} is neither text nor a workbook. Save it as CSV or as an Excel file.")
     delimiters = _delimiters(texts[0])

@@ -15,7 +15,7 @@ from qlpspline.fitting.uncertainty.hessian import inverse_hessian
 _MOST_SLOPE_ERROR = 0.03
 """Derivatives that are right to this share still lead to the optimum."""
 _PROBE = 3e-3
-"""In standard errors: too short for curvature to show, and far above the integrator's error."""
+"""A probe's length, in standard errors: too short for curvature to show, far above the solver's error."""
 _RTOL, _ROUNDING = 1e-10, 1e-13
 """The difference of two solutions so near each other must keep three digits."""
 _AT_A_BREAKPOINT = 1e-9

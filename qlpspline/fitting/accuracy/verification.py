@@ -28,13 +28,13 @@ from qlpspline.fitting.trace import Trace
 from qlpspline.fitting.uncertainty.hessian import inverse_hessian, shift_in_errors
 
 _MOST_SHIFT = 0.02
-"""Of an estimate, in standard errors."""
+"""The allowed shift of an estimate, in standard errors."""
 _MOST_SSR_CHANGE, _MOST_DEVIANCE_CHANGE = 1e-3, 0.2
 """The first is a share, which keeps σ to three digits. The second is absolute, so that fits compare."""
 _MOST_STATE_ERROR = 1e-2
-"""As a share of the state's scale: what a plot would show, of a state that the data do not see."""
+"""The allowed error, as a share of a state's scale: what a plot would show of a state without data."""
 _MOST_AMPLIFICATION = 100.0
-"""Of an error within one piece."""
+"""The allowed growth of an error within one piece."""
 _MEANINGLESS = 1e6
 """An amplification that leaves no digit to an integrator at its usual tolerance."""
 _MARGIN, _SHORT_RECORD = 4e-3, 20
@@ -58,7 +58,7 @@ class Verdict:
     excess: float = 0.0
     """The worst of the discrepancies, as a multiple of what is aimed at. Above 1, the knots are refined."""
     failure: str = ""
-    """As for an `Estimate`, if the knots are left as they are."""
+    """The `failure` of the estimate, if the knots are left as they are."""
     in_likelihood: float = 0.0
     """The excess in the likelihood alone."""
     pieces: int = 0
@@ -108,7 +108,7 @@ def _is_chaos(step: Step, whole: Verdict) -> bool:
 
 
 def follows_departure(step: Step) -> bool:
-    """At a finite γ: whether x′ = f + d leads from each knot to the next, with d as the nodes see it."""
+    """Whether x′ = f + d leads from each knot to the next at a finite γ, with d as the nodes see it."""
     point, basis, scale = step.point, step.point.grid.basis, step.weights.state_scale
     driven = Driven(point, scale, -point.process.residual)
     starts, ends, times = point.coefs[basis.first], point.coefs[basis.index[:, -1]], basis.times(np.ones(1))

@@ -33,13 +33,13 @@ from .starts import Start, Starts
 FIRST_SPAN = 0.3
 """ℓ of the first stage, in radians of the data: short enough for a slope to be read off."""
 _SPAN_GROWTH = 5.0
-"""From one stage to the next. Each then starts inside the basin of its own optimum."""
+"""The factor on ℓ from one stage to the next. Each then starts inside the basin of its own optimum."""
 _LONGEST_SPAN = 20.0
-"""In lengths of the domain. Beyond it a stage no longer differs from the limit."""
+"""The longest ℓ, in lengths of the domain. Beyond it a stage no longer differs from the limit."""
 HIDDEN_WEIGHT = 100.0
 """A hidden state has nothing but its own equation to shape it, so that is followed ten times as far."""
 _MOST_MOVES = 25
-"""In one stage. One that needs more is in a valley that the next stage will straighten."""
+"""Moves in one stage. One that needs more is in a valley that the next stage will straighten."""
 _ROUGH_SHARE, _LINEAR_SHARE = 0.2, 0.5
 """A stage ends once a move promises less than this share of its criterion; sooner if that is quadratic."""
 _RESOLVED_SHARE = 0.1
@@ -49,7 +49,7 @@ _KNOT_ERROR = 1e-2
 _KEPT_KNOTS = 0.8
 """The share of the knots that stays where there are more than enough, since the curves are still changing."""
 _RESOLVING_SPAN = 3.0
-"""In radians. From this ℓ on, the curves are so near a solution that their defects can place the knots."""
+"""From this ℓ on, in radians, the curves are so near a solution that their defects can place the knots."""
 _DOUBT, _HIDDEN_MOVES, _HIDDEN_SHARE = 0.1, 3, 0.3
 """Hidden curves are first drawn roughly, with θ held. That is wrong, so other equations count little."""
 _EXACT = 1e-6
@@ -132,7 +132,7 @@ def relax(criterion: Relaxed, point: Point, weights: Weights, most_moves: int = 
 
 
 def relax_curves(point: Point, weights: Weights, trace: Trace, share: float, most_moves: int) -> Point:
-    """With θ held."""
+    """The curves that minimise the relaxed criterion with θ held."""
     size = len(point.theta)
     every = np.ones(size, dtype=bool)
     held = Coordinates(np.ones(size), linear=every, held=every)

@@ -16,7 +16,7 @@ ROUGH_GAIN = 0.3
 _MOST_STEPS, _MOST_HALVINGS = 60, 8
 """Steps of a factor e² cross fifty decades."""
 _KNEE = 1e-3
-"""As a share of a parameter, which then changes by factors and takes several steps to pass zero."""
+"""The knee as a share of a parameter, which then changes by factors and takes several steps to pass zero."""
 
 
 def under(problem: Problem, point: Point) -> Point:
@@ -33,11 +33,11 @@ def completed(problem: Problem, point: Point, theta: Array, initial: Array, prec
 
     Its θ goes on from the given one with the σ that have no name, and then with the free `initial` values.
     """
-    layout, own = problem.layout, point.grid.problem.initial
+    layout, known = problem.layout, point.grid.problem.initial
     whole = np.full(layout.size, np.exp(np.log(precision).mean() / -2))
     whole[: len(theta)] = theta
-    free = initial.T.ravel() if own is None else np.delete(initial, own.states, axis=1).T.ravel()
-    end = layout.size - (len(problem.random.own) * problem.n_groups if problem.random else 0)
+    free = initial.T.ravel() if known is None else np.delete(initial, known.states, axis=1).T.ravel()
+    end = layout.size - (len(problem.random.individual) * problem.n_groups if problem.random else 0)
     whole[end - len(free) : end] = free
     whole = np.clip(whole, problem.low, problem.high)
     whole = problem.random.placed(whole, layout.index, 0.0) if problem.random else whole
@@ -53,13 +53,13 @@ def settled(grid: Grid, states: Array, theta: Array, least_gain: float) -> Array
         return theta
 
     def evaluate(theta: Array) -> tuple[float, Scored, Array, Array]:
-        own, (cost, residual, root) = scored(grid, states, theta), prior_rows(problem.priors, theta)
-        return cost - 2 * float(own.working.log_density.sum()), own, residual * root, root**2
+        scores, (cost, residual, root) = scored(grid, states, theta), prior_rows(problem.priors, theta)
+        return cost - 2 * float(scores.working.log_density.sum()), scores, residual * root, root**2
 
-    value, own, pull, curvature = evaluate(theta)
+    value, scores, pull, curvature = evaluate(theta)
     for _ in range(_MOST_STEPS if np.isfinite(value) else 0):
         model = Quadratic(
-            layout, np.sum([grid.data.products(jet[..., d:], jet[..., d:]) for jet in own.jets], axis=0)
+            layout, np.sum([grid.data.products(jet[..., d:], jet[..., d:]) for jet in scores.jets], axis=0)
         )
         knee = np.where(theta != 0, _KNEE * np.abs(theta), 1.0)
         chart = Chart(
@@ -80,7 +80,7 @@ def settled(grid: Grid, states: Array, theta: Array, least_gain: float) -> Array
                 break
         else:
             break
-        theta, (value, own, pull, curvature) = trial, found
+        theta, (value, scores, pull, curvature) = trial, found
     return theta
 
 

@@ -23,7 +23,7 @@ class EstimatedTime(NamedTuple):
 
     parameter: int
     jet: Callable[[Array], Callable[[Array, Array], Array]]
-    """From θ to a function of times and their groups, which gives ∂φ/∂t, ∂φ/∂θ and φ."""
+    """For a θ, the function of times and their groups that gives ∂φ/∂t, ∂φ/∂θ and φ."""
     operation: str
 
     def _level(self, problem: Problem) -> Array | float:
@@ -37,7 +37,7 @@ class EstimatedTime(NamedTuple):
 
     def tuned(self, problem: Problem, theta: Array, times: Array) -> Array:
         """θ with each group's crossing at its time. A shared parameter follows the longest record."""
-        groups, own = np.arange(problem.n_groups), problem.layout.index[:, self.parameter]
+        groups, at = np.arange(problem.n_groups), problem.layout.index[:, self.parameter]
         theta = theta.copy()
         leading = groups if problem.layout.varying[self.parameter] else [_longest(problem)]
         for _ in range(_NEWTON_STEPS):
@@ -45,13 +45,13 @@ class EstimatedTime(NamedTuple):
             change = np.nan_to_num(
                 (self._level(problem) - jet[:, -1]) / jet[:, 1 + self.parameter], posinf=0.0, neginf=0.0
             )
-            now = theta[own]
+            now = theta[at]
             # Other parameters than times keep their signs.
             moved = np.where(
-                problem.schedule.is_time[own] | (now * (now + change) > 0), now + change, now / 10
+                problem.schedule.is_time[at] | (now * (now + change) > 0), now + change, now / 10
             )
-            theta[own[leading]] = moved[leading]
-            if np.allclose(theta[own], now, rtol=1e-12, atol=0):
+            theta[at[leading]] = moved[leading]
+            if np.allclose(theta[at], now, rtol=1e-12, atol=0):
                 break
         return theta
 
@@ -72,7 +72,7 @@ class Gaps:
     def __init__(self, problem: Problem, estimated: EstimatedTime) -> None:
         if problem.layout.varying[estimated.parameter]:
             times = np.split(problem.times, np.searchsorted(problem.group, np.arange(1, problem.n_groups)))
-            self._edges = [np.union1d(own, ends) for own, ends in zip(times, problem.domain, strict=True)]
+            self._edges = [np.union1d(time, ends) for time, ends in zip(times, problem.domain, strict=True)]
         else:
             self._edges = [np.union1d(problem.times, problem.domain)] * problem.n_groups
         self.count = max(len(edges) - 1 for edges in self._edges)
@@ -91,7 +91,7 @@ class Gaps:
 
     @property
     def shares(self) -> Array:
-        """Those to try. Lags are short, so the early gaps of a long record get more than their turn."""
+        """The places to try. Lags are short, so the early gaps of a long record get more than their turn."""
         if self.count <= N_PLACES + 4:
             return (np.arange(self.count) + 0.5) / self.count
         even = (np.arange(N_PLACES) + 0.5) / N_PLACES

@@ -33,8 +33,8 @@ class Frequency(NamedTuple):
     def tuned(self, theta: Array, layout: Layout, omega: float) -> Array:
         used = self.powers != 0
         now = np.log(np.abs(theta[layout.index][:, used])) @ self.powers[used] + self.constant
-        tuned, own = theta.copy(), layout.index[:, self.parameter]
-        tuned[own] = theta[own] * np.exp((np.log(omega) - now) / self.powers[self.parameter])
+        tuned, at = theta.copy(), layout.index[:, self.parameter]
+        tuned[at] = theta[at] * np.exp((np.log(omega) - now) / self.powers[self.parameter])
         return tuned
 
 

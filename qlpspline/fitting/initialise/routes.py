@@ -40,7 +40,7 @@ def solution_from(
 
 
 def solution_near(solutions: Solutions, point: Point, scale: Array) -> Iterate | None:
-    """By Newton's method, or else by an integrator from the same θ and initial values."""
+    """The solution near a point, by Newton's method or else by an integrator from its initial values."""
     found = solutions.project(point, scale, _ROUGH_VALUE) or solutions.impose(point, scale)
     found = found and solutions.resolved(found, _ROUGH_VALUE)
     shot = point.theta, point.coefs[point.grid.starts]
@@ -48,7 +48,7 @@ def solution_near(solutions: Solutions, point: Point, scale: Array) -> Iterate |
 
 
 def solution_at(estimate: Estimate, theta: Array, initial: Array) -> Point | None:
-    """For another θ, from the `initial` values as they are held, where those are free."""
+    """The solution for another θ, from the `initial` values as they are held, where those are free."""
     problem, linear = estimate.problem, np.ones(len(theta), dtype=bool)
     held = Coordinates(sizes_of(theta), linear, held=linear)
     solutions, scale = Solutions(problem, held, Trace(0), len(theta)), estimate.weights.state_scale

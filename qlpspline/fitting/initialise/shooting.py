@@ -21,7 +21,7 @@ from qlpspline.fitting.trace import Trace
 _RTOL, _FLOOR = 1e-5, 1e-4
 """Newton's method supplies the other digits. The second is a share of each state's initial size."""
 _MOST_STEPS = 2_000
-"""Between two nodes. A solution that needs more is blowing up, or is far faster than the data."""
+"""Steps between two nodes. A solution that needs more is blowing up, or is far faster than the data."""
 _KNOT_ERROR = 1e-2
 """Newton's method converges from curves with two digits."""
 _MOST_REFINEMENTS, _KEPT_KNOTS = 6, 0.6

@@ -52,7 +52,7 @@ _DRAWS = (
 N_KINDS, N_ELSEWHERE = len(_DRAWS), 2
 """The first two draws are not about the user's start."""
 N_TO_OPPOSITE = 5
-"""So many starts reach the one that lies opposite the best fit."""
+"""The number of starts up to the one that lies opposite the best fit."""
 _AT_FREQUENCY = _Draw("first", 1.0, shots=12)
 _AT_TIME = _Draw("first", 1.0, shots=4)
 _AS_GIVEN = _Draw("first", 0.0, shots=1)
@@ -67,7 +67,7 @@ _SIGN_CHANGES = 0.3
 _REACHES = (0.5, 1.0, 3.0, 10.0)
 """Factors on the first stage's span. Where the data are sparse or noisy, a longer one finds other basins."""
 _ASYMMETRY = 0.2
-"""In log θ. Parameters with the same role must start apart, or they would stay equal for good."""
+"""A scatter in log θ. Parameters with the same role must start apart, or they would stay equal for good."""
 _GOLDEN_ANGLE = 2.4
 """Its multiples have sines that never repeat."""
 _FAR, _BOUNDLESS = 30.0, 1e3
@@ -89,9 +89,9 @@ class Hints:
     theta: Array
     """The user's start; NaN where there is none."""
     nonlinear: Array
-    """For each entry of θ, whether it stands in a denominator, a power or a function."""
+    """Whether each entry of θ stands in a denominator, a power or a function."""
     magnitudes: Callable[[float, Array], tuple[Array, Array]]
-    """From a rate and values of θ, NaN where unknown, to the sizes of θ and of the states."""
+    """Gives the sizes of θ and of the states, from a rate and values of θ that are NaN where unknown."""
     frequencies: tuple[Frequency, ...] = ()
     estimated_times: tuple[EstimatedTime, ...] = ()
 
@@ -161,9 +161,9 @@ class Starts:
             if unknown[self.problem.layout.index[0, frequency.parameter]]:
                 theta = self._tuned(theta, frequency, self._omegas[0])
         for k, (estimated, gaps) in enumerate(self.estimated_times):
-            if unknown[own := self.problem.layout.index[:, estimated.parameter]].any():
+            if unknown[at := self.problem.layout.index[:, estimated.parameter]].any():
                 share = 0.0 if estimated.operation == "table" else (k + 1) / (len(self.estimated_times) + 1)
-                theta[own] = np.where(unknown, self.timed(theta, estimated, gaps.at(share)), theta)[own]
+                theta[at] = np.where(unknown, self.timed(theta, estimated, gaps.at(share)), theta)[at]
         return Start(theta, sizes)
 
     @cached_property
@@ -172,7 +172,7 @@ class Starts:
 
     @cached_property
     def _places(self) -> list[tuple[EstimatedTime, Array]]:
-        """With several times, each is tried again once the others have been placed."""
+        """The places to try each time at. Of several times, each is tried again after the others."""
         once = [
             (estimated, gaps.at(share)) for estimated, gaps in self.estimated_times for share in gaps.shares
         ]
@@ -197,9 +197,9 @@ class Starts:
         )
 
     def with_times(self, start: Start, theta: Array) -> Start:
-        """With the estimated times of θ, held until the other parameters have settled."""
+        """The start with the estimated times of θ, held until the other parameters have settled."""
         timed = self._is_timed
-        shots = tuple((np.where(timed, theta, own), initial) for own, initial in start.shots)
+        shots = tuple((np.where(timed, theta, each), initial) for each, initial in start.shots)
         held = timed if start.held is None else start.held | timed
         return replace(start, theta=np.where(timed, theta, start.theta), shots=shots, held=held)
 
@@ -271,7 +271,7 @@ class Starts:
             return start
         shots = self._with_shots(start, _AT_FREQUENCY, rng).shots
         tuned = (
-            (self._tuned(own, frequencies[which], self._omegas[rank]), initial) for own, initial in shots
+            (self._tuned(each, frequencies[which], self._omegas[rank]), initial) for each, initial in shots
         )
         return replace(start, shots=tuple(tuned))
 
@@ -281,8 +281,10 @@ class Starts:
             return Start(self._inside(np.where(first < 0, -balanced, balanced)), sizes)
         theta = np.where(first == 0, balanced, first)
         if draw.centre == "opposite":
-            own = theta if best is None else np.where(best.theta == 0, theta, best.theta)
-            theta = self._inside(np.sign(theta) * balanced * np.clip(balanced / np.abs(own), 1 / _FAR, _FAR))
+            best_theta = theta if best is None else np.where(best.theta == 0, theta, best.theta)
+            theta = self._inside(
+                np.sign(theta) * balanced * np.clip(balanced / np.abs(best_theta), 1 / _FAR, _FAR)
+            )
         if draw.centre == "best" and best is not None:
             # A parameter that has lost its effect would not regain it by a modest factor.
             lost = (best.inverse.variances() > best.theta**2) | best.inverse.undetermined | (best.theta == 0)
@@ -315,27 +317,29 @@ class Starts:
 
     def runaways(self, estimate: Estimate) -> Array:
         """The parameters that may be on a plateau that reaches to infinity. The estimate may have more."""
-        own, found = slice(len(self.of_curves)), np.zeros(len(estimate.theta), dtype=bool)
-        theta, variances = estimate.theta[own], estimate.inverse.variances()[own]
-        loose = ((variances > theta**2) | estimate.inverse.undetermined[own]) & (theta != 0)
+        pooled, found = slice(len(self.of_curves)), np.zeros(len(estimate.theta), dtype=bool)
+        theta, variances = estimate.theta[pooled], estimate.inverse.variances()[pooled]
+        loose = ((variances > theta**2) | estimate.inverse.undetermined[pooled]) & (theta != 0)
         loose &= ~self._is_timed & self.of_curves
         if loose.any():
             sizes = self.balanced[0]
-            found[own] = loose & (
+            found[pooled] = loose & (
                 (np.abs(theta) > _FAR * sizes) | (variances > _BOUNDLESS**2 * (sizes**2 + theta**2))
             )
         return found
 
     def coordinates(self, start: Start) -> Coordinates:
-        """Those of the stages, in which a parameter that enters linearly is found in one move."""
+        """The coordinates of the stages, in which a parameter that enters linearly is found in one move."""
         sizes = (
             start.theta if start.theta.all() else np.where(start.theta == 0, self.balanced[0], start.theta)
         )
-        own = Coordinates.by_factors(self.problem, np.abs(sizes))
-        return Coordinates(own.sizes, own.linear | ~(self.hints.nonlinear | start.keep_signs), start.held)
+        by_factors = Coordinates.by_factors(self.problem, np.abs(sizes))
+        return Coordinates(
+            by_factors.sizes, by_factors.linear | ~(self.hints.nonlinear | start.keep_signs), start.held
+        )
 
     def scale(self, start: Start) -> Array:
-        """Of the states as they are held, until there are curves to take it from."""
+        """The scale of the states as they are held, until there are curves to take it from."""
         scale = np.abs(start.levels)
         scale[self.problem.process.logged] = 1.0
         return scale

@@ -15,11 +15,11 @@ from qlpspline.core.problem import Problem
 _SAMPLE = 20_000
 """Pairs of points for one lag of a variogram, which then has two digits."""
 _MANY_SERIES, _CLEAREST = 10, 3
-"""Among many series, some noisy one seems fast by chance. So only the clearest then set the rate."""
+"""The number of series among which a noisy one seems fast by chance, and how many then set the rate."""
 _MOST_NOISE = 0.8
 """The share of the variance. Data that seem all noise may be a signal that was sampled too seldom."""
 _WIDEST_WINDOW = 0.4
-"""In radians either way. Averaging over so much flattens a sine by under 3%."""
+"""The widest window, in radians either way. Averaging over so much flattens a sine by under 3%."""
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Variogram:
 
 
 def _variogram_summary(times: Array, group: Array, values: Array) -> tuple[float, int, float]:
-    """From the lag at which the variogram, less the noise, reaches half of the signal's variance."""
+    """The data's rate and noise. The rate is from the lag at which the signal's variogram is half-way up."""
     count = len(values)
     if count < 4:
         return 0.0, 0, 0.5

@@ -19,11 +19,11 @@ SETTLED = 0.02
 _EXACT = 2e-5
 """The relative error of the curves at which their derivatives are good enough to compare two likelihoods."""
 _MOST_MOVES, _MOST_RETREATS = 60, 4
-"""Of η; and of a move after which the curves were not found."""
+"""Moves of η; and retreats from a move after which the curves were not found."""
 _RETREAT = 4.0
 """The factor by which a move is shortened."""
 _LEAST_CURVATURE = 0.05
-"""As a share of the information. With less, Newton's move would be far too long, and scoring stands in."""
+"""The least curvature, as a share of the information. With less, scoring stands in for Newton's move."""
 
 
 class Nesting:
@@ -34,11 +34,11 @@ class Nesting:
 
     def __init__(self, inner: Parameters, random: RandomEffects) -> None:
         self.inner, self.random, self.spread = inner, random, random.spread
-        r = len(random.own)
+        r = len(random.individual)
         theta, *others = inner.blocks
-        self.own = slice(len(theta.varying) - r, len(theta.varying))
+        self.individual = slice(len(theta.varying) - r, len(theta.varying))
         """The place of the groups' own values among the inner values that one group sees."""
-        self.passed = np.delete(np.arange(len(inner.layout.varying)), self.own)
+        self.passed = np.delete(np.arange(len(inner.layout.varying)), self.individual)
         """The places of all others, which are the first that a group sees of ψ."""
         self._passed_at = np.flatnonzero(np.isin(inner.layout.parameter, self.passed))
         at = np.intersect1d(inner.at("theta"), self._passed_at)
@@ -66,7 +66,7 @@ class Nesting:
     def units(self, inner_psi: Array) -> Array:
         """[group, inner value]: its slope by the coordinate that is used here, a logarithm if log-normal."""
         units = np.ones(self.inner.layout.index.shape)
-        units[:, self.own] = self.random.slopes(inner_psi[self.inner.layout.index[:, self.own]])
+        units[:, self.individual] = self.random.slopes(inner_psi[self.inner.layout.index[:, self.individual]])
         return units
 
     def in_coordinates(self, inner_psi: Array, gradient: Array, information: Array) -> tuple[Array, Array]:
@@ -94,10 +94,10 @@ def most_likely(
 
     `excess` is a guess of the curvature less the information.
     """
-    covariance, random, own, typical = (
+    covariance, random, individual, typical = (
         nesting.covariance(psi),
         nesting.random,
-        nesting.own,
+        nesting.individual,
         nesting.typical(psi),
     )
     reach = np.where(
@@ -107,10 +107,16 @@ def most_likely(
     least, share = np.full(len(pulls), np.inf), np.ones(len(pulls))
     for _ in range(_MOST_MOVES):
         gradient, information = nesting.in_coordinates(current.psi, current.gradient, current.information)
-        deviations, information, error = pulls @ covariance, information[:, own, own], current.deviance_errors
+        deviations, information, error = (
+            pulls @ covariance,
+            information[:, individual, individual],
+            current.deviance_errors,
+        )
         value = current.deviances + (pulls * deviations).sum(1)
         is_better = value - error < least + ROUNDING
-        goal = newton(covariance, _stable(covariance, information, excess), deviations, gradient[:, own])
+        goal = newton(
+            covariance, _stable(covariance, information, excess), deviations, gradient[:, individual]
+        )
         base = np.where(is_better[:, None], pulls, base)
         direction = np.where(is_better[:, None], goal - pulls, direction)
         least = np.where(is_better, value + error, least)

@@ -33,7 +33,7 @@ from .expansion import Expansion, expand, with_higher
 from .level import Inner
 
 _LEAST_VARIANCE = 1e-6
-"""As a share of what one group can resolve. It stands for zero in the rows of a step."""
+"""The share of what one group can resolve that stands for a variance of zero in the rows of a step."""
 
 
 @final
@@ -44,17 +44,24 @@ class Groups:
         self.nesting, self.psi, self.inner = nesting, psi, inner
         self.parameters, self.point, self.weights = nesting.outer, inner.point, inner.weights
         self.covariance = omega = nesting.covariance(psi)
-        own = nesting.own
-        is_stable = is_minimum(omega, about.information[:, own, own], about.observed[:, own, own])
+        individual = nesting.individual
+        is_stable = is_minimum(
+            omega, about.information[:, individual, individual], about.observed[:, individual, individual]
+        )
         about = about._replace(observed=np.where(is_stable[:, None, None], about.observed, about.information))
-        change = newton(omega, about.observed[:, own, own], pulls @ omega, about.gradient[:, own]) - pulls
+        change = (
+            newton(
+                omega, about.observed[:, individual, individual], pulls @ omega, about.gradient[:, individual]
+            )
+            - pulls
+        )
         # At a kink of the likelihood, the move that is left is not small, and gains nothing.
-        change *= length(omega, about.information[:, own, own], change)[:, None] < 10 * SETTLED
+        change *= length(omega, about.information[:, individual, individual], change)[:, None] < 10 * SETTLED
         self.pulls, moved = pulls + change, np.zeros(about.gradient.shape)
-        moved[:, own] = change @ omega
+        moved[:, individual] = change @ omega
         self._expansion = about.shifted(moved)
         self._gradient, self._information, self._observed, *_ = self._expansion
-        self._widening = np.eye(len(omega)) + omega @ self._information[:, own, own]
+        self._widening = np.eye(len(omega)) + omega @ self._information[:, individual, individual]
         penalty = (self.pulls * (self.pulls @ omega)).sum(1)
         gained = ((about.gradient + self._gradient) * moved).sum(1) + penalty
         self.deviances = inner.deviances + gained + np.linalg.slogdet(self._widening)[1]
@@ -63,7 +70,7 @@ class Groups:
     def around(
         cls, nesting: Nesting, psi: Array, inner: Inner | None, pulls: Array, excess: Array | float = 0.0
     ) -> "Groups | None":
-        """From the inner level at `nesting.inward(psi, pulls)`. None where the mode is not found."""
+        """The level around an inner one at `nesting.inward(psi, pulls)`; None if the mode is not found."""
         try:
             found = inner and most_likely(nesting, psi, inner, pulls, excess)
             level = found and cls(nesting, psi, *found, expand(nesting, found[0]))
@@ -91,7 +98,7 @@ class Groups:
         """[inner value, passed value]: how a group's values follow the passed ones, for given η."""
         nesting, random = self.nesting, self.nesting.random
         chain = np.eye(self._gradient.shape[1])[:, nesting.passed]
-        chain[random.own, random.typical] = 1 / random.slopes(nesting.typical(self.psi))
+        chain[random.individual, random.typical] = 1 / random.slopes(nesting.typical(self.psi))
         return chain
 
     @cached_property
@@ -102,24 +109,31 @@ class Groups:
     @cached_property
     def _responses(self) -> Array:
         """[group, inner value, m]: how each group's values follow ψ, as its mode moves."""
-        omega, own, chain, slopes = self.covariance, self.nesting.own, self._chain, self.covariance_slopes
-        forces = -omega @ self._observed[:, own] @ chain, np.einsum("sab,gb->gas", slopes, self.pulls)
+        omega, individual, chain, slopes = (
+            self.covariance,
+            self.nesting.individual,
+            self._chain,
+            self.covariance_slopes,
+        )
+        forces = -omega @ self._observed[:, individual] @ chain, np.einsum("sab,gb->gas", slopes, self.pulls)
         responses = np.tile(np.pad(chain, ((0, 0), (0, len(slopes)))), (len(self.pulls), 1, 1))
-        stiffness = np.eye(len(omega)) + omega @ self._observed[:, own, own]
-        responses[:, own] += np.linalg.solve(stiffness, np.concatenate(forces, axis=2))
+        stiffness = np.eye(len(omega)) + omega @ self._observed[:, individual, individual]
+        responses[:, individual] += np.linalg.solve(stiffness, np.concatenate(forces, axis=2))
         return responses
 
     @cached_property
     def _marginal(self) -> Array:
         """The inner information that is left once η is integrated out."""
-        border = self._information[:, self.nesting.own]
+        border = self._information[:, self.nesting.individual]
         return self._information - border.swapaxes(1, 2) @ self._conditional @ border
 
     @cached_property
     def gradient(self) -> Array:
-        own, slopes = self.nesting.own, self._expansion.information_slopes
-        by_determinant = np.einsum("gab,gabk->gk", self._conditional, slopes[:, own, own])
-        by_covariance = self._marginal[:, own, own] - self.pulls[:, None] * self.pulls[..., None]
+        individual, slopes = self.nesting.individual, self._expansion.information_slopes
+        by_determinant = np.einsum("gab,gabk->gk", self._conditional, slopes[:, individual, individual])
+        by_covariance = (
+            self._marginal[:, individual, individual] - self.pulls[:, None] * self.pulls[..., None]
+        )
         by_spread = np.einsum("gab,sab->gs", by_covariance, self.covariance_slopes) / 2
         direct = np.hstack([self._gradient @ self._chain, by_spread])
         return direct + np.einsum("gk,gkm->gm", by_determinant, self._responses) / 2
@@ -127,24 +141,24 @@ class Groups:
     @cached_property
     def information(self) -> Array:
         """The information of the linearised model, without the terms between the noise and Ω."""
-        problem, own, parameters = self.point.grid.problem, self.nesting.own, self.parameters
+        problem, individual, parameters = self.point.grid.problem, self.nesting.individual, self.parameters
         passed, spread = slice(len(self.nesting.passed)), parameters.columns("spread")
         found = np.zeros((problem.n_groups, *[len(parameters.layout.varying)] * 2))
         # The share of a group's measurements that its deviations leave for the noise.
-        hat = self._conditional @ self._information[:, own, own]
+        hat = self._conditional @ self._information[:, individual, individual]
         counts = np.bincount(problem.group, problem.weights.sum(1))
         left = np.sqrt(np.abs(1 - np.einsum("gaa->g", 2 * hat - hat @ hat) / counts))
         is_noise = parameters.join(theta=problem.noise_only[parameters.at("theta")]) > 0
         shares = np.where(is_noise[parameters.layout.index[:, passed]], left[:, None], 1.0)
         chain = self._chain * shares[:, None]
         found[:, passed, passed] = chain.swapaxes(1, 2) @ self._marginal @ chain
-        products = self._marginal[:, None, own, own] @ self.covariance_slopes
+        products = self._marginal[:, None, individual, individual] @ self.covariance_slopes
         found[:, spread, spread] = np.einsum("gsab,gtba->gst", products, products) / 2
         return found
 
     @property
     def _excess(self) -> Array:
-        return (self._observed - self._information)[:, self.nesting.own, self.nesting.own]
+        return (self._observed - self._information)[:, self.nesting.individual, self.nesting.individual]
 
     def _deviations_under(self, psi: Array) -> Array:
         """The deviations that the groups' present values would have from other typical values."""
@@ -153,14 +167,16 @@ class Groups:
 
     def _predicted(self, psi: Array) -> tuple[Array, Array]:
         """The pulls that minimise each group's quadratic under another ψ, and the change in its values."""
-        nesting, own, deviations = self.nesting, self.nesting.own, self._deviations_under(psi)
+        nesting, individual, deviations = self.nesting, self.nesting.individual, self._deviations_under(psi)
         omega, change = nesting.covariance(psi), np.zeros(self._gradient.shape)
         change[:, nesting.passed] = (psi - self.psi)[self.parameters.layout.index[:, : len(nesting.passed)]]
-        stable = is_minimum(omega, self._information[:, own, own], self._observed[:, own, own])
-        curvature = np.where(stable[:, None, None], self._observed, self._information)[:, own]
-        gradient = self._gradient[:, own] + (curvature @ change[..., None])[..., 0]
-        pulls = newton(omega, curvature[..., own], deviations, gradient)
-        change[:, own] = pulls @ omega - deviations
+        stable = is_minimum(
+            omega, self._information[:, individual, individual], self._observed[:, individual, individual]
+        )
+        curvature = np.where(stable[:, None, None], self._observed, self._information)[:, individual]
+        gradient = self._gradient[:, individual] + (curvature @ change[..., None])[..., 0]
+        pulls = newton(omega, curvature[..., individual], deviations, gradient)
+        change[:, individual] = pulls @ omega - deviations
         return pulls, change
 
     def near(self, psi: Array) -> "Groups | None":
@@ -176,27 +192,31 @@ class Groups:
 
     def rough_deviance(self, psi: Array) -> float:
         """Leaves out the last small move, and the steps for a gradient. No spread may be zero."""
-        nesting, own, omega = self.nesting, self.nesting.own, self.nesting.covariance(psi)
+        nesting, individual, omega = self.nesting, self.nesting.individual, self.nesting.covariance(psi)
         with suppress(np.linalg.LinAlgError):
             for pulls in (self._predicted(psi)[0], self._deviations_under(psi) @ np.linalg.inv(omega)):
                 first = self.inner.near(nesting.inward(psi, pulls))
                 if found := first and most_likely(nesting, psi, first, pulls, self._excess):
                     inner, pulls = found
                     information = nesting.in_coordinates(inner.psi, inner.gradient, inner.information)[1]
-                    widening = np.linalg.slogdet(np.eye(len(omega)) + omega @ information[:, own, own])[1]
+                    widening = np.linalg.slogdet(
+                        np.eye(len(omega)) + omega @ information[:, individual, individual]
+                    )[1]
                     return float((inner.deviances + widening).sum() + np.vdot(pulls, pulls @ omega))
         return np.nan
 
     def for_hessian(self) -> "Groups":
-        """Its neighbours come from its Taylor series, and need no step."""
+        """The same level, with neighbours that come from its Taylor series and need no step."""
         about = with_higher(self._expansion, self.nesting, self.inner)
         return Groups(self.nesting, self.psi, self.inner, self.pulls, about)
 
     def step(self, problem: Problem) -> Step:
         """The deviations are further rows of it, so that the groups borrow from each other."""
-        own, random = self.nesting.own, self.nesting.random
+        individual, random = self.nesting.individual, self.nesting.random
         typical = np.where(random.logged, 1.0, sizes_of(self.nesting.typical(self.psi)))
-        resolved = 1 / (np.einsum("gaa->a", self._information[:, own, own]) / problem.n_groups + typical**-2)
+        resolved = 1 / (
+            np.einsum("gaa->a", self._information[:, individual, individual]) / problem.n_groups + typical**-2
+        )
         root = np.linalg.cholesky(self.covariance + np.diag(_LEAST_VARIANCE * resolved))
         random = replace(random, whitening=np.linalg.inv(root))
         point = self.inner.predicted(self.nesting.inward(self.psi, self.pulls))
@@ -212,10 +232,10 @@ class Groups:
         responses = self._responses[:, :q] * units[..., None]
         loading = np.zeros((layout.size, inverse.loading.shape[1]))
         loading[layout.index] = responses @ inverse.loading[outer.index]
-        by_varying = responses[:, layout.own[:, None], outer.own]
-        within = by_varying @ inverse.own @ by_varying.swapaxes(1, 2)
+        by_varying = responses[:, layout.varied[:, None], outer.varied]
+        within = by_varying @ inverse.within @ by_varying.swapaxes(1, 2)
         within[:, -r:, -r:] += self._conditional * units[:, None, -r:] * units[:, -r:, None]
         lost, fixed = np.zeros(layout.size, dtype=bool), self.parameters.at("theta")
         lost[fixed] = inverse.undetermined[fixed]
-        lost[layout.index[:, random.own]] = lost[layout.index[:, random.typical]]
+        lost[layout.index[:, random.individual]] = lost[layout.index[:, random.typical]]
         return Inverse(layout, within, loading, inverse.corner, lost)

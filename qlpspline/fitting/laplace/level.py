@@ -72,7 +72,7 @@ class Inner(Deviance, Protocol):
         """[group]: how far the deviances may be out."""
 
     def reach(self, psi: Array) -> tuple[Self | None, Array]:
-        """As `near`, with the groups whose curves were not found."""
+        """The level as from `near`, and the groups whose curves were not found."""
 
     def moved(self, psi: Array) -> Self:
         """The level after a slight change in ψ. It keeps the curves' error, which a difference cancels."""

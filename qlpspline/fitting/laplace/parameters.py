@@ -16,11 +16,11 @@ from qlpspline.core.problem import Problem
 class Block(NamedTuple):
     name: str
     varying: Array
-    """For each entry, whether each group has its own value."""
+    """Whether each group has its own value of each entry."""
     low: Array | float = -np.inf
     high: Array | float = np.inf
     is_variance: Array | bool = False
-    """Of each entry. A variance that lies on its lower bound is taken as known."""
+    """Whether each entry is a variance, which is taken as known where it lies on its lower bound."""
 
     @classmethod
     def of_theta(cls, problem: Problem) -> "Block":

@@ -159,9 +159,9 @@ class Paths:
             self._of_process = of_process(point, likelihood.scale)
             self._of_data = of_data(point, likelihood.scale)
             every = self._of_process, *self._of_data
-            for second, own in zip(every, (multipliers, *pulls), strict=True):
+            for second, force in zip(every, (multipliers, *pulls), strict=True):
                 if second is not None:
-                    curvature, mixed = second.weighted(own)
+                    curvature, mixed = second.weighted(force)
                     self._curvature += curvature
                     self._by_theta = self._by_theta + project_states(second.sites, mixed)
         self._newton = self._system(self._gram + self._curvature)
@@ -235,9 +235,9 @@ class Paths:
 
     def of_theta(self, inverse: Inverse) -> Inverse:
         layout = self.point.grid.problem.layout
-        varying = 0 if layout.is_dense else len(layout.own)
+        varying = 0 if layout.is_dense else len(layout.varied)
         loading, lost = inverse.loading[: layout.size], inverse.undetermined[: layout.size]
-        return Inverse(layout, inverse.own[:, :varying, :varying], loading, inverse.corner, lost)
+        return Inverse(layout, inverse.within[:, :varying, :varying], loading, inverse.corner, lost)
 
     @cached_property
     def _smoother(self) -> DriftSystem:
@@ -310,11 +310,11 @@ class Paths:
             for rows, _ in self._terms[1:]
         ]
         force = self._force(
-            [own * weight[..., None] for own, (_, weight) in zip(direct, self._terms, strict=True)]
+            [each * weight[..., None] for each, (_, weight) in zip(direct, self._terms, strict=True)]
         )
         force[..., theta] += self._by_theta
         coefs, multipliers = self._newton.respond(force, pinned, in_process)
-        residuals = [own + rows.apply(coefs) for own, (rows, _) in zip(direct, self._terms, strict=True)]
+        residuals = [each + rows.apply(coefs) for each, (rows, _) in zip(direct, self._terms, strict=True)]
         return coefs, multipliers, residuals
 
     @property

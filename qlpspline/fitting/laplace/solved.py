@@ -33,7 +33,7 @@ class Solved:
 
     @classmethod
     def first(cls, point: Point, scale: Array) -> "Solved | None":
-        """From rough curves. None if Newton's method does not make them a solution."""
+        """The level from rough curves. None if Newton's method does not make them a solution."""
         problem = point.grid.problem
         weights = Weights(problem.known_precision, np.zeros(len(scale)), scale, limit=True)
         return _corrected(Parameters([Block.of_theta(problem)], problem.n_groups), point, weights)[0]

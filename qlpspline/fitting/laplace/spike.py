@@ -24,7 +24,7 @@ from qlpspline.fitting.result import REJECTED, Correction, Drift
 from .mode import Mode
 
 _ROUGH_TOL = 0.2
-"""For the corrected likelihood, until it is known to be the one that counts."""
+"""The tolerance for the corrected likelihood, until it is known to be the one that counts."""
 _NO_NOISE, _SPIKE = 1e-4, 2e-2
 """Shares of the corrected σ²: what stands for zero, and below which a fall can only end in the spike."""
 KEPT_NOISE = 0.3

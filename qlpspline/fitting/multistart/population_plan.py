@@ -39,11 +39,11 @@ from .search import MOST_ITERATIONS, climbed, pilot
 from .solution_plan import SolutionPlan
 
 _FIRST_SPREAD = 0.3
-"""As a share of the typical value. It is usual among patients, plots and batches."""
+"""A first spread, as a share of the typical value. It is usual among patients, plots and batches."""
 _APART = 0.5
 """Two pooled optima are the same unless their logarithms differ by this much in all."""
 _MOST_CLIMBS, _HOPELESS = 3, 0.1
-"""From the pooled optima; and the deviance for each measurement by which one may lag and still be tried."""
+"""Climbs from pooled optima; and the deviance for each measurement by which one may lag and be tried."""
 _KNOT_MARGIN, _KEPT_KNOTS = 0.02, 0.2
 """The pooled curve's knots must also hold those of faster groups; and at least this share of them stays."""
 

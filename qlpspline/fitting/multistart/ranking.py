@@ -23,7 +23,7 @@ _WELL_APART = 4.0
 class Ranking:
     starts: Starts
     runs: list[Run] = field(default_factory=list)
-    """In the order in which they were made."""
+    """The runs, in the order in which they were made."""
 
     @property
     def work(self) -> float:

@@ -18,10 +18,10 @@ from .ranking import TIE
 from .run import Run
 
 Follow = Callable[[Start, Run], Run]
-"""From a start, with the run to beat."""
+"""Follows a start, given the run to beat."""
 
 _MOST_MOVES = 40
-"""For one time. Halving strides cross a record of a million observations in fewer."""
+"""Moves of one time. Halving strides cross a record of a million observations in fewer."""
 
 
 def walked(starts: Starts, best: Run, tried: Sequence[Run], follow: Follow) -> Run:
@@ -61,8 +61,8 @@ def _recombined(
         return best
     misfits = [_by_group(estimate) @ best.estimate.weights.precision for estimate in estimates]
     theta = best.estimate.theta.copy()
-    for own, chosen in zip(layout.index[:, layout.own], np.argmin(misfits, axis=0), strict=True):
-        theta[own] = estimates[chosen].theta[own]
+    for at, chosen in zip(layout.index[:, layout.varied], np.argmin(misfits, axis=0), strict=True):
+        theta[at] = estimates[chosen].theta[at]
     if np.array_equal(theta, best.estimate.theta):
         return best
     return _best_of(best, [follow(_from(starts, best.estimate, theta), best)])

@@ -185,7 +185,7 @@ class Laplace:
         return finer and Climb(finer, state.region)
 
     def estimate(self, state: Climb, converged: bool, hessian: Array | None = None) -> Estimate:
-        """Its covariance is from the information, unless the `hessian` is given."""
+        """The fit at a state. Its covariance is from the information, unless the `hessian` is given."""
         mode, level, low = state.mode, state.mode.level, state.region.low
         inverse, drift, population = covariance(mode, hessian, low), None, None
         if self.choice:

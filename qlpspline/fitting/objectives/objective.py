@@ -16,7 +16,7 @@ from qlpspline.fitting.trace import Trace
 SAME_VALUE = 0.2
 """Two optima whose −2 log-likelihoods differ by less are equally good: no test could tell them apart."""
 LENIENCE = 5.0
-"""On the way the likelihood need only be right to about 1, which is this many times the final allowance."""
+"""The excess that a check on the way allows, since the likelihood need then only be right to about 1."""
 _MOST_REFINEMENTS = 3
 """Each cuts the knots' error ten to a hundred times. If that does not help, the curves are not smooth."""
 UNCHECKED = -np.inf

@@ -22,7 +22,7 @@ from .imposed import unfinished
 from .objective import Status
 
 _CHECK_TOL, _CHECK_ITERATIONS = 1e-3, 30
-"""For the fit on twice the knots, which starts next to its optimum and need only show a shift."""
+"""Limits for the fit on twice the knots, which starts next to its optimum and need only show a shift."""
 
 
 @dataclass
@@ -32,7 +32,7 @@ class Penalised:
     scheme: Scheme
     trace: Trace
     allowed_shift: float | None = None
-    """For the user's knots, which are never refined: how far their error may move θ, in standard errors."""
+    """How far the error of the user's knots may move θ, in standard errors. Those are never refined."""
     solution: Descent | None = None
     """The ODE's own solution, if the user's knots are to be held against that."""
     _halved: Descent | None = None
@@ -86,7 +86,7 @@ def _on_halved_knots(descent: Descent, scheme: Scheme) -> tuple[Descent, float]:
 
 
 def _distance(descent: Descent, better: Descent) -> float:
-    """In standard errors of θ; or, where it is larger, the curves' mean gap in units of σ."""
+    """The distance of two fits in standard errors of θ, or if it is larger, their curves' mean gap in σ."""
     assert better.step is not None
     one, other = (end.point.grid.by_row(end.point.data.residual) for end in (descent, better))
     problem = descent.point.grid.problem

@@ -17,7 +17,7 @@ TOL = 1e-4
 _INTERPOLATING, _MOST_ADRIFT = 0.01, 20
 """Curves with ED this near to N pass through every point. After so many such iterations they stay so."""
 _MOST_INNER_STEPS, _MOST_HALVINGS = 30, 12
-"""Of step (e), which is nearly quadratic; and of any one move, down to a few ten-thousandths of it."""
+"""Steps in (e), which is nearly quadratic; and halvings of a move, down to a few ten-thousandths."""
 _LEAST_DAMPING, _SLIGHT_DAMPING, _FIRST_DAMPING = 1e-11, 1e-6, 1e-3
 """Marquardt's λ: for definiteness, up to which a step counts as whole, and after a first failure."""
 _RAISE, _LOWER = 10, 30

@@ -15,11 +15,11 @@ from qlpspline.fitting.uncertainty.hessian import inverse_hessian
 
 RULES = ("schall", "aic", "bic", "gcv", "cv", "ml")
 MOST_DIMENSION = 0.75
-"""As a share of N. Beyond it a criterion rewards a curve for passing through every point."""
+"""The most dimension, as a share of N. Beyond it a criterion rewards passing through every point."""
 _SETTLED = 0.3
 """A criterion is minimised again once the fit changes by less than this share of the last move in log γ."""
 _MOST_WAIT = 10
-"""Or after this many iterations, which together cost what one minimisation does."""
+"""γ is selected anyway after this many iterations, which together cost what one minimisation does."""
 _DECADES, _SPACING = 14.0, 0.5
 """The first grid for γ reaches from rounding level to interpolation. Later ones are a spacing either way."""
 _BELOW_CEILING = 2
@@ -54,7 +54,7 @@ class Selector:
         return not self._waited
 
     def select(self, step: Step, precision: Array, last_change: float, tol: float) -> Array:
-        """For the new τ, given how much the last iteration changed the fit."""
+        """The γ for the new τ, given how much the last iteration changed the fit."""
         weights, selected = step.weights, self.choice.selected
         if not selected.any():
             return weights.compliance
@@ -147,7 +147,7 @@ def score(step: Step, rule: str) -> float:
 def leverages(step: Step) -> Array:
     """[chunk, point, column]: the diagonal of the hat matrix, through α and through θ."""
     sites, weight, by_state = step.point.grid.data, step.terms[0][1], step.point.data.by_state
-    own = (by_state @ sites.covariance(step.coefficient_covariance) * by_state).sum(-1)
+    leverages = (by_state @ sites.covariance(step.coefficient_covariance) * by_state).sum(-1)
     slopes = step.residuals[0][..., :-1]
     through_theta = ((slopes @ inverse_hessian(step).blocks()[sites.group, None]) * slopes).sum(-1)
-    return weight * (own + through_theta)
+    return weight * (leverages + through_theta)

@@ -19,7 +19,7 @@ from qlpspline.core.collocation.step import Step
 from qlpspline.core.problem import Problem
 
 _TIME_SHARE = 0.25
-"""Of the domain: a change in a time that is as large as a factor e is in a rate."""
+"""A change in a time by this share of the domain is as large as a factor e is in a rate."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Coordinates:
 
     @classmethod
     def by_factors(cls, problem: Problem, sizes: Array) -> "Coordinates":
-        """But a time has no origin, and steps in shares of the domain."""
+        """Coordinates in which θ changes by factors, and a time by shares of the domain."""
         is_time = problem.schedule.is_time if problem.moves else np.zeros(len(sizes), dtype=bool)
         return cls(np.where(is_time, _TIME_SHARE * problem.duration, sizes), is_time)
 

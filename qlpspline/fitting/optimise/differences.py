@@ -10,7 +10,7 @@ from qlpspline.core.linear.arrow import Inverse, Quadratic
 from .smooth import Smooth
 
 _INCREMENT, _MOST_CHANGE = 1e-3, 1e-4
-"""In standard errors of one unknown with the others held; and as a share of its size."""
+"""The step, in standard errors of one unknown with the others held; and as a share of its size."""
 _MOST_INFLATION = 1e5
 """If correlations inflate a variance by more than this, the differences lack the digits to give it."""
 _LIFT = 1e-3
@@ -22,12 +22,12 @@ _HELD = 1e20
 
 
 def as_quadratic(mode: Smooth, matrix: Array) -> Quadratic:
-    """From [group, m, m], with no linear term."""
+    """The quadratic from [group, m, m], with no linear term."""
     return Quadratic(mode.layout, np.pad(matrix, ((0, 0), (0, 1), (0, 1))))
 
 
 def inverse_of(mode: Smooth, matrix: Array, held: Array) -> Inverse:
-    """Of [group, m, m], with the `held` entries of ψ taken as known."""
+    """The inverse of [group, m, m], with the `held` entries of ψ taken as known."""
     quadratic = as_quadratic(mode, matrix)
     return Inverse.of(quadratic, _HELD * held * np.abs(quadratic.diagonal))
 
@@ -52,12 +52,12 @@ def observed_hessian(mode: Smooth, low: Array) -> Array | None:
     # The differences are one-sided, so they need a base with no correction left.
     hessian, base = information.copy(), mode.near(psi)
     # The groups do not interact, so one move of an unknown in all of them gives a column of each block.
-    for k, own in enumerate(layout.index.T):
-        if held[own].any() or not curvature[own].all():
+    for k, at in enumerate(layout.index.T):
+        if held[at].any() or not curvature[at].all():
             continue
         if base is None or (moved := base.near(psi + increment * (layout.parameter == k))) is None:
             return None
-        hessian[:, :, k] = (moved.gradient - base.gradient) / (moved.psi - psi)[own, None]
+        hessian[:, :, k] = (moved.gradient - base.gradient) / (moved.psi - psi)[at, None]
     kept = ~held[layout.index]
     hessian = np.where(kept[:, None] & kept[..., None], (hessian + hessian.swapaxes(1, 2)) / 2, 0.0)
     hessian += _LIFT * information
@@ -68,12 +68,12 @@ def observed_hessian(mode: Smooth, low: Array) -> Array | None:
 
 
 def _whole(mode: Smooth, hessian: Array) -> Array:
-    """With the penalty's."""
+    """A Hessian with the penalty's added."""
     return mode.model(hessian).gram[:, :-1, :-1]
 
 
 def covariance(mode: Smooth, hessian: Array | None, low: Array) -> Inverse:
-    """Of ψ, with a variance on its bound taken as known. Without a Hessian, from the information."""
+    """The covariance of ψ, from the Hessian or else the information. A variance on its bound is known."""
     held = _held(mode, low)
     expected = inverse_of(mode, mode.information, held)
     if hessian is None:

@@ -21,14 +21,14 @@ def at_kinks(step: Step) -> tuple[Array, Array]:
     problem = step.point.grid.problem
     if (events := problem.events) is None or events.velocity is None:
         return np.zeros(0, dtype=int), np.zeros(0)
-    own, velocity = events.group + 1j * events.time, events.velocity
+    places, velocity = events.group + 1j * events.time, events.velocity
     ends = (np.arange(problem.n_groups)[:, None] + 1j * problem.domain).ravel()
     others = [problem.group + 1j * problem.times, ends, problem.breakpoint_places]
-    marks = np.sort(np.concatenate([*others, own[events.time == problem.domain[events.group, 0]]]))
+    marks = np.sort(np.concatenate([*others, places[events.time == problem.domain[events.group, 0]]]))
     # Each instant is among the marks once for itself.
-    place = np.searchsorted(marks, own)
+    place = np.searchsorted(marks, places)
     beside = marks[np.clip([place - 1, place + 1], 0, len(marks) - 1)]
-    distance = np.where(beside.real == own.real, np.abs(beside.imag - own.imag), np.inf).min(0)
+    distance = np.where(beside.real == places.real, np.abs(beside.imag - places.imag), np.inf).min(0)
     variance = np.einsum("ik,ikl,il->i", velocity, inverse_hessian(step).blocks()[events.group], velocity)
     gap = problem.duration * problem.n_groups / len(problem.times)
     found = np.flatnonzero(
@@ -38,7 +38,7 @@ def at_kinks(step: Step) -> tuple[Array, Array]:
 
 
 def pins(step: Step) -> Array | None:
-    """As `Coordinates` takes them; None where no time is at a corner."""
+    """The pins that hold estimated times at their kinks, for `Coordinates`; None where there are none."""
     problem, (found, variance) = step.point.grid.problem, at_kinks(step)
     if not len(found) or problem.events is None or problem.events.velocity is None:
         return None

@@ -17,7 +17,7 @@ _MOST_STEPS = 6
 _NO_DAMPING = 1e-9
 """A λ that only keeps the system definite."""
 _VALUE_ERROR = 0.01
-"""Of the reported −2 log-likelihood, as a share of `tol`."""
+"""The allowed error of the reported −2 log-likelihood, as a share of `tol`."""
 
 
 def polished(solutions: Solutions, current: Iterate) -> Iterate | None:
@@ -38,11 +38,14 @@ def polished(solutions: Solutions, current: Iterate) -> Iterate | None:
 
 
 def _needs_no_correction(solutions: Solutions, current: Iterate) -> bool:
-    """Neither in its curves, nor in θ, whose last digits may decide whether the solution blows up."""
+    """Whether the curves are a solution at just this θ, whose last digits may decide if it blows up."""
     step, tol = current.step, solutions.tol
-    own, for_same_theta = [rows.residual for rows, _ in step.terms], step.residuals_at(0 * current.theta)
-    gap = np.vdot(step.terms[0][1], (own[0] - for_same_theta[0]) ** 2)
-    return bool(gap < tol**2 and abs(solutions.value(step, own) - current.value) < _VALUE_ERROR * tol)
+    residuals, for_same_theta = (
+        [rows.residual for rows, _ in step.terms],
+        step.residuals_at(0 * current.theta),
+    )
+    gap = np.vdot(step.terms[0][1], (residuals[0] - for_same_theta[0]) ** 2)
+    return bool(gap < tol**2 and abs(solutions.value(step, residuals) - current.value) < _VALUE_ERROR * tol)
 
 
 def _gauss_newton(solutions: Solutions, current: Iterate) -> Iterate | None:

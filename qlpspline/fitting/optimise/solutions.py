@@ -33,7 +33,7 @@ TOL = 2e-3
 MOST_CORRECTIONS = 6
 """Newton's method converges in a few steps or not at all, and a shorter move then costs less."""
 _MOST_FAR_CORRECTIONS = 12
-"""From curves that are no solution there is no shorter move to fall back on."""
+"""Corrections of curves that are no solution, where there is no shorter move to fall back on."""
 SMALL = 0.05
 """A correction of this relative size leaves an error of about its square."""
 _VALUE_SHARE = 0.05
@@ -153,7 +153,7 @@ class Solutions:
         return None
 
     def impose(self, point: Point, scale: Array) -> Iterate | None:
-        """From curves that follow the data to a solution, by Newton's method with the data as its aim."""
+        """A solution near curves that follow the data, by Newton's method with the data as its aim."""
         sizes: list[float] = []
         near, was_near = None, False
         for _ in range(_MOST_FAR_CORRECTIONS):
@@ -186,9 +186,9 @@ class Solutions:
             step, chart = current.step, current.chart
         except np.linalg.LinAlgError:
             return np.inf
-        own = [rows.residual for rows, _ in step.terms]
+        residuals = [rows.residual for rows, _ in step.terms]
         coefs, gradient = (
-            (step.response[..., -1], step.joint.gradient) if aims == [] else step.towards(aims or own)
+            (step.response[..., -1], step.joint.gradient) if aims == [] else step.towards(aims or residuals)
         )
         least, most = chart.limits(np.where(chart.linear, np.inf, MOST_LOG_CHANGE))
         if aims != []:  # a mere correction leaves on its bound what the move put there
@@ -204,7 +204,7 @@ class Solutions:
         )
         if size < SMALL:
             after = step.residuals_after(coefs, theta)
-            effect = np.sqrt(np.vdot(step.terms[0][1], (after[0] - own[0]) ** 2))
+            effect = np.sqrt(np.vdot(step.terms[0][1], (after[0] - residuals[0]) ** 2))
             # What the correction leaves is about `size` times its own effect, against residuals of order one.
             current.value, current.error = self.value(step, after), size * effect * (2 + effect)
         return size if np.isfinite(size) else np.inf

@@ -34,11 +34,11 @@ _LEAST_RADIUS = 1e-9
 _ACCEPTED, _POOR, _GOOD = 1e-2, 0.25, 0.75
 """Ratios of the actual to the predicted decrease, as in Nocedal and Wright."""
 _SHRINKAGE = 4.0
-"""Theirs too: a move that fails divides Δ by this. Between iterates the curves' λ falls by as much."""
+"""A move that fails divides Δ by this, as in their book. Between iterates the curves' λ falls by as much."""
 _SLACK = 1.25
 """Δ is only a guess, so λ need not meet it more closely than this factor."""
 _MOST_TRIES = 40
-"""For one λ. Doubling its logarithm's step, or halving its bracket, needs far fewer."""
+"""Tries for one λ. Doubling its logarithm's step, or halving its bracket, needs far fewer."""
 
 
 @dataclass
@@ -113,11 +113,11 @@ class Iterate:
         if self.step.rigid:
             return 0.0
         grid = self.point.grid
-        own = self.step.coefficient_change(self.theta) - self.coefs
-        squares = grid.shares.ravel() @ own[grid.basis.index.ravel()] ** 2
+        planned_change = self.step.coefficient_change(self.theta) - self.coefs
+        squares = grid.shares.ravel() @ planned_change[grid.basis.index.ravel()] ** 2
         length = float((np.sqrt(squares) / self.weights.state_scale).max())
         return (
-            max(length, np.abs(own[grid.starts] / self.step.start_sizes).max())
+            max(length, np.abs(planned_change[grid.starts] / self.step.start_sizes).max())
             if self.weights.limit
             else length
         )
@@ -126,11 +126,11 @@ class Iterate:
 class Move(NamedTuple):
     point: Point
     residuals: list[Array]
-    """Those of each term that the model predicts there."""
+    """The residuals of each term that the model predicts there."""
     promised: float
     """The decrease that it predicts."""
     length: float
-    """In θ."""
+    """The move's length in θ."""
     damping: float
     """The λ of θ."""
     next_damping: float
@@ -147,7 +147,7 @@ class Trial(NamedTuple):
 
 class Criterion(Protocol):
     def value(self, step: Step, residuals: list[Array]) -> float:
-        """From the residuals of each of the step's terms."""
+        """The criterion, from the residuals of each of the step's terms."""
 
     def sharpened(self, current: Iterate, error: float) -> Iterate:
         """The same iterate, with its value to within `error` if that can be had."""

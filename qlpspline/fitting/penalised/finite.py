@@ -91,7 +91,7 @@ def _nearly_held(point: Point, weights: Weights) -> Array:
 
 
 def _first_compliance(point: Point, weights: Weights, choice: Compliance) -> Array:
-    """By default, the γ that brings given knots nearest to the ODE's own solution.
+    """The γ to start from. By default, it brings given knots nearest to the ODE's own solution.
 
     At Schall's γ the knots begin to bias the fit, and far below it the curves begin to leave the ODE.
     Their geometric mean is clear of both.

@@ -27,7 +27,7 @@ from qlpspline.fitting.trace import Trace
 
 _MOST_ITERATIONS = 500
 _ALLOWED_SHIFT = 0.5
-"""In standard errors, on twice the knots. The paper's own settings leave shifts of a few tenths."""
+"""The shift on twice the knots, in standard errors. The paper's own settings leave a few tenths."""
 
 
 @dataclass(frozen=True)
@@ -45,9 +45,9 @@ def fit_paper(starts: Starts, given: PaperStart, options: Options) -> Estimate:
     grid, rough = Grid(problem, basis), coefficients(basis, starts.curves(start))
     coefs, placed = rough.copy(), starts.measured.copy()
     if callable(given.states):
-        own = coefficients(basis, given.states)
-        placed |= (supplied := np.isfinite(own).all(0))
-        coefs[:, supplied] = own[:, supplied]
+        given_coefs = coefficients(basis, given.states)
+        placed |= (supplied := np.isfinite(given_coefs).all(0))
+        coefs[:, supplied] = given_coefs[:, supplied]
     elif given.states == "constant":
         coefs[:], placed[:] = rough.mean(0), True
     else:

@@ -15,7 +15,7 @@ from .hessian import criterion, inverse_hessian
 
 COV_TYPES = ("hessian", "observed", "sandwich", "newey-west")
 _INCREMENT = 1e-2
-"""In standard errors of one parameter with the others held."""
+"""The step, in standard errors of one parameter with the others held."""
 _NULL_RIDGE = 1e-3
 
 
@@ -60,8 +60,8 @@ def _observed(step: Step) -> Inverse:
     # Along a flat direction the differences are only noise: leave it out, or lift it clear of them.
     kept = ~(lost & (inverse_hessian(step).variances() * curvature < 1e-6))[index]
     gram[:, :-1, :-1] *= kept[:, None] & kept[..., None]
-    own_curvature = np.einsum("gkk->gk", criterion(step).gram)[:, :-1]
-    np.einsum("gkk->gk", gram)[:, :-1] += _NULL_RIDGE * own_curvature * (lost[index] & kept)
+    group_curvature = np.einsum("gkk->gk", criterion(step).gram)[:, :-1]
+    np.einsum("gkk->gk", gram)[:, :-1] += _NULL_RIDGE * group_curvature * (lost[index] & kept)
     inverse = Inverse.of(Quadratic(layout, gram), curvature)
     if (inverse.undetermined & ~lost).any():
         raise np.linalg.LinAlgError("the full Hessian is not definite at the estimates")
@@ -118,25 +118,25 @@ def _meat(step: Step, serial: bool) -> Array:
         meat = meat.sum(0, keepdims=True)
     # Conditions and priors have no scatter to measure, so they count at their stated weight.
     stated = criterion(step).gram - step.fit.gram
-    for own in scales:
-        stated = stated - Quadratic(step.layout, step.point.grid.data.products(own, own)).gram
+    for scale_rows in scales:
+        stated = stated - Quadratic(step.layout, step.point.grid.data.products(scale_rows, scale_rows)).gram
     return meat + stated[:, :-1, :-1]
 
 
 def _sandwich(bread: Inverse, meat: Array) -> Inverse:
-    """With B = D + L C Lᵀ and P = D M L:  B M B = D M D + [L P] [[C LᵀML C, C], [C, 0]] [L P]ᵀ."""
+    """B M B = D M D + [L P] [[C LᵀML C, C], [C, 0]] [L P]ᵀ, where B = D + L C Lᵀ and P = D M L."""
     layout, corner = bread.layout, bread.corner
     loading = bread.loading[layout.index[: len(meat)]]
     pushed = meat @ loading
     middle = corner @ np.einsum("gks,gkr->sr", loading, pushed) @ corner
     if layout.is_dense:
         return replace(bread, corner=middle)
-    own = layout.own
+    varied = layout.varied
     cross = np.zeros_like(bread.loading)
-    cross[layout.index[:, own]] = bread.own @ pushed[:, own]
+    cross[layout.index[:, varied]] = bread.within @ pushed[:, varied]
     return replace(
         bread,
-        own=bread.own @ meat[:, own[:, None], own] @ bread.own,
+        within=bread.within @ meat[:, varied[:, None], varied] @ bread.within,
         loading=np.hstack([bread.loading, cross]),
         corner=np.block([[middle, corner], [corner, np.zeros_like(corner)]]),
     )

@@ -41,9 +41,9 @@ def unabsorbed_curvature(step: Step) -> Array:
     if point.initial is not None and problem.initial is not None:
         reach += np.abs(point.initial[..., :-1] / scale[problem.initial.states, None]).max(axis=(0, 1))
     data, weight = step.terms[0]
-    own = np.einsum("ipc,ipck->k", weight, data.columns[..., :-1] ** 2)
-    own = own + sum((rows.columns[..., :-1] ** 2).sum((0, 1, 2)) for rows in point.further.values())
-    return (step.information * reach**2 + own)[step.layout.parameter] / problem.n_groups
+    direct = np.einsum("ipc,ipck->k", weight, data.columns[..., :-1] ** 2)
+    direct = direct + sum((rows.columns[..., :-1] ** 2).sum((0, 1, 2)) for rows in point.further.values())
+    return (step.information * reach**2 + direct)[step.layout.parameter] / problem.n_groups
 
 
 def shift_in_errors(change: Array, inverse: Inverse) -> float:

@@ -38,7 +38,7 @@ def standardised(step: Step) -> Array:
         sites = point.grid.data
         gram = point.data_gram(weights.precision)
         system = DriftSystem(dynamics, gram, np.arange(len(weights.state_scale)))
-        force = np.sum([rows.project((own * rows.residual)[..., None]) for rows, own in terms], axis=0)
+        force = np.sum([rows.project((each * rows.residual)[..., None]) for rows, each in terms], axis=0)
         change, blocks = system.predictions(force, point.process.residual[..., None])
         change = change.reshape(len(change), -1, len(weights.state_scale))
         states = sites.values @ (change if sites.interval is None else change[sites.interval])
@@ -55,11 +55,11 @@ def standardised(step: Step) -> Array:
 def _quantile_residuals(step: Step, change: Array, variance: Array) -> Array:
     """`change` and `variance` are those of the working residuals, from the fit to the prediction."""
     point = step.point
-    problem, likelihood, own = point.grid.problem, point.grid.problem.likelihood, point.scored
-    assert likelihood is not None and own is not None
-    unit, sides = np.where(own.working.a > 0, 1 / own.working.a, 0.0), likelihood.sides(problem.values)
-    mean, error = own.mean + change * unit, np.sqrt(np.abs(variance)) * unit
-    scale = own.scale * likelihood.shrinkage / np.sqrt(step.weights.precision)
+    problem, likelihood, scores = point.grid.problem, point.grid.problem.likelihood, point.scored
+    assert likelihood is not None and scores is not None
+    unit, sides = np.where(scores.working.a > 0, 1 / scores.working.a, 0.0), likelihood.sides(problem.values)
+    mean, error = scores.mean + change * unit, np.sqrt(np.abs(variance)) * unit
+    scale = scores.scale * likelihood.shrinkage / np.sqrt(step.weights.precision)
     uniform, found = np.random.default_rng(0).random(mean.shape), np.zeros(mean.shape)
     for column, family in enumerate(likelihood.families):
         at = problem.weights[:, column] > 0, column

@@ -38,7 +38,7 @@ class Group(NamedTuple):
 
 
 def group_of(row: Mapping[str, Any]) -> Group:
-    """Of a measurement. One at a steady state is taken at the start of a group that has settled."""
+    """The group of a measurement. One at a steady state is at the start of a group that has settled."""
     condition, before = row["simulationConditionId"], cell(row, "preequilibrationConditionId")
     if float(row["time"]) != math.inf:
         return Group(condition, before, False)
@@ -59,7 +59,7 @@ class Conditions:
 
     def start(self) -> tuple[dict[str, float | str] | SteadyState, dict[str, dict[str, float]]]:
         """`initial` and `inputs`."""
-        initial, inputs = self.network.initial(), {k: self._by_group(own) for k, own in self.levels.items()}
+        initial, inputs = self.network.initial(), {k: self._by_group(each) for k, each in self.levels.items()}
         if not (settled := [group.before for group in self.groups if group.before]):
             return initial, inputs
         if self.network.timed:
@@ -73,7 +73,7 @@ class Conditions:
         # A group that does not settle borrows another's steady state, and replaces all of it.
         earlier = {
             name: chosen(
-                f"{name}.before", {own.label: levels[own.before or settled[0]] for own in self.groups}
+                f"{name}.before", {each.label: levels[each.before or settled[0]] for each in self.groups}
             )
             for name, levels in self.levels.items()
         }
@@ -108,10 +108,12 @@ class Conditions:
             inputs = {name: self.levels[name][before] if name in self.levels else 0.0 for name in ode.inputs}
             # Where either fails there is nothing to compare, and the fit says so if it matters.
             with suppress(InputError):
-                own = ode.simulate([0.0], SteadyState({"t": _LATE}, initial), params, inputs).to_numpy()[0]
+                settled = ode.simulate([0.0], SteadyState({"t": _LATE}, initial), params, inputs).to_numpy()[
+                    0
+                ]
                 run = ode.simulate([0.0, _LATE], initial, params, inputs).to_numpy()
-                sizes = np.abs(own) + _SAME_STATE * np.abs(run).max()
-                if (np.abs(run[-1] - own) > _SAME_STATE * sizes).any():
+                sizes = np.abs(settled) + _SAME_STATE * np.abs(run).max()
+                if (np.abs(run[-1] - settled) > _SAME_STATE * sizes).any():
                     warnings.warn(
                         f"At the nominal values, a long run under {before!r} ends elsewhere than the stable "
                         "state that the fit uses. It may rest on an unstable state, or have a pulse that "
@@ -136,7 +138,7 @@ def apply_conditions(network: Network, table: pd.DataFrame, groups: list[Group])
         }
         if network.is_state(name):
             found.resets[name] = {condition: given.get(condition, name) for condition in used}
-        if name in (own for text in given.values() for own in names_in(text)):
+        if name in (each for text in given.values() for each in names_in(text)):
             raise InputError(f"{where} names itself. Name a parameter from the parameter table.")
         if not given:
             continue

@@ -77,11 +77,13 @@ def choice(name: str, cells: Mapping[Any, float | str]) -> Choice:
     distinct = list(dict.fromkeys(cells.values()))
     if len(distinct) == 1:
         return Choice(distinct[0] if isinstance(distinct[0], str) else literal(distinct[0], name), {})
-    numbers = {key: 0.0 if isinstance(own, str) else own for key, own in cells.items()}
-    if not (texts := [own for own in distinct if isinstance(own, str)]):
+    numbers = {key: 0.0 if isinstance(each, str) else each for key, each in cells.items()}
+    if not (texts := [each for each in distinct if isinstance(each, str)]):
         return Choice(name, {name: numbers})
     inputs = {
-        f"{name}.choice": {key: texts.index(own) + 1.0 if own in texts else 0.0 for key, own in cells.items()}
+        f"{name}.choice": {
+            key: texts.index(each) + 1.0 if each in texts else 0.0 for key, each in cells.items()
+        }
     }
     terms = [f"ifelse({name}.choice == {k}, {text}, 0)" for k, text in enumerate(texts, 1)]
     if any(numbers.values()):

@@ -33,7 +33,7 @@ class _Measurement(NamedTuple):
     time: float
     value: float
     overrides: dict[str, float | str]
-    """By placeholder."""
+    """The overriding values, by placeholder."""
 
 
 @dataclass
@@ -54,7 +54,7 @@ def read_observations(
     found, by_observable = _Builder(), defaultdict(list)
     for row in measurements.to_dict("records"):
         by_observable[row["observableId"]].append(_measurement(row, parameters))
-    found.groups = list(dict.fromkeys(own.group for rows in by_observable.values() for own in rows))
+    found.groups = list(dict.fromkeys(each.group for rows in by_observable.values() for each in rows))
     for identifier, row in observables.iterrows():
         if rows := by_observable.get(identifier):
             found.add(str(identifier), row, rows, quantities)
@@ -89,8 +89,8 @@ class _Builder:
         mean = formula(row["observableFormula"], known, where)
         noise = formula(row["noiseFormula"], known | {name}, where)
         # Known errors, which often differ from row to row, are weights.
-        is_known = all(isinstance(own.overrides.get(noise), float) for own in rows)
-        spreads = [float(own.overrides[noise]) if is_known else None for own in rows]
+        is_known = all(isinstance(each.overrides.get(noise), float) for each in rows)
+        spreads = [float(each.overrides[noise]) if is_known else None for each in rows]
         if (is_known and not min(filter(None, spreads), default=0.0) > 0) or 0.0 in spreads:
             raise InputError(f"{where} has a measurement whose noise is not above zero. Correct it.")
         noise = "1" if is_known else noise
@@ -100,10 +100,13 @@ class _Builder:
                 if as_value(noise) != noise
                 else spelled("times", [noise, "log(10)"], where)
             )
-        placeholders = [own for own in rows[0].overrides if own in names_in(f"{mean} {noise}")]
+        placeholders = [override for override in rows[0].overrides if override in names_in(f"{mean} {noise}")]
         for rank, part in enumerate(_parts(rows, placeholders), 1):
             column = name if rank == 1 else f"{name}.{rank}"
-            meanings = {own: self._chosen(own, column, [rows[k] for k in part]) for own in placeholders}
+            meanings = {
+                placeholder: self._chosen(placeholder, column, [rows[k] for k in part])
+                for placeholder in placeholders
+            }
             self.options.observe[column] = substituted(mean, meanings)
             self.options.noise[column] = as_value(substituted(noise, meanings | {name: column}))
             if scale != "lin":
@@ -116,17 +119,17 @@ class _Builder:
     def _chosen(self, placeholder: str, column: str, rows: Sequence[_Measurement]) -> str:
         """Where a group has no such measurement, any value will do."""
         cells = dict.fromkeys(self.groups, rows[0].overrides[placeholder])
-        cells |= {own.group: own.overrides[placeholder] for own in rows}
+        cells |= {row.group: row.overrides[placeholder] for row in rows}
         text, inputs = choice(f"{column}.{re.sub('_.*', '', placeholder)}", cells)
         self.options.inputs |= inputs
         return text
 
-    def _place(self, column: str, own: _Measurement, spread: float | None) -> None:
-        """In the first row of its group and time where the column is still blank."""
-        rows = self._rows[own.group, own.time]
+    def _place(self, column: str, measurement: _Measurement, spread: float | None) -> None:
+        """Puts a value in the first row of its group and time where the column is still blank."""
+        rows = self._rows[measurement.group, measurement.time]
         if (row := next((row for row in rows if column not in row), None)) is None:
-            rows.append(row := {CONDITION: own.group, TIME: own.time})
-        row[column] = own.value
+            rows.append(row := {CONDITION: measurement.group, TIME: measurement.time})
+        row[column] = measurement.value
         if spread is not None:
             row[self.options.weights[column]] = spread**-2
 
@@ -141,7 +144,9 @@ def _parts(rows: Sequence[_Measurement], placeholders: Sequence[str]) -> list[li
     """The rows of each column. An observable needs more than one if its overrides differ within a group."""
     seen: dict[str, dict[tuple[float | str, ...], int]] = defaultdict(dict)
     parts = defaultdict(list)
-    for k, own in enumerate(rows):
-        ranks = seen[own.group]
-        parts[ranks.setdefault(tuple(own.overrides[name] for name in placeholders), len(ranks))].append(k)
+    for k, measurement in enumerate(rows):
+        ranks = seen[measurement.group]
+        parts[
+            ranks.setdefault(tuple(measurement.overrides[name] for name in placeholders), len(ranks))
+        ].append(k)
     return list(parts.values())

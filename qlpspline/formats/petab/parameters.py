@@ -14,9 +14,9 @@ _LOG_OF_BASE = {"log": 1.0, "log10": math.log(10)}
 
 class Parameters(NamedTuple):
     nominal: dict[str, float]
-    """Of all in the table; NaN where it gives none."""
+    """The nominal values of all in the table; NaN where it gives none."""
     bounds: dict[str, tuple[float, float]]
-    """Of those that are estimated."""
+    """The bounds of the parameters that are estimated."""
     priors: dict[str, Any]
 
 

@@ -48,9 +48,9 @@ def read_tables(given: Any) -> Tables:
     def table(
         key: str, read: Callable[[Any], pd.DataFrame], check: Callable[[pd.DataFrame], None]
     ) -> pd.DataFrame:
-        own = files(key)
-        with _faults_in(", ".join(file.name for file in own)):
-            check(frame := petab.concat_tables(own, read))
+        paths = files(key)
+        with _faults_in(", ".join(file.name for file in paths)):
+            check(frame := petab.concat_tables(paths, read))
         return frame
 
     if len(sbml := files("sbml_files")) > 1:
