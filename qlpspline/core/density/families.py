@@ -58,7 +58,7 @@ class Family:
         return self
 
     def log_tail(self, limit: Array, mean: Array, scale: Array, above: Array) -> Array:
-        """The log-probability of a value at or beyond the limit. If that underflows, the density stands in."""
+        """The log-probability of a value at or beyond the limit. If that underflows, its density serves."""
         tail = np.where(
             above, self.survival(limit - self.is_count, mean, scale), self.cdf(limit, mean, scale)
         )
