@@ -196,6 +196,8 @@ class QLPSpline(Facade[Design]):
         disp: bool = False,
         n_starts: int | None = None,
         n_jobs: int | None = None,
+        process_noise: Mapping[str, float] | None = None,
+        likelihood: str = "laplace",
     ) -> "QLPSplineResults":
         """Estimate the parameters and the states. The model itself is not changed.
 
@@ -229,6 +231,11 @@ class QLPSpline(Facade[Design]):
             How many starts to follow, `start_params` first. By default as many as the problem needs.
         n_jobs : int, optional
             The number of processes that follow them, as for `qlpspline.replicate`. The answer is the same.
+        process_noise : mapping, optional
+            For some states, the known standard deviation by which each drifts in a unit of time. The other
+            equations are as `compliance` says, and so by default imposed.
+        likelihood : "laplace" or "exact"
+            How random parameters are integrated out: by FOCEI, or from there on by quadrature.
         """
         given = _keywords(locals(), "callback", "disp")
         with np.errstate(all="ignore"):

@@ -8,3 +8,6 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 Scalars = Sequence[Any]
 """Floats, or arrays that broadcast against the points."""
+
+SLAB = 2_000_000
+"""The numbers in one part of a large computation: enough to hide NumPy's overhead, and only 16 MB."""

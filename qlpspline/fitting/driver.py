@@ -25,7 +25,7 @@ from qlpspline.fitting.laplace.mode import Mode
 from qlpspline.fitting.laplace.spike import Climb
 from qlpspline.fitting.multistart.drift_plan import DriftPlan
 from qlpspline.fitting.multistart.population_plan import PopulationPlan
-from qlpspline.fitting.multistart.search import search
+from qlpspline.fitting.multistart.search import MOST_ITERATIONS, search
 from qlpspline.fitting.multistart.solution_plan import SolutionPlan
 from qlpspline.fitting.objectives.imposed import Imposed
 from qlpspline.fitting.objectives.marginal import Laplace
@@ -72,6 +72,8 @@ __all__ = [
 
 _MOST_REFIT_ITERATIONS = 200
 """A refit starts next to its optimum."""
+_FIRST_NODES, _MOST_DOUBLINGS = 32, 4
+"""A quadrature starts from this many nodes, doubled for each random parameter up to so many times."""
 
 
 def fit(problem: Problem, starts: Starts, options: Options, paper: PaperStart | None = None) -> Estimate:
@@ -82,7 +84,8 @@ def fit(problem: Problem, starts: Starts, options: Options, paper: PaperStart | 
     if paper is not None:
         found = fit_paper(starts, paper, options)
     elif problem.random:
-        found = _tested(search(PopulationPlan(problem, starts, options)))
+        found = search(PopulationPlan(problem, starts, options))
+        found = _tested(_made_exact(found, options) if options.is_exact else found)
     elif options.compliance.is_marginal:
         found = _tested(search(DriftPlan(starts, options)))
     else:
@@ -101,6 +104,25 @@ def _fit_solution(starts: Starts, options: Options) -> Estimate:
         return _unsigned(found)
     finite = fit_finite(found, starts, options)
     return finite.amended(outcomes=found.outcomes, doubt=found.doubt, drift_pvalue=found.drift_pvalue)
+
+
+def _made_exact(found: Estimate, options: Options) -> Estimate:
+    """The population's fit on its true likelihood. The other starts keep their distances from the first."""
+    assert found.population is not None
+    trace = Trace(len(found.records) + (options.maxiter or MOST_ITERATIONS), options.observer)
+    trace.records += found.records
+    n_nodes = _FIRST_NODES * 2 ** min(len(found.population.covariance), _MOST_DOUBLINGS)
+    objective, climb = _resumed(
+        replace(found, population=replace(found.population, n_nodes=n_nodes)), found.step.point, trace
+    )
+    objective.tol = options.tol or objective.tol
+    if (exact := optimum(objective, climb)[0]) is None:
+        raise FitError
+    first, *others = (
+        each._replace(deviance=each.deviance + exact.deviance - found.deviance) for each in found.outcomes
+    )
+    first = first._replace(theta=exact.theta, converged=not exact.failure)
+    return exact.amended(outcomes=(first, *others), rival=found.rival)
 
 
 def _tested(found: Estimate) -> Estimate:
@@ -169,7 +191,9 @@ def _resumed(estimate: Estimate, point: Point, trace: Trace) -> tuple[Laplace, C
     problem, drift, population = point.grid.problem, estimate.drift, estimate.population
     if drift and not estimate.weights.marginal:
         point = moved(point, first_knots(problem, point.grid.basis, None))
-    objective = Laplace(problem, drift.choice if drift else None, trace)
+    objective = Laplace(
+        problem, drift.choice if drift else None, trace, n_nodes=population.n_nodes if population else 0
+    )
     spread = (population.covariance, population.sizes) if population else ()
     if (climb := objective.start(point, estimate.weights, sizes_of(point.theta), *spread)) is None:
         raise FitError

@@ -48,3 +48,7 @@ class Options:
     observer: Observer | None = None
     n_starts: int | None = None
     n_jobs: int | None = None
+    is_exact: bool = False
+    """Whether random parameters are integrated out by quadrature, from Laplace's optimum on."""
+    is_pilot: bool = False
+    """Whether the fit only leads to something else, so that its approximations need no check."""

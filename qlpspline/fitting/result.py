@@ -27,6 +27,8 @@ _SIMULATION_RTOL, _SIMULATION_STEPS = 1e-6, 5_000
 """Enough for new data and for bands, and few enough that a draw without a solution costs little."""
 REJECTED = 3.84
 """The 95% point of χ² on one degree of freedom."""
+TOLERATED_LLF, TOLERATED_SHIFT = 2.0, 0.5
+"""Errors that matter: as much log-likelihood as two parameters cost in AIC, and half a standard error."""
 _TIE_BREAK = 1e-9
 """A ridge, as a share of the curvature, that keeps an undetermined parameter where it is."""
 _N_PROBES = 3
@@ -71,6 +73,26 @@ class Correction(NamedTuple):
     """The power of each unknown σ² by which it is multiplied."""
 
 
+class Approximation(NamedTuple):
+    """How far a marginal likelihood was found to be from the true one."""
+
+    llf: float
+    """The true log-likelihood less the fit's; NaN where it could not be worked out."""
+    shifts: Array
+    """How far the true one would move each entry of θ but the groups' own values, in standard errors."""
+    other_shift: float
+    """The largest such move of a variance or a free initial value."""
+
+    @property
+    def shift(self) -> float:
+        return float(np.abs(self.shifts).max(initial=self.other_shift))
+
+    @property
+    def excess(self) -> float:
+        """The larger of the two errors, as a multiple of what is tolerated without a note."""
+        return max(abs(self.llf) / TOLERATED_LLF, self.shift / TOLERATED_SHIFT)
+
+
 class Marginal(NamedTuple):
     """A marginal likelihood at its maximum."""
 
@@ -105,6 +127,8 @@ class Population:
     """Ω."""
     variance_errors: Array
     """The standard errors of its diagonal."""
+    n_nodes: int = 0
+    """The nodes of each group's quadrature; none where the likelihood is Laplace's."""
 
     @property
     def sizes(self) -> Array:
@@ -141,6 +165,8 @@ class Estimate:
     """Why there may be a better optimum: this one was found "once", its start was followed "alone", or few
     data had to give a "frequency"."""
     marginal: Marginal | None = None
+    approximation: Approximation | None = None
+    """The check of a marginal likelihood, if one was made."""
     drift: Drift | None = None
     population: Population | None = None
     drift_pvalue: float = np.nan

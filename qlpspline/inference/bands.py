@@ -11,13 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from qlpspline.core.arrays import Array
+from qlpspline.core.arrays import SLAB, Array
 from qlpspline.fitting.result import Estimate
 from qlpspline.model.curves import Points, jet_at, states_at
 from qlpspline.model.design import Design
 from qlpspline.model.fit import Fit
 
-_SLAB = 2_000_000
 _ARBITRARY = 1e-4
 """A quantity is undetermined if a change that the data cannot see moves it by this share of its size."""
 
@@ -192,7 +191,7 @@ def moments(
     estimate, blocks = course.estimate, fit.covariance.blocks()
     basis, weights, width = estimate.basis, estimate.weights, course.covariance.shape[-1]
     mean, error = np.empty((2, len(points.times), len(wanted)))
-    length = max(_SLAB // width**2, 1)
+    length = max(SLAB // width**2, 1)
     for first in range(0, len(mean), length):
         part = slice(first, first + length)
         some = Points(points.times[part], points.group[part], points.index[part])

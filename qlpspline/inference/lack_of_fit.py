@@ -19,7 +19,7 @@ import pandas as pd
 
 import qlpspline._arguments as arguments
 from qlpspline._errors import InputError
-from qlpspline.core.arrays import Array
+from qlpspline.core.arrays import SLAB, Array
 from qlpspline.core.collocation.scales import compliance_at
 from qlpspline.core.collocation.step import Step
 from qlpspline.core.linear.arrow import Inverse
@@ -30,7 +30,6 @@ from qlpspline.model.curves import label_points
 from qlpspline.model.estimation import fit_by_default
 from qlpspline.model.fit import Fit
 
-_SLAB = 1_000_000
 _PILOT = 200
 """Draws that set each γ's mean and deviation. Their seed is fixed, so the statistic does not vary."""
 
@@ -140,7 +139,7 @@ class Ladder:
             for rows, weight in step.terms
         ]
         estimated = np.isnan(problem.known_precision)[:, None]
-        batch = max(_SLAB // max(deviations[0].size, self.origin.coefs.size), 1)
+        batch = max(SLAB // max(deviations[0].size, self.origin.coefs.size), 1)
         for first in range(0, count, batch):
             size = min(batch, count - first)
             noise = self.limit.leftover(

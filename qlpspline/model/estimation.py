@@ -43,7 +43,7 @@ def estimate(design: Design, given: Mapping[str, Any], observer: Any) -> Fit:
     for_paper = [given[f"start_{name}"] for name in ("compliance", "precision", "states")]
     if method != "paper" and any(value is not None for value in for_paper):
         raise InputError('start_compliance, start_precision and start_states need method="paper".')
-    compliance = read_compliance(given["compliance"], design.system.states)
+    compliance = read_compliance(given["compliance"], given["process_noise"], design.system.states)
     _check_compliance(compliance, design, method)
     check_cov_type(cov_type, compliance, design)
     basis = design.basis(paper_knots(design.problem) if method == "paper" else None)
@@ -62,6 +62,7 @@ def estimate(design: Design, given: Mapping[str, Any], observer: Any) -> Fit:
         observer=observer,
         n_starts=None if given["n_starts"] is None else arguments.count(given["n_starts"], "n_starts", 1),
         n_jobs=arguments.n_jobs(given["n_jobs"]),
+        is_exact=_is_exact(given["likelihood"], design, compliance),
     )
     if method == "paper" and (options.n_starts or 1) > 1:
         raise InputError('method="paper" follows one start, so n_starts cannot be more. Use method="auto".')
@@ -140,7 +141,55 @@ def _too_large(design: Design, error: TooLarge) -> str:
     )
 
 
-def read_compliance(given: Any, states: Sequence[str]) -> Compliance:
+def _is_exact(given: Any, design: Design, compliance: Compliance) -> bool:
+    """Whether a quadrature is called for. Where nothing is integrated out, the likelihood is exact anyway."""
+    if arguments.choice(given, ("laplace", "exact"), "likelihood") == "laplace":
+        return False
+    if compliance.is_marginal:
+        raise InputError(
+            f'likelihood="exact" cannot be combined with {_MARGINAL} or process_noise. Leave it out: the fit '
+            "checks its approximation, and has a note if that is poor."
+        )
+    if not design.spec.random:
+        raise InputError(
+            'likelihood="exact" needs random. Without random parameters nothing is integrated out, so leave '
+            "it out."
+        )
+    return True
+
+
+def read_compliance(given: Any, process_noise: Any, states: Sequence[str]) -> Compliance:
+    """A known process noise makes the likelihood marginal. Equations left to the default are then imposed."""
+    noises = _read_process_noise(process_noise, states)
+    if arguments.is_labelled(given):
+        for state in noises.keys() & arguments.by_name(given, states, "state", "compliance").keys():
+            raise InputError(f"{state!r} is in both compliance and process_noise. Remove it from one.")
+        given = dict(given.items()) | dict.fromkeys(noises, np.inf)
+    choice = _read_choice(given, states)
+    if not noises:
+        return choice
+    if choice.rule not in ("schall", "ml"):
+        raise InputError(
+            f'process_noise cannot be combined with compliance="{choice.rule}". Use {_MARGINAL}.'
+        )
+    values = np.where(choice.selected & (not choice.is_marginal), np.inf, choice.values)
+    for state, noise in noises.items():
+        values[states.index(state)] = noise**-2 if noise else np.inf
+    return Compliance(values, "ml", each=True)
+
+
+def _read_process_noise(given: Any, states: Sequence[str]) -> dict[str, float]:
+    found = arguments.by_name(given, states, "state", "process_noise")
+    noises = {state: arguments.number(value, f"process_noise[{state!r}]") for state, value in found.items()}
+    for state, noise in noises.items():
+        if not (noise == 0 or 1e-150 < noise < 1e150):
+            raise InputError(
+                f"process_noise[{state!r}] is {noise:g}. Give a standard deviation, or zero for none."
+            )
+    return noises
+
+
+def _read_choice(given: Any, states: Sequence[str]) -> Compliance:
     if isinstance(given, str):
         return Compliance(np.full(len(states), np.nan), arguments.choice(given, RULES, "compliance"))
     if not arguments.is_labelled(given):

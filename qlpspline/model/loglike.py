@@ -68,7 +68,7 @@ def _maximised(design: Design, problem: Problem, theta: Array) -> float:
         found = fit(
             problem,
             make_starts(_holding(searched, held), held),
-            Options(Compliance.default(problem.n_states)),
+            Options(Compliance.default(problem.n_states), is_pilot=True),
         )
     except FitError:
         return np.inf

@@ -8,7 +8,7 @@ from scipy import special
 from qlpspline._errors import ConvergenceWarning, QLPSplineWarning, listed
 from qlpspline.core.collocation.noise import serial_correlation, unexplained
 from qlpspline.fitting.driver import MOST_DIMENSION
-from qlpspline.fitting.result import REJECTED, Rival
+from qlpspline.fitting.result import REJECTED, TOLERATED_SHIFT, Rival
 from qlpspline.model.fit import Fit, Note, infinite_sizes
 from qlpspline.model.population import spreads
 from qlpspline.reports import slips
@@ -35,6 +35,7 @@ def collect_notes(fit: Fit) -> tuple[Note, ...]:
         _positivity,
         _interpolation,
         _confounded_noise,
+        _approximation,
     )
     resting = list(slips.start_at_rest(fit))
     # Their remedies would mislead where the start is the cause.
@@ -130,6 +131,32 @@ def _no_measurement_noise(fit: Fit) -> Iterator[str]:
             "noise: process noise could explain it all. So sigma, and the bands at the measured times, are "
             "rough. Give the noise if you know it."
         )
+
+
+def _approximation(fit: Fit) -> Iterator[str]:
+    estimate, found = fit.estimate, fit.estimate.approximation
+    if found is None or found.excess <= 1:
+        return
+    if estimate.drift:
+        remedy = (
+            "Do not compare it with other fits by AIC. Normal noise and closer measurements suit it best."
+        )
+    elif estimate.population and estimate.population.n_nodes:
+        remedy = "More nodes did not settle the quadrature. Make fewer parameters random."
+    else:
+        remedy = 'Fit with likelihood="exact".'
+    if np.isnan(found.llf):
+        yield f"The likelihood is approximate, and could not be checked: the ODE has no solution nearby. {remedy}"
+        return
+    moved = np.abs(found.shifts) > TOLERATED_SHIFT
+    names = [label for label, moves in zip(fit.design.labels, moved, strict=False) if moves]
+    if moved[len(fit.design.labels) :].any() or found.other_shift > TOLERATED_SHIFT:
+        names.append("the variances")
+    shift = f", and would move {listed(names)} by up to {found.shift:.2g} standard errors" if names else ""
+    yield (
+        f"The likelihood is approximate, and its error matters here: the true log-likelihood is about "
+        f"{abs(found.llf):.1f} {'higher' if found.llf > 0 else 'lower'}{shift}. {remedy}"
+    )
 
 
 def _at_corner(fit: Fit) -> Iterator[str]:

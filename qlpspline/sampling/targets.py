@@ -8,13 +8,11 @@ import numpy as np
 from qlpspline.core.arrays import Array
 from qlpspline.core.density.priors import log_prior
 from qlpspline.core.ivp.accuracy import Accuracy
-from qlpspline.core.ivp.batch import FEWEST_LANES, means_and_scales, solve_for_data
+from qlpspline.core.ivp.batch import FEWEST_LANES, log_densities, solve_for_data
 from qlpspline.core.problem import Problem
 
 _OUT_OF_REACH = 1e4
 """The density is taken as zero this many times as far out as where a draw counts as escaped."""
-_SLAB = 2_000_000
-"""Numbers in one batch of solutions."""
 _PATIENCE = 3
 """A survey needs no solution that takes this many times the usual steps."""
 _FINER = 0.03
@@ -66,15 +64,7 @@ class Exact(Target):
 
     def pointwise(self, values: Array) -> Array:
         """[draw, row, column], on the scale of the noise."""
-        problem, found = self.problem, []
-        assert problem.likelihood is not None
-        size = max(_SLAB // (len(problem.times) * problem.n_states), 1)
-        for first in range(0, len(values), size):
-            means, scales = means_and_scales(problem, values[first : first + size], self.accuracy)
-            densities = problem.likelihood.log_density(problem.values, means, scales)
-            # A scale below zero is only a value that the parameters cannot have.
-            found.append(np.where(np.isnan(densities) & np.isfinite(means), -np.inf, densities))
-        return np.concatenate(found)
+        return log_densities(self.problem, values, self.accuracy)
 
     def log_likelihood(self, values: Array) -> Array:
         return self.pointwise(values).sum((1, 2))

@@ -12,7 +12,7 @@ from qlpspline.core.linear.arrow import Inverse, Layout
 from qlpspline.core.problem import Problem
 from qlpspline.core.splines.basis import Basis
 from qlpspline.fitting.driver import Compliance, Record
-from qlpspline.fitting.result import Correction, Drift, Estimate, Marginal, Outcome, Population
+from qlpspline.fitting.result import Approximation, Correction, Drift, Estimate, Marginal, Outcome, Population
 from qlpspline.model.design import Design
 from qlpspline.model.fit import Fit, Note, RateSamples
 from qlpspline.model.sample import Sample, explicit, unknown_names
@@ -57,6 +57,7 @@ def write_fit(fit: Fit) -> Json:
         "drift_pvalue": write(estimate.drift_pvalue),
         "marginal": _write_drift(estimate),
         "population": _write_population(estimate),
+        "approximation": _write_approximation(estimate.approximation),
         "fitted": write(fit.fitted),
         "splines": _write_splines(fit),
         "history": {
@@ -114,6 +115,7 @@ def _write_population(estimate: Estimate) -> Json | None:
         "covariance": write(population.covariance),
         "variance_bse": write(population.variance_errors),
         "whitening": write(random.whitening),
+        "nodes": population.n_nodes,
         "deviance": write(marginal.deviance),
         "value": write(marginal.value),
     }
@@ -128,9 +130,22 @@ def _read_population(saved: Json, design: Design) -> tuple[Problem, Population |
     population = Population(
         covariance=floats(saved, "covariance", r, r, finite=True),
         variance_errors=floats(saved, "variance_bse", r),
+        n_nodes=typed(saved, "nodes", int),
     )
+    if population.n_nodes not in (0, *2 ** np.arange(5, 17)):
+        raise ValueError("the nodes suit no quadrature")
     random = replace(problem.random, whitening=floats(saved, "whitening", r, r, finite=True))
     return replace(problem, random=random), population
+
+
+def _write_approximation(found: Approximation | None) -> Json | None:
+    return None if found is None else {name: write(value) for name, value in found._asdict().items()}
+
+
+def _read_approximation(saved: Json | None) -> Approximation | None:
+    if saved is None:
+        return None
+    return Approximation(number(saved, "llf"), floats(saved, "shifts", -1), number(saved, "other_shift"))
 
 
 def _logged(design: Design) -> list[str]:
@@ -246,6 +261,7 @@ def read_fit(saved: Json, design: Design, samples: RateSamples) -> Fit:
         records=_read_history(saved["history"], size, weights),
         outcomes=tuple(_read_outcome(start, size) for start in typed(saved, "starts", list)),
         marginal=marginal,
+        approximation=_read_approximation(saved["approximation"]),
         drift=drift,
         population=population,
         drift_pvalue=number(saved, "drift_pvalue"),

@@ -21,10 +21,12 @@ def _add_drift_and_likelihoods(document: Json) -> Json:
     }
 
 
-def _add_dimension(document: Json) -> Json:
+def _add_dimension_and_checks(document: Json) -> Json:
     """Student's degrees of freedom depend on the model, and are left to `with_degrees_of_freedom`."""
-    aic, llf = (number(document["fit"], name) for name in ("aic", "llf"))
-    return document | {"fit": document["fit"] | {"dimension": write(np.round(aic / 2 + llf, 8))}}
+    fit = document["fit"]
+    dimension = write(np.round(number(fit, "aic") / 2 + number(fit, "llf"), 8))
+    population = fit["population"] and fit["population"] | {"nodes": 0}
+    return document | {"fit": fit | {"dimension": dimension, "population": population, "approximation": None}}
 
 
 def with_degrees_of_freedom(saved: Json, estimate: Estimate) -> Json:
@@ -44,7 +46,7 @@ def with_degrees_of_freedom(saved: Json, estimate: Estimate) -> Json:
 _FROM_VERSION: dict[int, Callable[[Json], Json]] = {
     1: _add_starts,
     2: _add_drift_and_likelihoods,
-    3: _add_dimension,
+    3: _add_dimension_and_checks,
 }
 
 

@@ -15,7 +15,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.sparse import csr_array
 
-from qlpspline.core.arrays import Array
+from qlpspline.core.arrays import SLAB, Array
 from qlpspline.core.density.likelihood import Working
 from qlpspline.core.density.priors import prior_rows
 from qlpspline.core.linear.smoother import Dynamics
@@ -23,8 +23,6 @@ from qlpspline.core.problem import variation
 
 from .grid import Grid, Sites
 from .knots import carried, retimed
-
-_SLAB = 2_000_000
 
 
 class Rows(Protocol):
@@ -99,7 +97,7 @@ class FunctionRows:
         values, weight = self.sites.values, self.sites.weight * factor
         width = values.shape[-1] * self.by_state.shape[-1]
         gram = np.empty((len(values), width, width))
-        step = max(_SLAB // (width * weight[0].size), 1)
+        step = max(SLAB // (width * weight[0].size), 1)
         for start in range(0, len(values), step):
             part = slice(start, start + step)
             rows = values[part, :, None, :, None] * self.by_state[part, :, :, None, :]

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.integrate import RK45
 
-from qlpspline.core.arrays import Array
+from qlpspline.core.arrays import SLAB, Array
 from qlpspline.core.model.process import InitialValues, ModelFunction
 from qlpspline.core.problem import Problem
 
@@ -107,6 +107,18 @@ def means_and_scales(problem: Problem, thetas: Array, accuracy: Accuracy) -> tup
         evaluated(problem, each, thetas, states, *place) for each in (function, likelihood.scale)
     )
     return problem.observation.transformed(means), scales
+
+
+def log_densities(problem: Problem, thetas: Array, accuracy: Accuracy) -> Array:
+    """[θ, row, column], on the scale of the noise; NaN where the ODE has no solution."""
+    assert problem.likelihood is not None
+    size, found = max(SLAB // (len(problem.times) * problem.n_states), 1), []
+    for first in range(0, len(thetas), size):
+        means, scales = means_and_scales(problem, thetas[first : first + size], accuracy)
+        densities = problem.likelihood.log_density(problem.values, means, scales)
+        # A scale below zero is only a value that the parameters cannot have.
+        found.append(np.where(np.isnan(densities) & np.isfinite(means), -np.inf, densities))
+    return np.concatenate(found)
 
 
 def solved_at_data(problem: Problem, theta: Array) -> Array:

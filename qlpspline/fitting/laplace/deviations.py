@@ -32,7 +32,9 @@ class Nesting:
     ψ has the inner blocks without the groups' own values, which end the inner θ, and then the `Spread`.
     """
 
-    def __init__(self, inner: Parameters, random: RandomEffects) -> None:
+    def __init__(self, inner: Parameters, random: RandomEffects, n_nodes: int = 0) -> None:
+        self.n_nodes = n_nodes
+        """The nodes of each group's quadrature; none for Laplace's method."""
         self.inner, self.random, self.spread = inner, random, random.spread
         r = len(random.individual)
         theta, *others = inner.blocks
@@ -59,9 +61,13 @@ class Nesting:
 
     def inward(self, psi: Array, pulls: Array) -> Array:
         """The inner ψ with the deviations η = Ω a, from the `pulls` a as [group, r]."""
-        inner = np.zeros(self.inner.layout.size)
-        inner[self._passed_at] = psi[: len(self._passed_at)]
-        return self.random.placed(inner, self.inner.layout.index, pulls @ self.covariance(psi))
+        return self.with_deviations(psi, pulls @ self.covariance(psi))
+
+    def with_deviations(self, psi: Array, deviations: Array) -> Array:
+        """The inner ψ as [..., size], from η as [..., group, r]."""
+        inner = np.zeros((*deviations.shape[:-2], self.inner.layout.size))
+        inner[..., self._passed_at] = psi[: len(self._passed_at)]
+        return self.random.placed(inner, self.inner.layout.index, deviations)
 
     def units(self, inner_psi: Array) -> Array:
         """[group, inner value]: its slope by the coordinate that is used here, a logarithm if log-normal."""

@@ -10,11 +10,14 @@ deviance and F are those of the level inside, whose curves solve the ODE or drif
 The determinant c changes with the parameters through F. One more step for each parameter, in all groups at
 once, gives ∂F, and with it the deviance's own Hessian O. With C = (I + ΩF)⁻¹Ω, ∂c = tr(C ∂F). As the mode
 moves by δη = −(I + ΩO)⁻¹(Ω O δθ − δΩ a), c follows it (Almquist, Leander and Jirstrand, 2015).
+
+The same normal places the nodes of a `Quadrature`. That checks the approximation, or takes its place.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import final
 
 import numpy as np
@@ -30,10 +33,13 @@ from qlpspline.core.splines.basis import Basis
 
 from .deviations import SETTLED, Nesting, is_minimum, length, most_likely, newton
 from .expansion import Expansion, expand, with_higher
-from .level import Inner
+from .level import Error, Inner, by_newton
+from .quadrature import Normal, Quadrature
 
 _LEAST_VARIANCE = 1e-6
-"""The share of what one group can resolve that stands for a variance of zero in the rows of a step."""
+"""The share of what one group can resolve that stands for a variance of zero."""
+_NODES, _COSTLY_NODES = 32, 8
+"""The nodes of a check on up to three deviations: all integrated at once, or each by steps of its own."""
 
 
 @final
@@ -64,7 +70,45 @@ class Groups:
         self._widening = np.eye(len(omega)) + omega @ self._information[:, individual, individual]
         penalty = (self.pulls * (self.pulls @ omega)).sum(1)
         gained = ((about.gradient + self._gradient) * moved).sum(1) + penalty
-        self.deviances = inner.deviances + gained + np.linalg.slogdet(self._widening)[1]
+        self._by_laplace = inner.deviances + gained + np.linalg.slogdet(self._widening)[1]
+
+    @property
+    def deviances(self) -> Array:
+        return self._exact.deviances if self.nesting.n_nodes else self._by_laplace
+
+    @cached_property
+    def _exact(self) -> Quadrature:
+        return self._quadrature(self.nesting.n_nodes, self.inner.deviances_at)
+
+    def _quadrature(self, count: int, inner: Callable[[Array], Array]) -> Quadrature:
+        individual = self.nesting.individual
+        normal = Normal(
+            self._definite,
+            lambda psi: self._predicted(psi)[0] @ self.nesting.covariance(psi),
+            self._information[:, individual, individual],
+        )
+        return Quadrature(self, self.nesting, normal, inner, count)
+
+    def error(self, effort: int) -> Error:
+        inner, more = self.inner, effort * 2 ** int(np.log2(max(len(self.covariance) / 2, 1)))
+        if self.nesting.n_nodes:
+            true = self._quadrature(effort * self.nesting.n_nodes, inner.deviances_at)
+        elif inner.is_costly:
+            true = self._quadrature(more * _COSTLY_NODES, partial(by_newton, inner))
+        else:
+            true = self._quadrature(more * _NODES, inner.deviances_at)
+        within = inner.error(effort)
+        carried = np.einsum("gk,gkm->gm", within.gradient * self.nesting.units(inner.psi), self._responses)
+        return Error(
+            true.deviances - self.deviances + within.deviances, true.gradient - self.gradient + carried
+        )
+
+    def _definite(self, psi: Array) -> Array:
+        """Ω at ψ, with a variance that no group could resolve in place of zero."""
+        individual, random = self.nesting.individual, self.nesting.random
+        typical = np.where(random.logged, 1.0, sizes_of(self.nesting.typical(self.psi)))
+        information = np.einsum("gaa->ga", self._information[:, individual, individual]).mean(0)
+        return self.nesting.covariance(psi) + np.diag(_LEAST_VARIANCE / (information + typical**-2))
 
     @classmethod
     def around(
@@ -129,6 +173,8 @@ class Groups:
 
     @cached_property
     def gradient(self) -> Array:
+        if self.nesting.n_nodes:
+            return self._exact.gradient
         individual, slopes = self.nesting.individual, self._expansion.information_slopes
         by_determinant = np.einsum("gab,gabk->gk", self._conditional, slopes[:, individual, individual])
         by_covariance = (
@@ -194,6 +240,8 @@ class Groups:
         """Leaves out the last small move, and the steps for a gradient. No spread may be zero."""
         nesting, individual, omega = self.nesting, self.nesting.individual, self.nesting.covariance(psi)
         with suppress(np.linalg.LinAlgError):
+            if nesting.n_nodes:
+                return float(self._exact.deviances_at(psi).sum())
             for pulls in (self._predicted(psi)[0], self._deviations_under(psi) @ np.linalg.inv(omega)):
                 first = self.inner.near(nesting.inward(psi, pulls))
                 if found := first and most_likely(nesting, psi, first, pulls, self._excess):
@@ -212,13 +260,8 @@ class Groups:
 
     def step(self, problem: Problem) -> Step:
         """The deviations are further rows of it, so that the groups borrow from each other."""
-        individual, random = self.nesting.individual, self.nesting.random
-        typical = np.where(random.logged, 1.0, sizes_of(self.nesting.typical(self.psi)))
-        resolved = 1 / (
-            np.einsum("gaa->a", self._information[:, individual, individual]) / problem.n_groups + typical**-2
-        )
-        root = np.linalg.cholesky(self.covariance + np.diag(_LEAST_VARIANCE * resolved))
-        random = replace(random, whitening=np.linalg.inv(root))
+        root = np.linalg.cholesky(self._definite(self.psi))
+        random = replace(self.nesting.random, whitening=np.linalg.inv(root))
         point = self.inner.predicted(self.nesting.inward(self.psi, self.pulls))
         problem = replace(problem, random=random, timing=point.grid.problem.timing)
         grid = Grid(problem, point.grid.basis, collocating=True)

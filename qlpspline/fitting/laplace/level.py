@@ -5,7 +5,9 @@ groups' deviations. A level is one block at its mode, with all blocks inside it 
 takes the deviance of the level below, adds its own penalty and log-determinant, and offers the same again.
 """
 
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
+
+import numpy as np
 
 from qlpspline.core.arrays import Array
 from qlpspline.core.collocation.linearisation import Point
@@ -15,6 +17,20 @@ from qlpspline.core.problem import Problem
 from qlpspline.core.splines.basis import Basis
 
 from .parameters import Parameters
+
+_SHORT, _LONG = 3e-3, 0.1
+"""Steps for a difference, in standard errors. Draws grow as a variance's root, so near zero it gets more."""
+_MOST_HALVINGS = 3
+"""A draw lies a few standard errors away, and Newton's method can usually bridge half of one."""
+_LONGEST = 0.01
+"""The longest step in an unknown that the data hardly determine, as a share of its value."""
+
+
+class Error(NamedTuple):
+    """Each group's true deviance less the level's, and the same for the gradient of half of it."""
+
+    deviances: Array
+    gradient: Array
 
 
 class Deviance(Protocol):
@@ -55,6 +71,18 @@ class Deviance(Protocol):
     def on(self, basis: Basis) -> Self | None:
         """The same level on other knots, or None if its mode is not found there."""
 
+    def error(self, effort: int) -> Error:
+        """The error of this level and those inside it, from `effort` times the fewest draws that will do."""
+
+
+def increments(level: Deviance) -> Array:
+    """Steps in ψ, within its bounds, for differences of an integral over draws."""
+    parameters, psi = level.parameters, level.psi
+    errors = (parameters.layout.total(np.einsum("gkk->gk", level.information)) + 1e-300) ** -0.5
+    steps = np.minimum(_SHORT * errors, _LONGEST * np.where(psi != 0, np.abs(psi), 1.0))
+    steps = np.where(parameters.is_variance, np.maximum(_SHORT * errors, _LONG * errors - psi), steps)
+    return np.where(psi + steps > parameters.high, -steps, steps)
+
 
 class Inner(Deviance, Protocol):
     """A level that another can be built on. Its curves may still lack a small Newton correction."""
@@ -74,6 +102,13 @@ class Inner(Deviance, Protocol):
     def reach(self, psi: Array) -> tuple[Self | None, Array]:
         """The level as from `near`, and the groups whose curves were not found."""
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether `deviances_at` would take longer than to `reach` each ψ."""
+
+    def deviances_at(self, psis: Array) -> Array:
+        """[ψ, group] for many ψ, however far from here; NaN where the curves are not found."""
+
     def moved(self, psi: Array) -> Self:
         """The level after a slight change in ψ. It keeps the curves' error, which a difference cancels."""
 
@@ -82,6 +117,19 @@ class Inner(Deviance, Protocol):
 
     def predicted(self, psi: Array) -> Point:
         """The corrected curves at another ψ, to first order."""
+
+
+def by_newton(level: Inner, psis: Array) -> Array:
+    """A level's deviances as [ψ, group], by Newton's method from its own curves. NaN where that fails."""
+
+    def reached(start: Inner, psi: Array, halvings: int) -> Inner | None:
+        if (found := start.near(psi)) or not halvings:
+            return found
+        middle = reached(start, (start.psi + psi) / 2, halvings - 1)
+        return middle and reached(middle, psi, halvings - 1)
+
+    found = (reached(level, psi, _MOST_HALVINGS) for psi in psis)
+    return np.array([np.nan * level.deviances if each is None else each.deviances for each in found])
 
 
 class Level(Deviance, Protocol):

@@ -41,8 +41,10 @@ from qlpspline.core.problem import Problem
 from qlpspline.core.splines.basis import Basis
 from qlpspline.fitting.options import Compliance
 
+from .level import Error, by_newton, increments
 from .noise_scales import NoiseScales
 from .parameters import Block, Parameters
+from .path_weights import Smoothed, deviance_errors, log_weights, variances, window_starts
 
 _SETTLED = 1e-3
 """The relative size of α's last correction. The gradient is then right to this share of a standard error."""
@@ -54,6 +56,8 @@ _MOST_CORRECTIONS, _MOST_FAR_CORRECTIONS = 8, 60
 """Corrections from a prediction, where a shorter move is the remedy; and from curves without multipliers."""
 _MOST_HALVINGS = 10
 """Halvings of a correction that ends where the model is undefined."""
+_EVEN = 0.25
+"""A shift in standard errors is at most about the weights' deviation, so with less variance none is sought."""
 
 
 class PathSpace:
@@ -141,6 +145,7 @@ class Paths:
 
     increments = 1e-4, 1e-2
     never_zero = np.zeros(0, dtype=int)
+    is_costly = True
 
     def __init__(
         self, likelihood: PathLikelihood, psi: Array, point: Point, multipliers: Array | None
@@ -219,6 +224,26 @@ class Paths:
         point = moved(Point(self.point.grid, self.coefs, self.point.theta), basis)
         scale = drifting_scales(point, self.likelihood.scale)
         return replace(self.likelihood, grid=point.grid, scale=scale).at(self.psi, point.coefs)
+
+    def deviances_at(self, psis: Array) -> Array:
+        return by_newton(self, psis)
+
+    def log_weights(self, n_batches: int) -> Array:
+        """[interval, course]: the logarithm of the true density over Laplace's, on courses from the second."""
+        smoother, slopes = self._smoother, self._slopes.by_matrix
+        normal = Smoothed(self.point, self.weights, smoother, self.change, self.multipliers, slopes)
+        return np.hstack([log_weights(normal, seed) for seed in range(n_batches)])
+
+    def error(self, effort: int) -> Error:
+        level, layout = self.integrating(False), self.parameters.layout
+        weights, gradient = level.log_weights(effort), np.zeros(layout.index.shape)
+        starts = window_starts(weights, self.point)
+        errors, steps = deviance_errors(weights, starts, self.point), increments(self)
+        if variances(weights).sum() + abs(errors.sum()) > _EVEN:
+            for k, at in enumerate(layout.index.T):
+                weights = level.moved(self.psi + steps * (layout.parameter == k)).log_weights(effort)
+                gradient[:, k] = (deviance_errors(weights, starts, self.point) - errors) / steps[at] / 2
+        return Error(errors, gradient)
 
     def for_hessian(self) -> "Paths":
         return self

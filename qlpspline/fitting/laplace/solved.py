@@ -11,12 +11,20 @@ import numpy as np
 from qlpspline.core.arrays import Array
 from qlpspline.core.collocation.linearisation import Point, scored, state_changes
 from qlpspline.core.collocation.mesh import moved
-from qlpspline.core.collocation.scales import relative_sizes, state_scales
+from qlpspline.core.collocation.scales import mesh_tolerance, relative_sizes, state_scales
 from qlpspline.core.collocation.step import Step, Weights
+from qlpspline.core.ivp.accuracy import Accuracy, floor_near
+from qlpspline.core.ivp.batch import log_densities
 from qlpspline.core.splines.basis import Basis
 from qlpspline.fitting.optimise.solutions import MOST_CORRECTIONS, SMALL
 
+from .level import Error
 from .parameters import Block, Parameters
+
+_STIFF = 30.0
+"""E-foldings of the fastest rate in the mean knot interval. An explicit method takes a step for every three."""
+_RTOL_SHARE = 0.02
+"""The integrator's tolerance as a share of the knots'."""
 
 
 @final
@@ -59,6 +67,26 @@ class Solved:
     @property
     def sensitivities(self) -> Array:
         return self._step.residuals[0][..., :-1]
+
+    def error(self, effort: int) -> Error:
+        return Error(np.zeros(len(self.gradient)), np.zeros(self.gradient.shape))
+
+    @cached_property
+    def is_costly(self) -> bool:
+        """A batch can neither follow times that move, nor cross a stiff interval in a few steps."""
+        grid = self.point.grid
+        rates = np.abs(np.linalg.eigvals(self.point.process.by_state[:, -1])).max(1)
+        return grid.problem.moves or bool((rates * grid.basis.width).mean() > _STIFF)
+
+    def deviances_at(self, psis: Array) -> Array:
+        point, problem = self.point, self.point.grid.problem
+        floor = floor_near(problem, point.coefs, point.coefs[point.grid.starts])
+        shortest = float(point.grid.basis.without_jumps.width.min())
+        accuracy = Accuracy(_RTOL_SHARE * mesh_tolerance(point), floor, resolution=shortest)
+        by_row = -2 * log_densities(problem, psis, accuracy).sum(2) - problem.weights.sum(1) * np.log(
+            2 * np.pi
+        )
+        return np.add.reduceat(by_row, np.searchsorted(problem.group, np.arange(problem.n_groups)), axis=1)
 
     def predicted(self, psi: Array) -> Point:
         return Point(self.point.grid, self.point.coefs + self._step.coefficient_change(psi - self.psi), psi)

@@ -112,7 +112,7 @@ class DriftPlan:
         theta = (
             point.theta if point.theta.all() else np.where(point.theta, point.theta, self.starts.balanced[0])
         )
-        objective = Laplace(problem, options.compliance, trace, options.tol or TOL)
+        objective = Laplace(problem, options.compliance, trace, options.tol or TOL, options.is_pilot)
         if point.defined and (
             first := objective.start(point, first_weights(point, scale, span), np.abs(theta))
         ):

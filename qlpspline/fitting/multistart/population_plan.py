@@ -60,7 +60,7 @@ class PopulationPlan:
 
     def runs(self, ranking: Ranking) -> Iterator[Run]:
         starts, options = self.starts, self.options
-        quiet = replace(options, observer=None, tol=None, maxiter=None)
+        quiet = replace(options, observer=None, tol=None, maxiter=None, is_pilot=True)
         if options.compliance.is_marginal:
             yield from self._drifting(quiet)
             return
@@ -157,7 +157,13 @@ class PopulationPlan:
     ) -> Iterator[Run]:
         options, choice = self.options, self.options.compliance
         trace = Trace(options.maxiter or MOST_ITERATIONS, options.observer)
-        objective = Laplace(self.problem, choice if choice.is_marginal else None, trace, options.tol or TOL)
+        objective = Laplace(
+            self.problem,
+            choice if choice.is_marginal else None,
+            trace,
+            options.tol or TOL,
+            options.is_pilot or options.is_exact,
+        )
         covariance = np.diag(spreads**2) if covariance is None else covariance
         if first := objective.start(point, weights, sizes_of(point.theta), covariance, spreads):
             yield climbed(number, objective, first, is_twin)[0]

@@ -17,6 +17,7 @@ from qlpspline.core.collocation.scales import mesh_tolerance, state_scales
 from qlpspline.core.collocation.step import Weights
 from qlpspline.core.problem import Problem
 from qlpspline.core.splines.basis import Basis
+from qlpspline.fitting.accuracy.approximation import approximation, measured
 from qlpspline.fitting.accuracy.switches import meets_moving_jump
 from qlpspline.fitting.accuracy.verification import Verdict, verify, verify_departing
 from qlpspline.fitting.initialise.dispersion import without_signs
@@ -34,13 +35,15 @@ from qlpspline.fitting.optimise.marquardt import LEG, TOL, Region, descend, plan
 from qlpspline.fitting.optimise.solutions import HYSTERESIS, KEPT_KNOTS, MOST_REFINEMENTS
 from qlpspline.fitting.optimise.trust_region import LEAST_DAMPING
 from qlpspline.fitting.options import Compliance
-from qlpspline.fitting.result import REJECTED, Drift, Estimate, Marginal, Population
+from qlpspline.fitting.result import REJECTED, Approximation, Drift, Estimate, Marginal, Population
 from qlpspline.fitting.trace import Trace
 
 from .objective import Status
 
 _ROUGH_TOL = 1.0
 """The tolerance on a population's first knots, which were placed for one curve common to all groups."""
+_MORE_NODES, _AIM = 4, 0.1
+"""A quadrature is held against this many times its nodes, and refined to this share of a tolerated error."""
 
 
 @dataclass
@@ -51,11 +54,16 @@ class Laplace:
     choice: Compliance | None
     trace: Trace
     tol: float = TOL
+    is_pilot: bool = False
+    """Whether to leave out the check against the true likelihood."""
+    n_nodes: int = 0
+    """The nodes of each group's quadrature; none for Laplace's method."""
     strictness: float = 1.0
     """Scales the tolerance of the knots of a solution."""
     is_corrected: bool = False
     """Whether the correction for the spike has been chosen."""
     _halved: Mode | None = field(default=None, repr=False)
+    _approximation: Approximation | None = field(default=None, repr=False)
 
     def start(
         self,
@@ -97,7 +105,7 @@ class Laplace:
             inner = likelihood.at(space.vector(point, weights), point.coefs)
         if random is None or inner is None or covariance is None:
             return inner if isinstance(inner, Paths) else None
-        nesting = Nesting(inner.parameters, random)
+        nesting = Nesting(inner.parameters, random, self.n_nodes)
         return Groups.around(
             nesting, nesting.outward(inner.psi, random.spread.vector(covariance)), inner, pulls
         )
@@ -166,7 +174,8 @@ class Laplace:
         if not state.converged:
             return Verdict()
         if self.choice is None:
-            return verify(estimate.step, self.trace, self.strictness, in_pieces=False)
+            verdict = verify(estimate.step, self.trace, self.strictness, in_pieces=False)
+            return verdict if verdict.failure or not self.n_nodes else self._on_more_nodes(state, verdict)
         mode = state.mode
         self._halved = finer = mode.on(mode.point.grid.basis.halved())
         if finer is None:
@@ -176,8 +185,16 @@ class Laplace:
         shift = float(np.sqrt(abs(move @ model.times(move))))
         return verify_departing(estimate.step, shift, abs(finer.value - mode.value))
 
+    def _on_more_nodes(self, state: Climb, verdict: Verdict) -> Verdict:
+        self._approximation = found = measured(state.mode, state.region, None, _MORE_NODES)
+        return replace(verdict, excess=found.excess / _AIM if np.isfinite(found.llf) else 0.0)
+
     def refined(self, state: Climb, verdict: Verdict) -> Climb | None:
         mode, finer = state.mode, self._halved
+        if isinstance(level := mode.level, Groups) and self.n_nodes and not verdict.failure:
+            self.n_nodes *= _MORE_NODES
+            finer = mode.with_level(self._level(level.point, level.weights, level.covariance))
+            return finer and Climb(finer, state.region)
         if self.choice is None:
             self.strictness *= verdict.tightening
             finer = self._resolved(mode)
@@ -198,7 +215,7 @@ class Laplace:
                 self.choice, mode.correction, least, mode.scales.members @ (noise < REJECTED), evidence, df
             )
         if isinstance(level, Groups):
-            population = Population(level.covariance, spread_errors(mode, level, inverse, low))
+            population = Population(level.covariance, spread_errors(mode, level, inverse, low), self.n_nodes)
         return Estimate.at(
             level.step(self.problem),
             marginal=Marginal(mode.deviance, mode.value, level.of_theta(inverse)),
@@ -212,16 +229,19 @@ class Laplace:
         """The covariance is from the Hessian itself, with which a last Newton step is taken."""
         mode, region, failure = self._unsigned(state.mode), state.region, estimate.failure
         about = replace(mode, level=mode.level.for_hessian()) if state.converged else None
-        if about and (hessian := observed_hessian(about, region.low)) is not None:
+        if (hessian := about and observed_hessian(about, region.low)) is not None:
             chart = region.chart(mode, mode.model())
             last = mode.near(chart.moved(planned(mode.model(hessian), chart, LEAST_DAMPING)))
-            final = self.estimate(
-                Climb(last if last and last.value < mode.value else mode, region), True, hessian
-            )
-        else:
-            final = estimate if mode is state.mode else self.estimate(Climb(mode, region), True)
-        failure = "switch" if meets_moving_jump(final.step) else failure
-        return final.amended(failure=failure, shift=estimate.shift)
+            mode = last if last and last.value < mode.value else mode
+        final = (
+            estimate
+            if mode is state.mode and hessian is None
+            else self.estimate(Climb(mode, region), True, hessian)
+        )
+        failure, found = "switch" if meets_moving_jump(final.step) else failure, self._approximation
+        if not (failure or self.is_pilot or self.n_nodes):
+            found = approximation(mode, region, hessian)
+        return final.amended(failure=failure, shift=estimate.shift, approximation=found)
 
     @staticmethod
     def _unsigned(mode: Mode) -> Mode:
