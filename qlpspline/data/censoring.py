@@ -1,7 +1,7 @@
 """Detection limits: given as numbers or columns, or read from cells such as "<0.05"."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from qlpspline.data.names import trimmed
 from qlpspline.data.source import Column, Source, shown
 
 MARKED = "marked"
-_MARK = re.compile(r"([<≤>≥])=?\s*(.*)", re.DOTALL)
+_MARK = re.compile(r"([<≤>≥]=?)\s*(.*)", re.DOTALL)
 
 
 def _pair(entry: Any, where: str) -> tuple[Any, Any]:
@@ -44,7 +44,11 @@ def limit_columns(given: Any) -> list[str]:
 
 
 def read_censored(
-    given: Any, source: Source, found: Mapping[str, str], columns: Sequence[str]
+    given: Any,
+    source: Source,
+    found: Mapping[str, str],
+    columns: Sequence[str],
+    is_counted: Callable[[str], bool],
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The values, with a censored one at its limit; and the limits as [2, row, column], if any are given."""
     entries = dict.fromkeys(columns, given) if _is_marked(given) else _entries(given)
@@ -56,7 +60,7 @@ def read_censored(
         if limits is None or name not in entries:
             values.append(to_floats(column))
             continue
-        unmarked, marks = _unmarked(column)
+        unmarked, marks = _unmarked(column, is_counted(name))
         low, high = limits[..., k]
         if not _is_marked(entries[name]):
             for limit, entry in zip((low, high), _pair(entries[name], f"censored[{name!r}]"), strict=True):
@@ -80,16 +84,23 @@ def _limit(entry: Any, source: Source, found: Mapping[str, str], where: str) -> 
     return np.nan if entry is None or entry in (-np.inf, np.inf) else arguments.number(entry, where)
 
 
-def _unmarked(column: Column) -> tuple[np.ndarray, np.ndarray]:
-    """The numbers, and −1 or 1 for those that are marked as limits."""
-    marks = np.zeros(len(column.cells), dtype=int)
+def _unmarked(column: Column, is_counted: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers, and −1 or 1 for those that are marked as limits. A count of "<5" is at most 4."""
+    marks, is_strict = np.zeros(len(column.cells), dtype=int), np.zeros(len(column.cells), dtype=bool)
     if column.cells.dtype.kind in "fiu":
         return to_floats(column), marks
     cells = as_objects(column.cells).copy()
     for row, cell in enumerate(cells):
         if isinstance(cell, str) and (mark := _MARK.fullmatch(trimmed(cell))):
-            cells[row], marks[row] = mark[2] or cell, -1 if mark[1] in "<≤" else 1
-    return to_floats(column._replace(cells=cells)), marks
+            cells[row], marks[row] = mark[2] or cell, -1 if mark[1][0] in "<≤" else 1
+            is_strict[row] = mark[1] in "<>"
+    values = to_floats(column._replace(cells=cells))
+    if is_counted:
+        outward = marks * values
+        values = np.where(
+            marks, marks * np.where(is_strict, np.floor(outward) + 1, np.ceil(outward)) + 0.0, values
+        )
+    return values, marks
 
 
 def _apply_marks(

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -14,18 +13,19 @@ from qlpspline.data.files import source_of
 from qlpspline.data.groups import Groups, plain_label
 from qlpspline.data.names import match_names
 from qlpspline.data.source import Column, Source, quoted
-from qlpspline.equations.events import Doses
+from qlpspline.equations.events import Doses, DoseSource
 
 _DURATION = "duration"
 
 
 def read_doses(
-    frames: Sequence[Any], states: Sequence[str], axis: TimeAxis, group: str | None, groups: Groups
+    frames: Sequence[DoseSource], states: Sequence[str], axis: TimeAxis, group: str | None, groups: Groups
 ) -> Doses | None:
     """A table without the group column holds in every group."""
     tables = []
-    for source, notes in (source_of(frame, axis.name, [group], "events") for frame in frames):
-        tables.append(_read(source, states, axis, group, groups))
+    for frame, place in frames:
+        source, notes = source_of(frame, axis.name, [group], "events")
+        tables.append(_read(source, place, states, axis, group, groups))
         for note in notes:
             warnings.warn(note, QLPSplineWarning, stacklevel=2)
     if not tables:
@@ -36,15 +36,18 @@ def read_doses(
         np.concatenate([table.group for table in tables]),
         {state: np.concatenate([t.amounts.get(state, 0 * t.time) for t in tables]) for state in dosed},
         np.concatenate([table.duration for table in tables]),
+        np.concatenate([table.place for table in tables]),
     )
 
 
-def read_lone_doses(frames: Sequence[Any], states: Sequence[str]) -> Doses | None:
+def read_lone_doses(frames: Sequence[DoseSource], states: Sequence[str]) -> Doses | None:
     """The doses for one experiment, whose times are numbers."""
     return read_doses(frames, states, TimeAxis("time"), None, Groups(np.zeros(0, dtype=np.intp)))
 
 
-def _read(source: Source, states: Sequence[str], axis: TimeAxis, group: str | None, groups: Groups) -> Doses:
+def _read(
+    source: Source, place: int, states: Sequence[str], axis: TimeAxis, group: str | None, groups: Groups
+) -> Doses:
     found = match_names([axis.name, *([group] if group else []), *states, _DURATION], source.names, "events")
     if axis.name not in found:
         raise InputError(
@@ -83,7 +86,8 @@ def _read(source: Source, states: Sequence[str], axis: TimeAxis, group: str | No
         rows, codes = rows[codes >= 0], codes[codes >= 0]
     else:
         rows, codes = np.tile(rows, groups.size), np.arange(groups.size).repeat(len(rows))
-    return Doses(time[rows], codes, {state: each[rows] for state, each in amounts.items()}, duration[rows])
+    amounts = {state: each[rows] for state, each in amounts.items()}
+    return Doses(time[rows], codes, amounts, duration[rows], np.full(len(rows), place))
 
 
 def _codes(column: Column, rows: np.ndarray, groups: Groups) -> np.ndarray:

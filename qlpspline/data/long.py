@@ -16,8 +16,8 @@ _MOST_QUANTITIES = 2_000
 """A column with more different labels than this names something else."""
 
 
-def widened(source: Source, long: Any) -> Source:
-    """The same rows with a column for each quantity, blank in the rows of the others."""
+def widened(source: Source, long: Any) -> tuple[Source, dict[str, np.ndarray]]:
+    """The same rows with a column for each quantity, blank in those of the others; and each one's own rows."""
     if (
         isinstance(long, str)
         or not isinstance(long, Sequence)
@@ -52,10 +52,8 @@ def widened(source: Source, long: Any) -> Source:
     if twice := [label for label in labels if label in map(str, kept.columns)]:
         raise InputError(f"long: {twice[0]!r} is both a label in {kinds.title} and a column. Rename one.")
     columns = {label: np.where(codes == code, cells, np.nan) for code, label in enumerate(labels)}
-    return Source(
-        pd.concat([kept.reset_index(drop=True), pd.DataFrame(columns)], axis=1).set_axis(source.index),
-        lines=source.lines,
-    )
+    frame = pd.concat([kept.reset_index(drop=True), pd.DataFrame(columns)], axis=1).set_axis(source.index)
+    return Source(frame, lines=source.lines), {label: codes == code for code, label in enumerate(labels)}
 
 
 def _labels(cells: Any) -> tuple[np.ndarray, list[str]]:

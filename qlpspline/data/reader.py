@@ -1,6 +1,6 @@
 """The steps from the caller's data to a `Table`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from qlpspline.data.misread import check_shift
 from qlpspline.data.roles import Wanted, assign_roles
 from qlpspline.data.table import Table
 from qlpspline.data.weights import read_weights, weight_columns
+from qlpspline.equations.events import DoseSource
 
 
 def read_table(
@@ -39,10 +40,11 @@ def read_table(
     long: Any = None,
     definitions: Sequence[str] = (),
     tables: Sequence[str] = (),
-    doses: Sequence[Any] = (),
+    doses: Sequence[DoseSource] = (),
     keeps_idle_rows: bool = False,
     censored: Any = None,
     is_start_known: bool = False,
+    is_counted: Callable[[str], bool] = lambda column: False,
 ) -> Table:
     """Check a DataFrame, a mapping of columns or a file, and copy what the model needs into arrays.
 
@@ -51,10 +53,11 @@ def read_table(
     `starts_at_first_row`, a domain starts at the first row with a time even if nothing is measured there.
     `definitions` are observed if they have a column, `tables` are the inputs whose argument is no time, and
     `doses` are frames or paths. `keeps_idle_rows` keeps the times of rows without a measurement, at which
-    totals restart. If `is_start_known`, a group may be measured at the start alone.
+    totals restart. If `is_start_known`, a group may be measured at the start alone. `is_counted` tells the
+    columns of whole numbers.
     """
     source, notes = source_of(data, time, [group, *(long[:1] if isinstance(long, Sequence) else ())], "data")
-    source = source if long is None else widened(source, long)
+    source, labelled = (source, {}) if long is None else widened(source, long)
     limits = split_domain(domain)
     from_data = input_columns(inputs, given_inputs)
     apart = [name for name in inputs if name not in from_data]
@@ -78,7 +81,7 @@ def read_table(
 
     time_column = source.column(found[time])
     raw_times = read_times(time_column)
-    values, detection = read_censored(censored, source, found, roles.columns)
+    values, detection = read_censored(censored, source, found, roles.columns, is_counted)
     weight, more = read_weights(weights, source, found, roles.columns, ~np.isnan(values))
     notes += more
     present = weight > 0
@@ -125,7 +128,8 @@ def read_table(
     forcings, more = read_inputs(
         inputs, given_inputs, columns, Timeline(axis, all_times, groups, domains), tables
     )
-    idle = timed & ~measured & (groups.codes >= 0)
+    places, is_placed = np.column_stack([groups.codes, all_times]), timed & (groups.codes >= 0)
+    periods = {name: places[labelled[found[name]] & is_placed] for name in kept if found[name] in labelled}
     return Table(
         axis=axis,
         times=times,
@@ -145,7 +149,8 @@ def read_table(
         remarks=tuple(on_off_remarks(forcings, given_inputs)),
         limits=None if detection is None else np.ascontiguousarray(detection[:, rows]),
         doses=read_doses(doses, states, axis, group, groups),
-        idle=np.column_stack([groups.codes[idle], all_times[idle]]) if keeps_idle_rows else None,
+        idle=places[is_placed & ~measured] if keeps_idle_rows else None,
+        periods=periods if keeps_idle_rows else {},
     )
 
 

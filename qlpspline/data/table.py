@@ -1,6 +1,6 @@
 """The data as the model sees them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -37,3 +37,6 @@ class Table:
     limits: np.ndarray | None = None  # (2, n, c) of detection; a censored value is at its limit
     doses: Doses | None = None
     idle: np.ndarray | None = None  # (m, 2) group and time of the rows without a measurement, for totals
+    periods: dict[str, np.ndarray] = field(
+        default_factory=dict
+    )  # in a long table, the same of each one's rows

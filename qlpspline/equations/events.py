@@ -63,15 +63,27 @@ class Doses(NamedTuple):
     group: Array
     amounts: dict[str, Array]
     duration: Array
+    place: Array
+    """How many `Event`s were listed before each dose's table. At one time, those act before it."""
 
 
-def doses_of(doses: Doses | None, group: int) -> Doses | None:
+class DoseSource(NamedTuple):
+    """A table of doses as it was given, and how many `Event`s were listed before it."""
+
+    source: Any
+    place: int
+
+
+def doses_of(doses: Doses | None, code: int) -> Doses | None:
     """The doses of one group, as if it were the only one."""
     if doses is None:
         return None
-    in_group = doses.group == group
+    in_group = doses.group == code
     amounts = {state: values[in_group] for state, values in doses.amounts.items()}
-    return Doses(doses.time[in_group], 0 * doses.group[in_group], amounts, doses.duration[in_group])
+    time, group, duration, place = (
+        each[in_group] for each in (doses.time, doses.group, doses.duration, doses.place)
+    )
+    return Doses(time, 0 * group, amounts, duration, place)
 
 
 class TimeReader(NamedTuple):
@@ -90,7 +102,7 @@ def _number_or_text(value: Any, where: str) -> float | str:
 NUMBERS = TimeReader(_number_or_text, _number_or_text)
 
 
-def split_events(given: Any) -> tuple[list[Event], list[Any]]:
+def split_events(given: Any) -> tuple[list[Event], list[DoseSource]]:
     """The `Event`s and the tables in what was given as `events`."""
     if given is None:
         return [], []
@@ -100,13 +112,17 @@ def split_events(given: Any) -> tuple[list[Event], list[Any]]:
         or not isinstance(given, Iterable)
     )
     items = [given] if is_one else list(given)
+    events, tables = list[Event](), list[DoseSource]()
     for item in items:
-        if not (isinstance(item, Event | Mapping | str | os.PathLike) or hasattr(item, "columns")):
+        if isinstance(item, Event):
+            events.append(item)
+        elif isinstance(item, Mapping | str | os.PathLike) or hasattr(item, "columns"):
+            tables.append(DoseSource(item, len(events)))
+        else:
             raise InputTypeError(
                 f"events holds a {type(item).__name__}. Give a list of Event, or a DataFrame of doses."
             )
-    events = [item for item in items if isinstance(item, Event)]
-    return events, [item for item in items if not isinstance(item, Event)]
+    return events, tables
 
 
 def read_events(

@@ -4,7 +4,7 @@ Totals and infusions extend the right-hand side. Each `total` is a further state
 and which is set to zero at each time in the data. An infusion adds its rate to a state's equation.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -41,6 +41,16 @@ class _EventText(NamedTuple):
     add: tuple[tuple[str, float | str], ...]
     set: tuple[tuple[str, float | str], ...]
     duration: float | str
+    brief: float
+    """A duration up to this makes it a bolus in that group; zero where no group's is so short."""
+
+
+class Observed(NamedTuple):
+    """A column, as its text or its state. Those of one `period` restart their totals at the same times."""
+
+    column: str
+    text: str | int
+    period: int = 0
 
 
 class Bolus(NamedTuple):
@@ -68,12 +78,16 @@ class Formulas:
     observed: SymbolicFunction | None
     summed: tuple[bool, ...]
     """Whether each observed column uses a total."""
+    periods: tuple[int, ...]
+    """The period of each total."""
     scales: SymbolicFunction | None
     """The scale of each observed column's noise."""
     named: SymbolicFunction | None
     boluses: tuple[Bolus, ...]
     event_clocks: tuple[tuple[int, SymbolicFunction], ...]
     """The clocks of all events, as a `Bolus` has them, each with its event's position."""
+    duration_clocks: tuple[tuple[int, SymbolicFunction], ...]
+    """The same for each duration that is text."""
 
 
 def compile_formulas(
@@ -81,20 +95,22 @@ def compile_formulas(
     vocabulary: Vocabulary,
     parameters: Names,
     sizes: tuple[int, int],
-    observed: Sequence[tuple[str, str | int]] = (),
+    observed: Sequence[Observed] = (),
     named: Names = (),
     events: Sequence[Event] = (),
     scales: Sequence[str | float] = (),
+    brief: Mapping[int, float] | None = None,
 ) -> Formulas:
-    """`sizes` count the ODE's own parameters and inputs. A column is given by its text, or by its state."""
+    """`sizes` count the ODE's own parameters and inputs. `brief` is by the position of an event."""
     texts = tuple(
         _EventText(
             () if is_counted(event) else tuple(t for t in event.time if event.duration or isinstance(t, str)),
             tuple((event.add or {}).items()),
             tuple((event.set or {}).items()),
             event.duration,
+            (brief or {}).get(position, 0.0),
         )
-        for event in events
+        for position, event in enumerate(events)
     )
     # Only a function with a graph is worth remembering, and a user's own may not be kept alive.
     build: Callable[..., Formulas] = _remembered if isinstance(function, SymbolicFunction) else _build
@@ -120,7 +136,7 @@ def _build(
     vocabulary: Vocabulary,
     parameters: Names,
     sizes: tuple[int, int],
-    observed: tuple[tuple[str, str | int], ...],
+    observed: tuple[Observed, ...],
     named: Names,
     events: tuple[_EventText, ...],
     scales: tuple[str | float, ...],
@@ -134,16 +150,22 @@ def _build(
     columns = [
         graph.variable("x", text)
         if isinstance(text, int)
-        else compiler.node(text, f"observe[{column!r}]", True)
-        for column, text in observed
+        else compiler.in_period(period).node(text, f"observe[{column!r}]", True)
+        for column, text, period in observed
     ]
-    definitions = [compiler.node(f"`{name}`", f"define[{name!r}]", totals=True) for name in named]
-    fitted = {column: node for (column, _), node in zip(observed, columns, strict=True)}
+    periods, first = {each.column: each.period for each in observed}, next(iter(compiler.periods), 0)
+    definitions = [
+        compiler.in_period(periods.get(name, first)).node(f"`{name}`", f"define[{name!r}]", totals=True)
+        for name in named
+    ]
+    fitted = dict(zip(periods, columns, strict=True))
     others = {
         column: node for column, node in fitted.items() if column not in (*vocabulary.states, *parameters)
     }
     spreads = [
-        compiler.node(text, f"noise[{column!r}]", True, others | {column: fitted[column]})
+        compiler.in_period(periods[column]).node(
+            text, f"noise[{column!r}]", True, others | {column: fitted[column]}
+        )
         for column, text in zip(fitted, scales, strict=False)
     ]
     shape = d + len(compiler.totals), len(parameters), len(vocabulary.inputs)
@@ -175,10 +197,12 @@ def _build(
         has_tables=bool(tables),
         observed=SymbolicFunction(graph, columns, *shape) if columns else None,
         summed=tuple(map(compiler.sums, columns)),
+        periods=tuple(compiler.periods),
         scales=SymbolicFunction(graph, spreads, *shape) if spreads else None,
         named=SymbolicFunction(graph, definitions, *shape) if definitions else None,
         boluses=tuple(builder.boluses),
         event_clocks=tuple(builder.clocks),
+        duration_clocks=tuple(builder.durations),
     )
 
 
@@ -192,6 +216,7 @@ class _Events:
         self.inflows = [self._input(infusion_name(state)) for state in self._states]
         self.boluses: list[Bolus] = []
         self.clocks: list[tuple[int, SymbolicFunction]] = []
+        self.durations: list[tuple[int, SymbolicFunction]] = []
 
     def _input(self, name: str) -> int:
         inputs = self._compiler.vocabulary.inputs
@@ -212,19 +237,23 @@ class _Events:
         times = [self._settled(time, f"{where}.time", "the time of an event") for time in event.times]
         clocks = tuple(of_time(graph, graph.variable("t"), self._shape, time) for time in times)
         self.clocks += [(position, clock) for clock in clocks]
-        if event.duration:
-            self._infuse(position, event, times)
+        at_once = self._infuse(position, event, times) if event.duration else graph.const(1.0)
+        if at_once == graph.zero:
             return
         after = [graph.variable("x", state) for state in range(self._shape[0])]
         for name, amounts in (("add", event.add), ("set", event.set)):
             for state, text in amounts:
                 k, node = self._states.index(state), self._compiler.node(text, f"{where}.{name}[{state!r}]")
-                after[k] = graph.add(after[k], node) if name == "add" else node
+                after[k] = graph.add(after[k], graph.mul(at_once, node)) if name == "add" else node
         self.boluses.append(Bolus(position, SymbolicFunction(graph, after, *self._shape), clocks))
 
-    def _infuse(self, position: int, event: _EventText, times: list[int]) -> None:
+    def _infuse(self, position: int, event: _EventText, times: list[int]) -> int:
+        """Adds the event's rates to the inflows. Returns the node that is 1 where it is a bolus instead."""
         graph, where, now = self._graph, f"events[{position}]", self._graph.variable("t")
         duration = self._settled(event.duration, f"{where}.duration", "a duration")
+        if isinstance(event.duration, str):
+            self.durations.append((position, of_time(graph, now, self._shape, duration)))
+        at_once = graph.compare("le", duration, graph.const(event.brief)) if event.brief else graph.zero
         running = self._input(running_name(position))
         for time in times:
             begun = graph.compare("le", time, now)
@@ -233,7 +262,11 @@ class _Events:
         for state, text in event.add:
             amount = self._settled(text, f"{where}.add[{state!r}]", "an amount that is added over a duration")
             k = self._states.index(state)
-            self.inflows[k] = graph.add(self.inflows[k], graph.mul(graph.div(amount, duration), running))
+            rate = graph.div(
+                graph.mul(amount, graph.sub(graph.const(1.0), at_once)), graph.add(duration, at_once)
+            )
+            self.inflows[k] = graph.add(self.inflows[k], graph.mul(rate, running))
+        return at_once
 
 
 class Extended:

@@ -1,7 +1,7 @@
 """An ODE with its inputs and events, as the core's functions. Fits and simulations are both built on this."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +11,10 @@ from qlpspline.core.arrays import Array
 from qlpspline.core.linear.arrow import Layout
 from qlpspline.core.model.forcings import Forcing, Forcings
 from qlpspline.equations.events import Doses, Event
-from qlpspline.equations.formulas import compile_formulas, infusion_name, is_counted, running_name
+from qlpspline.equations.formulas import Observed, compile_formulas, infusion_name, is_counted, running_name
 from qlpspline.equations.inputs import Input
 from qlpspline.equations.numeric import NumericFunction
-from qlpspline.equations.schedule import Schedule, Steps
+from qlpspline.equations.schedule import Schedule, Steps, brief
 from qlpspline.equations.scope import Names
 from qlpspline.equations.system import System
 
@@ -39,22 +39,50 @@ class Setting:
     """The ODE's own first."""
     events: Sequence[Event] = ()
     doses: Doses | None = None
-    restarts: Array | None = None
-    """group + i·time of every row, at each of which the totals start again."""
+    restarts: Sequence[Array] = ()
+    """For each period, the group + i·time at which its totals start again."""
 
 
 def make_schedule(
     system: System,
     parameters: Parameters,
     setting: Setting,
-    observed: Sequence[tuple[str, str | int]] = (),
+    observed: Sequence[Observed] = (),
     named: Names = (),
     scales: Sequence[str | float] = (),
+) -> Schedule:
+    """An infusion that is too short for the time axis to resolve is given as a bolus."""
+    shortest, doses = brief(setting.domain), setting.doses
+    events = [
+        replace(event, duration=0)
+        if not isinstance(event.duration, str) and event.duration <= shortest
+        else event
+        for event in setting.events
+    ]
+    doses = doses and doses._replace(duration=np.where(doses.duration > shortest, doses.duration, 0.0))
+    given = system, parameters, replace(setting, events=events, doses=doses), observed, named, scales
+    schedule = _schedule(*given, {})
+    durations = schedule.durations(schedule.generic(), are_free=False)
+    for position, duration in durations.items():
+        if not (duration >= 0).all():
+            raise InputError(f"events[{position}].duration is {duration.min():g}. Give zero or more.")
+    boluses = {position: shortest for position, duration in durations.items() if duration.min() <= shortest}
+    return _schedule(*given, boluses) if boluses else schedule
+
+
+def _schedule(
+    system: System,
+    parameters: Parameters,
+    setting: Setting,
+    observed: Sequence[Observed],
+    named: Names,
+    scales: Sequence[str | float],
+    boluses: Mapping[int, float],
 ) -> Schedule:
     inputs = {**setting.inputs, **_infusions(setting)}
     vocabulary, sizes = system.vocabulary.with_inputs(list(inputs)), (len(system.params), len(system.inputs))
     formulas = compile_formulas(
-        system.function, vocabulary, parameters.names, sizes, observed, named, setting.events, scales
+        system.function, vocabulary, parameters.names, sizes, observed, named, setting.events, scales, boluses
     )
     series, length = list(inputs.values()), float(np.ptp(setting.domain))
     spans = (
@@ -66,7 +94,7 @@ def make_schedule(
     schedule = Schedule(
         formulas=formulas,
         events=setting.events,
-        steps=_steps(system.states, formulas.n_states, setting),
+        steps=_steps(system.states, formulas.periods, setting),
         forcings=forcings,
         layout=parameters.layout,
         slots=parameters.slots,
@@ -128,19 +156,22 @@ def _infusions(setting: Setting) -> dict[str, Sequence[Forcing]]:
     return inputs
 
 
-def _steps(states: Names, n_states: int, setting: Setting) -> list[Steps]:
-    steps, doses = [], setting.doses
+def _steps(states: Names, periods: Sequence[int], setting: Setting) -> list[Steps]:
+    steps, doses, n_states = [], setting.doses, len(states) + len(periods)
     if doses is not None:
         added = np.zeros((len(doses.time), n_states))
         for state, amounts in doses.amounts.items():
             added[:, states.index(state)] = amounts
         rows = (doses.duration == 0) & added.any(1)
-        steps.append(Steps(doses.time[rows], doses.group[rows], np.ones((1, n_states)), added[rows]))
-    if n_states > len(states) and setting.restarts is not None:
-        steps.append(restarts_at(setting.restarts, len(states), n_states))
+        steps.append(
+            Steps(doses.time[rows], doses.group[rows], np.ones((1, n_states)), added[rows], doses.place[rows])
+        )
+    for period in sorted(set(periods)):
+        steps.append(restarts_at(setting.restarts[period], len(states), np.equal(periods, period)))
     return steps
 
 
-def restarts_at(rows: Array, first_total: int, n_states: int) -> Steps:
-    kept = 1.0 * (np.arange(n_states) < first_total)
-    return Steps(rows.imag, rows.real.astype(int), kept[None], np.zeros((1, n_states)))
+def restarts_at(rows: Array, first_total: int, restarted: Array) -> Steps:
+    """The steps that set to zero the totals that are `restarted`."""
+    kept = np.append(np.ones(first_total), ~restarted)
+    return Steps(rows.imag, rows.real.astype(int), kept[None], np.zeros((1, len(kept))))

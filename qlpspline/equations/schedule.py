@@ -33,6 +33,8 @@ from qlpspline.equations.numeric import NumericFunction
 
 _SAME_TIME = 1e-12
 """Times that are nearer than this share of the domain differ by rounding alone."""
+_BRIEF = 1e4
+"""The shortest infusion, in multiples of the least difference between two times."""
 _MOST_MOVING = 20_000
 """A θ that gives more moving instants than this, for each group, is far from any that the data could show."""
 GENERIC = 0.731, 1.937
@@ -46,6 +48,8 @@ class Steps(NamedTuple):
     group: Array
     kept: Array
     added: Array
+    place: Array | float = np.inf
+    """How many of the events act before each."""
 
 
 class _Entries(NamedTuple):
@@ -187,6 +191,9 @@ class Schedule:
             except TooManyCrossings:
                 found, defined = [], False
             entries += map(_Entries, found)
+        if theta is not None:
+            durations = self.durations(theta, are_free=True).values()
+            defined &= all((each > brief(self.domain)).all() for each in durations)
         entries = [entry for entry in entries if len(entry.crossings.time)]
         defined &= all(np.isfinite(entry.crossings.time).all() for entry in entries)
         if theta is not None and self.moves:
@@ -274,6 +281,14 @@ class Schedule:
         jet = self.jet_of(clock, theta)(np.zeros(len(group)), group)
         return Crossings(-jet[:, -1], group, -jet[:, 1:-1])
 
+    def durations(self, theta: Array, are_free: bool) -> dict[int, Array]:
+        """Each group's duration of the events that have one as text, and that θ does or does not move."""
+        return {
+            position: self.times_of(clock, theta).time
+            for position, clock in self.formulas.duration_clocks
+            if self.is_free(clock.graph.leaves(clock.outputs, "p")) == are_free
+        }
+
     def _entries(self, theta: Array | None, domain: Array) -> list[_Entries]:
         def still(time: Array, group: Array) -> Crossings:
             return Crossings(
@@ -325,24 +340,31 @@ class Schedule:
         # Entries outside the domain go to a spare last row.
         instant = np.full(len(time), count)
         instant[order] = np.cumsum(opens) - 1
-        kept, added = np.ones((count + 1, d)), np.zeros((count + 1, d))
+        positions = [bolus.position for bolus in self.formulas.boluses]
+        # What is added before each bolus, and then after them all.
+        kept, added = np.ones((count + 1, d)), np.zeros((len(positions) + 1, count + 1, d))
         applies = np.zeros((len(self.formulas.boluses), count + 1), dtype=bool)
         ends = np.cumsum([len(entry.crossings.time) for entry in entries])
         for entry, instants in zip(entries, np.split(instant, ends), strict=False):
             if entry.steps is not None:
                 np.multiply.at(kept, instants, entry.steps.kept)
-                np.add.at(added, instants, entry.steps.added)
+                np.add.at(added, (np.searchsorted(positions, entry.steps.place), instants), entry.steps.added)
             elif entry.source >= 0:
                 applies[entry.source, instants] = True
         moves, speeds = velocity.any(1), np.zeros((count + 1, velocity.shape[1]))
         speeds[instant[moves]] = velocity[moves]
         maps = [
-            Map(self.bound(b.after, d), each[:-1])
-            for b, each in zip(self.formulas.boluses, applies, strict=True)
+            Map(self.bound(bolus.after, d), applies[k, :-1], added[k, :-1])
+            for k, bolus in enumerate(self.formulas.boluses)
         ]
         return Events(
-            time[firsts], group[firsts], maps, kept[:-1], added[:-1], speeds[:-1] if moves.any() else None
+            time[firsts], group[firsts], maps, kept[:-1], added[-1, :-1], speeds[:-1] if moves.any() else None
         )
+
+
+def brief(domain: Array) -> float:
+    """The duration up to which an infusion is a bolus. Its two ends would keep too few digits apart."""
+    return _BRIEF * float(_gap(domain).max())
 
 
 def _gap(domain: Array) -> Array:

@@ -160,7 +160,15 @@ class Compiler(_Scope):
             for i, name in enumerate(family)
         }
         self._built: set[str] = set()
+        self._period = 0
         self.totals: list[int] = []
+        self.periods: list[int] = []
+
+    def in_period(self, period: int) -> "Compiler":
+        """This compiler, whose totals from now on share no state with those of another period."""
+        if period != self._period:
+            self._period, self._built = period, set()
+        return self
 
     def node(
         self, text: object, where: str, totals: bool = False, local_names: Mapping[str, int] | None = None
@@ -196,9 +204,11 @@ class Compiler(_Scope):
         if self.is_total(name):
             if self.sums(argument):
                 raise Refusal("one total stands inside another. Make the inner one a state.")
-            if argument not in self.totals:
+            known, key = list(zip(self.totals, self.periods, strict=True)), (argument, self._period)
+            if key not in known:
                 self.totals.append(argument)
-            return graph.variable("x", len(self.vocabulary.states) + self.totals.index(argument))
+                self.periods.append(self._period)
+            return graph.variable("x", len(self.vocabulary.states) + [*known, key].index(key))
         self.refuse_unless_input(name, argument)
         if argument == graph.variable("t"):
             return self._nodes[name]

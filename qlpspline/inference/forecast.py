@@ -90,16 +90,16 @@ def forecast_points(design: Design, times: Any, group: Any) -> Points:
         found.append(
             f"times is the time {times}, within the data, and not a number of steps. Give the times."
         )
-    if design.has_totals and np.isfinite(usual := usual_span(table)):
-        spans = total_spans(table, points.times, points.group)
-        if (odd := np.flatnonzero(ahead & ~is_about(spans, usual))).size:
+    for column in np.flatnonzero(design.experiment.schedule.formulas.summed).tolist():
+        usual, spans = usual_span(table, column), total_spans(table, column, points.times, points.group)
+        if np.isfinite(usual) and (odd := np.flatnonzero(ahead & ~is_about(spans, usual))).size:
             time, span = points.times[odd[0]], spans[odd[0]]
             found.append(
                 f"The total at {table.axis.describe(time)} covers {span / usual:.3g} times the data's usual "
                 f"interval, since it runs from {table.axis.describe(time - span)}. For totals like the "
                 "data's, ask for the end of every interval."
             )
-    for message in found:
+    for message in dict.fromkeys(found):
         warnings.warn(message, QLPSplineWarning, stacklevel=3)
     return points
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from qlpspline.data import Table, read_table
 from qlpspline.data.dates import is_temporal
 from qlpspline.data.doses import read_doses
 from qlpspline.data.groups import Groups
-from qlpspline.equations.events import Doses, Event, doses_of, read_events, split_events, texts_of
+from qlpspline.equations.events import Doses, DoseSource, Event, doses_of, read_events, split_events, texts_of
 from qlpspline.equations.formulas import untimed_inputs
 from qlpspline.equations.motion import restarts_at
 from qlpspline.equations.schedule import Schedule
@@ -26,6 +27,7 @@ from qlpspline.model.assembly import assemble, check_enough, given_basis, is_bou
 from qlpspline.model.experiment import Experiment, constants_of, make_experiment
 from qlpspline.model.specification import (
     Specification,
+    is_counted,
     noise_texts,
     read_family,
     read_initial,
@@ -81,7 +83,8 @@ class Design:
         schedule = self.experiment.schedule
         if not self.has_totals:
             return schedule
-        restarts = restarts_at(group + 1j * times, len(self.system.states), self.problem.n_states)
+        every = np.ones(len(schedule.formulas.periods), dtype=bool)
+        restarts = restarts_at(group + 1j * times, len(self.system.states), every)
         return replace(schedule, steps=[*schedule.steps, restarts])
 
     def revised(self, **changes: Any) -> "Design":
@@ -147,6 +150,7 @@ def read_design(system: System, data: Any, given: Mapping[str, Any]) -> Design:
         tables=untimed_inputs(vocabulary, [*(system.equations or {}).values(), *texts]),
         doses=frames,
         keeps_idle_rows=sums,
+        is_counted=partial(is_counted, given["family"]),
         is_start_known=bool(steady) or len(initial) == len(system.states),
         **layout,
     )
@@ -163,7 +167,7 @@ def read_design(system: System, data: Any, given: Mapping[str, Any]) -> Design:
 
 
 def events_on_axis(
-    design: Design, events: Sequence[Event], frames: Sequence[Any], code: int
+    design: Design, events: Sequence[Event], frames: Sequence[DoseSource], code: int
 ) -> tuple[tuple[Event, ...], Doses | None]:
     """Other events for one of the design's groups, with times like those of its data."""
     table, states = design.table, design.system.states

@@ -10,6 +10,7 @@ from qlpspline.core.arrays import Array
 from qlpspline.core.linear.arrow import Layout
 from qlpspline.data import Table
 from qlpspline.equations.events import texts_of
+from qlpspline.equations.formulas import Observed
 from qlpspline.equations.inputs import Input
 from qlpspline.equations.motion import Parameters, Setting, levels_of, make_schedule
 from qlpspline.equations.schedule import Schedule, event_times, is_before
@@ -97,24 +98,36 @@ def _noise_only(system: System, spec: Specification, vocabulary: Vocabulary, fre
     ]
 
 
-def _row_times(table: Table) -> Array:
-    """Each distinct group + 1j * time, with or without a measurement."""
+def _row_times(table: Table, column: int) -> Array:
+    """Each distinct group + 1j * time of a column's rows, with or without a measurement."""
+    if (rows := table.periods.get(table.columns[column])) is not None:
+        return np.unique(rows[:, 0] + 1j * rows[:, 1])
     idle = np.zeros((0, 2)) if table.idle is None else table.idle
     return np.union1d(table.group + 1j * table.times, idle[:, 0] + 1j * idle[:, 1])
 
 
-def total_spans(table: Table, times: Array, group: Array) -> Array:
-    """How long a total has been building up at each time. Past the data, it starts again at each of these."""
+def _periods(table: Table) -> tuple[list[Array], list[int]]:
+    """The distinct sets of times at which totals restart, and which is each column's."""
+    if table.idle is None:
+        return [], [0] * len(table.columns)
+    times = [_row_times(table, column) for column in range(len(table.columns))]
+    distinct = {each.tobytes(): each for each in times}
+    return list(distinct.values()), [list(distinct).index(each.tobytes()) for each in times]
+
+
+def total_spans(table: Table, column: int, times: Array, group: Array) -> Array:
+    """How long a column's total has been building up at each time. Past the data, it restarts at each."""
     ahead = times > table.domain[group, 1]
     starts = np.arange(len(table.domain)) + 1j * table.domain[:, 0]
-    restarts = np.union1d(np.append(_row_times(table), starts), (group + 1j * times)[ahead])
+    restarts = np.union1d(np.append(_row_times(table, column), starts), (group + 1j * times)[ahead])
     before = restarts[np.maximum(np.searchsorted(restarts, group + 1j * times) - 1, 0)]
     return np.where(before.real == group, times - before.imag, 0.0)
 
 
-def usual_span(table: Table) -> float:
-    """The interval that most of the data's totals cover, or NaN if they are irregular."""
-    spans = total_spans(table, table.times, table.group)
+def usual_span(table: Table, column: int) -> float:
+    """The interval that most of a column's totals cover, or NaN if they are irregular."""
+    rows = table.weights[:, column] > 0
+    spans = total_spans(table, column, table.times[rows], table.group[rows])
     median = float(np.median(spans))
     return median if median > 0 and is_about(spans, median).mean() > 0.5 else np.nan
 
@@ -149,11 +162,11 @@ def make_experiment(system: System, table: Table, spec: Specification, explicit:
         for name in vocabulary.names_in(text, where):
             if name in table.constants and name not in inputs:
                 inputs[name] = [Input([0.0], [value], "step") for value in table.constants[name]]
-    measured, restarts = table.group + 1j * table.times, None if table.idle is None else _row_times(table)
+    measured, (restarts, periods) = table.group + 1j * table.times, _periods(table)
     setting = Setting(table.domain, measured, inputs, spec.events, table.doses, restarts)
     position: dict[str, int] = {state: k for k, state in enumerate(system.states)}
     texts = (spec.observe.get(column, column) for column in table.columns)
-    observed = [(column, position.get(text, text)) for column, text in zip(table.columns, texts, strict=True)]
+    observed = list(map(Observed, table.columns, (position.get(text, text) for text in texts), periods))
     known = {*names, *system.states, *inputs}
     named = tuple(
         name for name in system.definitions if known.issuperset(vocabulary.names_in(f"`{name}`", name))

@@ -198,6 +198,12 @@ def read_family(given: Any, columns: Sequence[str]) -> dict[str, str]:
     return {column: name for column, name in chosen.items() if name != "normal"}
 
 
+def is_counted(family: Any, column: str) -> bool:
+    """Whether `family`, as it was given and not yet checked, makes a column one of counts."""
+    name = family.get(column) if arguments.is_labelled(family) else family
+    return isinstance(name, str) and name in FAMILIES and FAMILIES[name].is_count
+
+
 def size_name(column: str) -> str:
     return f"{column}.size"
 

@@ -99,7 +99,7 @@ def _initial_against_data(fit: Fit) -> Iterator[str]:
 
 def _empty_first_interval(fit: Fit) -> Iterator[str]:
     problem, table = fit.design.problem, fit.design.table
-    for column in np.flatnonzero(fit.design.experiment.schedule.formulas.summed):
+    for column in np.flatnonzero(fit.design.experiment.schedule.formulas.summed).tolist():
         rows = problem.is_at_start & (table.weights[:, column] > 0)
         fitted = problem.observation.untransformed(fit.fitted[rows])[:, column]
         values = table.values[rows, column]
@@ -114,11 +114,9 @@ def _empty_first_interval(fit: Fit) -> Iterator[str]:
 def _missing_interval(fit: Fit) -> Iterator[str]:
     """A total over a longer time than the others, whose value looks like that of the usual time."""
     table = fit.design.table
-    if not fit.design.has_totals or np.isnan(usual := usual_span(table)):
-        return
-    spans = total_spans(table, table.times, table.group)
     fitted = fit.design.problem.observation.untransformed(fit.fitted)
-    for column in np.flatnonzero(fit.design.experiment.schedule.formulas.summed):
+    for column in np.flatnonzero(fit.design.experiment.schedule.formulas.summed).tolist():
+        usual, spans = usual_span(table, column), total_spans(table, column, table.times, table.group)
         is_short = table.values[:, column] * np.sqrt(spans / usual) < fitted[:, column]
         if (rows := np.flatnonzero(is_short & (spans > usual) & ~is_about(spans, usual))).size:
             row = rows[fitted[rows, column].argmax()]

@@ -22,11 +22,18 @@ def _add_drift_and_likelihoods(document: Json) -> Json:
 
 
 def _add_dimension_and_checks(document: Json) -> Json:
-    """Student's degrees of freedom depend on the model, and are left to `with_degrees_of_freedom`."""
-    fit = document["fit"]
+    """Student's degrees of freedom depend on the model, and are left to `with_degrees_of_freedom`.
+
+    These fits were made with a table's doses after all events, and with totals that every row restarts.
+    """
+    fit, data, n_events = document["fit"], document["data"], len(document["options"].get("events", ()))
+    doses = data["doses"] and data["doses"] | {"places": [n_events] * len(data["doses"]["times"])}
     dimension = write(np.round(number(fit, "aic") / 2 + number(fit, "llf"), 8))
     population = fit["population"] and fit["population"] | {"nodes": 0}
-    return document | {"fit": fit | {"dimension": dimension, "population": population, "approximation": None}}
+    return document | {
+        "data": data | {"doses": doses, "periods": {}},
+        "fit": fit | {"dimension": dimension, "population": population, "approximation": None},
+    }
 
 
 def with_degrees_of_freedom(saved: Json, estimate: Estimate) -> Json:

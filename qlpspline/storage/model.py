@@ -56,6 +56,7 @@ def write_data(table: Table) -> Json:
         "remarks": list(table.remarks),
         "doses": table.doses and _write_doses(table.doses),
         "idle": None if table.idle is None else _write_idle(table.idle),
+        "periods": {column: _write_idle(rows) for column, rows in table.periods.items()},
         "limits": None if table.limits is None else write(table.limits),
         "times": write(table.times),
         "group": table.group.tolist(),
@@ -77,6 +78,7 @@ def _write_doses(doses: Doses) -> Json:
         "group": doses.group.tolist(),
         "amounts": amounts,
         "durations": write(doses.duration),
+        "places": doses.place.tolist(),
     }
 
 
@@ -91,7 +93,12 @@ def _read_doses(saved: Json, groups: int) -> Doses:
         state: floats(saved["amounts"], state, len(times), finite=True)
         for state in typed(saved, "amounts", dict)
     }
-    return Doses(times, group, amounts, floats(saved, "durations", len(times), finite=True))
+    durations = floats(saved, "durations", len(times), finite=True)
+    return Doses(times, group, amounts, durations, positions(saved, "places", len(times), 2**31))
+
+
+def _read_idle(saved: Json, groups: int) -> Array:
+    return np.column_stack(_read_rows(saved, groups)[::-1])
 
 
 def read_data(saved: Json, inputs: dict[str, tuple[Any, ...]]) -> Table:
@@ -119,7 +126,8 @@ def read_data(saved: Json, inputs: dict[str, tuple[Any, ...]]) -> Table:
         limits=None if saved["limits"] is None else floats(saved, "limits", 2, n, len(columns)),
         remarks=texts(saved, "remarks"),
         doses=None if saved["doses"] is None else _read_doses(saved["doses"], groups),
-        idle=None if saved["idle"] is None else np.column_stack(_read_rows(saved["idle"], groups)[::-1]),
+        idle=None if saved["idle"] is None else _read_idle(saved["idle"], groups),
+        periods={column: _read_idle(rows, groups) for column, rows in typed(saved, "periods", dict).items()},
     )
     if (np.lexsort((times, table.group)) != np.arange(n)).any():
         raise ValueError("the data are out of order")

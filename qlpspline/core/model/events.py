@@ -26,6 +26,8 @@ class Map(NamedTuple):
     function: ModelFunction
     applies: Array
     """[instant]."""
+    added_before: Array
+    """[instant, d]: the doses that act before it."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,8 @@ class Events:
         count, d = states.shape
         jet = np.zeros((count, d, d + len(parameters) + 1))
         jet[:, :, :d], jet[..., -1] = np.eye(d), states
-        for function, applies in self.maps:
+        for function, applies, added in self.maps:
+            jet[..., -1] += added
             before = jet[..., -1][:, None]
             jet_after = function.jet(self.time[:, None] + later, before, parameters, inputs)[applies, 0]
             chained = jet_after[..., :d] @ jet[applies]
@@ -58,7 +61,8 @@ class Events:
 
     def after(self, which: Array, states: Array, parameters: Scalars, inputs: Scalars) -> Array:
         """g alone, at the instants `which`, which may repeat."""
-        for function, applies in self.maps:
+        for function, applies, added in self.maps:
+            states = states + added[which]
             outputs = function.values(self.time[which, None], states[:, None], parameters, inputs)[:, 0]
             states = np.where(applies[which, None], outputs, states)
         return self.kept[which] * states + self.added[which]
@@ -67,7 +71,8 @@ class Events:
         """The jumps of one group, for an integrator."""
 
         def after(instant: int, state: Array) -> Array:
-            for function, applies in self.maps:
+            for function, applies, added in self.maps:
+                state = state + added[instant]
                 if applies[instant]:
                     pointwise, time = function.function.pointwise, float(self.time[instant])
                     state = np.array(pointwise(time, state.tolist(), function.arguments(free), inputs(time)))
