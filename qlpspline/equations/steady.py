@@ -2,20 +2,22 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 import qlpspline._arguments as arguments
 from qlpspline._errors import InputError, listed
-from qlpspline.core.arrays import Array
+from qlpspline.core.arrays import Array, Scalars
 from qlpspline.core.ivp.equilibrium import Autonomous, conserved_totals, equilibrium
+from qlpspline.core.ivp.relaxation import relaxed
 from qlpspline.core.model.forcings import Lookup
 from qlpspline.core.model.process import ModelFunction, logarithms
 from qlpspline.core.problem import margin_of
 from qlpspline.equations.events import read_amounts
 from qlpspline.equations.expressions import compile_text
-from qlpspline.equations.inputs import Input, as_forcing
+from qlpspline.equations.inputs import Input
 from qlpspline.equations.motion import Parameters, Setting
 from qlpspline.equations.schedule import GENERIC
 from qlpspline.equations.system import System
@@ -28,6 +30,8 @@ NONE_REACHED = (
 )
 _INCREMENT = 1e-6
 """The step, as a share of an input's value, for the derivative by it."""
+_FEWEST_TOGETHER = 50
+"""With fewer values of θ, solving each on its own is quicker."""
 
 
 @dataclass(frozen=True)
@@ -79,6 +83,11 @@ def read_steady(given: SteadyState, system: System) -> SteadyState:
         if states := [each for each in used if each in system.states]:
             raise InputError(f"initial[{name!r}] uses the state {states[0]!r}. Write it in parameters alone.")
     return given
+
+
+def _level(value: Any, at: Any) -> Any:
+    """An input that is held at a value, as a table."""
+    return value + 0 * at
 
 
 class SteadyValues:
@@ -144,42 +153,43 @@ class SteadyValues:
         count = len(table)
         return self.given.jet(np.zeros(count), np.zeros((count, 0)), list(table.T), self.group_constants)
 
+    def _arguments(self, group: int, free: Scalars, given: Scalars) -> tuple[Any, Scalars, Scalars]:
+        """The time, parameters and inputs before a group's start. `given` are numbers, or arrays of lanes."""
+        system, start = self._system, float(self._setting.domain[group, 0])
+        before, p = start - margin_of(self._setting.domain), list(self._bound.arguments(free))
+        tables: list[Any] = [self._setting.inputs[name][group] for name in system.inputs]
+        u = [forcing(before if isinstance(forcing, Input) else start) for forcing in tables]
+        for k, row in self._under:
+            p[k] = given[row]
+        for k in self._changed:
+            u[k] = given[len(system.states) + k]
+            tables[k] = partial(_level, u[k])
+        lookups = [Lookup([table], 0, np.ptp(getattr(table, "times", 0.0)) or 1.0) for table in tables]
+        time = given[self._names.index("t")] if "t" in self._names else before
+        return time, p, u + lookups[::-1] * (system.equations is not None)
+
     def _autonomous(self, group: int, free: Array, given: Array) -> Autonomous:
         system, d, function = self._system, len(self._system.states), self._system.function
-        start = float(self._setting.domain[group, 0])
-        before = start - margin_of(self._setting.domain)
-        forcings = [self._setting.inputs[name][group] for name in system.inputs]
-        u: list[Any] = [forcing(before if isinstance(forcing, Input) else start) for forcing in forcings]
-        if "t" in self._names:
-            before = float(given[self._names.index("t"), -1])
-        p, by_theta = list(self._bound.arguments(free.tolist())), np.zeros((len(system.params), self._n_free))
+        before, p, held = self._arguments(group, free.tolist(), given[:, -1].tolist())
+        by_theta = np.zeros((len(system.params), self._n_free))
         for k, slot in enumerate(self._bound.slots):
             by_theta[k] = np.arange(self._n_free) == slot
         for k, row in self._under:
-            p[k], by_theta[k] = float(given[row, -1]), given[row, :-1]
-
-        def inputs(values: Sequence[float]) -> list[Any]:
-            held_inputs, tables = list(u), list(forcings)
-            for k, value in zip(self._changed, values, strict=True):
-                held_inputs[k], tables[k] = value, as_forcing(np.nan_to_num(value), system.inputs[k])
-            spans = (np.ptp(getattr(table, "times", 0.0)) or 1.0 for table in tables)
-            lookups = [Lookup([table], 0, span) for table, span in zip(tables, spans, strict=True)]
-            return held_inputs + lookups[::-1] * (system.equations is not None)
-
-        levels = given[[d + k for k in self._changed]]
-        held = inputs(levels[:, -1].tolist())
+            by_theta[k] = given[row, :-1]
 
         def jet(states: Array) -> Array:
             times = np.full(len(states), before)
             rate_jet = function.jet(times, states, p, held)
             slopes = rate_jet[..., d:-1] @ by_theta
-            for k in np.flatnonzero(levels[:, :-1].any(1)):
-                move = _INCREMENT * (abs(levels[k, -1]) or 1.0) * (np.arange(len(levels)) == k)
+            for row in (d + k for k in self._changed if given[d + k, :-1].any()):
+                move = _INCREMENT * (abs(given[row, -1]) or 1.0) * (np.arange(len(given)) == row)
                 up, down = (
-                    function.values(times, states, p, inputs((levels[:, -1] + sign * move).tolist()))
-                    for sign in (1, -1)
+                    function.values(
+                        times, states, p, self._arguments(group, free.tolist(), moved.tolist())[2]
+                    )
+                    for moved in (given[:, -1] + move, given[:, -1] - move)
                 )
-                slopes += ((up - down) / (2 * move[k]))[..., None] * levels[k, :-1]
+                slopes += ((up - down) / (2 * move[row]))[..., None] * given[row, :-1]
             return np.concatenate([rate_jet[..., :d], slopes, rate_jet[..., -1:]], axis=-1)
 
         return Autonomous(lambda x, _: function.pointwise(before, x.tolist(), p, held), jet)
@@ -188,6 +198,33 @@ class SteadyValues:
         if (key := table.tobytes()) != self._last[0] or not key:
             self._last = key, self._solved(table)
         return logarithms(self._last[1].copy(), self.logged_outputs)
+
+    def many(self, tables: Array) -> Array:
+        """They relax together. The few that do not come to a stable state so are then solved one by one."""
+        found = np.full((*tables.shape[:2], len(self.states)), np.nan)
+        if len(tables) >= _FEWEST_TOGETHER:
+            found = self._relaxed(tables)
+        for k in np.flatnonzero(np.isnan(found).any((1, 2))):
+            found[k] = self._solved(tables[k])[..., -1]
+        return found
+
+    def _relaxed(self, tables: Array) -> Array:
+        d, shape, free = len(self._system.states), tables.shape[:2], list(np.moveaxis(tables, 2, 0))
+        given = self.given.values(np.zeros(shape), np.zeros((*shape, 0)), free, self.group_constants)
+        given[..., np.flatnonzero(self._unset)] = 0.0
+
+        def jet(group: int, lanes: Array, states: Array) -> Array:
+            time, p, u = self._arguments(group, list(tables[lanes, group].T), list(given[lanes, group].T))
+            return self._system.function.jet(time + np.zeros(len(lanes)), states, p, u)
+
+        found = np.zeros((*shape, len(self.states)))
+        for group in range(shape[1]):
+            found[:, group, :d] = relaxed(partial(jet, group), given[:, group, :d])
+        if self._then is not None:
+            times = np.broadcast_to(self._setting.domain[:, 0], shape)
+            new = self._then.values(times, found[..., :d], free, self.group_constants)
+            found[..., self._replaced] = np.where(np.isnan(found[..., self._replaced]), np.nan, new)
+        return found
 
     def _solved(self, table: Array) -> Array:
         d, given = len(self._system.states), self._values(table)

@@ -162,8 +162,8 @@ class Estimate:
     outcomes: tuple[Outcome, ...] = ()
     """Where each start of the search ended, the chosen one first and then the best."""
     doubt: str = ""
-    """Why there may be a better optimum: this one was found "once", its start was followed "alone", or few
-    data had to give a "frequency"."""
+    """Why there may be a better optimum: this one was found "once", its start was followed "alone", few
+    data had to give a "frequency", or there are "many" and this one leaves a pattern."""
     marginal: Marginal | None = None
     approximation: Approximation | None = None
     """The check of a marginal likelihood, if one was made."""

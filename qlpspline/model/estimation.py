@@ -12,6 +12,7 @@ from qlpspline._errors import InputError, InputTypeError
 from qlpspline.core.arrays import Array
 from qlpspline.core.collocation.cost import TooLarge
 from qlpspline.core.collocation.knots import Curves
+from qlpspline.core.ivp.batch import solved_at_data
 from qlpspline.core.problem import Problem
 from qlpspline.data import read_table
 from qlpspline.equations.steady import NONE_REACHED
@@ -21,16 +22,18 @@ from qlpspline.fitting.driver import (
     Compliance,
     Options,
     PaperStart,
+    Starts,
     fit,
     paper_knots,
+    solution_at,
 )
-from qlpspline.fitting.result import FitError
+from qlpspline.fitting.result import Estimate, FitError
 from qlpspline.model.assembly import check_enough
 from qlpspline.model.design import Design
 from qlpspline.model.experiment import likelihood_option
 from qlpspline.model.fit import Fit, check_cov_type, make_fit
 from qlpspline.model.hints import check_estimable, make_starts, read_values
-from qlpspline.model.measurement import check_means
+from qlpspline.model.measurement import check_means, vanished
 
 _MARGINAL = 'compliance="ml"'
 
@@ -72,19 +75,10 @@ def estimate(design: Design, given: Mapping[str, Any], observer: Any) -> Fit:
     except TooLarge as error:
         raise InputError(_too_large(design, error)) from None
     except FitError:
-        if (
-            spec.steady
-            and problem.initial
-            and np.isnan(problem.initial.at(starts.first.theta[problem.layout.index])).any()
-        ):
-            raise InputError(NONE_REACHED.format("at any start that was tried")) from None
-        raise InputError(
-            "The equations are undefined or overflow at every start that was tried. Look for a root "
-            "or logarithm of a negative number, or a division by zero. Give start_params or bounds, "
-            "and name in positive the states that must stay above zero."
-        ) from None
-    if (scored := found.step.point.scored) is not None:
-        check_means(design.problem, design.table, scored.mean, np.arange(len(scored.mean)))
+        raise InputError(_no_fit(problem, starts)) from None
+    if (scored := found.step.point.scored) and (lost := vanished(design.problem, scored.mean)).any():
+        check_means(design.table, lost & _always_vanish(found, starts))
+        found = found.amended(failure="iteration")
     return make_fit(design, found, method, cov_type, options.compliance)
 
 
@@ -128,6 +122,32 @@ def _problem(design: Design, searched: Design, rigid: str) -> Problem:
 
 def _held_still(problem: Problem, rigid: str) -> Problem:
     return replace(problem, moves=False) if rigid and problem.moves else problem
+
+
+def _always_vanish(found: Estimate, starts: Starts) -> Array | bool:
+    """Which counts have a mean of zero at the balanced sizes too, and so not just where a poor start led."""
+    theta = starts.unaided.first.theta
+    if not starts.is_given or len(theta) < len(found.theta):
+        return True
+    point = solution_at(found, theta, found.held_initial)
+    return point is not None and point.scored is not None and vanished(found.problem, point.scored.mean)
+
+
+def _no_fit(problem: Problem, starts: Starts) -> str:
+    """Why no start led anywhere, as far as the first one shows."""
+    theta, initial = starts.first.theta, problem.initial
+    if initial and initial.is_steady and np.isnan(initial.at(theta[problem.layout.index])).any():
+        return NONE_REACHED.format("at any start that was tried")
+    if starts.is_given and np.isfinite(solved_at_data(problem.at(theta), theta)).all():
+        return (
+            "The equations have a solution at start_params, but it is too fast or too far from the data to "
+            "set out from. Give nearer values, or leave out both start_params and n_starts."
+        )
+    return (
+        "The equations are undefined or overflow at every start that was tried. Look for a root or logarithm "
+        "of a negative number, or a division by zero. Give start_params or bounds, and name in positive the "
+        "states that must stay above zero."
+    )
 
 
 def _too_large(design: Design, error: TooLarge) -> str:

@@ -20,6 +20,8 @@ from qlpspline.model.design import Design
 
 _USUAL_NOISE, _USUAL_SIZE, _NOISE_WEIGHT = 0.2, 10.0, 0.01
 """A first noise as a share of the data, and a first size. Neither says much about the other parameters."""
+_OUTGROWN = np.log(100.0)
+"""A state that is this many e-foldings above its start, although that pulls it down, has outgrown it."""
 _START_WEIGHT = 0.5
 """The weight of a start or a dose as a sign of its state's size. The state may grow far beyond it."""
 
@@ -164,7 +166,7 @@ def _magnitudes(problem: Problem, rate: float, theta: Array) -> tuple[Array, Arr
     ]
     given = theta[layout.index[0]]
     rows.append(unit[d:-1] - np.log(np.abs(np.where(given == 0, np.nan, given)))[:, None] * unit[-1])
-    initial = problem.initial
+    initial, seeds = problem.initial, []
     for function, form in _forms(problem):
         own_inputs = inputs
         if not function.n_states and isinstance(initial, InitialValues | SteadyValues):
@@ -191,24 +193,35 @@ def _magnitudes(problem: Problem, rate: float, theta: Array) -> tuple[Array, Arr
         elif isinstance(initial, SteadyValues):
             rows += [equations, _START_WEIGHT * (outputs[initial.guessed] - unit[initial.guessed])]
         else:
-            rows += [equations, _START_WEIGHT * (outputs - unit[initial.states])]
+            rows.append(equations)
+            seeds.append(outputs - unit[initial.states])
     for steps in _schedule(problem).steps:
         for state in np.flatnonzero(steps.added.any(0)):
             doses = steps.added[:, state]
             rows.append(_START_WEIGHT * (unit[state] - _log_size(doses[doses != 0]) * unit[-1])[None])
     if not isinstance(problem.process.function, SymbolicFunction):
         rows.append(1e-2 * (unit[:d] - np.nan_to_num(data).mean() * unit[-1]))
-    system = np.concatenate(rows)
-    system = system[np.isfinite(system).all(1)]
-    logs = (
-        np.linalg.lstsq(system[:, :-1], -system[:, -1], rcond=1e-9)[0]
-        if len(system)
-        else np.zeros(n_unknowns)
-    )
+    logs = _balanced(np.concatenate(rows), np.concatenate([unit[:0], *seeds]))
     sizes = np.exp(np.clip(logs, -200, 200))
     if not isinstance(problem.process.function, SymbolicFunction):
         sizes[d:] = _by_trial(problem, rate, sizes[:d], sizes[d:], np.isnan(given))
     return sizes[d:][layout.parameter], sizes[:d]
+
+
+def _balanced(rows: Array, seeds: Array) -> Array:
+    """The unknowns that bring both kinds of row nearest to zero. A row ends with its constant.
+
+    Each of the `seeds` is the logarithm of an initial value over its state's size. Where the other rows make
+    the state vastly larger, it grows from that seed, which then says nothing of its size.
+    """
+    rows, seeds = (each[np.isfinite(each).all(1)] for each in (rows, seeds))
+    is_kept = np.ones(len(seeds), dtype=bool)
+    while True:
+        system = np.concatenate([rows, _START_WEIGHT * seeds[is_kept]])
+        logs = np.linalg.lstsq(system[:, :-1], -system[:, -1], rcond=1e-9)[0]
+        if not (outgrown := is_kept & (seeds @ np.append(logs, 1.0) < -_OUTGROWN)).any():
+            return logs
+        is_kept &= ~outgrown
 
 
 def _turnover(problem: Problem, rate: float) -> Array:

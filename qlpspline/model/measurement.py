@@ -169,17 +169,24 @@ def _check_first_rows(problem: Problem, table: Table, experiment: Experiment) ->
             f"{_place(table, rows[row], column)} has a noise of zero, since the curve starts at zero. Drop "
             "that row, or add a constant term to its noise."
         )
-    check_means(problem, table, np.where(mean == 0, 0.0, 1.0), rows)
+    means = np.ones(problem.values.shape)
+    means[rows] = mean != 0
+    check_means(table, vanished(problem, means))
 
 
-def check_means(problem: Problem, table: Table, mean: Array, rows: Array) -> None:
-    """`mean` is [row, column] for those `rows`."""
+def vanished(problem: Problem, mean: Array) -> Array:
+    """[row, column]: the counts above zero whose `mean` is zero."""
     assert problem.likelihood is not None
     counted = np.array([family.is_count for family in problem.likelihood.families])
     seen = (problem.values > 0) & (problem.likelihood.sides(problem.values) >= 0)
-    for row, column in np.argwhere(counted & seen[rows] & (np.abs(mean) < LEAST_MEAN**2)):
+    return counted & seen & (np.abs(mean) < LEAST_MEAN**2)
+
+
+def check_means(table: Table, impossible: Array) -> None:
+    """Refuses the first of the `impossible` counts, as [row, column]."""
+    for row, column in np.argwhere(impossible):
         raise InputError(
-            f"{_place(table, rows[row], column)} is a count above zero, where the model's mean must be "
+            f"{_place(table, row, column)} is a count above zero, where the model's mean must be "
             "zero. If it is a total, its interval is empty: start the domain earlier, with domain=(start, "
             "None). Otherwise estimate the initial value, or add a background rate in observe."
         )

@@ -10,6 +10,7 @@ from qlpspline.core.collocation.noise import serial_correlation, unexplained
 from qlpspline.fitting.driver import MOST_DIMENSION
 from qlpspline.fitting.result import REJECTED, TOLERATED_SHIFT, Rival
 from qlpspline.model.fit import Fit, Note, infinite_sizes
+from qlpspline.model.measurement import vanished
 from qlpspline.model.population import spreads
 from qlpspline.reports import slips
 from qlpspline.reports.summary import pvalue_text
@@ -52,6 +53,7 @@ def collect_notes(fit: Fit) -> tuple[Note, ...]:
         _drift,
         _no_measurement_noise,
         _close_rival,
+        _many_optima,
         _at_corner,
         _checked_in_pieces,
     )
@@ -77,6 +79,11 @@ def _convergence(fit: Fit) -> Iterator[str]:
         "conditions": "the exact conditions cannot all hold on a solution of the ODE. Remove one, or give it "
         "a weight.",
     }
+    if (scored := fit.estimate.step.point.scored) and vanished(fit.design.problem, scored.mean).any():
+        reasons["iteration"] = (
+            "the search ended where the curve is zero at a count above zero, and nothing there leads back "
+            "to the data. Give nearer start_params, or leave out both start_params and n_starts."
+        )
     if failure:
         yield f"The fit did not converge: {reasons[failure]}"
 
@@ -234,6 +241,14 @@ def _doubtful_spreads(fit: Fit) -> Iterator[str]:
                 "Some deviations are estimated as perfectly correlated, so there is one random parameter "
                 'more than the data can tell apart. Make fewer random, or use random_cov="diagonal".'
             )
+
+
+def _many_optima(fit: Fit) -> Iterator[str]:
+    if fit.estimate.doubt == "many":
+        yield (
+            "The starts ended at many different optima, and the best still leaves a pattern in the "
+            "residuals. There may be a better one: look at starts, and give a higher n_starts."
+        )
 
 
 def _close_rival(fit: Fit) -> Iterator[str]:

@@ -205,6 +205,9 @@ class _AllBut:
     def at(self, table: Array) -> Array:
         return self._initial.at(table)[:, self._kept]
 
+    def many(self, tables: Array) -> Array:
+        return self._initial.many(tables)[..., self._kept]
+
 
 def _gain_if_free(estimate: Estimate, initial: Initial, states: list[int]) -> float:
     """The share of the sum of squares that estimating these starts would remove; NaN if that is singular."""

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from qlpspline.core.arrays import SLAB, Array
-from qlpspline.core.density.likelihood import Working
+from qlpspline.core.density.likelihood import LARGEST_RESIDUAL, Working
 from qlpspline.core.density.priors import prior_rows
 from qlpspline.core.linear.smoother import Dynamics
 from qlpspline.core.problem import variation
@@ -223,13 +223,13 @@ class Scored(NamedTuple):
     """The jets of the two rows of each measurement."""
 
 
-def scored(grid: Grid, states: Array, theta: Array) -> Scored:
+def scored(grid: Grid, states: Array, theta: Array, largest_residual: float = LARGEST_RESIDUAL) -> Scored:
     """The means, scales and working rows, from the states at the data's sites."""
     problem, sites = grid.problem, grid.data
     assert problem.likelihood is not None
     given = sites.times, states, problem.parameters(theta, sites.group), sites.inputs
     mean, scale = (grid.by_row(each.jet(*given)) for each in (problem.observation, problem.likelihood.scale))
-    working = problem.likelihood.working(problem.values, mean[..., -1], scale[..., -1])
+    working = problem.likelihood.working(problem.values, mean[..., -1], scale[..., -1], largest_residual)
     first, second = working.a[..., None] * mean, working.b[..., None] * scale
     if working.c.any():
         first += working.c[..., None] * scale

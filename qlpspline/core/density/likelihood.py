@@ -18,7 +18,7 @@ from qlpspline.core.model.process import ModelFunction, Observation
 
 from .families import Family, Scoring
 
-_LARGEST_RESIDUAL = 1e3
+LARGEST_RESIDUAL = 1e3
 """A measurement that would have more is given more weight instead, lest the offset cancel all digits."""
 _INCREMENT = 1e-3
 """The step for a censored value's slopes, as a share of its spread. They then have ten digits."""
@@ -99,7 +99,9 @@ class Likelihood:
     def _at_weights(self, scale: Array) -> Array:
         return np.where(scale > 0, scale * self.shrinkage, np.nan)
 
-    def working(self, values: Array, mean: Array, scale: Array) -> Working:
+    def working(
+        self, values: Array, mean: Array, scale: Array, largest_residual: float = LARGEST_RESIDUAL
+    ) -> Working:
         """The working rows, whose b and c are by the scale at weight 1."""
         found, scales = np.zeros((6, *values.shape)), self._at_weights(scale)
         flat = found.reshape(6, -1)
@@ -109,10 +111,10 @@ class Likelihood:
                 density, (by_mean, by_scale, a, b, c) = family.log_density(*given), family.scoring(*given)
             else:
                 density, (by_mean, by_scale, a, b, c) = _tail_scoring(family, *given, above)
-            a = np.maximum(a, np.abs(by_mean) / _LARGEST_RESIDUAL)
+            a = np.maximum(a, np.abs(by_mean) / largest_residual)
             of_mean = -by_mean / (a + 1e-300)
             left = -by_scale - c * of_mean
-            b = np.maximum(b, np.abs(left) / _LARGEST_RESIDUAL) if above is None else b
+            b = np.maximum(b, np.abs(left) / largest_residual) if above is None else b
             of_scale = left / (b + 1e-300) if above is None else 0 * left
             flat[:, at] = density, of_mean, of_scale, a, b, c + 0 * a
         found[4:] *= self.shrinkage

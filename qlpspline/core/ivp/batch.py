@@ -14,7 +14,7 @@ import numpy as np
 from scipy.integrate import RK45
 
 from qlpspline.core.arrays import SLAB, Array
-from qlpspline.core.model.process import InitialValues, ModelFunction
+from qlpspline.core.model.process import ModelFunction
 from qlpspline.core.problem import Problem
 
 from .accuracy import Accuracy
@@ -46,15 +46,9 @@ class Solved(NamedTuple):
 def initial_states(problem: Problem, thetas: Array, free: Array | float = np.nan) -> Array:
     """[θ, group, d] on the user's scale. Those that are not known are `free`, as they are held."""
     held = np.broadcast_to(free, (len(thetas), problem.n_groups, problem.n_states)).astype(float)
-    states, initial, tables = problem.process.natural(held), problem.initial, thetas[:, problem.layout.index]
-    if isinstance(initial, InitialValues):
-        shape, free_values = tables.shape[:2], list(np.moveaxis(tables, 2, 0))
-        states[..., initial.states] = initial.values(
-            np.zeros(shape), np.zeros((*shape, 0)), free_values, initial.group_constants
-        )
-    elif initial is not None:
-        held[..., initial.states] = [initial.at(table)[..., -1] for table in tables]
-        states = problem.process.natural(held)
+    states = problem.process.natural(held)
+    if problem.initial is not None:
+        states[..., problem.initial.states] = problem.initial.many(thetas[:, problem.layout.index])
     return states
 
 

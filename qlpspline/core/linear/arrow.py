@@ -12,7 +12,9 @@ from scipy.linalg.lapack import dposv
 from qlpspline.core.arrays import Array
 
 NULL_EIGENVALUE = 1e-12
-_NULL_LOADING = 1e-7
+_ROUNDING, _INFLATION = 1e-14, 10.0
+"""A flat direction has at least the first as its curvature. If that would multiply the variance of a parameter
+by the second, the parameter runs along it too."""
 _PIN = 1e20
 
 
@@ -139,11 +141,11 @@ def _parts(layout: Layout, gram: Array) -> tuple[Array, Array, Array]:
 
 
 def _pseudo_inverse(matrix: Array) -> tuple[Array, Array]:
-    """The pseudo-inverses of symmetric matrices of order one, and their null vectors among zero columns."""
+    """The pseudo-inverses of symmetric matrices of order one, and factors of what those leave out."""
     values, vectors = np.linalg.eigh(matrix)
     kept = (values > NULL_EIGENVALUE)[..., None, :]
     inverse = vectors / np.where(kept, values[..., None, :], np.inf) @ vectors.swapaxes(-1, -2)
-    return inverse, vectors * ~kept
+    return inverse, vectors * ~kept / np.sqrt(np.clip(values, _ROUNDING, NULL_EIGENVALUE))[..., None, :]
 
 
 @dataclass(frozen=True)
@@ -167,7 +169,9 @@ class Inverse:
         if layout.is_dense:
             corner, null = _pseudo_inverse(quadratic.gram[0, :-1, :-1] * unit * unit[:, None])
             within = np.zeros((len(layout.index), 0, 0))
-            return cls(layout, within, np.diag(unit), corner, (null**2).sum(1) > _NULL_LOADING)
+            return cls(
+                layout, within, np.diag(unit), corner, (null**2).sum(1) > _INFLATION * (1 + corner.diagonal())
+            )
         units = unit[layout.index]
         within, border, corner = _parts(
             layout, quadratic.gram[:, :-1, :-1] * units[:, None] * units[..., None]
@@ -181,8 +185,10 @@ class Inverse:
         loading[varied_index] = -response
         nullity = ((loading @ null) ** 2).sum(1)
         nullity[varied_index] += (within_null**2).sum(2)
+        variances = (loading @ corner * loading).sum(1)
+        variances[varied_index] += np.einsum("gkk->gk", within)
         within *= unit[varied_index][:, None] * unit[varied_index][..., None]
-        return cls(layout, within, loading * unit[:, None], corner, nullity > _NULL_LOADING)
+        return cls(layout, within, loading * unit[:, None], corner, nullity > _INFLATION * (1 + variances))
 
     @classmethod
     def zero(cls, layout: Layout) -> "Inverse":

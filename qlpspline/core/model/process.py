@@ -127,6 +127,9 @@ class Initial(Protocol):
     def at(self, table: Array) -> Array:
         """[group, known state, q + 1], from θ as [group, q]."""
 
+    def many(self, tables: Array) -> Array:
+        """The values alone, on the user's scale, from θ as [θ, group, q]."""
+
 
 def logarithms(jet: Array, outputs: Array) -> Array:
     """Some outputs of a jet, in place."""
@@ -148,6 +151,10 @@ class InitialValues(ModelFunction):
         count = len(table)
         jet = self.jet(np.zeros(count), np.zeros((count, 0)), list(table.T), self.group_constants)
         return logarithms(jet, self.logged_outputs)
+
+    def many(self, tables: Array) -> Array:
+        shape, free = tables.shape[:2], list(np.moveaxis(tables, 2, 0))
+        return self.values(np.zeros(shape), np.zeros((*shape, 0)), free, self.group_constants)
 
 
 @dataclass(frozen=True)

@@ -53,7 +53,9 @@ def settled(grid: Grid, states: Array, theta: Array, least_gain: float) -> Array
         return theta
 
     def evaluate(theta: Array) -> tuple[float, Scored, Array, Array]:
-        scores, (cost, residual, root) = scored(grid, states, theta), prior_rows(problem.priors, theta)
+        # The extra weight of a vast residual would hold a scale that is far too small where it is.
+        scores = scored(grid, states, theta, largest_residual=np.inf)
+        cost, residual, root = prior_rows(problem.priors, theta)
         return cost - 2 * float(scores.working.log_density.sum()), scores, residual * root, root**2
 
     value, scores, pull, curvature = evaluate(theta)

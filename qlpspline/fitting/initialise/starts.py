@@ -38,14 +38,17 @@ class _Draw(NamedTuple):
 _NEAR = _Draw("first", 1.0, shots=4)
 _NEAR_BY_STAGES = _Draw("first", 1.0)
 _WIDE = _Draw("first", 2.0, shots=12)
+_LONG_HOP = _Draw("best", 2.5, shots=1)
 _DRAWS = (
     _Draw("best", 0.7, shots=4),
     _Draw("balanced", 2.0, shots=12),
     _Draw("opposite", 0.0, shots=1),
     _NEAR_BY_STAGES,
     _NEAR,
+    _LONG_HOP,
     _Draw("balanced", 2.0, any_sign=True),
     _WIDE,
+    _LONG_HOP,
     _NEAR,
 )
 """A user's start is seldom off by more than a factor e², nor a balanced size by more than e⁴."""
@@ -56,7 +59,7 @@ N_TO_OPPOSITE = 5
 _AT_FREQUENCY = _Draw("first", 1.0, shots=12)
 _AT_TIME = _Draw("first", 1.0, shots=4)
 _AS_GIVEN = _Draw("first", 0.0, shots=1)
-_N_OPENING = 2
+N_OPENING = 2
 """The first start, and one near it."""
 _LEVEL_SHOTS = 6
 """The fewest shots where a hidden state's initial value is unknown as well."""
@@ -109,6 +112,8 @@ class Start:
     """A factor on the span of the first stage."""
     held: Array | None = None
     """Which parameters stay as they are until the others have settled."""
+    is_hop: bool = False
+    """Whether it lies near the best fit, so that a return to that confirms nothing."""
 
 
 class Starts:
@@ -129,6 +134,11 @@ class Starts:
     @cached_property
     def balanced(self) -> tuple[Array, Array]:
         return self._guess(np.full_like(self.hints.theta, np.nan))
+
+    @cached_property
+    def unaided(self) -> "Starts":
+        """The starts if the user had given none."""
+        return Starts(self.target, replace(self.hints, theta=np.full_like(self.hints.theta, np.nan)))
 
     def _guess(self, known: Array) -> tuple[Array, Array]:
         theta, sizes = self.hints.magnitudes(self.variogram.rate, known)
@@ -182,7 +192,7 @@ class Starts:
     def n_placing(self) -> int:
         """How many starts it takes to try each estimated time once in each place."""
         return (
-            _N_OPENING + sum(len(gaps.shares) for _, gaps in self.estimated_times)
+            N_OPENING + sum(len(gaps.shares) for _, gaps in self.estimated_times)
             if self.estimated_times
             else 0
         )
@@ -214,13 +224,13 @@ class Starts:
     def n_systematic(self) -> int:
         """How many starts come before the random ones."""
         tuned = len(self.hints.frequencies) * len(self._omegas) if self.hints.frequencies else 0
-        return _N_OPENING + len(self._places) + tuned
+        return N_OPENING + len(self._places) + tuned
 
     def draw(self, number: int, best: Estimate | None) -> Start:
         if not self.estimated_times:
             return self._draw(number, best)
         times = self.first.theta if best is None else best.theta
-        if not 0 <= number - _N_OPENING < len(self._places):
+        if not 0 <= number - N_OPENING < len(self._places):
             return self.with_times(self._draw(number, best), times)
         start, rng = self._centre(_AT_TIME, None), np.random.default_rng(number)
         if self.prefers_shooting or not self.measured.all():
@@ -229,7 +239,7 @@ class Starts:
                 start = replace(
                     start, shots=(*start.shots, (self._centre(_DRAWS[0], best).theta, best.held_initial))
                 )
-        return self.with_times(start, self.timed(times, *self._places[number - _N_OPENING]))
+        return self.with_times(start, self.timed(times, *self._places[number - N_OPENING]))
 
     def _draw(self, number: int, best: Estimate | None) -> Start:
         if number == 0 and not self.prefers_shooting:
@@ -237,10 +247,10 @@ class Starts:
         rng = np.random.default_rng(number)
         if number == 1 and self.measured.all() and not self.prefers_shooting and is_plentiful(self.problem):
             return self._varied(self._centre(_NEAR, None), _NEAR if self.is_given else _WIDE, rng)
-        if number < _N_OPENING:
+        if number < N_OPENING:
             return self._opening_shots(number, rng)
         if number < self.n_systematic:
-            return self._at_frequency(number - _N_OPENING - len(self._places), best, rng)
+            return self._at_frequency(number - N_OPENING - len(self._places), best, rng)
         cycle, turn = divmod(number - self.n_systematic, len(_DRAWS))
         draw = _DRAWS[turn]
         if draw is _NEAR_BY_STAGES and self.prefers_shooting and not cycle:
@@ -293,7 +303,7 @@ class Starts:
                 self._inside(np.sign(theta) * balanced),
                 np.where(lost, theta, best.theta),
             )
-        return Start(theta, sizes)
+        return Start(theta, sizes, is_hop=draw.centre == "best" and best is not None)
 
     def _varied(self, start: Start, draw: _Draw, rng: np.random.Generator) -> Start:
         layout = self.problem.layout
@@ -302,7 +312,7 @@ class Starts:
         if draw.any_sign:
             factors[rng.random(len(factors)) < _SIGN_CHANGES] *= -1
             levels[rng.random(len(levels)) < _SIGN_CHANGES] *= -1
-        return Start(self._inside(start.theta * factors[layout.parameter]), levels)
+        return replace(start, theta=self._inside(start.theta * factors[layout.parameter]), levels=levels)
 
     def _with_shots(
         self, start: Start, draw: _Draw, rng: np.random.Generator, including_itself: bool = False

@@ -21,7 +21,7 @@ from qlpspline.core.collocation.cost import require_room, step_work
 from qlpspline.core.collocation.mesh import DEGREE, first_basis
 from qlpspline.core.collocation.noise import POOR, unexplained
 from qlpspline.core.splines.basis import Basis
-from qlpspline.fitting.initialise.starts import Start, Starts
+from qlpspline.fitting.initialise.starts import N_OPENING, Start, Starts
 from qlpspline.fitting.optimise.solutions import TOL
 from qlpspline.fitting.options import Options
 from qlpspline.fitting.result import Estimate
@@ -60,7 +60,10 @@ class _Task:
     def run(self, observer: Observer | None) -> Run:
         with np.errstate(all="ignore"):
             trace = Trace(self.maxiter, observer, self.allowance)
-            return follow(self.number, self.starts, self.start, self.basis, trace, self.goal)
+            try:
+                return follow(self.number, self.starts, self.start, self.basis, trace, self.goal)
+            except np.linalg.LinAlgError:
+                return Run(self.number, None, np.inf, np.inf, trace.work)
 
     def run_elsewhere(self, observed: bool) -> tuple[Run, list[tuple[Basis, Array, Record]]]:
         """The run with its iterations, for an observer that has stayed behind."""
@@ -122,20 +125,31 @@ class SolutionPlan:
             number, self.starts, start, self._basis, options.maxiter or MOST_ITERATIONS, goal, allowance
         )
 
-    def _drawn(self, number: int, best: Run | None, spent: float) -> _Task:
+    def _source(self, ranking: Ranking) -> Starts:
+        """The starts, without the user's values once a good fit has come from elsewhere and none from them."""
+        best, opening = ranking.best, ranking.runs[:N_OPENING]
+        is_refuted = (
+            best and _is_good(best) and not any(run.value < np.inf and _is_good(run) for run in opening)
+        )
+        return self.starts.unaided if is_refuted else self.starts
+
+    def _drawn(self, number: int, source: Starts, best: Run | None, spent: float) -> _Task:
         allowance = self._allowance if number else 2 * self._allowance
         if best and _is_good(best):
             left = np.inf if self._options.n_starts else self._n_allowed * _LEAST_ALLOWANCE - spent
             patience = min(_PATIENCE * best.work, max(left, _LEAST_ALLOWANCE))
             allowance = min(allowance, max(patience, _LEAST_PATIENCE))
-        start = self.starts.draw(number, best.estimate if best else None)
+        start = source.draw(number, best.estimate if best else None)
         return self._task(number, start, best.value if best else np.inf, allowance)
 
     def _in_rounds(self, ranking: Ranking, progress: Progress) -> Iterator[Run]:
         starts, options = self.starts, self._options
         most = max(MOST_STARTS, starts.n_systematic if starts.estimated_times else 0)
         for numbers in _rounds(options.n_starts or most):
-            tasks = map(partial(self._drawn, best=ranking.best, spent=ranking.work), numbers)
+            tasks = map(
+                partial(self._drawn, source=self._source(ranking), best=ranking.best, spent=ranking.work),
+                numbers,
+            )
             for task, run in _run(tasks, len(numbers), options, progress):
                 unlimited = partial(replace(task, allowance=np.inf).run, progress.observe)
                 yield replace(run, resume=unlimited) if run.interrupted else run

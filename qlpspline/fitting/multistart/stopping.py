@@ -16,6 +16,7 @@ import numpy as np
 from qlpspline.core.collocation.noise import POOR, WHITE, is_plentiful, serial_correlation, unexplained
 from qlpspline.fitting.initialise.starts import MOSTLY_NOISE, N_ELSEWHERE, N_KINDS, Starts
 from qlpspline.fitting.result import Estimate
+from qlpspline.fitting.uncertainty.serial import LEVEL, drift_pvalue
 
 from .ranking import Ranking
 from .run import Run
@@ -24,9 +25,11 @@ MOST_STARTS = 64
 """Enough to find, 19 times in 20, a basin that one start in twenty reaches."""
 _UNSEEN_IF_POOR, _UNSEEN, _UNSEEN_IF_GIVEN = 0.04, 0.35, 1.01
 """The share that may stay unseen. Where all starts agree, these ask for eight of them, three, and two.
-The last is for a fit that is not poor, from a start by the user, which is evidence too."""
+The last is for a fit that is not poor, and that the user's start led to, which is evidence too."""
 _MOST_IN_VAIN = 6
 """A good fit that this many later starts have not beaten is taken, if need be with a note."""
+_MANY_OPTIMA = 5
+"""With so many, even a fit that has been found twice must outlast every kind of start."""
 _SAME_FAILURE = 4
 """Once this many starts have failed at the best fit of all, the fault lies with the model."""
 _ALREADY_THERE = 1.0
@@ -70,12 +73,21 @@ def is_enough(starts: Starts, ranking: Ranking) -> bool:
         and serial_correlation(best.estimate.step.point) > WHITE
     ):
         return False
-    if not look.poor and (n_tried - ranking.runs.index(best) > _MOST_IN_VAIN or starts.estimated_times):
+    in_vain = n_tried - ranking.runs.index(best)
+    if not (look.poor or starts.estimated_times) and _is_rugged(ranking, best.estimate):
+        return in_vain > N_KINDS
+    if not look.poor and (in_vain > _MOST_IN_VAIN or starts.estimated_times):
         return True
     n, w = ranking.n_solved, ranking.n_optima
     is_whole = not np.isnan(starts.hints.theta[starts.of_curves]).any()
-    unseen = _UNSEEN_IF_POOR if look.poor else _UNSEEN_IF_GIVEN if is_whole else _UNSEEN
-    return ranking.times_found(best) > 1 and w * (w + 1) < unseen * n * (n - 1)
+    is_borne_out = is_whole and ranking.runs[0].value < best.value + _ALREADY_THERE
+    unseen = _UNSEEN_IF_POOR if look.poor else _UNSEEN_IF_GIVEN if is_borne_out else _UNSEEN
+    return ranking.is_confirmed(best) and w * (w + 1) < unseen * n * (n - 1)
+
+
+def _is_rugged(ranking: Ranking, estimate: Estimate) -> bool:
+    """Whether there are many optima, and the best still leaves a pattern that a better one might explain."""
+    return ranking.n_optima >= _MANY_OPTIMA and drift_pvalue(estimate.step) < LEVEL
 
 
 def _look(starts: Starts, estimate: Estimate) -> _Look:
@@ -117,6 +129,8 @@ def doubt(ranking: Ranking, best: Run, is_cut_short: bool) -> str:
     # Each gap of the record may have an optimum for an estimated time, and all have had their turn.
     if found == ranking.n_solved or (starts.estimated_times and len(ranking.runs) >= starts.n_placing):
         return ""
-    if found == 1:
+    if not ranking.is_confirmed(best):
         return "once"
-    return "frequency" if starts.hints.frequencies and not is_plentiful(starts.problem) else ""
+    if starts.hints.frequencies and not is_plentiful(starts.problem):
+        return "frequency"
+    return "many" if best.estimate and _is_rugged(ranking, best.estimate) else ""
