@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from qlpspline.api.posterior import Posterior
 from qlpspline.equations.steady import SteadyState
 from qlpspline.inference.bootstrap import Bootstrap, bootstrap
 from qlpspline.inference.derived import derive
+from qlpspline.inference.envelope import over_times
 from qlpspline.inference.forecast import bands_ahead, forecast, forecast_points
 from qlpspline.inference.lack_of_fit import LackOfFit, lack_of_fit
 from qlpspline.inference.nested import NestedTest, f_test, lr_test
@@ -395,7 +396,7 @@ class QLPSplineResults(Estimates):
         points = read_points(self._plain.design.table, times, group)
         if subject == "new":
             return new_subject_bands(self._plain, points, deriv)
-        return prediction(for_subject(self._plain, subject), points, deriv)
+        return over_times(partial(prediction, deriv=deriv), for_subject(self._plain, subject), points)
 
     def forecast(self, times: Any, *, group: Any = None, subject: str = "own") -> pd.DataFrame:
         """The curves as from `predict`, with the ODE integrated on from the fitted states past the domain."""
@@ -409,7 +410,7 @@ class QLPSplineResults(Estimates):
         points = forecast_points(self._plain.design, times, group)
         if subject == "new":
             return new_subject_bands(self._plain, points)
-        return bands_ahead(for_subject(self._plain, subject), points)
+        return over_times(bands_ahead, for_subject(self._plain, subject), points)
 
     # Figures
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from qlpspline.core.density.families import Cushioned
 from qlpspline.core.density.likelihood import Likelihood
 from qlpspline.core.density.priors import Prior
 from qlpspline.core.density.random import RandomEffects
@@ -81,6 +82,22 @@ class Problem:
         if self.likelihood is None:
             return self
         return replace(self, likelihood=None, priors=(), **self.likelihood.stand_in._asdict())
+
+    def with_process_noise(self, theta: Array) -> "Problem":
+        """The problem for curves that drift: counts are `Cushioned` if states below zero give such a mean."""
+        if self.likelihood is None or not any(family.is_count for family in self.likelihood.families):
+            return self
+        times, first = self.times[:1, None], self.group[:1]
+        given = self.parameters(theta, first), self.inputs(times, first)
+        with np.errstate(all="ignore"):
+            means = self.observation.values(times, -np.ones((1, 1, self.n_states)), *given)[0, 0]
+        families = [
+            Cushioned(family)
+            if family.is_count and mean < 0 and not isinstance(family, Cushioned)
+            else family
+            for family, mean in zip(self.likelihood.families, means, strict=True)
+        ]
+        return replace(self, likelihood=replace(self.likelihood, families=families))
 
     @property
     def noise_only(self) -> Array:

@@ -27,6 +27,8 @@ _SIMULATION_RTOL, _SIMULATION_STEPS = 1e-6, 5_000
 """Enough for new data and for bands, and few enough that a draw without a solution costs little."""
 REJECTED = 3.84
 """The 95% point of χ² on one degree of freedom."""
+PLAUSIBLE = 12.0
+"""An optimum whose deviance is higher by more than this lies outside even a 99.9% interval."""
 TOLERATED_LLF, TOLERATED_SHIFT = 2.0, 0.5
 """Errors that matter: as much log-likelihood as two parameters cost in AIC, and half a standard error."""
 _TIE_BREAK = 1e-9
@@ -162,8 +164,8 @@ class Estimate:
     outcomes: tuple[Outcome, ...] = ()
     """Where each start of the search ended, the chosen one first and then the best."""
     doubt: str = ""
-    """Why there may be a better optimum: this one was found "once", its start was followed "alone", few
-    data had to give a "frequency", or there are "many" and this one leaves a pattern."""
+    """Why there may be a better optimum: this one was found "once", its start was followed "alone", few data
+    had to give a "frequency", there are "many" and this one leaves a pattern, or too many "gaps" to try."""
     marginal: Marginal | None = None
     approximation: Approximation | None = None
     """The check of a marginal likelihood, if one was made."""

@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import structural_rank
 
 from qlpspline.core.arrays import Array
-from qlpspline.core.density.priors import prior_rows
+from qlpspline.core.density.priors import prior_rows, without_cusps
 from qlpspline.core.linear.arrow import Inverse
 from qlpspline.fitting.uncertainty.covariance import covariance
 
@@ -36,6 +36,14 @@ class Statistics(NamedTuple):
 
 
 def statistics(estimate: Estimate, cov_type: str) -> Statistics:
+    priors = estimate.problem.priors
+    if (rounded := without_cusps(priors, estimate.theta)) is not priors:
+        found = _statistics(replace(estimate, problem=replace(estimate.problem, priors=rounded)), cov_type)
+        return found._replace(estimate=replace(estimate, weights=found.estimate.weights))
+    return _statistics(estimate, cov_type)
+
+
+def _statistics(estimate: Estimate, cov_type: str) -> Statistics:
     problem, drift, sets_scale = estimate.problem, estimate.drift, _sets_scale(estimate)
     n_sigmas = np.count_nonzero(problem.noise_members.any(0))
     n_sigmas += structural_rank(sparse.csr_matrix(sets_scale)) if sets_scale.any() else 0

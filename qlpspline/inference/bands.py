@@ -144,6 +144,8 @@ def _linearise(
         jet = jet_at(design, definitions, estimate.theta, value, points)[:, named]
         jet[..., logged] *= value[:, None, logged]
         parts.append(through(jet))
+    if not deriv:
+        parts.append(_Linear(*(part[:, design.stated.stop :] for part in own_states)))
     return _Linear(*(np.concatenate(each, axis=1) for each in zip(*parts, strict=True)))
 
 
@@ -184,20 +186,25 @@ def _unresolved(estimate: Estimate, points: Points) -> Array:
     )
 
 
+def n_moments(design: Design, wanted: list[Quantity]) -> int:
+    return len(wanted) + design.problem.n_states - len(design.system.states)
+
+
 def moments(
     fit: Fit, course: Course, points: Points, deriv: int, wanted: list[Quantity]
 ) -> tuple[Array, Array]:
-    """Values and standard errors, [point, quantity]."""
+    """Values and standard errors, [point, quantity]. With no `deriv`, those of the totals follow."""
     estimate, blocks = course.estimate, fit.covariance.blocks()
     basis, weights, width = estimate.basis, estimate.weights, course.covariance.shape[-1]
-    mean, error = np.empty((2, len(points.times), len(wanted)))
+    n_rows = len(wanted) if deriv else n_moments(fit.design, wanted)
+    mean, error = np.empty((2, len(points.times), n_rows))
     length = max(SLAB // width**2, 1)
     for first in range(0, len(mean), length):
         part = slice(first, first + length)
         some = Points(points.times[part], points.group[part], points.index[part])
         mean[part], by_splines, by_theta, size = _linearise(fit.design, estimate, some, deriv, wanted)
         count, interval = len(some.times), basis.locate(some.times, some.group, deriv > 0)
-        by_coefs, local = by_splines.reshape(count, len(wanted), -1), basis.index[interval]
+        by_coefs, local = by_splines.reshape(count, n_rows, -1), basis.index[interval]
         slopes = by_theta + by_coefs @ course.response[local].reshape(count, width, course.response.shape[-1])
         variance = (by_coefs @ course.covariance[interval] * by_coefs).sum(-1)
         variance += (slopes @ blocks[some.group] * slopes).sum(-1)

@@ -11,10 +11,13 @@ import qlpspline._arguments as arguments
 from qlpspline._arguments import read_alpha
 from qlpspline._errors import ConvergenceWarning
 from qlpspline.core.arrays import Array
+from qlpspline.fitting.result import Estimate
 from qlpspline.inference.new_data import Sampler, make_sampler
 from qlpspline.inference.refitting import require_converged, require_functions, try_refit
 from qlpspline.inference.runner import replicate
 from qlpspline.model.fit import Fit
+
+from .gaps import other_places
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,12 +55,14 @@ class _Refitter:
     draw: Sampler
     corrected: bool
     shown: slice
+    others: list[Estimate]
+    """The fits with an estimated time in other gaps, any of which new data may prefer."""
 
     def __call__(self, rng: np.random.Generator) -> Array | None:
         estimate, (coefs, values) = self.draw.estimate, self.draw(rng)
-        again = try_refit(
-            replace(estimate, coefs=coefs), replace(estimate.problem, values=values), self.corrected
-        )
+        starts = replace(estimate, coefs=coefs), *self.others
+        refits = (try_refit(start, replace(start.problem, values=values), self.corrected) for start in starts)
+        again = min(filter(None, refits), key=lambda each: each.deviance, default=None)
         if again is None:
             warnings.warn("The refit did not converge.", ConvergenceWarning, stacklevel=1)
             return None
@@ -71,7 +76,9 @@ def bootstrap(fit: Fit, n: int, kind: str, **running: Any) -> Bootstrap:
     require_converged(fit, "The bootstrap")
     require_functions(fit)
     undetermined = fit.covariance.undetermined[fit.design.shown]
-    run = replicate(_Refitter(draw, fit.method != "paper", fit.design.shown), n, **running)
+    with np.errstate(all="ignore"):
+        refitter = _Refitter(draw, fit.method != "paper", fit.design.shown, other_places(fit))
+    run = replicate(refitter, n, **running)
     labels, count = [*fit.design.labels, *fit.design.spec.random], len(undetermined)
     table = run.table.reindex(columns=range(len(labels))).set_axis(labels, axis=1)
     return Bootstrap(table.iloc[:, :count], len(run.failures), undetermined, table.iloc[:, count:])

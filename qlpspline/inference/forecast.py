@@ -34,6 +34,8 @@ from qlpspline.model.design import Design
 from qlpspline.model.experiment import is_about, total_spans, usual_span
 from qlpspline.model.fit import Fit
 
+from .bands import n_moments
+
 _RTOL, _MOST_STEPS = 1e-10, 1_000_000
 _LEAST_REACH = 1e-6
 """The share of the domain by which a group is carried on if it has no forecast of its own."""
@@ -50,7 +52,7 @@ def bands_ahead(fit: Fit, points: Points) -> Prediction:
     wanted, course = quantities(fit.design), fitted_course(fit.estimate)
     states, beyond = _states(fit, points), points.times > fit.design.table.domain[points.group, 1]
     reached = beyond & np.isfinite(states).all(1)
-    mean, error = np.full((2, len(points.times), len(wanted)), np.nan)
+    mean, error = np.full((2, len(points.times), n_moments(fit.design, wanted)), np.nan)
     with np.errstate(all="ignore"):
         ahead = _course_ahead(fit, course, _chosen(points, reached)) if reached.any() else None
         for rows, part in ((~beyond, course), (reached, ahead)):

@@ -7,6 +7,9 @@ Linearised at the fit that obeys the ODE, residuals e leave the penalised sum of
 and Q_∞ − Q_γ is what departing gains. The statistic is the largest gain over a ladder of γ, each in
 standard deviations of its null distribution. That distribution comes from normal residuals, many of which
 share one factorisation for each γ.
+
+A fault in the equations is the same in every group, but each γ lets each group depart on its own, which has
+little power where the groups are many and short. So the ladder also has patterns in time that all groups share.
 """
 
 from collections.abc import Iterator
@@ -32,6 +35,10 @@ from qlpspline.model.fit import Fit
 
 _PILOT = 200
 """Draws that set each γ's mean and deviation. Their seed is fixed, so the statistic does not vary."""
+_FEWEST_GROUPS, _COSINES = 3, (4, 12)
+"""From this many groups on, they may also share a pattern: of so many cosines for each column."""
+_LEAST_LEFT = 1e-6
+"""A pattern of which the fit leaves less than this share is none."""
 
 Residuals = list[Array]
 """[chunk, point, output, draw] for the data, and for each further term."""
@@ -125,7 +132,36 @@ class Ladder:
                 f"The ODE cannot be tested: {problem.nobs} observations leave {max(spare, 0):.3g} degrees of "
                 "freedom, and none shows a departure from it. Add data, or give known values."
             )
+        self._patterns = self._shared_patterns() if problem.n_groups >= _FEWEST_GROUPS else []
         self.observed = self.limit.leftover([rows.residual[..., None] for rows, _ in origin.step.terms])
+
+    def _shared_patterns(self) -> list[Residuals]:
+        """Sets of ever more cosines in the rank of the time, as the fit leaves them, and orthonormal."""
+        step, problem, found = self.origin.step, self.origin.problem, []
+        distinct, place = np.unique(problem.times - problem.domain[problem.group, 0], return_inverse=True)
+        shares = ((place + 0.5) / len(distinct))[:, None]
+        for count in np.unique(np.minimum(_COSINES, len(distinct))):
+            cosines, weight = (
+                step.point.grid.padded(np.cos(np.pi * shares * np.arange(count))),
+                step.terms[0][1],
+            )
+            by_column = np.einsum("ipk,cd->ipcdk", cosines, np.eye(weight.shape[-1])).reshape(
+                *weight.shape, -1
+            )
+            by_column *= np.where(weight > 0, weight, np.inf)[..., None] ** -0.5
+            others = (np.zeros((*rows.residual.shape, by_column.shape[-1])) for rows, _ in step.terms[1:])
+            left = self.limit.leftover([by_column, *others])
+            values, vectors = np.linalg.eigh(self._products(left, left))
+            if (kept := values > _LEAST_LEFT * problem.nobs).any():
+                found.append([each @ (vectors[:, kept] / np.sqrt(values[kept])) for each in left])
+        return found
+
+    def _products(self, left: Residuals, right: Residuals) -> Array:
+        terms = zip(left, right, self.origin.step.terms, strict=True)
+        return np.sum(
+            [np.tensordot(a * weight[..., None], b, ((0, 1, 2), (0, 1, 2))) for a, b, (_, weight) in terms],
+            axis=0,
+        )
 
     def _column_ssr(self, residuals: Residuals) -> Array:
         ssr = np.einsum("ipc,ipcr->cr", self.origin.step.terms[0][1], residuals[0] ** 2)
@@ -151,8 +187,9 @@ class Ladder:
             yield noise if problem.pooled and len(noise) == 1 else self.limit.leftover(noise)
 
     def gains(self, residuals: Residuals) -> Array:
-        """[rung, draw]. The root evens out the skew, which differs from rung to rung."""
-        return np.sqrt(np.maximum([rung.solve(residuals)[2] for rung in self.rungs], 0.0))
+        """[rung or pattern, draw]. The root evens out the skew, which differs from one to the next."""
+        shared = [(self._products(pattern, residuals) ** 2).sum(0) for pattern in self._patterns]
+        return np.sqrt(np.maximum([rung.solve(residuals)[2] for rung in self.rungs] + shared, 0.0))
 
 
 def _compliant(fit: Fit) -> Estimate:
@@ -192,7 +229,8 @@ def lack_of_fit(fit: Fit, n: int, seed: Any) -> tuple[LackOfFit, Ladder]:
             [((ladder.gains(batch) - mean) / deviation).max(0) for batch in ladder.draws(n, rng)]
         )
         # The stiffest curves that show nearly all the evidence have the least noise in their departure.
-        rung = ladder.rungs[int(np.argmax(scores >= scores.max() - 0.25 * abs(scores.max())))]
+        of_rungs = scores[: len(ladder.rungs)]
+        rung = ladder.rungs[int(np.argmax(of_rungs >= of_rungs.max() - 0.25 * abs(of_rungs.max())))]
         batches = ladder.draws(_PILOT, np.random.default_rng(pilot_seed))
         spread = np.sqrt(sum((rung.departure(batch) ** 2).sum(-1) for batch in batches) / _PILOT)
         departure = rung.departure(ladder.observed)[..., 0]

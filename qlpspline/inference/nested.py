@@ -13,16 +13,24 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from qlpspline._errors import InputError, QLPSplineWarning
+from qlpspline._errors import InputError, QLPSplineWarning, listed
 from qlpspline.core.arrays import Array
+from qlpspline.core.collocation.noise import deviance_at
+from qlpspline.fitting.driver import solution_at
+from qlpspline.fitting.result import TOLERATED_LLF
 from qlpspline.inference.refitting import require_converged
 from qlpspline.model.experiment import likelihood_option
 from qlpspline.model.fit import Fit
+from qlpspline.model.hints import make_starts
+
+from .scan import scan_pvalue
 
 _LEAST_DF = 0.01
 """`edf` is a trace, so counts that should be equal differ by its rounding and by the knots."""
 _LR_SLACK = 0.01
 """Two fits that stop at the same optimum differ by less than this in LR."""
+_ERROR_SHARE = 0.1
+"""An error in the log-likelihoods of less than this share of LR would hardly change a verdict."""
 
 
 class NestedTest(NamedTuple):
@@ -36,9 +44,51 @@ def lr_test(full: Fit, restricted: Fit) -> NestedTest:
     sizes = [name for name, each in full.design.spec.family.items() if each == "negbinomial"]
     on_boundary = sum(restricted.design.spec.family.get(name) == "poisson" for name in sizes)
     on_boundary += len(full.design.spec.random.keys() - restricted.design.spec.random.keys())
-    return NestedTest(
-        ratio, _tail(ratio, df, on_boundary + max(_drifting(full) - _drifting(restricted), 0)), df
+    pvalue = _tail(ratio, df, on_boundary + max(_drifting(full) - _drifting(restricted), 0))
+    return _allowing_for_search(full, restricted, ratio, NestedTest(ratio, pvalue, df))
+
+
+def _allowing_for_search(full: Fit, restricted: Fit, ratio: float, test: NestedTest) -> NestedTest:
+    """The usual distributions fail where the full fit has found a time or a frequency for what it adds."""
+    hints, free = make_starts(full.design.problem, full.estimate.theta).hints, full.design.experiment.free
+    searched = {each.parameter for each in hints.estimated_times} | {
+        each.parameter for each in hints.frequencies
+    }
+    idle = [k for k in sorted(searched) if not _has_effect(restricted, free[k])]
+    n_dropped = sum(free[k] not in restricted.design.spec.free for k in idle)
+    if not idle or (df := round(test.df_diff) - n_dropped) < 1:
+        return test
+    one, other = full.design.table, restricted.design.table
+    is_plain = all(fit.estimate.weights.limit and not fit.estimate.marginal for fit in (full, restricted))
+    is_aligned = np.array_equal(one.times, other.times) and np.array_equal(
+        one.values, other.values, equal_nan=True
     )
+    is_one_time = len(idle) == 1 and idle[0] in [each.parameter for each in hints.estimated_times]
+    if is_plain and is_aligned and is_one_time and not full.design.problem.layout.varying[idle[0]]:
+        with np.errstate(all="ignore"):
+            return test._replace(pvalue=scan_pvalue(full, restricted, idle[0], ratio, df))
+    message = (
+        f"The p-value is too small: the full fit has searched for {listed([free[k] for k in idle])}, which "
+        "may mean nothing in the restricted one. Simulate from the restricted fit, and fit both to each data set."
+    )
+    warnings.warn(message, QLPSplineWarning, stacklevel=4)
+    return test
+
+
+def _has_effect(fit: Fit, name: str) -> bool:
+    """Whether the fit estimates the parameter, and would be another at a value far from that."""
+    estimate, spec = fit.estimate, fit.design.spec
+    if name not in spec.free:
+        return False
+    at = estimate.problem.layout.index[:, spec.free.index(name)]
+    if not fit.covariance.undetermined[at].all():
+        return True
+    # A time within its gap may be undetermined, and still matter.
+    theta = estimate.theta.copy()
+    theta[at] += estimate.problem.duration
+    with np.errstate(all="ignore"):
+        point = solution_at(estimate, theta, estimate.held_initial)
+    return point is None or abs(deviance_at(point) - deviance_at(estimate.step.point)) > _LR_SLACK
 
 
 def _drifting(fit: Fit) -> int:
@@ -64,9 +114,11 @@ def f_test(full: Fit, restricted: Fit) -> NestedTest:
         raise InputError("The fits differ in noise, which an F test cannot compare. Use compare_lr_test.")
     ratio, df = _compare(full, restricted)
     if np.isinf(full.df_inference):
-        return NestedTest(ratio / df, float(special.chdtrc(df, ratio)), df)
-    f = float(np.expm1(ratio / full.design.problem.nobs) * full.df_inference / df)
-    return NestedTest(f, float(special.fdtrc(df, full.df_inference, f)), df)
+        test = NestedTest(ratio / df, float(special.chdtrc(df, ratio)), df)
+    else:
+        f = float(np.expm1(ratio / full.design.problem.nobs) * full.df_inference / df)
+        test = NestedTest(f, float(special.fdtrc(df, full.df_inference, f)), df)
+    return _allowing_for_search(full, restricted, ratio, test)
 
 
 def _compare(full: Fit, restricted: Fit) -> tuple[float, float]:
@@ -100,6 +152,13 @@ def _compare(full: Fit, restricted: Fit) -> tuple[float, float]:
         message = (
             "The restricted fit is the better one. Either it is not nested in the full fit, or that is at a "
             "local optimum: fit it again with start_params from the restricted fit."
+        )
+        warnings.warn(message, QLPSplineWarning, stacklevel=4)
+    errors = [found.llf if (found := fit.estimate.approximation) else 0.0 for fit in (full, restricted)]
+    if abs(errors[0] - errors[1]) > max(TOLERATED_LLF / 2, _ERROR_SHARE * ratio):
+        message = (
+            "These likelihoods are approximate, and their errors differ: the true statistic is about "
+            f"{max(ratio + 2 * (errors[0] - errors[1]), 0.0):.3g}."
         )
         warnings.warn(message, QLPSplineWarning, stacklevel=4)
     if full.cov_type in ("sandwich", "newey-west"):

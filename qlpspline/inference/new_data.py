@@ -77,7 +77,7 @@ class Sampler:
                 values[at] = family.draw(rng, means[at], scales[at])
             else:
                 shares = special.ndtr(rng.choice(self.pools[column], len(means[at])))
-                values[at] = Mixture(family, means[at], scales[at]).quantile(shares)
+                values[at] = Mixture(family, means[at][None], scales[at]).quantile(shares)
         return values if likelihood.limits is None else np.clip(values, *likelihood.limits) * problem.weights
 
 

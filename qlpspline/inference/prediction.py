@@ -1,10 +1,11 @@
 """The curves and the observed quantities with their pointwise intervals."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from qlpspline._arguments import read_alpha
 from qlpspline._errors import InputError
@@ -15,6 +16,13 @@ from qlpspline.core.model.process import Transform
 from qlpspline.inference.bands import Quantity, fitted_course, moments, quantities
 from qlpspline.model.curves import Points, jet_at, states_at
 from qlpspline.model.fit import Fit, t_quantile
+
+from .shapes import Shapes
+
+_STEPS = 4
+"""Steps to a limit, at each of which a curved quantity may turn back."""
+_NODES_TO_LIMIT, _BEYOND = 16, 2.5
+"""The values of a curve that a new measurement is mixed over: up to a limit, and deviations further."""
 
 
 class Prediction:
@@ -64,6 +72,10 @@ class Prediction:
         with np.errstate(all="ignore"):
             return self._find_limits(alpha)
 
+    def with_limits(self, error: Array, limits: Callable[[float], Array]) -> "Prediction":
+        """The same curves with other standard errors and limits."""
+        return Prediction(self._index, self._quantities, self._mean, error, limits)
+
     def __repr__(self) -> str:
         return f"<Prediction: {', '.join(q.name for q in self._quantities)} at {len(self._index)} times>"
 
@@ -71,6 +83,7 @@ class Prediction:
 def by_delta_method(
     fit: Fit, points: Points, wanted: list[Quantity], states: Array, mean: Array, error: Array
 ) -> Prediction:
+    """The bands, from the `mean` and the `error` that `moments` gives."""
     scales, families = np.tile(fit.sigma, (len(states), 1)), (FAMILIES["normal"],) * len(fit.sigma)
     if (likelihood := fit.design.problem.likelihood) is not None:
         jet = jet_at(fit.design, likelihood.scale.function, fit.estimate.theta, states, points)
@@ -78,7 +91,19 @@ def by_delta_method(
             np.abs(jet[..., -1]) / np.sqrt(fit.estimate.weights.precision),
             tuple(likelihood.families),
         )
-    limits = _Limits(wanted, mean, error, fit.df_inference, families, scales)
+    if fit.estimate.weights.marginal:
+        # Noise that is added to a state takes a count's mean towards zero by steps, and not by factors.
+        logged = fit.design.problem.process.logged
+        wanted = [
+            replace(each, scale="", positive=True)
+            if each.column >= 0 and families[each.column].is_count and each.state not in logged
+            else each
+            for each in wanted
+        ]
+    shapes = Shapes(fit, points, states, np.hstack([error[:, fit.design.stated], error[:, len(wanted) :]]))
+    mean, error = mean[:, : len(wanted)], error[:, : len(wanted)]
+    is_needed = any(each.state < 0 and not each.scale for each in wanted)
+    limits = _Limits(wanted, mean, error, fit.df_inference, shapes if is_needed else None, families, scales)
     return Prediction(points.index, wanted, mean, error, limits)
 
 
@@ -88,33 +113,51 @@ class _Limits:
     mean: Array
     error: Array
     df: float
+    shapes: Shapes | None
     families: Sequence[Family]
     scales: Array
 
     def __call__(self, alpha: float) -> Array:
         quantile, found = t_quantile(self.df, alpha), []
-        for quantity, mean, error in zip(self.wanted, self.mean.T, self.error.T, strict=True):
-            curve = _interval(mean, error, 0.0, quantile, quantity.scale)
-            new = self._new_measurement(quantity, mean, error, quantile, alpha)
-            found.append(np.vstack([np.maximum(curve, 0.0) if quantity.positive else curve, new]))
+        for k in range(len(self.wanted)):
+            curve = self._curve(k, quantile * np.arange(1, _STEPS + 1) / _STEPS)[:, -1]
+            found.append(np.vstack([curve, self._new_measurement(k, curve, quantile, alpha)]))
         return np.stack(found, axis=-1)
 
-    def _new_measurement(
-        self, quantity: Quantity, mean: Array, error: Array, quantile: float, alpha: float
-    ) -> Array:
+    def _curve(self, k: int, reaches: Array) -> Array:
+        """[side, reach, point]: a quantity at rising numbers of standard errors below and above."""
+        quantity, mean, error = self.wanted[k], self.mean[:, k], self.error[:, k]
+        if quantity.state >= 0 or quantity.scale or self.shapes is None:
+            found = np.stack(
+                [_interval(mean, error, 0.0, reach, quantity.scale) for reach in reaches], axis=1
+            )
+        else:
+            found = mean + np.array(
+                [self.shapes.along(quantity, np.outer(sign * error, reaches)).T for sign in (-1, 1)]
+            )
+        return np.maximum(found, 0.0) if quantity.positive else found
+
+    def _new_measurement(self, k: int, curve: Array, quantile: float, alpha: float) -> Array:
+        quantity, mean, error = self.wanted[k], self.mean[:, k], self.error[:, k]
         if quantity.column < 0:
             return np.full((2, len(mean)), np.nan)
         family, scale = self.families[quantity.column], self.scales[:, quantity.column]
         if family.name == "normal":
-            return _interval(mean, error, scale, quantile, quantity.noise_scale)
-        if not quantity.noise_scale:
-            return np.array(
-                [Mixture(family, mean, scale, error).quantile(share) for share in (alpha / 2, 1 - alpha / 2)]
-            )
-        transform = Transform(quantity.noise_scale, 1e-300)
-        level, slope = transform(mean)
-        mixture = Mixture(family, level, scale, error * slope)
-        return transform.inverse(np.array([mixture.quantile(share) for share in (alpha / 2, 1 - alpha / 2)]))
+            if quantity.noise_scale or quantity.state >= 0:
+                return _interval(mean, error, scale, quantile, quantity.noise_scale)
+            return mean + np.array([[-1], [1]]) * np.hypot(curve - mean, quantile * scale)
+        # The curve's own limit falls between two nodes, so that the interval tends to it as the noise vanishes.
+        normal = -special.ndtri(alpha / 2)
+        edges = normal * np.arange(int(_NODES_TO_LIMIT * (1 + _BEYOND / max(normal, 1.0)))) / _NODES_TO_LIMIT
+        chances = -np.diff(special.ndtr(-edges), append=0.0)
+        means = np.concatenate(self._curve(k, (edges + edges[1] / 2) * quantile / normal))
+        transform = Transform(quantity.noise_scale, 1e-300) if quantity.noise_scale else None
+        mixture = Mixture(family, transform(means)[0] if transform else means, scale, np.tile(chances, 2))
+        found = np.array([mixture.quantile(share) for share in (alpha / 2, 1 - alpha / 2)])
+        found = transform.inverse(found) if transform else found
+        least = np.round(curve) if family.is_count else curve
+        found = np.where(np.isfinite(means).all(0), found, least)
+        return np.array([np.minimum(found[0], least[0]), np.maximum(found[1], least[1])])
 
 
 def prediction(fit: Fit, points: Points, deriv: int = 0) -> Prediction:

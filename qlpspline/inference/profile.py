@@ -12,6 +12,8 @@ from qlpspline.fitting.result import Estimate
 from qlpspline.inference.refitting import require_converged, try_refit, with_held_noise
 from qlpspline.model.fit import Fit, t_quantile
 
+from .gaps import confined, measurements_before, other_places
+
 _MOST_STEPS = 60
 _MOST_FAILURES = 8
 _FAR = 1e4
@@ -43,45 +45,87 @@ class ProfileCurve:
         return f"<Profile of {self.param}: {100 * (1 - self.alpha):g}% interval {low:.6g} to {high:.6g}>"
 
 
-class _Node(NamedTuple):
+class Node(NamedTuple):
     value: float
     root: float
     """The root of F; never negative."""
     estimate: Estimate
+    branch: int = 0
+    """Which optimum it was reached from."""
 
 
-class _Tracer:
+class Tracer:
+    """Follows the profile of entry `k` of θ. With estimated times, each plausible gap is a branch of it."""
+
     def __init__(self, fit: Fit, k: int, cutoff: float) -> None:
-        self.k, self.cutoff, self.origin = k, cutoff, fit.estimate
+        self.k, self.cutoff, self.origin, self.fit = k, cutoff, fit.estimate, fit
         # At a finite γ, a new τ would shift the balance between the data and the ODE.
         self.is_likelihood = self.origin.weights.limit or self.origin.weights.marginal
         self.problem = self.origin.problem if self.is_likelihood else with_held_noise(self.origin)
         self.df = fit.df_inference if self.is_likelihood else np.inf
         self.least = replace(self.origin, problem=self.problem).profile_value(self.origin, self.df)
-        self.nodes = [_Node(float(self.origin.theta[k]), 0.0, self.origin)]
+        self.nodes = [Node(float(self.origin.theta[k]), 0.0, self.origin)]
         self.n_failed, self.best = 0, (0.0, np.nan)
         inverse = self.origin.inverse
         self.error = np.inf if inverse.undetermined[k] else float(np.sqrt(inverse.variances()[k]))
 
-    def visit(self, value: float, near: _Node) -> _Node | None:
+    def visit(self, value: float, near: Node) -> Node | None:
         """The fit at `value`, from the linear prediction of it or else from `near` itself."""
         low, high = self.problem.low.copy(), self.problem.high.copy()
         low[self.k] = high[self.k] = value
         problem, start = replace(self.problem, low=low, high=high), near.estimate
-        for guess in (start.predicted(low, high), start):
-            if (found := try_refit(guess, problem)) is not None:
-                excess = found.profile_value(self.origin, self.df) - self.least
-                # With one σ this is (SSR − SSR₀)/s², as for R's nls.
-                f = float(self.df * np.expm1(min(excess / self.df, 50)) if np.isfinite(self.df) else excess)
-                self.best = min(self.best, (f, value))
-                self.nodes.append(_Node(value, max(f, 0.0) ** 0.5, found))
-                return self.nodes[-1]
-        self.n_failed += 1
-        return None
+        nodes = []
+        for guess, is_confined in ((start.predicted(low, high), False), (start, problem.moves)):
+            within = confined(problem, start.theta) if is_confined else problem
+            if (found := try_refit(guess, within)) is not None:
+                nodes.append(self._node(found, near.branch))
+            # The prediction may have carried an estimated time across a measurement, and stuck there.
+            if nodes and not (problem.moves and self._has_crossed(start, nodes[0].estimate)):
+                break
+        self.n_failed += not nodes
+        self.nodes += sorted(nodes, key=lambda node: node.root)[:1]
+        return self.nodes[-1] if nodes else None
 
-    def limit(self, sign: int, stride: float, beyond: float) -> float:
-        """Walk in steps of about `stride` in the root, until `beyond` cutoffs; return where it crosses."""
-        last = origin = self.nodes[0]
+    def _has_crossed(self, before: Estimate, after: Estimate) -> bool:
+        return measurements_before(self.problem, before.theta) != measurements_before(
+            self.problem, after.theta
+        )
+
+    def _node(self, found: Estimate, branch: int) -> Node:
+        excess, value = found.profile_value(self.origin, self.df) - self.least, float(found.theta[self.k])
+        # With one σ this is (SSR − SSR₀)/s², as for R's nls.
+        f = float(self.df * np.expm1(min(excess / self.df, 50)) if np.isfinite(self.df) else excess)
+        self.best = min(self.best, (f, value))
+        return Node(value, max(f, 0.0) ** 0.5, found, branch)
+
+    def interval(self, stride: float, beyond: float) -> tuple[float, float]:
+        """The least and the most value within the cutoff. The arguments are those of `limit`."""
+        origins = self.nodes[:1]
+        for other in other_places(self.fit):
+            if (node := self._node(other, len(origins))).root < beyond * self.cutoff:
+                origins.append(node)
+                self.nodes.append(node)
+        limits = [[self.limit(node, sign, stride, beyond) for sign in (-1, 1)] for node in origins]
+        within = np.array(
+            [each for each, node in zip(limits, origins, strict=True) if node.root <= self.cutoff]
+        )
+        return float(within[:, 0].min()), float(within[:, 1].max())
+
+    def lowest(self) -> list[Node]:
+        """The nodes in order, without those that lie above another branch."""
+        nodes = sorted(self.nodes, key=lambda node: (node.value, node.root))
+        values, roots, branches = (
+            np.array([getattr(node, name) for node in nodes]) for name in ("value", "root", "branch")
+        )
+        is_kept = np.diff(values, prepend=-np.inf) > 0
+        for branch in np.unique(branches):
+            at = branches == branch
+            is_kept &= at | (roots <= np.interp(values, values[at], roots[at], np.inf, np.inf))
+        return [node for node, kept in zip(nodes, is_kept, strict=True) if kept or node is self.nodes[0]]
+
+    def limit(self, origin: Node, sign: int, stride: float, beyond: float) -> float:
+        """Walk in steps of about `stride` in the root, until `beyond` cutoffs; return where it last crosses."""
+        last = origin
         bound = float((self.problem.high if sign > 0 else self.problem.low)[self.k])
         size = abs(origin.value) or 1.0
         length = stride * self.error if np.isfinite(self.error) else size / 4
@@ -106,14 +150,14 @@ class _Tracer:
                 continue
             # Judged over the whole distance, since any short step rises little.
             level = rise * abs(value - origin.value) < 0.02 * length
-            if crossing is None and node.root > self.cutoff:
+            if last.root <= self.cutoff < node.root:
                 crossing = self._crossing(last, node)
             last, length = node, length * min(stride / max(rise, 1e-9), 1.5 if failures else 4.0)
         if crossing is not None:
             return crossing
         return bound if last.value == bound or level else np.nan
 
-    def _crossing(self, inner: _Node, outer: _Node) -> float:
+    def _crossing(self, inner: Node, outer: Node) -> float:
         """Where the profile crosses the cutoff, by false position, with a bisection every third time."""
         for count in range(1, 16):
             share = (self.cutoff - inner.root) / (outer.root - inner.root)
@@ -136,10 +180,10 @@ def profile(fit: Fit, param: Any, alpha: float, for_plot: bool = True) -> Profil
     require_converged(fit, "A profile")
     stride, beyond = (max(cutoff, 1.0) / 5, 1.25) if for_plot else (0.55 * max(cutoff, 1.0), 1.0)
     with np.errstate(all="ignore"):
-        tracer = _Tracer(fit, labels.index(param), cutoff)
-        interval = tracer.limit(-1, stride, beyond), tracer.limit(1, stride, beyond)
+        tracer = Tracer(fit, labels.index(param), cutoff)
+        interval = tracer.interval(stride, beyond)
     _warn(tracer, param, interval)
-    centre, nodes = tracer.nodes[0].value, sorted(tracer.nodes, key=lambda node: node.value)
+    centre, nodes = tracer.nodes[0].value, tracer.lowest()
     index = pd.Index([node.value for node in nodes], name=param)
     statistic = pd.Series([np.sign(node.value - centre) * node.root for node in nodes], index, name="t")
     params = pd.DataFrame([node.estimate.theta[fit.design.shown] for node in nodes], index, labels)
@@ -148,7 +192,7 @@ def profile(fit: Fit, param: Any, alpha: float, for_plot: bool = True) -> Profil
     )
 
 
-def _warn(tracer: _Tracer, param: str, interval: tuple[float, float]) -> None:
+def _warn(tracer: Tracer, param: str, interval: tuple[float, float]) -> None:
     messages = []
     if tracer.n_failed:
         messages.append(f"{tracer.n_failed} refits did not converge, and shorter steps were tried instead.")

@@ -14,11 +14,16 @@ from qlpspline.fitting.result import Estimate
 from qlpspline.inference.drawn import affordable, drawn_prediction
 from qlpspline.inference.prediction import Prediction
 from qlpspline.model.curves import Points
-from qlpspline.model.fit import Fit
+from qlpspline.model.fit import Fit, t_quantile
 from qlpspline.model.population import parts
+
+from .gaps import doubtful_times
+from .profile import profile
 
 _DRAWS = 4000
 """They place a 95% limit to a twentieth of a standard deviation."""
+_LEVEL = 1e-3
+"""The level of the profile beyond which a time is hardly ever drawn."""
 _NOTABLE = 0.01
 """The share of new subjects that may lack a solution before the bands are in doubt."""
 
@@ -64,6 +69,15 @@ def new_subjects(estimate: Estimate, thetas: Array, rng: np.random.Generator) ->
     return random.placed(thetas, index, normal @ _root(estimate.population.covariance).T)
 
 
+def _within_profile(fit: Fit, k: int, errors: Array) -> Array:
+    """Normal errors of θ, with those of an estimated time drawn in to its profile, and the others with them."""
+    limits = np.array(profile(fit, fit.design.labels[k], _LEVEL, for_plot=False).interval) - fit.params[k]
+    reach, own = t_quantile(np.inf, _LEVEL) * errors[:, k].std(), errors[:, k]
+    low, high = np.fmax(limits[0], -reach), np.fmin(limits[1], reach)
+    kept = np.where(own < 0, -low, high) / reach * own
+    return errors + np.outer(kept - own, errors.T @ own / (own @ own))
+
+
 def new_subject_bands(fit: Fit, points: Points, deriv: int = 0) -> Prediction:
     """The bands, by simulation, with the typical values drawn from their own uncertainty."""
     random, _ = parts(fit, 'subject="new"')
@@ -81,6 +95,8 @@ def new_subject_bands(fit: Fit, points: Points, deriv: int = 0) -> Prediction:
     root = fit.covariance.loading @ _root(fit.covariance.corner)
     errors = rng.standard_normal((count, len(fit.covariance.corner))) @ root.T
     errors[:, fit.covariance.undetermined | problem.noise_only] = 0.0
+    for k in np.flatnonzero(doubtful_times(fit)[fit.design.shown] & (errors.std(0) > 0)[fit.design.shown]):
+        errors = _within_profile(fit, int(k), errors)
     thetas, at = theta + errors, problem.layout.index[0, random.typical[random.logged]]
     thetas[:, at] = theta[at] * np.exp(errors[:, at] / theta[at])
     thetas = new_subjects(estimate, np.clip(thetas, problem.low, problem.high), rng)

@@ -1,6 +1,7 @@
 """From a design and the arguments of `fit`, through the fitting layer, to a `Fit`."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -36,6 +37,8 @@ from qlpspline.model.hints import check_estimable, make_starts, read_values
 from qlpspline.model.measurement import check_means, vanished
 
 _MARGINAL = 'compliance="ml"'
+_MOST_PLACES = 4
+"""Process noise can change which place of an estimated time is best, but seldom to one that was far behind."""
 
 
 def estimate(design: Design, given: Mapping[str, Any], observer: Any) -> Fit:
@@ -55,7 +58,10 @@ def estimate(design: Design, given: Mapping[str, Any], observer: Any) -> Fit:
     problem = _problem(design, searched, rigid)
     totals = np.full(problem.n_states - len(compliance.values), np.inf)
     compliance = replace(compliance, values=np.append(compliance.values, totals))
-    starts = make_starts(problem, read_values(given["start_params"], searched, "start_params"))
+    start, further = read_values(given["start_params"], searched, "start_params"), list[Array]()
+    if rigid and method != "paper" and searched.problem.moves:
+        start, *further = _placed(searched, start)
+    starts = make_starts(problem, start, further)
     options = Options(
         compliance=compliance,
         basis=basis,
@@ -118,6 +124,24 @@ def _problem(design: Design, searched: Design, rigid: str) -> Problem:
         raise InputError(f"{option} cannot be combined with {rigid}. Use the defaults, or {_MARGINAL}.")
     check_estimable(problem, searched.experiment.free, rigid)
     return _held_still(problem, rigid)
+
+
+def _placed(design: Design, start: Array) -> list[Array]:
+    """Starts for a fit that cannot search over its estimated times: where the default fit found them.
+
+    A time that the user has given stays first.
+    """
+    sets_times, starts = design.experiment.schedule.sets_times, []
+    if not np.isnan(start[sets_times]).any():
+        starts.append(start)
+    with suppress(InputError):
+        for outcome in fit_by_default(design, start).outcomes:
+            is_new = not any(
+                np.allclose(outcome.theta[sets_times], each[sets_times], rtol=0.05) for each in starts
+            )
+            if is_new and np.isfinite(outcome.deviance) and len(starts) < _MOST_PLACES:
+                starts.append(outcome.theta)
+    return starts or [start]
 
 
 def _held_still(problem: Problem, rigid: str) -> Problem:

@@ -101,6 +101,12 @@ class Fit:
         half = t_quantile(self.df_inference, alpha) * self.errors
         return np.column_stack([self.params - half, self.params + half])
 
+    def beyond_bounds(self, alpha: float) -> Array:
+        """[parameter, 2]: the finite Wald limits that lie at values which the parameter cannot have."""
+        problem, shown, limits = self.design.problem, self.design.shown, self.wald_intervals(alpha)
+        beyond = np.column_stack([limits[:, 0] < problem.low[shown], limits[:, 1] > problem.high[shown]])
+        return beyond & np.isfinite(limits)
+
     def t_tests(self) -> tuple[Array, Array]:
         """t and its two-sided p-value, for each parameter being zero."""
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -1,6 +1,7 @@
 """Where to start: the user's values, and sizes that balance the terms of the equations against the data."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -52,8 +53,9 @@ def read_values(given: Any, design: Design, where: str) -> Array:
     return theta
 
 
-def make_starts(problem: Problem, theta: Array) -> Starts:
-    return Starts(problem, _hints(problem, np.clip(theta, problem.low, problem.high)))
+def make_starts(problem: Problem, theta: Array, further: Sequence[Array] = ()) -> Starts:
+    hints = _hints(problem, np.clip(theta, problem.low, problem.high))
+    return Starts(problem, replace(hints, further=tuple(further)))
 
 
 def _hints(problem: Problem, theta: Array) -> Hints:
@@ -116,6 +118,10 @@ def check_estimable(problem: Problem, free: list[str], rigid: str) -> None:
             f"step(x - {name}), write 1/(1 + exp(({name} - x)/w)) with a small number for w."
         )
     stuck |= {k for clock in schedule.moving_clocks for k in schedule.free_in(clock)}
+    for switch, moves in zip(schedule.switches, schedule.moving, strict=True):
+        series = () if switch.table is None or not moves else problem.forcings.series[switch.table]
+        if any(getattr(each, "kind", "") == "step" and np.ptp(getattr(each, "values", 0)) for each in series):
+            stuck |= set(schedule.free_in(switch.argument))
     if rigid and stuck:
         raise InputError(
             f"{free[min(stuck)]!r} is an estimated time, which cannot be combined with {rigid}. Estimate it "

@@ -18,6 +18,7 @@ from qlpspline.core.arrays import Array
 from qlpspline.core.collocation.step import Step
 from qlpspline.data import Table
 from qlpspline.inference.bands import quantities
+from qlpspline.inference.envelope import over_times
 from qlpspline.inference.lack_of_fit import LackOfFit, Ladder, lack_of_fit
 from qlpspline.inference.prediction import Prediction, prediction
 from qlpspline.inference.refitting import try_refit, with_held_noise
@@ -117,7 +118,7 @@ def curves(
     fit: Fit, alpha: float = 0.05, group: Any = None, predicted: Callable[[Points], Prediction] | None = None
 ) -> Curves:
     """The bands are the fit's own, unless they are `predicted` in another way."""
-    predicted = predicted or partial(prediction, fit)
+    predicted = predicted or partial(over_times, prediction, fit)
     table, codes = fit.design.table, group_codes(fit.design.table, group)
     points = _dense_points(fit, codes)
     wanted, summed = quantities(fit.design), fit.design.experiment.schedule.formulas.summed

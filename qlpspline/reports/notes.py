@@ -202,6 +202,11 @@ def _other_optima(fit: Fit) -> Iterator[str]:
             "Each start takes long for this model, so only one was followed to its end. There may be a "
             "better optimum: give n_starts to try more."
         )
+    if estimate.doubt == "gaps":
+        yield (
+            "The data allow an estimated time in more places than were tried, so there may be a better "
+            "optimum, and its profile and the bands may be too narrow. Give bounds for the time."
+        )
     if estimate.doubt == "frequency":
         yield (
             "So few data leave an unknown frequency with many optima, and this may not be the best one. Look "

@@ -41,7 +41,8 @@ _MISSED = 9.0
 
 
 def warnings(fit: Fit) -> Iterator[str]:
-    for check in (_names, _initial_against_data, _empty_first_interval, _missing_interval, _missing_doses):
+    of_data = _initial_against_data, _empty_first_interval, _missing_interval, _missing_doses
+    for check in (_names, *of_data, _negative_amounts):
         yield from check(fit)
 
 
@@ -142,6 +143,47 @@ def _missing_doses(fit: Fit) -> Iterator[str]:
             f"{quoted(table.group_labels[code] for code in missed)}, and the curves miss the "
             "measurements there. Add the doses, or drop those rows of the data."
         )
+
+
+def _negative_amounts(fit: Fit) -> Iterator[str]:
+    """Curves that may leave the ODE can take an amount below zero, where its own equation never would."""
+    estimate, point = fit.estimate, fit.estimate.step.point
+    if estimate.weights.limit or estimate.failure == "iteration":
+        return
+    for k, name in enumerate(fit.design.system.states):
+        values = estimate.problem.process.natural(point.process.states)[..., k]
+        if (
+            values.min() < -_NUDGE * values.max()
+            and name not in fit.design.spec.positive
+            and _is_amount(fit, k)
+        ):
+            yield (
+                f"{name} turns negative, down to {values.min():.3g}, although its equation keeps it from going "
+                "below zero. The departures from the ODE take it there. Name it in positive, or impose its "
+                "equation with an infinite compliance."
+            )
+
+
+def _is_amount(fit: Fit, state: int) -> bool:
+    """Whether a state cannot fall through zero, and reacts with others or flows into them.
+
+    One that only decays by itself may as well be a deviation of either sign, and so may one that was measured so.
+    """
+    point, table, initial = fit.estimate.step.point, fit.design.table, fit.estimate.initial[:, state]
+    problem, nodes, lasting = point.grid.problem, point.grid.nodes, ~point.grid.basis.is_jump
+    if (initial < 0).any() or (table.values[:, problem.observation.state == state] < 0).any():
+        return False
+    states = np.maximum(problem.process.natural(point.process.states), 0.0)
+    states[..., state] = 0.0
+    rates = problem.process.values(
+        nodes.times, states, problem.parameters(point.theta, nodes.group), nodes.inputs
+    )
+    slopes = point.process.by_state[lasting][..., fit.design.stated, state]
+    reacts = any(
+        np.ptp(slopes[nodes.group[lasting] == group][..., state]) for group in range(problem.n_groups)
+    )
+    flows = state in _known_states(fit) and initial.any() and np.delete(slopes, state, axis=-1).any()
+    return bool((rates[lasting, :, state] >= 0).all() and (reacts or flows))
 
 
 def _later_starts(fit: Fit) -> Iterator[str]:

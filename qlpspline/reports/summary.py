@@ -19,6 +19,11 @@ if TYPE_CHECKING:
 MOST_GROUPS = 12
 """With more, each quantity that differs between groups gets one row, with its range."""
 _MOST_NAMES = 30
+_MARK = "*"
+BEYOND_BOUNDS = (
+    f"A limit marked {_MARK} is a value that the parameter cannot have, so that Wald interval is unsound, and "
+    'its p-value too. Use conf_int(method="profile").'
+)
 
 Rows = list[list[str]]
 """A header, then the rows under it."""
@@ -34,7 +39,8 @@ def summarise(fit: Fit, alpha: float = 0.05) -> "Summary":
         _columns(fit),
     )
     tables = [(rows[1:], rows[0], "") for rows in parts if len(rows) > 1]
-    return as_summary([(_overview(fit), [], "QLPSpline Results"), *tables], [note.text for note in fit.notes])
+    notes = [note.text for note in fit.notes] + [BEYOND_BOUNDS] * bool(fit.beyond_bounds(alpha).any())
+    return as_summary([(_overview(fit), [], "QLPSpline Results"), *tables], notes)
 
 
 def as_summary(tables: Sequence[tuple[Rows, list[str], str]], notes: Sequence[str]) -> "Summary":
@@ -126,11 +132,15 @@ def _parameters(fit: Fit, alpha: float) -> Rows:
     layout, letter = fit.design.problem.layout, "t" if np.isfinite(fit.df_inference) else "z"
     rows = [["", "coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:.10g}", f"{1 - alpha / 2:.10g}]"]]
     numbers = np.column_stack([fit.params, fit.errors, *fit.t_tests(), fit.wald_intervals(alpha)])
+    beyond = fit.beyond_bounds(alpha)
     shown = ~layout.varying[layout.parameter] | (len(layout.index) <= MOST_GROUPS)
     for k in np.flatnonzero(shown[fit.design.shown]):
         value, error, t, p, low, high = numbers[k]
         test = [_fixed_point(t, 2), f"{p:.3f}"] if np.isfinite(error) else ["", ""]
-        limits = [_figure(limit, error) for limit in (low, high)]
+        limits = [
+            _figure(limit, error) + _MARK * int(is_beyond)
+            for limit, is_beyond in zip((low, high), beyond[k], strict=True)
+        ]
         rows.append([fit.design.labels[k], _figure(value, error), _figure(error, digits=3), *test, *limits])
     return rows
 

@@ -1,11 +1,12 @@
 """The curves, the estimates and the history of a fit, and the draws of a posterior, to and from JSON."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from qlpspline._errors import ConvergenceWarning, QLPSplineWarning
+from qlpspline._errors import ConvergenceWarning, InputError, QLPSplineWarning
 from qlpspline.core.arrays import Array
 from qlpspline.core.collocation.step import Weights
 from qlpspline.core.linear.arrow import Inverse, Layout
@@ -249,6 +250,8 @@ def read_fit(saved: Json, design: Design, samples: RateSamples) -> Fit:
     )
     theta = floats(saved, "params", size)
     problem, population = _read_population(saved["population"], design)
+    with suppress(InputError):  # The file may lack a function.
+        problem = problem.with_process_noise(theta) if drifts else problem
     estimate = Estimate(
         problem=_as_fitted(problem, basis, theta, weights.limit and drift is None),
         basis=basis,

@@ -13,6 +13,8 @@ LEAST_MEAN = 1e-9
 """Below it a count's mean falls as a reciprocal, so that a trial curve that dips under zero is drawn back."""
 _LEAST_WEIGHED = 1e-3
 """A smaller mean is weighed as this one. The inverse of its own would magnify the curve's error."""
+_CUSHION = 0.25
+"""How far below zero a mean is most likely for a count of zero. That gains half as much log-likelihood."""
 _TERMS = 30
 """Terms of the series for the information in a size. A geometric tail supplies the rest."""
 
@@ -197,6 +199,42 @@ class NegativeBinomial(Poisson):
         return super().draw(
             rng, mean * rng.standard_gamma(np.nan_to_num(scale, nan=1.0) + 0 * np.isnan(mean)) / scale, scale
         )
+
+
+class Cushioned(Family):
+    """Counts whose mean may be pushed below zero by process noise.
+
+    A count of zero costs its mean, so the most likely curve would stick at zero, on a corner at which the
+    information has no limit. Here that cost goes on below zero as a parabola, which draws the curve back, and
+    the information stops at the parabola's curvature.
+    """
+
+    is_count = True
+
+    def __init__(self, counts: Family) -> None:
+        self._counts, self.name = counts, counts.name
+
+    def log_density(self, y: Array, mean: Array, scale: Array) -> Array:
+        below = np.where(y == 0, np.minimum(mean, 0.0), 0.0)
+        return self._counts.log_density(y, mean, scale) - below - below**2 / (2 * _CUSHION)
+
+    def scoring(self, y: Array, mean: Array, scale: Array) -> Scoring:
+        found = self._counts.scoring(y, np.where(y == 0, np.maximum(mean, LEAST_MEAN), mean), scale)
+        below = np.where(y == 0, np.minimum(mean, 0.0), 0.0)
+        a = np.where(y == 0, np.minimum(found.a, _CUSHION**-0.5), found.a)
+        return found._replace(by_mean=found.by_mean - below / _CUSHION, a=a)
+
+    def cdf(self, y: Array, mean: Array, scale: Array) -> Array:
+        return self._counts.cdf(y, mean, scale)
+
+    def survival(self, y: Array, mean: Array, scale: Array) -> Array:
+        return self._counts.survival(y, mean, scale)
+
+    def spread(self, mean: Array, scale: Array) -> Array:
+        return self._counts.spread(mean, scale)
+
+    def draw(self, rng: np.random.Generator, mean: Array, scale: Array) -> Array:
+        return self._counts.draw(rng, mean, scale)
 
 
 def _size_information(mean: Array, size: Array) -> Array:

@@ -12,43 +12,46 @@ from .families import Family
 _NODES = special.ndtri((np.arange(64) + 0.5) / 64)
 _NODES /= _NODES.std()
 """Equally likely values of the mean's error. Unlike Gauss's nodes, they also suit far narrower noise."""
-_BISECTIONS = 60
+_BISECTIONS, _FURTHEST = 60, 1e8
+"""Halvings of a bracket on a logarithmic scale; and its ends, in spreads of the whole mixture."""
 
 
 class Mixture(NamedTuple):
-    """`error` is the mean's standard error. A count's mean is taken as log-normal, any other as normal."""
+    """A family with several possible `means`, as [node, measurement], and the chance of each."""
 
     family: Family
-    mean: Array
+    means: Array
     scale: Array
-    error: Array | float = 0.0
+    chances: Array = np.ones(1)
 
-    def _means(self) -> Array:
-        if not np.any(self.error):
-            return self.mean[None]
-        nodes = _NODES[:, None]
-        if not self.family.is_count:
-            return self.mean + nodes * self.error
-        relative = np.sqrt(np.log1p((self.error / np.maximum(self.mean, self.error * 1e-3 + 1e-300)) ** 2))
-        return self.mean * np.exp(nodes * relative)
+    @classmethod
+    def about(cls, family: Family, mean: Array, scale: Array, error: Array) -> "Mixture":
+        """`error` is the mean's standard error. A count's mean is taken as log-normal, any other as normal."""
+        if not np.any(error):
+            return cls(family, mean[None], scale)
+        nodes, chances = _NODES[:, None], np.full(len(_NODES), 1 / len(_NODES))
+        if not family.is_count:
+            return cls(family, mean + nodes * error, scale, chances)
+        relative = np.sqrt(np.log1p((error / np.maximum(mean, error * 1e-3 + 1e-300)) ** 2))
+        return cls(family, mean * np.exp(nodes * relative), scale, chances)
 
     def cdf(self, y: Array) -> Array:
-        return self.family.cdf(y, self._means(), self.scale).mean(0)
+        return self.chances @ self.family.cdf(y, self.means, self.scale)
 
     def survival(self, y: Array) -> Array:
-        return self.family.survival(y, self._means(), self.scale).mean(0)
+        return self.chances @ self.family.survival(y, self.means, self.scale)
 
     def quantile(self, share: Array | float) -> Array:
-        """The least y at which `cdf` reaches the share; infinite where the error is."""
-        reach = self.family.spread(self.mean, self.scale) + self.error + self.family.is_count
-        low, high = np.full((2, len(self.mean)), [[-20.0], [20.0]])
+        """The least y at which `cdf` reaches the share."""
+        centre = np.median(self.means, axis=0)
+        unit = self.family.spread(centre, self.scale) + self.family.is_count + 1e-12 * np.abs(centre) + 1e-300
+        high = np.arcsinh(_FURTHEST * (1 + np.ptp(self.means, axis=0) / unit))
+        low = -high
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            reached = self.cdf(self.mean + reach * np.sinh(middle)) >= share
+            reached = self.cdf(centre + unit * np.sinh(middle)) >= share
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-        found = np.where(
-            np.isinf(self.error), np.where(share < 0.5, -np.inf, np.inf), self.mean + reach * np.sinh(high)
-        )
+        found = centre + unit * np.sinh(high)
         return np.maximum(np.round(found), 0.0) if self.family.is_count else found
 
     def residuals(self, y: Array, sides: Array, uniform: Array) -> Array:

@@ -102,6 +102,10 @@ class Schedule(Protocol):
         """Whether it depends on θ."""
 
     @property
+    def sets_times(self) -> Array:
+        """Which entries of θ it depends on."""
+
+    @property
     def is_time(self) -> Array:
         """Which entries of θ are times themselves, so that their origin means nothing."""
 

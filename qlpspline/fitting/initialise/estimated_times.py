@@ -85,6 +85,10 @@ class Gaps:
         """Each group's gap at that share of its observations."""
         return self._middles(np.array([share * (len(edges) - 1) for edges in self._edges]))
 
+    def holding(self, times: Array) -> int:
+        """The gap that holds the first group's time."""
+        return int(np.clip(np.searchsorted(self._edges[0], times[0]) - 1, 0, len(self._edges[0]) - 2))
+
     def beside(self, times: Array, stride: int) -> Array:
         gaps = [np.searchsorted(edges, time) - 1 for edges, time in zip(self._edges, times, strict=True)]
         return self._middles(np.array(gaps) + stride)

@@ -97,6 +97,8 @@ class Hints:
     """Gives the sizes of θ and of the states, from a rate and values of θ that are NaN where unknown."""
     frequencies: tuple[Frequency, ...] = ()
     estimated_times: tuple[EstimatedTime, ...] = ()
+    further: tuple[Array, ...] = ()
+    """Other whole values of θ that are worth a start."""
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from qlpspline.core.arrays import Array
 from qlpspline.core.collocation.cost import fits
 from qlpspline.core.collocation.linearisation import Point
 from qlpspline.core.collocation.step import Weights
-from qlpspline.core.density.priors import Prior, prior_rows
+from qlpspline.core.density.priors import Prior, prior_rows, without_cusps
 from qlpspline.core.linear.arrow import Layout, Quadratic
 from qlpspline.core.splines.basis import Basis
 from qlpspline.fitting.result import Correction
@@ -112,6 +112,11 @@ class Mode:
     def with_level(self, level: Level | None) -> "Mode | None":
         mode = None if level is None else replace(self, level=level)
         return mode if mode and np.isfinite(mode.value) else None
+
+    @property
+    def rounded(self) -> "Mode":
+        """The same mode with the priors that suit a covariance."""
+        return replace(self, priors=without_cusps(self.priors, self.psi))
 
     def corrected(self, correction: Correction) -> "Mode":
         """The same mode of a likelihood with another correction."""

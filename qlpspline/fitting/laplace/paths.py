@@ -52,6 +52,8 @@ _NEWTON_RANGE = 0.3
 """After a longer correction the multipliers are too rough for Newton's method. Gauss-Newton's is safer."""
 _LONGEST = 1.0
 """No correction moves a curve by more than this many times its scale."""
+_MOST_FALL = 0.7
+"""The share by which a count's mean may fall at once. Newton's method on its logarithm overshoots zero."""
 _MOST_CORRECTIONS, _MOST_FAR_CORRECTIONS = 8, 60
 """Corrections from a prediction, where a shorter move is the remedy; and from curves without multipliers."""
 _MOST_HALVINGS = 10
@@ -127,7 +129,7 @@ class PathLikelihood:
                 break
             reach = float(np.abs(level.change / self.scale).max())
             multipliers = level.multipliers if reach < _NEWTON_RANGE else None
-            for length in min(1.0, _LONGEST / reach) * 0.5 ** np.arange(_MOST_HALVINGS):
+            for length in min(level.safe_share, _LONGEST / reach) * 0.5 ** np.arange(_MOST_HALVINGS):
                 if (
                     point := Point(self.grid, level.point.coefs + length * level.change, point.theta)
                 ).defined:
@@ -194,6 +196,19 @@ class Paths:
     def errors(self) -> Array:
         sizes = relative_sizes(self.point, self.likelihood.scale, self.change)
         return np.maximum.reduceat(sizes, self.point.grid.basis.group_starts)
+
+    @property
+    def safe_share(self) -> float:
+        """The most of the correction that keeps the mean of every count above zero well clear of zero."""
+        point, problem = self.point, self.point.grid.problem
+        if point.scored is None or problem.likelihood is None:
+            return 1.0
+        is_barrier = (problem.values > 0) & [family.is_count for family in problem.likelihood.families]
+        mean, fall = (
+            point.scored.mean,
+            point.grid.by_row(point.data.residual - self._residual) / point.scored.working.a,
+        )
+        return 1 / float(np.max(fall / mean / _MOST_FALL, where=is_barrier & (mean > 0), initial=1.0))
 
     @cached_property
     def deviance_errors(self) -> Array:

@@ -23,7 +23,7 @@ from qlpspline.core.collocation.scales import compliance_at, drifting_scales
 from qlpspline.core.collocation.step import Weights
 from qlpspline.fitting.initialise.continuation import Continuation
 from qlpspline.fitting.initialise.dispersion import under
-from qlpspline.fitting.initialise.starts import Starts
+from qlpspline.fitting.initialise.starts import Start, Starts
 from qlpspline.fitting.laplace.paths import Paths, PathSpace
 from qlpspline.fitting.laplace.spike import KEPT_NOISE, Climb
 from qlpspline.fitting.objectives.marginal import Laplace
@@ -65,10 +65,12 @@ class DriftPlan:
         are_drawn = (self.starts.measured | ~np.isinf(options.compliance.values)).all()
         for number in range(n_starts or int(are_drawn)):
             yield from self._from_data(number)
+        for number, theta in enumerate(self.starts.hints.further, n_starts or 1):
+            yield from self._from_data(number, replace(self.starts.first, theta=theta))
         if n_starts is None:
             if (evidence := self._evidence(ranking)) > _CLEAR:
                 return
-            n_starts = 1 if evidence > _LIKELY else None
+            n_starts = 1 if evidence > _LIKELY or self.starts.hints.further else None
         self._exact = exact = pilot(
             SolutionPlan(self.starts, replace(options, degree=None, n_starts=n_starts))
         )
@@ -80,10 +82,10 @@ class DriftPlan:
     def _trace(self) -> Trace:
         return Trace(self.options.maxiter or MOST_ITERATIONS, self.options.observer)
 
-    def _from_data(self, number: int) -> Iterator[Run]:
+    def _from_data(self, number: int, start: Start | None = None) -> Iterator[Run]:
         """A run from the second of the relaxed stages, since the first has only matched slopes."""
         starts, trace = self.starts, self._trace()
-        start = starts.draw(number, None) if number else starts.first
+        start = start or (starts.draw(number, None) if number else starts.first)
         basis, span = (
             first_basis(starts.problem, starts.variogram.rate, DEGREE),
             _LOOSE_SPAN / starts.variogram.rate,

@@ -33,7 +33,7 @@ from .ranking import Ranking
 from .run import Run
 from .search import MOST_ITERATIONS
 from .stopping import MOST_STARTS, doubt, is_enough
-from .walk import walked
+from .walk import surveyed, walked
 
 _LEAST_ALLOWANCE, _STEPS_ALLOWED = 2.0, 150
 """The work of one run: two seconds, or this many steps on the first knots. The first has twice that."""
@@ -82,7 +82,7 @@ class SolutionPlan:
         needed = max(_LEAST_ALLOWANCE, _STEPS_ALLOWED * step_work(problem, self._basis))
         self._allowance = np.inf if options.n_starts == 1 else needed
         self._n_allowed = _RUNS_ALLOWED if starts.is_given else _BLIND_RUNS_ALLOWED
-        self._is_cut_short = False
+        self._is_cut_short, self._is_enclosed = False, True
 
     def runs(self, ranking: Ranking) -> Iterator[Run]:
         starts, wanted = self.starts, self._options.n_starts
@@ -99,18 +99,30 @@ class SolutionPlan:
             if starts.estimated_times and not (
                 self._is_cut_short and ranking.runs[leader].work > _LEAST_ALLOWANCE
             ):
+                yield from self._from_gap_to_gap(ranking, progress)
 
-                def onward(start: Start, best: Run) -> Run:
-                    return self._task(best.number, start, best.value, self._allowance).run(progress.observe)
+    def _from_gap_to_gap(self, ranking: Ranking, progress: Progress) -> Iterator[Run]:
+        """Moves the leader's estimated times to their best gaps, and gives the runs in other plausible ones."""
+        leader = ranking.leader
+        number = ranking.runs[leader].number
 
-                leader = ranking.leader
-                ranking.runs[leader] = walked(starts, ranking.runs[leader], ranking.runs, onward)
+        def onward(start: Start, rival: float) -> Run:
+            return self._task(number, start, rival, self._allowance).run(progress.observe)
+
+        ranking.runs[leader] = walked(self.starts, ranking.runs[leader], ranking.runs, onward)
+        others, self._is_enclosed = surveyed(self.starts, ranking.runs, onward)
+        for run in others:
+            yield replace(run, number=len(ranking.runs))
 
     def answer(self, ranking: Ranking) -> Estimate:
         chosen, estimate = ranking.runs[ranking.leader], ranking.result(ranking.leader)
         if estimate.problem.values is not self.starts.target.values:  # it has come from another process
             estimate = replace(estimate, problem=self.starts.target.at(estimate.theta))
-        return estimate.amended(doubt=doubt(ranking, chosen, self._is_cut_short) if chosen.converged else "")
+        if not chosen.converged:
+            return estimate
+        return estimate.amended(
+            doubt=doubt(ranking, chosen, self._is_cut_short) if self._is_enclosed else "gaps"
+        )
 
     def _budget(self, best: Run | None) -> float:
         """The work beyond which no further start is begun. One would take as long as the best did."""

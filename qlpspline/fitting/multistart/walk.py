@@ -3,22 +3,29 @@
 A dose that passes an observation changes the likelihood by a step, which no derivative foretells. So this is
 a pattern search (Hooke and Jeeves, 1961), whose stride halves where neither direction gains. A time that
 differs between groups moves in all at once, and each group keeps the place that suits it.
+
+Where the data leave a shared time in doubt, the likelihood is rough, and its peak may lie beyond a dip. So every
+gap next to a plausible one is then tried, until all the plausible ones are enclosed. Profiles and bands need
+those anyway.
 """
 
 from collections.abc import Callable, Sequence
+from itertools import product
 
 import numpy as np
 
 from qlpspline.core.arrays import Array
 from qlpspline.fitting.initialise.estimated_times import N_PLACES, EstimatedTime
 from qlpspline.fitting.initialise.starts import Start, Starts
-from qlpspline.fitting.result import Estimate
+from qlpspline.fitting.result import PLAUSIBLE, Estimate
 
 from .ranking import TIE
 from .run import Run
 
-Follow = Callable[[Start, Run], Run]
-"""Follows a start, given the run to beat."""
+Follow = Callable[[Start, float], Run]
+"""Follows a start, given the value beyond which its end is of no interest."""
+_MOST_GAPS = 200
+"""Gaps that are tried for being next to a plausible one."""
 
 _MOST_MOVES = 40
 """Moves of one time. Halving strides cross a record of a million observations in fewer."""
@@ -35,10 +42,42 @@ def walked(starts: Starts, best: Run, tried: Sequence[Run], follow: Follow) -> R
             places = (
                 starts.timed(estimate.theta, estimated, gaps.beside(times, sign * stride)) for sign in (-1, 1)
             )
-            trials = [follow(_from(starts, estimate, theta), best) for theta in places]
+            trials = [follow(_from(starts, estimate, theta), best.value) for theta in places]
             found = _recombined(starts, estimated, _best_of(best, trials), [best, *trials], follow)
             best, stride = found, stride // 2 if found is best else stride
     return best
+
+
+def surveyed(starts: Starts, tried: Sequence[Run], follow: Follow) -> tuple[list[Run], bool]:
+    """The new plausible optima, each in other gaps; and whether no gap next to one was left untried."""
+    problem = starts.problem
+    shared = [each for each in starts.estimated_times if not problem.layout.varying[each[0].parameter]]
+
+    def place(theta: Array) -> tuple[int, ...]:
+        return tuple(gaps.holding(estimated.times(problem, theta)) for estimated, gaps in shared)
+
+    found = [run for run in tried if run.converged]
+    seen = {place(run.estimate.theta) for run in found if run.estimate}
+    known, waiting, new, count = set(seen), list(found), list[Run](), 0
+    while waiting:
+        waiting.sort(key=lambda run: -run.value)
+        run, bar = waiting.pop(), min(each.value for each in found) + PLAUSIBLE
+        if run.estimate is None or run.value > bar:
+            break
+        for (estimated, gaps), stride in product(shared, (-1, 1)):
+            times = gaps.beside(estimated.times(problem, run.estimate.theta), stride)
+            if place(theta := starts.timed(run.estimate.theta, estimated, times)) in seen:
+                continue
+            if (count := count + 1) > _MOST_GAPS:
+                return new, False
+            seen.add(place(theta))
+            end = follow(_from(starts, run.estimate, theta), bar)
+            if end.estimate and end.converged and end.value < bar and place(end.estimate.theta) not in known:
+                known.add(place(end.estimate.theta))
+                seen |= known
+                for runs in (found, waiting, new):
+                    runs.append(end)
+    return new, True
 
 
 def _from(starts: Starts, estimate: Estimate, theta: Array) -> Start:
@@ -65,7 +104,7 @@ def _recombined(
         theta[at] = estimates[chosen].theta[at]
     if np.array_equal(theta, best.estimate.theta):
         return best
-    return _best_of(best, [follow(_from(starts, best.estimate, theta), best)])
+    return _best_of(best, [follow(_from(starts, best.estimate, theta), best.value)])
 
 
 def _by_group(estimate: Estimate) -> Array:

@@ -77,6 +77,7 @@ class Laplace:
 
         `sizes` are those of θ. With random parameters, `covariance` is Ω and `spreads` the deviations' sizes.
         """
+        self.problem = self.problem.with_process_noise(point.theta) if self.choice else self.problem
         level = self._level(point, weights, covariance) if point.defined else None
         if level is None:
             return None
@@ -204,7 +205,7 @@ class Laplace:
     def estimate(self, state: Climb, converged: bool, hessian: Array | None = None) -> Estimate:
         """The fit at a state. Its covariance is from the information, unless the `hessian` is given."""
         mode, level, low = state.mode, state.mode.level, state.region.low
-        inverse, drift, population = covariance(mode, hessian, low), None, None
+        inverse, drift, population = covariance(mode.rounded, hessian, low), None, None
         if self.choice:
             noise, evidence, of_variances = wald(mode)
             df = np.inf
@@ -228,7 +229,7 @@ class Laplace:
     def concluded(self, state: Climb, estimate: Estimate) -> Estimate:
         """The covariance is from the Hessian itself, with which a last Newton step is taken."""
         mode, region, failure = self._unsigned(state.mode), state.region, estimate.failure
-        about = replace(mode, level=mode.level.for_hessian()) if state.converged else None
+        about = replace(mode.rounded, level=mode.level.for_hessian()) if state.converged else None
         if (hessian := about and observed_hessian(about, region.low)) is not None:
             chart = region.chart(mode, mode.model())
             last = mode.near(chart.moved(planned(mode.model(hessian), chart, LEAST_DAMPING)))
@@ -240,7 +241,7 @@ class Laplace:
         )
         failure, found = "switch" if meets_moving_jump(final.step) else failure, self._approximation
         if not (failure or self.is_pilot or self.n_nodes):
-            found = approximation(mode, region, hessian)
+            found = approximation(mode.rounded, region, hessian)
         return final.amended(failure=failure, shift=estimate.shift, approximation=found)
 
     @staticmethod

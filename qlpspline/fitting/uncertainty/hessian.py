@@ -1,5 +1,7 @@
 """The Gauss-Newton Hessian of a step, its inverse, and the directions that the data leave open."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from qlpspline.core.arrays import Array
@@ -24,12 +26,17 @@ def inverse_hessian(step: Step) -> Inverse:
 
 
 def _invert(step: Step) -> Inverse:
-    """A parameter is also undetermined if the initial values absorb all of its effect."""
-    theta, quadratic = step.point.theta, criterion(step)
+    """A parameter is also undetermined if the initial values absorb all of its effect.
+
+    One that its bounds hold at a single value is known.
+    """
+    theta, quadratic, problem = step.point.theta, criterion(step), step.point.grid.problem
     flat = quadratic.diagonal * theta**2 < _FLAT
     if flat.any():
         flat &= quadratic.diagonal < _ABSORBED * unabsorbed_curvature(step)
-    return Inverse.of(quadratic, np.where(flat, _PINNED * quadratic.diagonal, 0.0))
+    is_known = problem.low == problem.high
+    inverse = Inverse.of(quadratic, np.where(flat | is_known, _PINNED * quadratic.diagonal, 0.0))
+    return replace(inverse, undetermined=inverse.undetermined & ~is_known)
 
 
 def unabsorbed_curvature(step: Step) -> Array:

@@ -63,7 +63,7 @@ def _quantile_residuals(step: Step, change: Array, variance: Array) -> Array:
     uniform, found = np.random.default_rng(0).random(mean.shape), np.zeros(mean.shape)
     for column, family in enumerate(likelihood.families):
         at = problem.weights[:, column] > 0, column
-        mixture = Mixture(family, mean[at], scale[at], error[at])
+        mixture = Mixture.about(family, mean[at], scale[at], error[at])
         found[at] = mixture.residuals(problem.values[at], sides[at], uniform[at])
     return found
 
