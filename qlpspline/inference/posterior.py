@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,7 @@ from qlpspline._errors import ConvergenceWarning, InputError, listed
 from qlpspline.core.arrays import Array
 from qlpspline.fitting import driver
 from qlpspline.fitting.driver import N_KINDS, Compliance, Options
-from qlpspline.fitting.result import FitError, Outcome
-from qlpspline.inference.profile import profile
+from qlpspline.fitting.result import TOLERATED_SHIFT, Estimate, FitError, Outcome
 from qlpspline.inference.runner import Workspace, read_seed
 from qlpspline.model.design import Design
 from qlpspline.model.fit import Fit, Note
@@ -22,9 +22,12 @@ from qlpspline.model.hints import make_starts
 from qlpspline.model.sample import Sample, explicit
 from qlpspline.model.specification import size_name
 from qlpspline.sampling import checks, diagnostics, smc, survey
+from qlpspline.sampling.modes import all_modes
 from qlpspline.sampling.smc import Start
 from qlpspline.sampling.start import Unstated, make_start
 from qlpspline.sampling.targets import Exact, Target
+
+from .ridges import follow_ridges
 
 RUNS = 4
 """Independent of each other, so that they can disagree."""
@@ -33,8 +36,6 @@ _PARTICLES, _MOST_PARTICLES, _PER_UNKNOWN = 500, 2000, 60
 _COSTLY_PARTICLES, _COSTLY_PER_UNKNOWN = 120, 16
 """Where each takes a solution of its own."""
 _MOST_REFINEMENTS = 3
-_SKEWED, _REJECTING = 15.0, 1e-3
-"""99% of a normal spans 7.6 median deviations; and the level at which a profile must set a limit."""
 _FEWEST_EFFECTIVE, _MOST_R_HAT = 400, 1.01
 """The limits of convergence, as Vehtari and others advise for four chains."""
 
@@ -81,9 +82,9 @@ def _optima(fit: Fit, n_jobs: int | None) -> list[Outcome]:
     return [each for each in found if np.isfinite(each.deviance)]
 
 
-def _start(fit: Fit, design: Design, optima: list[Outcome]) -> Start:
+def _start(fit: Fit, design: Design, optima: list[Outcome], ridges: list[Estimate]) -> Start:
     try:
-        return make_start(fit.estimate, design.problem, _unstated(design), optima)
+        return make_start(fit.estimate, design.problem, _unstated(design), optima, ridges)
     except (FitError, np.linalg.LinAlgError):
         raise InputError(
             "The posterior is undefined near this fit. Fit again with start_params or bounds."
@@ -93,7 +94,7 @@ def _start(fit: Fit, design: Design, optima: list[Outcome]) -> Start:
 def target_of(sample: Sample) -> Target:
     """The target as it was when the draws were made."""
     with np.errstate(all="ignore"):
-        target = _start(sample.fit, sample.design, []).target
+        target = _start(sample.fit, sample.design, [], []).target
         for _ in range(sample.refinements):
             target = target.finer()
     return target
@@ -108,22 +109,26 @@ def _run(
 
 def _runs(
     start: Start, draws: int, seed: np.random.SeedSequence, n_jobs: int | None, progress: bool
-) -> list[smc.Run]:
+) -> tuple[list[smc.Run], bool]:
+    """The runs, and whether the search for modes before them came to an end."""
     from joblib import Parallel, delayed, effective_n_jobs
     from tqdm import tqdm
 
     d, each = len(start.space.low), -(-draws // RUNS)
     count = max(min(each, _MOST_PARTICLES), _PARTICLES, _PER_UNKNOWN * d)
     sizes = max(_COSTLY_PARTICLES, _COSTLY_PER_UNKNOWN * d) if start.target.is_costly else count, each
-    runs = []
+    runs, is_complete = [], True
     with tqdm(
         total=RUNS, unit="run", disable=not progress, delay=1.0, leave=False, miniters=0, smoothing=0
     ) as bar:
-        if isinstance(target := start.target, Exact) and not target.is_costly and d <= survey.MOST_UNKNOWNS:
-            rough = target.impatient(start.space.values(start.optima.centres[0]))
-            rng = np.random.default_rng(seed.spawn(1)[0])
-            surveyed = survey.survey(rough, start.space, start.optima, rng, lambda: bar.update(0))
-            start = start._replace(survey=surveyed)
+        if isinstance(target := start.target, Exact) and d <= survey.MOST_UNKNOWNS:
+            rough = (
+                target if target.is_costly else target.impatient(start.space.values(start.optima.centres[0]))
+            )
+            rng, tick = np.random.default_rng(seed.spawn(1)[0]), partial(bar.update, 0)
+            optima, is_complete = all_modes(rough, start.space, start.optima, rng, tick)
+            surveyed = None if target.is_costly else survey.survey(rough, start.space, optima, rng, tick)
+            start = start._replace(optima=optima, survey=surveyed)
         is_here = effective_n_jobs(n_jobs) == 1
         tasks = (
             delayed(_run)(start, sizes, item, (lambda: bar.update(0)) if is_here else int)
@@ -136,7 +141,7 @@ def _runs(
                 )
             runs.append(found)
             bar.update()
-    return runs
+    return runs, is_complete
 
 
 def sample(fit: Fit, draws: int, seed: Any, n_jobs: int | None, progress: bool) -> Sample:
@@ -147,17 +152,21 @@ def sample(fit: Fit, draws: int, seed: Any, n_jobs: int | None, progress: bool) 
     if not design.problem.layout.size and not fit.estimate.drift:
         raise InputError("The model has no unknowns to sample. Leave a parameter out of fixed.")
     with Workspace.entered(), np.errstate(all="ignore"):
-        start = _start(fit, design, _optima(fit, n_jobs))
+        ridges = follow_ridges(fit)
+        start = _start(fit, design, _optima(fit, n_jobs), ridges.fits)
+        endless = np.zeros(len(start.space.low), dtype=bool)
+        endless[design.shown] = (
+            ridges.is_endless & np.isfinite(start.target.plausible)[:, design.shown]
+        ).any(0)
         values = start.space.values(start.optima.draw(checks.N_TRIED, np.random.default_rng(0)))
         while refinements < _MOST_REFINEMENTS and not checks.is_accurate(
             start.target, values, anywhere=False
         ):
             start, refinements = start._replace(target=start.target.finer()), refinements + 1
         while True:
-            runs = _runs(start, draws, seeds, n_jobs, progress)
+            runs, is_complete = _runs(start, draws, seeds, n_jobs, progress)
             found = Sample(fit, np.array([run.values for run in runs]), refinements)
-            improper = checks.improper(start.target, found.flat)
-            improper = improper if improper.any() else _on_endless_ridge(found, start.target)
+            improper = endless if endless.any() else checks.improper(start.target, found.flat)
             is_accurate = improper.any() or checks.is_accurate(start.target, found.flat)
             if is_accurate or refinements >= _MOST_REFINEMENTS:
                 break
@@ -165,22 +174,14 @@ def sample(fit: Fit, draws: int, seed: Any, n_jobs: int | None, progress: bool) 
         faults = (
             [_improper(found, improper)] if improper.any() else _faults(found, start, runs, bool(is_accurate))
         )
+    if not (is_complete or improper.any()):
+        faults.append(
+            "The posterior has many modes, and the search was still finding new ones, so the draws may miss "
+            "some. Give bounds or priors that keep to one of them, as for an angle or for rates that can swap."
+        )
     notes = [Note(ConvergenceWarning, text) for text in faults]
     notes += [Note(None, text) for text in _remarks(found)]
     return replace(found, notes=tuple(notes))
-
-
-def _on_endless_ridge(found: Sample, target: Target) -> Array:
-    """A ridge narrows as it runs off, so the draws may stop short where a profile goes on."""
-    fit, (low, middle, high) = found.fit, np.quantile(found.flat, [0.005, 0.5, 0.995], axis=0)
-    endless, (least, most) = np.zeros(len(low), dtype=bool), np.isfinite(target.plausible)
-    suspect = (high - low > _SKEWED * np.median(np.abs(found.flat - middle), axis=0)) & (least | most)
-    shown = fit.design.shown
-    suspect[shown] |= fit.covariance.undetermined[shown] & (least | most)[shown]
-    for k in np.flatnonzero(suspect[shown]) if fit.estimate.failure != "iteration" else ():
-        below, above = np.isinf(profile(fit, fit.design.labels[k], _REJECTING, for_plot=False).interval)
-        endless[k] = (below and least[k]) or (above and most[k])
-    return endless
 
 
 def mixing(found: Sample) -> pd.DataFrame:
@@ -218,6 +219,11 @@ def _faults(found: Sample, start: Start, runs: list[smc.Run], is_accurate: bool)
             f"{_named(found, blamed)}, so the posterior is cut off there. Give bounds or priors that keep "
             "clear of them."
         )
+    if (approximation := found.fit.estimate.approximation) and approximation.shift > TOLERATED_SHIFT:
+        faults.append(
+            f"The fit's likelihood is approximate, and its error would move these draws by about "
+            f"{approximation.shift:.2g} standard deviations. The fit's own note says what to do."
+        )
     if not is_accurate:
         faults.append(
             "The solution could not be made accurate over all of the posterior. Look for values at which it "
@@ -254,8 +260,10 @@ def _remarks(found: Sample) -> Iterator[str]:
         yield f"The prior is flat, within any bounds, for {_named(found, ~stated)}."
     if fit.estimate.marginal:
         blocks = {"curves": fit.estimate.drift, "groups' deviations": fit.estimate.population}
+        population = fit.estimate.population
+        method = "quadrature" if population and population.n_nodes else "Laplace's method"
         integrated = " and the ".join(name for name, block in blocks.items() if block)
         yield (
-            f"This posterior is approximate: the {integrated} are integrated out by Laplace's method, and "
-            "the draws start from the best optimum alone."
+            f"This posterior is approximate: the {integrated} are integrated out by {method}, and the "
+            "draws start from the best optimum and its profiles alone."
         )

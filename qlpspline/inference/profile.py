@@ -98,6 +98,12 @@ class Tracer:
         self.best = min(self.best, (f, value))
         return Node(value, max(f, 0.0) ** 0.5, found, branch)
 
+    def loss(self, node: Node) -> float:
+        """How much lower the log-likelihood is there, with any priors."""
+        if np.isinf(self.df):
+            return node.root**2 / 2
+        return float(self.problem.nobs * np.log1p(node.root**2 / self.df) / 2)
+
     def interval(self, stride: float, beyond: float) -> tuple[float, float]:
         """The least and the most value within the cutoff. The arguments are those of `limit`."""
         origins = self.nodes[:1]

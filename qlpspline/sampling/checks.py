@@ -11,7 +11,7 @@ N_TRIED = 32
 """Draws at which the solution is held against a finer one, beside the extremes of each unknown."""
 _ALLOWED_ERROR = 0.05
 """The allowed error in the log-likelihood. It changes no probability by more than a twentieth."""
-_REMOTE = 10.0
+REMOTE = 10.0
 """Values whose log-likelihood is lower than the best by this much are rejected by the data."""
 _ESCAPED, _FAILED = 0.005, 0.01
 """Shares of the draws that are real mass."""
@@ -28,7 +28,7 @@ def is_accurate(target: Target, values: Array, anywhere: bool = True) -> bool:
     extremes = np.unique(np.concatenate([values.argmin(0), values.argmax(0)]))
     tried = np.vstack([_spaced(values, N_TRIED), values[extremes]])
     rough, finer = (each.log_likelihood(tried) for each in (target, target.finer()))
-    judged = np.isfinite(rough - finer) & (anywhere | (rough > np.nanmax(rough, initial=-np.inf) - _REMOTE))
+    judged = np.isfinite(rough - finer) & (anywhere | (rough > np.nanmax(rough, initial=-np.inf) - REMOTE))
     errors = (rough - finer)[judged]
     return not len(errors) or bool(np.abs(errors - np.median(errors)).max() < _ALLOWED_ERROR)
 
@@ -44,7 +44,7 @@ def improper(target: Target, values: Array) -> Array:
     far = np.tile(typical[np.nanargmax(densities)], (len(which), 1))
     far[np.arange(len(which)), which] = np.array(target.plausible)[side, which]
     if len(far):
-        found[which[target.log_likelihood(far) > np.nanmax(densities) - _REMOTE]] = True
+        found[which[target.log_likelihood(far) > np.nanmax(densities) - REMOTE]] = True
     return found
 
 

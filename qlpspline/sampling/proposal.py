@@ -54,7 +54,7 @@ class Proposal:
     def _whitening(self) -> Array:
         return np.linalg.inv(self._roots).swapaxes(1, 2)
 
-    def _distances(self, z: Array) -> Array:
+    def distances(self, z: Array) -> Array:
         """[component, point], squared."""
         white = (z - self.centres[:, None]) @ self._whitening
         return np.einsum("kij,kij->ki", white, white)
@@ -79,7 +79,7 @@ class Proposal:
 
     def step(self, z: Array, lengths: Array, rng: np.random.Generator) -> Array:
         """Each length is at most 1, which forgets all but the component."""
-        distances, each = self._distances(z), np.arange(len(z))
+        distances, each = self.distances(z), np.arange(len(z))
         which = (self._log_parts(distances) + rng.gumbel(size=distances.shape)).argmax(0)
         variances = (self._df + distances[which, each]) / rng.chisquare(self._df + z.shape[1], len(z))
         kept = np.sqrt(1 - lengths**2)[:, None] * (z - self.centres[which])
@@ -99,7 +99,7 @@ class Proposal:
         return current
 
     def log_parts(self, z: Array) -> Array:
-        return self._log_parts(self._distances(z))
+        return self._log_parts(self.distances(z))
 
     def _split(self, room: float, rng: np.random.Generator) -> "Proposal":
         """Each component with a weight above `room` becomes two, along a random direction."""

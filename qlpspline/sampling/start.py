@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +15,8 @@ from qlpspline.core.ivp.accuracy import Accuracy
 from qlpspline.core.ivp.batch import solve_for_data
 from qlpspline.core.linear.arrow import Quadratic
 from qlpspline.core.problem import Problem
-from qlpspline.fitting.driver import completed, marginal_likelihood, solution_at
-from qlpspline.fitting.result import Estimate, Outcome
+from qlpspline.fitting.driver import Mode, completed, marginal_likelihood, solution_at
+from qlpspline.fitting.result import Estimate, FitError, Outcome
 
 from .marginal import Integrated
 from .proposal import Proposal
@@ -26,11 +27,11 @@ from .targets import Exact, Limits, Target
 _FIRST_RTOL = 1e-5
 _NEGLIGIBLE = 15.0
 """An optimum whose log-density is lower by this much would need a vast basin to hold any draws."""
-_WIDEST = 1.5
+WIDEST = 1.5
 """A first proposal's standard deviation, in coordinates such as a logarithm, where the data set no limit."""
 _INSIDE = 0.5
 """How far from a bound a proposal is centred at least, in standard errors."""
-_APART = 3.0
+APART = 3.0
 """Optima that are nearer than this many standard errors share a component."""
 _RUN_OFF, _VANISHED, _VAST_SIZE = 1e4, 1e-3, 0.01
 """Multiples of an estimate or its error; of a σ; and of the limit that stands for an infinite size."""
@@ -58,7 +59,7 @@ class _Optimum(NamedTuple):
     def is_near(self, values: Array) -> bool:
         """Whether values of the first unknowns are near this optimum."""
         change = np.pad(values - self.values[: len(values)], (0, len(self.values) - len(values)))
-        return bool(change @ self.curvature @ change < _APART**2)
+        return bool(change @ self.curvature @ change < APART**2)
 
 
 class Unstated(NamedTuple):
@@ -68,20 +69,28 @@ class Unstated(NamedTuple):
     sizes: Array
 
 
-def make_start(estimate: Estimate, problem: Problem, unstated: Unstated, optima: Sequence[Outcome]) -> Start:
-    """`problem` is the estimate's, with all its unknowns in θ."""
+def make_start(
+    estimate: Estimate,
+    problem: Problem,
+    unstated: Unstated,
+    optima: Sequence[Outcome],
+    ridges: Sequence[Estimate],
+) -> Start:
+    """`problem` is the estimate's, with all its unknowns in θ. The `ridges` are fits along its profiles."""
     target: Target
     others: list[_Optimum] = []
     if estimate.marginal:
-        point = estimate.step.point
-        if not estimate.population:
-            point = _completed(problem, estimate, estimate.theta, estimate.initial)
-        mode = marginal_likelihood(estimate, point)
+        mode = _marginal_mode(estimate, problem)
+        for ridge in ridges:
+            with suppress(FitError, np.linalg.LinAlgError):
+                other = _marginal_mode(ridge, problem)
+                others.append(_Optimum.of(other.psi, other.model()))
         best, parameters = _Optimum.of(mode.psi, mode.model()), mode.level.parameters
         bounds = Limits(parameters.low, parameters.high)
         target = Integrated(problem, unstated.sigmas, _plausible(problem, bounds, best, unstated), True, mode)
     else:
-        best, *others = _exact_optima(estimate, problem, optima)
+        along = (Outcome(0, each.deviance, True, each.theta, each.held_initial) for each in ridges)
+        best, *others = _exact_optima(estimate, problem, [*optima, *along])
         bounds, accuracy = Limits(problem.low, problem.high), estimate.accuracy(_FIRST_RTOL)
         plausible = _plausible(problem, bounds, best, unstated)
         target = Exact(
@@ -89,7 +98,20 @@ def make_start(estimate: Estimate, problem: Problem, unstated: Unstated, optima:
         )
     low, images = _mirrored(target, bounds, best)
     space = Space(low, bounds.high, best.errors)
-    return Start(target, space, _proposal(target, space, [best, *others, *images]))
+    proposal, masses = _proposal(target, space, [best, *others, *images])
+    if isinstance(target, Exact) and not target.is_costly and (heaviest := masses.argmax()):
+        theta = space.values(proposal.centres[heaviest])
+        target = replace(target, is_costly=_is_costly(problem, theta, target.accuracy))
+    return Start(target, space, proposal)
+
+
+def _marginal_mode(estimate: Estimate, problem: Problem) -> Mode:
+    point = (
+        estimate.step.point
+        if estimate.population
+        else _completed(problem, estimate, estimate.theta, estimate.initial)
+    )
+    return marginal_likelihood(estimate, point)
 
 
 def _completed(problem: Problem, estimate: Estimate, theta: Array, initial: Array) -> Point:
@@ -150,18 +172,19 @@ def _mirrored(target: Target, bounds: Limits, best: _Optimum) -> tuple[Array, li
     return low, images
 
 
-def _proposal(target: Target, space: Space, optima: list[_Optimum]) -> Proposal:
+def _proposal(target: Target, space: Space, optima: list[_Optimum]) -> tuple[Proposal, Array]:
+    """A component for each of the optima that could hold any draws, and the log-mass of each."""
     centres, scales = [], []
     for optimum in optima:
         room = _INSIDE * np.minimum(optimum.errors, (space.high - space.low) / 2)
         centres.append(space.positions(np.clip(optimum.values, space.low + room, space.high - room)))
         slopes = np.exp(space.log_slopes(centres[-1]))
         precision = (
-            np.nan_to_num(optimum.curvature * slopes * slopes[:, None]) + np.eye(len(slopes)) / _WIDEST**2
+            np.nan_to_num(optimum.curvature * slopes * slopes[:, None]) + np.eye(len(slopes)) / WIDEST**2
         )
         scales.append((np.linalg.inv(precision) + np.linalg.inv(precision).T) / 2)
     masses = target.log_density(space.values(np.array(centres))) + space.log_slopes(np.array(centres)).sum(1)
     masses = np.nan_to_num(masses + np.linalg.slogdet(np.array(scales))[1] / 2, nan=-np.inf)
     kept = masses > masses.max() - _NEGLIGIBLE
     kept[0] = True
-    return Proposal(np.ones(kept.sum()), np.array(centres)[kept], np.array(scales)[kept])
+    return Proposal(np.ones(kept.sum()), np.array(centres)[kept], np.array(scales)[kept]), masses[kept]

@@ -39,7 +39,7 @@ _SETTLED = 0.3
 """The effective share of the draws at which the components fit the posterior well."""
 
 
-class _Local(NamedTuple):
+class Local(NamedTuple):
     """The log-density at each point, with its gradient and its Gauss-Newton curvature."""
 
     density: Array
@@ -47,7 +47,7 @@ class _Local(NamedTuple):
     curvature: Array
 
 
-def _local(target: Exact, space: Space, z: Array, increments: Array) -> _Local:
+def _local(target: Exact, space: Space, z: Array, increments: Array) -> Local:
     problem, (count, d) = target.problem, z.shape
     likelihood, shifts = problem.likelihood, np.vstack([np.zeros(d), np.diag(increments)])
     assert likelihood is not None
@@ -72,18 +72,24 @@ def _local(target: Exact, space: Space, z: Array, increments: Array) -> _Local:
         gradient[k] -= rows @ np.vstack([working.of_mean, working.of_scale]).ravel()
         curvature[k] += rows @ rows.T
     defined = np.isfinite(density + gradient.sum(1) + curvature.sum((1, 2)))
-    return _Local(
+    return Local(
         np.where(defined, density, -np.inf),
         *(np.where(defined, each.T, 0.0).T for each in (gradient, curvature)),
     )
 
 
-def _components(target: Exact, space: Space, anchors: Array, reach: Array, n_steps: int) -> Proposal | None:
-    """Each anchor has its own share of the Gauss-Newton step, which shrinks where that fails."""
+def climbed(
+    target: Exact, space: Space, anchors: Array, reach: Array, n_steps: int, is_anchored: bool = True
+) -> tuple[Array, Local, Array]:
+    """Where Gauss-Newton steps take the anchors, the posterior there, and the covariance of each component.
+
+    Each has its own share of the step, which shrinks where that fails. Unless it `is_anchored`, the normal moves
+    along, and only damps the steps.
+    """
     z, share, hold = anchors, np.ones(len(anchors)), np.diag(reach**-2.0)
     current = _local(target, space, z, _INCREMENT * reach)
 
-    def value(points: Array, local: _Local) -> Array:
+    def value(points: Array, local: Local) -> Array:
         return local.density - (((points - anchors) / reach) ** 2).sum(1) / 2
 
     def move() -> Array:
@@ -98,12 +104,16 @@ def _components(target: Exact, space: Space, anchors: Array, reach: Array, n_ste
         better = value(trial, found) > value(z, current)
         z = np.where(better[:, None], trial, z)
         share = np.where(better, np.minimum(2 * share, 1.0), share / 3)
-        current = _Local(*(np.where(better, new.T, old.T).T for new, old in zip(found, current, strict=True)))
-    kept = current.density > np.max(current.density) - _LAGGING * np.sqrt(len(reach))
-    if not kept.any():
-        return None
-    scales = np.linalg.inv(current.curvature[kept] * (1 + 1e-9 * np.eye(len(reach))) + hold)
-    return Proposal(np.ones(kept.sum()), z[kept], (scales + scales.swapaxes(1, 2)) / 2)
+        current = Local(*(np.where(better, new.T, old.T).T for new, old in zip(found, current, strict=True)))
+        anchors = anchors if is_anchored else z
+    scales = np.linalg.inv(current.curvature * (1 + 1e-9 * np.eye(len(reach))) + hold)
+    return z, current, (scales + scales.swapaxes(1, 2)) / 2
+
+
+def _components(target: Exact, space: Space, anchors: Array, reach: Array, n_steps: int) -> Proposal | None:
+    z, local, scales = climbed(target, space, anchors, reach, n_steps)
+    kept = local.density > np.max(local.density) - _LAGGING * np.sqrt(len(reach))
+    return Proposal(np.ones(kept.sum()), z[kept], scales[kept]) if kept.any() else None
 
 
 def survey(
