@@ -17,7 +17,7 @@ _MOST_QUANTITIES = 2_000
 
 
 def widened(source: Source, long: Any) -> tuple[Source, dict[str, np.ndarray]]:
-    """The same rows with a column for each quantity, blank in those of the others; and each one's own rows."""
+    """The same rows with a column for each quantity, blank in the others' rows; and each one's rows."""
     if (
         isinstance(long, str)
         or not isinstance(long, Sequence)

@@ -35,6 +35,8 @@ class Quantity:
     positive: bool = False
     named: int = -1
     """Its position among the definitions, if it is one of those."""
+    is_followed: bool = False
+    """Whether its interval follows its own function, where that differs from the scale."""
 
 
 def quantities(design: Design) -> list[Quantity]:

@@ -2,8 +2,8 @@
 
 The curves are far from linear in such a time: a dose is there or it is not, and a measurement rules out all
 times beyond it. So the time is held at each value that the data allow, where the delta method serves for the
-rest. A value at which the root of the profile is r leaves a quantile of √(q² − r²) to the rest. The band is the
-envelope of those, which is the profile-likelihood interval of the curve.
+rest. A value at which the root of the profile is r leaves a quantile of √(q² − r²) to the rest. The band is
+the envelope of those, which is the profile-likelihood interval of the curve.
 """
 
 import warnings
@@ -22,11 +22,12 @@ from qlpspline.model.fit import Fit, make_fit, t_quantile
 from .gaps import doubtful_times
 from .prediction import Prediction
 from .profile import Tracer
+from .shapes import where_it_matters
 
 _MOST_TIMES = 6
 """Each takes some thirty refits."""
 _LEVEL, _STRIDE, _BEYOND = 0.05, 0.3, 1.7
-"""The level whose limits are among the values; their spacing in the root; and their reach, to that of 0.1%."""
+"""The level whose limits are among the values; their spacing in the root; and their reach, to 0.1%."""
 _SLACK = 0.01
 """A root is found to within this of a quantile."""
 
@@ -53,9 +54,10 @@ def over_times(bands: Callable[[Fit, Points], Prediction], fit: Fit, points: Poi
         parts = [(root, bands(held, points)) for k in times for root, held in _held_fits(fit, k)]
         if not parts:
             return found
-        limits = _Envelope(parts, fit.df_inference)
-        low, high = limits(_LEVEL)[:2]
-        return found.with_limits((high - low) / 2 / t_quantile(fit.df_inference, _LEVEL), limits)
+        limits, plain = _Envelope(found, parts, fit.df_inference), found.se_mean.to_numpy()
+        low, high = limits.envelope(_LEVEL)[:2]
+        error = (high - low) / 2 / t_quantile(fit.df_inference, _LEVEL)
+        return found.with_limits(where_it_matters(plain, error), limits)
 
 
 def _held_fits(fit: Fit, k: int) -> list[tuple[float, Fit]]:
@@ -76,10 +78,15 @@ def _held_fits(fit: Fit, k: int) -> list[tuple[float, Fit]]:
 
 @dataclass(frozen=True)
 class _Envelope:
+    plain: Prediction
     parts: list[tuple[float, Prediction]]
     df: float
 
     def __call__(self, alpha: float) -> Array:
+        mean = self.plain.predicted_mean.to_numpy()
+        return mean + where_it_matters(self.plain.limits(alpha) - mean, self.envelope(alpha) - mean)
+
+    def envelope(self, alpha: float) -> Array:
         quantile = t_quantile(self.df, alpha)
         left = (
             (np.sqrt(max(quantile**2 - root**2, _SLACK**2)), each)

@@ -1,4 +1,4 @@
-"""The gaps between measurements in which estimated times lie. The likelihood may step from one to the next."""
+"""The gaps between measurements in which estimated times lie. The likelihood may step between them."""
 
 from dataclasses import replace
 
@@ -28,8 +28,7 @@ def other_places(fit: Fit) -> list[Estimate]:
             continue
         if (place := measurements_before(estimate.problem, outcome.theta)) not in seen:
             seen.add(place)
-            initial = estimate.held_initial if outcome.initial is None else outcome.initial
-            if point := solution_at(estimate, outcome.theta, initial):
+            if point := solution_at(estimate, outcome.theta, estimate.held_initial):
                 grid = point.grid
                 start = replace(
                     estimate, problem=grid.problem, basis=grid.basis, coefs=point.coefs, theta=point.theta

@@ -9,7 +9,8 @@ standard deviations of its null distribution. That distribution comes from norma
 share one factorisation for each γ.
 
 A fault in the equations is the same in every group, but each γ lets each group depart on its own, which has
-little power where the groups are many and short. So the ladder also has patterns in time that all groups share.
+little power where the groups are many and short. So the ladder also has patterns in time that all groups
+share.
 """
 
 from collections.abc import Iterator

@@ -69,7 +69,7 @@ def _allowing_for_search(full: Fit, restricted: Fit, ratio: float, test: NestedT
             return test._replace(pvalue=scan_pvalue(full, restricted, idle[0], ratio, df))
     message = (
         f"The p-value is too small: the full fit has searched for {listed([free[k] for k in idle])}, which "
-        "may mean nothing in the restricted one. Simulate from the restricted fit, and fit both to each data set."
+        "may mean nothing in the restricted one. Simulate from that, and make both fits to each data set."
     )
     warnings.warn(message, QLPSplineWarning, stacklevel=4)
     return test

@@ -177,7 +177,7 @@ def sample(fit: Fit, draws: int, seed: Any, n_jobs: int | None, progress: bool) 
     if not (is_complete or improper.any()):
         faults.append(
             "The posterior has many modes, and the search was still finding new ones, so the draws may miss "
-            "some. Give bounds or priors that keep to one of them, as for an angle or for rates that can swap."
+            "some. Give bounds or priors that keep to one of them, as for an angle or for rates that swap."
         )
     notes = [Note(ConvergenceWarning, text) for text in faults]
     notes += [Note(None, text) for text in _remarks(found)]

@@ -17,7 +17,7 @@ from qlpspline.inference.bands import Quantity, fitted_course, moments, quantiti
 from qlpspline.model.curves import Points, jet_at, states_at
 from qlpspline.model.fit import Fit, t_quantile
 
-from .shapes import Shapes
+from .shapes import Shapes, where_it_matters
 
 _STEPS = 4
 """Steps to a limit, at each of which a curved quantity may turn back."""
@@ -91,20 +91,20 @@ def by_delta_method(
             np.abs(jet[..., -1]) / np.sqrt(fit.estimate.weights.precision),
             tuple(likelihood.families),
         )
-    if fit.estimate.weights.marginal:
-        # Noise that is added to a state takes a count's mean towards zero by steps, and not by factors.
-        logged = fit.design.problem.process.logged
-        wanted = [
-            replace(each, scale="", positive=True)
-            if each.column >= 0 and families[each.column].is_count and each.state not in logged
-            else each
-            for each in wanted
-        ]
+    wanted = [_with_shape(fit, quantity, families) for quantity in wanted]
     shapes = Shapes(fit, points, states, np.hstack([error[:, fit.design.stated], error[:, len(wanted) :]]))
     mean, error = mean[:, : len(wanted)], error[:, : len(wanted)]
-    is_needed = any(each.state < 0 and not each.scale for each in wanted)
+    is_needed = any(quantity.is_followed for quantity in wanted)
     limits = _Limits(wanted, mean, error, fit.df_inference, shapes if is_needed else None, families, scales)
     return Prediction(points.index, wanted, mean, error, limits)
+
+
+def _with_shape(fit: Fit, quantity: Quantity, families: Sequence[Family]) -> Quantity:
+    """Whether a quantity's own function shapes its interval. With process noise, that goes for counts too."""
+    is_count = quantity.column >= 0 and families[quantity.column].is_count
+    if is_count and fit.estimate.weights.marginal:
+        return replace(quantity, is_followed=True, positive=True)
+    return replace(quantity, is_followed=quantity.state < 0 and not quantity.scale)
 
 
 @dataclass(frozen=True)
@@ -127,14 +127,11 @@ class _Limits:
     def _curve(self, k: int, reaches: Array) -> Array:
         """[side, reach, point]: a quantity at rising numbers of standard errors below and above."""
         quantity, mean, error = self.wanted[k], self.mean[:, k], self.error[:, k]
-        if quantity.state >= 0 or quantity.scale or self.shapes is None:
-            found = np.stack(
-                [_interval(mean, error, 0.0, reach, quantity.scale) for reach in reaches], axis=1
-            )
-        else:
-            found = mean + np.array(
-                [self.shapes.along(quantity, np.outer(sign * error, reaches)).T for sign in (-1, 1)]
-            )
+        found = np.stack([_interval(mean, error, 0.0, reach, quantity.scale) for reach in reaches], axis=1)
+        if quantity.is_followed and self.shapes:
+            changes = [np.outer(sign * error, reaches) for sign in (-1, 1)]
+            followed = np.array([self.shapes.along(quantity, each).T for each in changes])
+            found = mean + where_it_matters(found - mean, followed)
         return np.maximum(found, 0.0) if quantity.positive else found
 
     def _new_measurement(self, k: int, curve: Array, quantile: float, alpha: float) -> Array:
@@ -146,7 +143,7 @@ class _Limits:
             if quantity.noise_scale or quantity.state >= 0:
                 return _interval(mean, error, scale, quantile, quantity.noise_scale)
             return mean + np.array([[-1], [1]]) * np.hypot(curve - mean, quantile * scale)
-        # The curve's own limit falls between two nodes, so that the interval tends to it as the noise vanishes.
+        # The curve's own limit falls between two nodes, so the interval tends to it as noise vanishes.
         normal = -special.ndtri(alpha / 2)
         edges = normal * np.arange(int(_NODES_TO_LIMIT * (1 + _BEYOND / max(normal, 1.0)))) / _NODES_TO_LIMIT
         chances = -np.diff(special.ndtr(-edges), append=0.0)

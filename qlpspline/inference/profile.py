@@ -130,7 +130,7 @@ class Tracer:
         return [node for node, kept in zip(nodes, is_kept, strict=True) if kept or node is self.nodes[0]]
 
     def limit(self, origin: Node, sign: int, stride: float, beyond: float) -> float:
-        """Walk in steps of about `stride` in the root, until `beyond` cutoffs; return where it last crosses."""
+        """Walk in steps of about `stride` in the root, until `beyond` cutoffs; return its last crossing."""
         last = origin
         bound = float((self.problem.high if sign > 0 else self.problem.low)[self.k])
         size = abs(origin.value) or 1.0

@@ -1,7 +1,8 @@
 """How far each parameter can go before the data object, for a posterior.
 
-A plateau far below the peak can still hold most of a posterior, if it is wide enough, and no draw from the peak
-would ever reach it. So each profile is followed outward in strides that multiply, to its bound if need be.
+A plateau far below the peak can still hold most of a posterior, if it is wide enough, and no draw from the
+peak would ever reach it. So each profile is followed outward in strides that multiply, to its bound if need
+be.
 """
 
 from typing import NamedTuple
@@ -16,11 +17,11 @@ from qlpspline.sampling.checks import REMOTE
 from .profile import Node, Tracer
 
 _FIRST, _GROWTH = 9.0, 4.0
-"""The first stride in standard errors, which takes a parabola beyond `_DEEPEST`; and the factor on each next."""
+"""The first stride in standard errors, which takes a parabola beyond `_DEEPEST`; and its growth."""
 _DEEPEST = 30.0
 """No plausible width makes up for so much log-density."""
 _FAR, _LEVEL = 1e3, 0.1
-"""Without a bound, a profile is followed to so many first strides. It is level if the last loses less than this."""
+"""Without a bound, a profile goes to so many first strides. It is level if the last loses less than this."""
 _MOST_STRIDES, _MOST_FAILURES = 30, 3
 
 
@@ -28,7 +29,7 @@ class Ridges(NamedTuple):
     fits: list[Estimate]
     """The fits along them that are not hopeless."""
     is_endless: Array
-    """[side, parameter]: the profiles that level off, downward or upward, where the data do not reject them."""
+    """[side, parameter]: the profiles that level off, down or up, where the data do not reject them."""
 
 
 def follow_ridges(fit: Fit) -> Ridges:

@@ -1,8 +1,8 @@
 """The null distribution of a likelihood ratio whose fuller fit has searched for a time.
 
-If nothing happens, the time has no meaning, and the search picks the best of many places. The ratio is then the
-largest of many correlated χ² (Davies, 1987). To first order each is the squared length of the noise in the
-directions that the fuller model adds with its time in one gap, so normal noise gives the distribution.
+If nothing happens, the time has no meaning, and the search picks the best of many places. The ratio is then
+the largest of many correlated χ² (Davies, 1987). To first order each is the squared length of the noise in
+the directions that the fuller model adds with its time in one gap, so normal noise gives the distribution.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ from qlpspline.model.fit import Fit
 from qlpspline.model.hints import make_starts
 
 _DRAWS, _MOST_PLACES = 20_000, 120
-"""They give a p-value near 0.05 to a thirtieth. Places further apart than the gaps are still well correlated."""
+"""The draws give a p-value of 0.05 to 3%. So many places are well correlated, however many the gaps."""
 _FLAT = 1e-7
 """A direction that is this short, among those of length one, is no further one."""
 
@@ -48,7 +48,7 @@ def scan_pvalue(full: Fit, restricted: Fit, parameter: int, ratio: float, df: in
 
 
 def _directions(step: Step) -> Array:
-    """[measurement, unknown], of length one: how θ and then the free initial values move the fitted values."""
+    """[measurement, unknown], of length one: how θ and then the free initial values move the fit."""
     grid, (rows, weight) = step.point.grid, step.terms[0]
     problem, root = grid.problem, np.sqrt(weight)[..., None]
     row, column = np.nonzero(problem.weights)

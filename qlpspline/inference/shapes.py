@@ -2,8 +2,9 @@
 
 The delta method takes the function as a straight line, and so gives exp(x) a band that goes below zero. Here
 the function itself is followed instead. Each argument moves by its variance times the function's slope in it,
-and all together go as far as would change the straight line by the standard error. That is exact for a monotone
-function of one sum. Where the arguments' errors cancel, the move is short and the delta method remains.
+and all together go as far as would change the straight line by the standard error. That is exact for a
+monotone function of one sum. Where the arguments' errors cancel, the move is short and the delta method
+remains.
 """
 
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ from qlpspline.model.fit import Fit
 
 from .bands import Quantity
 
-_STRAIGHT, _CURVED = 0.05, 0.15
+_STRAIGHT, _CURVED = 0.1, 0.2
 """Departures from the line, as shares of its change: up to which it is kept, and from which it is dropped."""
 
 
@@ -59,5 +60,11 @@ class Shapes:
         # Past a turning point or a pole, the furthest value so far stands.
         sign = np.sign(changes)
         curved = sign * np.fmax.accumulate(np.maximum(sign * (found - jet[:, -1:]), 0.0), axis=1)
-        share = np.clip((np.abs(curved / changes - 1) - _STRAIGHT) / (_CURVED - _STRAIGHT), 0.0, 1.0)
-        return np.where(share > 0, changes + share * (curved - changes), changes)
+        return np.where(np.isfinite(changes), curved, np.nan)
+
+
+def where_it_matters(plain: Array, careful: Array) -> Array:
+    """The `plain` distances of limits from their curve, passing to the `careful` ones where they differ."""
+    share = np.clip((np.abs(careful / plain - 1) - _STRAIGHT) / (_CURVED - _STRAIGHT), 0.0, 1.0)
+    blended = np.where(share < 1, plain + share * (careful - plain), careful)
+    return np.where(np.isnan(careful), plain, blended)

@@ -70,7 +70,7 @@ def new_subjects(estimate: Estimate, thetas: Array, rng: np.random.Generator) ->
 
 
 def _within_profile(fit: Fit, k: int, errors: Array) -> Array:
-    """Normal errors of θ, with those of an estimated time drawn in to its profile, and the others with them."""
+    """Normal errors of θ, with those of an estimated time drawn in to its profile, and the rest alike."""
     limits = np.array(profile(fit, fit.design.labels[k], _LEVEL, for_plot=False).interval) - fit.params[k]
     reach, own = t_quantile(np.inf, _LEVEL) * errors[:, k].std(), errors[:, k]
     low, high = np.fmax(limits[0], -reach), np.fmin(limits[1], reach)

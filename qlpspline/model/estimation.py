@@ -38,7 +38,7 @@ from qlpspline.model.measurement import check_means, vanished
 
 _MARGINAL = 'compliance="ml"'
 _MOST_PLACES = 4
-"""Process noise can change which place of an estimated time is best, but seldom to one that was far behind."""
+"""Process noise can move an estimated time to another place, but seldom to one that was far behind."""
 
 
 def estimate(design: Design, given: Mapping[str, Any], observer: Any) -> Fit:

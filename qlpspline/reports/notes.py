@@ -153,7 +153,7 @@ def _approximation(fit: Fit) -> Iterator[str]:
     else:
         remedy = 'Fit with likelihood="exact".'
     if np.isnan(found.llf):
-        yield f"The likelihood is approximate, and could not be checked: the ODE has no solution nearby. {remedy}"
+        yield f"The likelihood is approximate, and its check failed: the ODE has no solution nearby. {remedy}"
         return
     moved = np.abs(found.shifts) > TOLERATED_SHIFT
     names = [label for label, moves in zip(fit.design.labels, moved, strict=False) if moves]

@@ -158,16 +158,17 @@ def _negative_amounts(fit: Fit) -> Iterator[str]:
             and _is_amount(fit, k)
         ):
             yield (
-                f"{name} turns negative, down to {values.min():.3g}, although its equation keeps it from going "
-                "below zero. The departures from the ODE take it there. Name it in positive, or impose its "
-                "equation with an infinite compliance."
+                f"{name} turns negative, down to {values.min():.3g}, although its equation keeps it "
+                "from going below zero. The departures from the ODE take it there. Name it in positive, or "
+                "impose its equation with an infinite compliance."
             )
 
 
 def _is_amount(fit: Fit, state: int) -> bool:
     """Whether a state cannot fall through zero, and reacts with others or flows into them.
 
-    One that only decays by itself may as well be a deviation of either sign, and so may one that was measured so.
+    One that only decays by itself may as well be a deviation of either sign, and so may one that was measured
+    so.
     """
     point, table, initial = fit.estimate.step.point, fit.design.table, fit.estimate.initial[:, state]
     problem, nodes, lasting = point.grid.problem, point.grid.nodes, ~point.grid.basis.is_jump

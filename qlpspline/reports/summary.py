@@ -21,8 +21,8 @@ MOST_GROUPS = 12
 _MOST_NAMES = 30
 _MARK = "*"
 BEYOND_BOUNDS = (
-    f"A limit marked {_MARK} is a value that the parameter cannot have, so that Wald interval is unsound, and "
-    'its p-value too. Use conf_int(method="profile").'
+    f"A limit marked {_MARK} is a value that the parameter cannot have, so that Wald interval is unsound, "
+    'and its p-value too. Use conf_int(method="profile").'
 )
 
 Rows = list[list[str]]

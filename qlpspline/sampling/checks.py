@@ -15,7 +15,7 @@ REMOTE = 10.0
 """Values whose log-likelihood is lower than the best by this much are rejected by the data."""
 _ESCAPED, _FAILED = 0.005, 0.01
 """Shares of the draws that are real mass."""
-_JITTER, _N_JITTERED, _N_COSTLY = 0.1, 1000, 200
+_JITTER, _N_JITTERED, _N_COSTLY = 0.3, 1000, 200
 """A jitter in standard deviations; and how many draws are moved by that."""
 
 

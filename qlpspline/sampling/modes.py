@@ -25,7 +25,7 @@ _SWAPPED = 4
 _MINOR = 7.0
 """A mode whose log-mass is lower than the largest by this much would hold one draw in a thousand."""
 _NARROW, _ARRIVED = 0.5, 1.0
-"""The widest that a mode may be, as a share of a point's reach; and how far it may be left, in its deviations."""
+"""The widest that a mode may be, as a share of a point's reach; and the deviations still to climb."""
 
 
 class Modes(NamedTuple):
@@ -67,7 +67,7 @@ def all_modes(
 
 
 def _scattered(target: Exact, space: Space, known: Proposal, count: int, rng: np.random.Generator) -> Array:
-    """Known centres, each with some unknowns drawn anew: from a prior, evenly within bounds, or by factors."""
+    """Known centres, each with some unknowns drawn anew: from a prior, within bounds, or by factors."""
     centres = known.centres[rng.integers(len(known.centres), size=count)]
     shares = rng.random(centres.shape)
     values = space.low + shares * (space.high - space.low)

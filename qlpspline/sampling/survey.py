@@ -83,8 +83,8 @@ def climbed(
 ) -> tuple[Array, Local, Array]:
     """Where Gauss-Newton steps take the anchors, the posterior there, and the covariance of each component.
 
-    Each has its own share of the step, which shrinks where that fails. Unless it `is_anchored`, the normal moves
-    along, and only damps the steps.
+    Each has its own share of the step, which shrinks where that fails. Unless it `is_anchored`, the normal
+    moves along, and only damps the steps.
     """
     z, share, hold = anchors, np.ones(len(anchors)), np.diag(reach**-2.0)
     current = _local(target, space, z, _INCREMENT * reach)

@@ -137,9 +137,19 @@ def assert_stored(found, stored, name):
     np.testing.assert_array_equal(np.ravel(found), np.array(stored, dtype=float).ravel(), err_msg=name)
 
 
+CORRECTED = {("outbreak_drifting.json", "bands ahead"): ["cases", "infections"]}
+"""Limits that the release drew along a straight line, and that now follow their own function."""
+
+
 def assert_answers(found, path):
     for name, expected in ANSWERS[f"{path.parent.name}/{path.name}"].items():
-        np.testing.assert_allclose(np.ravel(found[name]), expected, err_msg=name, **CLOSE)
+        values, expected = np.ravel(found[name]), np.array(expected, dtype=float)
+        if corrected := CORRECTED.get((path.name, name)):
+            is_kept = ~np.outer(
+                found[name].index.isin(corrected, level=0), found[name].columns != "mean_se"
+            ).ravel()
+            values, expected = values[is_kept], expected[is_kept]
+        np.testing.assert_allclose(values, expected, err_msg=name, **CLOSE)
 
 
 @each("5f8502e/programs/*.[pR]*")

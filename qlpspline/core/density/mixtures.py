@@ -26,7 +26,7 @@ class Mixture(NamedTuple):
 
     @classmethod
     def about(cls, family: Family, mean: Array, scale: Array, error: Array) -> "Mixture":
-        """`error` is the mean's standard error. A count's mean is taken as log-normal, any other as normal."""
+        """`error` is the mean's standard error. The mean is log-normal for a count, and otherwise normal."""
         if not np.any(error):
             return cls(family, mean[None], scale)
         nodes, chances = _NODES[:, None], np.full(len(_NODES), 1 / len(_NODES))

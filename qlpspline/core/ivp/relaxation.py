@@ -1,8 +1,8 @@
 """The stable states that many autonomous systems reach from their guesses, all at once.
 
 Each lane follows its system by the Rosenbrock method ROS2 (Verwer and others, 1999), under its own error
-control. That keeps the conserved totals, and as the steps grow it turns into Newton's method. A lane that does
-not come to rest, or does so at a state that is unstable, is left to `equilibrium`.
+control. That keeps the conserved totals, and as the steps grow it turns into Newton's method. A lane that
+does not come to rest, or does so at a state that is unstable, is left to `equilibrium`.
 """
 
 from collections.abc import Callable

@@ -13,8 +13,8 @@ from qlpspline.core.arrays import Array
 
 NULL_EIGENVALUE = 1e-12
 _ROUNDING, _INFLATION = 1e-14, 10.0
-"""A flat direction has at least the first as its curvature. If that would multiply the variance of a parameter
-by the second, the parameter runs along it too."""
+"""A flat direction has at least the first as its curvature. If that would multiply the variance of a
+parameter by the second, the parameter runs along it too."""
 _PIN = 1e20
 
 

@@ -1,8 +1,8 @@
 """Is an approximate marginal likelihood near enough to the true one?
 
 Each level weighs draws about its mode, and gives the error of its deviance and of its gradient. One Newton
-step turns the second into a shift of the estimates. A first look with few draws clears most fits. It is noisy,
-so any doubt is settled with more.
+step turns the second into a shift of the estimates. A first look with few draws clears most fits. It is
+noisy, so any doubt is settled with more.
 """
 
 import numpy as np

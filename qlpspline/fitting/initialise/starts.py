@@ -114,8 +114,6 @@ class Start:
     """A factor on the span of the first stage."""
     held: Array | None = None
     """Which parameters stay as they are until the others have settled."""
-    is_hop: bool = False
-    """Whether it lies near the best fit, so that a return to that confirms nothing."""
 
 
 class Starts:
@@ -305,7 +303,7 @@ class Starts:
                 self._inside(np.sign(theta) * balanced),
                 np.where(lost, theta, best.theta),
             )
-        return Start(theta, sizes, is_hop=draw.centre == "best" and best is not None)
+        return Start(theta, sizes)
 
     def _varied(self, start: Start, draw: _Draw, rng: np.random.Generator) -> Start:
         layout = self.problem.layout
@@ -314,7 +312,7 @@ class Starts:
         if draw.any_sign:
             factors[rng.random(len(factors)) < _SIGN_CHANGES] *= -1
             levels[rng.random(len(levels)) < _SIGN_CHANGES] *= -1
-        return replace(start, theta=self._inside(start.theta * factors[layout.parameter]), levels=levels)
+        return Start(self._inside(start.theta * factors[layout.parameter]), levels)
 
     def _with_shots(
         self, start: Start, draw: _Draw, rng: np.random.Generator, including_itself: bool = False

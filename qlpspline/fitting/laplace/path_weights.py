@@ -76,7 +76,7 @@ def log_weights(normal: Smoothed, seed: int) -> Array:
 
 
 def _second_order(system: DriftSystem, jacobians: Array, rng: np.random.Generator) -> Array:
-    """[interval, course]: tr (K δA)² − tr (B δA)², from one probe of random signs for each (Hutchinson, 1990)."""
+    """[interval, course]: tr (K δA)² − tr (B δA)², from a probe of random signs (Hutchinson, 1990)."""
     dynamics, count = system.dynamics, len(jacobians)
     scale, values = dynamics.scale[:, None], gauss_radau(dynamics.basis.degree).values
     signs = rng.choice([-1.0, 1.0], (*dynamics.variances.shape, BATCH))
@@ -116,7 +116,7 @@ def _remainders(point: Point, courses: Array) -> tuple[Array, Array]:
         jet[..., -1].swapaxes(2, 3) - (rows.residual + rows.slopes)[..., None] - rows.by_state @ changes
     )
     jacobians = jet[..., :d] - rows.by_state[:, :, None]
-    # An event is taken as linear. A course on which f is undefined has no weight, and must not spoil the rest.
+    # An event is taken as linear. A course on which f is undefined has no weight, and must spoil no other.
     remainder[grid.basis.jumps] = jacobians[grid.basis.jumps] = 0.0
     return np.nan_to_num(remainder, posinf=0.0, neginf=0.0), jacobians
 

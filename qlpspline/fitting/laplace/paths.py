@@ -59,7 +59,7 @@ _MOST_CORRECTIONS, _MOST_FAR_CORRECTIONS = 8, 60
 _MOST_HALVINGS = 10
 """Halvings of a correction that ends where the model is undefined."""
 _EVEN = 0.25
-"""A shift in standard errors is at most about the weights' deviation, so with less variance none is sought."""
+"""A shift in standard errors is at most about the weights' deviation, so below this variance it is nil."""
 
 
 class PathSpace:
@@ -244,7 +244,7 @@ class Paths:
         return by_newton(self, psis)
 
     def log_weights(self, n_batches: int) -> Array:
-        """[interval, course]: the logarithm of the true density over Laplace's, on courses from the second."""
+        """[interval, course]: the log of the true density over Laplace's, on courses drawn from that."""
         smoother, slopes = self._smoother, self._slopes.by_matrix
         normal = Smoothed(self.point, self.weights, smoother, self.change, self.multipliers, slopes)
         return np.hstack([log_weights(normal, seed) for seed in range(n_batches)])

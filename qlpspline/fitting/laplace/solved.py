@@ -22,7 +22,7 @@ from .level import Error
 from .parameters import Block, Parameters
 
 _STIFF = 30.0
-"""E-foldings of the fastest rate in the mean knot interval. An explicit method takes a step for every three."""
+"""E-foldings of the fastest rate in the mean knot interval. An explicit method needs a step for three."""
 _RTOL_SHARE = 0.02
 """The integrator's tolerance as a share of the knots'."""
 

@@ -51,7 +51,7 @@ def follow(number: int, starts: Starts, start: Start, basis: Basis, trace: Trace
         deviance = np.inf if estimate is None else deviance_at(estimate.step.point)
         if estimate is not None and not value < goal.rival:
             estimate = replace(estimate)  # without its linearisation, which may be large
-        return Run(number, estimate, value, deviance, trace.work, trace.allowance, began_at, start.is_hop)
+        return Run(number, estimate, value, deviance, trace.work, trace.allowance, began_at)
 
     problem, sizes = starts.problem, starts.coordinates(start).sizes
     dimension = problem.n_free_initial + problem.layout.size

@@ -48,11 +48,6 @@ class Ranking:
     def times_found(self, best: Run) -> int:
         return sum(run.value < best.value + _CLEAR_LEAD for run in self.runs)
 
-    def is_confirmed(self, best: Run) -> bool:
-        """Whether it was found again, other than by a start that was drawn next to it."""
-        found = [run for run in self.runs if run.value < best.value + _CLEAR_LEAD]
-        return not all(run.is_hop for run in found[1:])
-
     @property
     def n_solved(self) -> int:
         return sum(run.value < np.inf for run in self.runs)

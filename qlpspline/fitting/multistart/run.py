@@ -21,8 +21,6 @@ class Run:
     allowance: float = np.inf
     began_at: float = np.inf
     """The value of the start itself, where that was shot."""
-    is_hop: bool = False
-    """Whether it started near the best fit of the time."""
     is_twin: bool = False
     """Whether it gives each group the same curves as an earlier run. It can then be only a rival."""
     resume: "Callable[[], Run] | None" = None

@@ -102,7 +102,7 @@ class SolutionPlan:
                 yield from self._from_gap_to_gap(ranking, progress)
 
     def _from_gap_to_gap(self, ranking: Ranking, progress: Progress) -> Iterator[Run]:
-        """Moves the leader's estimated times to their best gaps, and gives the runs in other plausible ones."""
+        """Moves the leader's estimated times to their best gaps, and yields runs in other likely ones."""
         leader = ranking.leader
         number = ranking.runs[leader].number
 
@@ -138,7 +138,7 @@ class SolutionPlan:
         )
 
     def _source(self, ranking: Ranking) -> Starts:
-        """The starts, without the user's values once a good fit has come from elsewhere and none from them."""
+        """The starts, without the user's values if a good fit has come from elsewhere, and none from them."""
         best, opening = ranking.best, ranking.runs[:N_OPENING]
         is_refuted = (
             best and _is_good(best) and not any(run.value < np.inf and _is_good(run) for run in opening)

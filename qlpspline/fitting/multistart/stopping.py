@@ -82,7 +82,7 @@ def is_enough(starts: Starts, ranking: Ranking) -> bool:
     is_whole = not np.isnan(starts.hints.theta[starts.of_curves]).any()
     is_borne_out = is_whole and ranking.runs[0].value < best.value + _ALREADY_THERE
     unseen = _UNSEEN_IF_POOR if look.poor else _UNSEEN_IF_GIVEN if is_borne_out else _UNSEEN
-    return ranking.is_confirmed(best) and w * (w + 1) < unseen * n * (n - 1)
+    return ranking.times_found(best) > 1 and w * (w + 1) < unseen * n * (n - 1)
 
 
 def _is_rugged(ranking: Ranking, estimate: Estimate) -> bool:
@@ -129,7 +129,7 @@ def doubt(ranking: Ranking, best: Run, is_cut_short: bool) -> str:
     # Each gap of the record may have an optimum for an estimated time, and all have had their turn.
     if found == ranking.n_solved or (starts.estimated_times and len(ranking.runs) >= starts.n_placing):
         return ""
-    if not ranking.is_confirmed(best):
+    if found == 1:
         return "once"
     if starts.hints.frequencies and not is_plentiful(starts.problem):
         return "frequency"

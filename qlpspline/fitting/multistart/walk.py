@@ -4,9 +4,9 @@ A dose that passes an observation changes the likelihood by a step, which no der
 a pattern search (Hooke and Jeeves, 1961), whose stride halves where neither direction gains. A time that
 differs between groups moves in all at once, and each group keeps the place that suits it.
 
-Where the data leave a shared time in doubt, the likelihood is rough, and its peak may lie beyond a dip. So every
-gap next to a plausible one is then tried, until all the plausible ones are enclosed. Profiles and bands need
-those anyway.
+Where the data leave a shared time in doubt, the likelihood is rough, and its peak may lie beyond a dip. So
+every gap next to a plausible one is then tried, until all the plausible ones are enclosed. Profiles and bands
+need those anyway.
 """
 
 from collections.abc import Callable, Sequence

@@ -69,6 +69,10 @@
 #' @param random The parameters that differ at random between groups: their names, or a formula such as
 #'   `ka + V ~ 1`. They are log-normal, unless named as in `c(ka = "lognormal", V = "normal")`. See [ranef()].
 #' @param random_cov `"diagonal"` for independent deviations, or `"full"`.
+#' @param likelihood How random parameters are integrated out: `"laplace"` for FOCEI, or `"exact"` to go on from
+#'   there by quadrature.
+#' @param process_noise The known standard deviations by which some states drift in a unit of time, named by state.
+#'   The other equations are as `compliance` says, and so by default imposed.
 #' @param start_compliance,start_precision,start_states Where `method = "paper"` starts.
 #'   `start_states` is `"smooth"`, `"constant"` or a data frame such as `predict()` gives.
 #' @param maxiter,tol The most iterations from any one start, and the tolerance at which they stop.
@@ -111,7 +115,7 @@ qlpspline <- function(equations, data, time = "time", start_params = NULL, state
                       more = NULL, start_compliance = NULL, start_precision = NULL, start_states = NULL,
                       maxiter = NULL, tol = NULL, callback = NULL, disp = FALSE, n_starts = NULL, n_jobs = NULL,
                       define = NULL, events = NULL, long = NULL, family = NULL, censored = NULL, priors = NULL,
-                      random = NULL, random_cov = "diagonal") {
+                      random = NULL, random_cov = "diagonal", process_noise = NULL, likelihood = "laplace") {
   # Arguments after the dots must be spelt out, which leaves nls()'s `start =` to mean start_params.
   if (...length() && !all(nzchar(c(...names(), "")[seq_len(...length())]))) {
     input_error("qlpspline: there are too many arguments without names.")

@@ -48,7 +48,9 @@ qlpspline(
   censored = NULL,
   priors = NULL,
   random = NULL,
-  random_cov = "diagonal"
+  random_cov = "diagonal",
+  process_noise = NULL,
+  likelihood = "laplace"
 )
 }
 \arguments{
@@ -167,6 +169,12 @@ then the posterior's mode.}
 \code{ka + V ~ 1}. They are log-normal, unless named as in \code{c(ka = "lognormal", V = "normal")}. See \code{\link[=ranef]{ranef()}}.}
 
 \item{random_cov}{\code{"diagonal"} for independent deviations, or \code{"full"}.}
+
+\item{process_noise}{The known standard deviations by which some states drift in a unit of time, named by state.
+The other equations are as \code{compliance} says, and so by default imposed.}
+
+\item{likelihood}{How random parameters are integrated out: \code{"laplace"} for FOCEI, or \code{"exact"} to go on from
+there by quadrature.}
 }
 \value{
 A \code{qlpspline} fit: a list of plain data, which \code{\link[=saveRDS]{saveRDS()}} keeps. Beside what the methods
