@@ -35,8 +35,8 @@ _TIE_BREAK = 1e-9
 """A ridge, as a share of the curvature, that keeps an undetermined parameter where it is."""
 _N_PROBES = 3
 """Random moves along the flat directions. It is most unlikely that all of them miss a quantity."""
-_FLAT_CHANGE = 1e-4
-"""A change of less than this, in standard errors or as a share of a state's scale, is none."""
+NO_CHANGE = 1e-4
+"""A change of less than this, in standard errors or as a share of a quantity's size, is none."""
 _HELD_BY_RIDGE = 1e-5
 """An initial value of whose curvature the ridge supplies this share is not seen by the data."""
 
@@ -291,7 +291,7 @@ class Estimate:
             for k, probe in enumerate(probes):
                 move = probe - inverse.times(quadratic.times(probe))
                 # A direction that is only nearly flat is followed no further than the data allow.
-                moves[:, k] = move / max(1.0, (1 / _FLAT_CHANGE) * np.sqrt(abs(move @ quadratic.times(move))))
+                moves[:, k] = move / max(1.0, (1 / NO_CHANGE) * np.sqrt(abs(move @ quadratic.times(move))))
         return moves
 
     def initial_variance(self, covariance: Inverse) -> Array:
@@ -306,6 +306,6 @@ class Estimate:
         if covariance.undetermined.any():
             lost |= (
                 np.abs(slopes @ self.null_moves()[self.problem.layout.index]).max(-1)
-                > _FLAT_CHANGE * self.weights.state_scale
+                > NO_CHANGE * self.weights.state_scale
             )
         return np.where(lost, np.inf, conditional + np.abs(((slopes @ covariance.blocks()) * slopes).sum(-1)))

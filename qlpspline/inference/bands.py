@@ -12,13 +12,10 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from qlpspline.core.arrays import SLAB, Array
-from qlpspline.fitting.result import Estimate
+from qlpspline.fitting.result import NO_CHANGE, Estimate
 from qlpspline.model.curves import Points, jet_at, states_at
 from qlpspline.model.design import Design
 from qlpspline.model.fit import Fit
-
-_ARBITRARY = 1e-4
-"""A quantity is undetermined if a change that the data cannot see moves it by this share of its size."""
 
 
 @dataclass(frozen=True)
@@ -217,5 +214,5 @@ def moments(
             variance += np.nan_to_num(mean[part] - _rates(estimate, some)[:, fit.design.stated, -1]) ** 2
         moved = np.abs(by_coefs @ course.unseen_coefs[local].reshape(count, width, -1)).max(-1)
         moved += np.abs(slopes @ course.unseen_theta[some.group]).max(-1)
-        error[part] = np.where(moved > _ARBITRARY * size, np.inf, np.sqrt(np.abs(variance)))
+        error[part] = np.where(moved > NO_CHANGE * size, np.inf, np.sqrt(np.abs(variance)))
     return mean, error

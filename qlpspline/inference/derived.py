@@ -10,12 +10,10 @@ import qlpspline._arguments as arguments
 from qlpspline._errors import InputError, QLPSplineWarning, listed
 from qlpspline.core.arrays import Array
 from qlpspline.equations.expressions import SymbolicFunction, compile_text
+from qlpspline.fitting.result import NO_CHANGE
 from qlpspline.model.design import Design
 from qlpspline.model.experiment import constants_of
 from qlpspline.model.fit import Fit, t_quantile
-
-_ARBITRARY = 1e-4
-"""A quantity is undetermined if a change that the data cannot see moves it by this share of its terms."""
 
 
 class Derived(NamedTuple):
@@ -87,7 +85,7 @@ def derive(fit: Fit, given: Any, alpha: float) -> pd.DataFrame:
         if slopes[lost].any():
             with np.errstate(all="ignore"):
                 moves = fit.estimate.null_moves()
-            if not (np.abs(slopes @ moves) < _ARBITRARY * (np.abs(slopes) @ np.abs(moves))).all():
+            if not (np.abs(slopes @ moves) < NO_CHANGE * (np.abs(slopes) @ np.abs(moves))).all():
                 error = np.inf
         elif 0 < error < np.inf and _is_curved(row, theta, quantile * direction / error, quantile * error):
             curved.append(row.name)

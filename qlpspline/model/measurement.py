@@ -7,6 +7,7 @@ import numpy as np
 
 from qlpspline._errors import InputError
 from qlpspline.core.arrays import Array
+from qlpspline.core.collocation.noise import LEAST_NOISE
 from qlpspline.core.density.families import FAMILIES, LEAST_MEAN, Family, TruncatedNormal
 from qlpspline.core.density.likelihood import Likelihood, StandIn
 from qlpspline.core.density.priors import Prior
@@ -18,8 +19,6 @@ from qlpspline.model.specification import Specification, size_name
 
 _CENSORED_WEIGHT = 0.1
 """A limit's weight in the stand-in, where a limit passes for a measurement."""
-_LEAST_SIGMA = 1e-6
-"""The least σ, as a share of a column's spread. Data with less are fitted as if they had this much."""
 _MOST_SIZE = 1e4
 """The most size, in multiples of the largest count or of 100. The variance is then Poisson's to 4 digits."""
 _ROOT_FLOOR = 0.05
@@ -134,7 +133,7 @@ def _bounds_and_priors(
         name: np.unique(each) for name, each in zip(experiment.free, problem.layout.index.T, strict=True)
     }
     for name in experiment.unnamed:
-        low[places[name]] = _LEAST_SIGMA * np.sqrt(problem.variation / problem.counts).min()
+        low[places[name]] = LEAST_NOISE * np.sqrt(problem.variation / problem.counts).min()
     for column, name in enumerate(table.columns):
         if spec.family.get(name) == "negbinomial" and (at := places.get(size_name(name))) is not None:
             low[at] = np.maximum(low[at], 0.0)

@@ -13,18 +13,14 @@ from qlpspline.core.splines.basis import Basis
 
 from .knots import from_edges
 from .linearisation import Point
-from .mesh import Defects, at_observations, enumerated
+from .mesh import LAYER_RATIO, MOST_LEVELS, MOST_PIECES, Defects, at_observations, enumerated
 
 _LOW_DEGREE, _DENSE = 3, 4
 """Where each interval that the ODE needs holds this many observations, a low degree is exact enough."""
 _TOLERANCE = 3e-4
 """An interval's error, as a share of the state's size. The check on twice the knots has the last word."""
-_MOST_PIECES = 6
-"""The most pieces into which one refinement cuts an interval. The error's estimate cannot foretell more."""
 _RELAXATION = 0.6
 """The e-foldings in an interval, for each degree, up to which the noise gathered there has three digits."""
-_LAYER_RATIO, _MOST_LEVELS = 3.0, 25
-"""The ratio of successive intervals before an observation, and enough of them to reach rounding."""
 _SLACK = 1.5
 """Knots are kept until they are this much too far apart, since the curves still change."""
 
@@ -44,7 +40,7 @@ def finer_knots(point: Point, scale: Array, drifting: Array) -> Basis | None:
     """Finer knots, or None if the present ones will do. `drifting` marks the states with process noise."""
     problem, basis = point.grid.problem, point.grid.basis
     pieces = (Defects(point, scale).errors / _TOLERANCE) ** (1 / (basis.degree + 1))
-    pieces = np.where(pieces > _SLACK, np.ceil(np.minimum(pieces, _MOST_PIECES)), 1).astype(int)
+    pieces = np.where(pieces > _SLACK, np.ceil(np.minimum(pieces, MOST_PIECES)), 1).astype(int)
     split, rank = enumerated(pieces)
     times, group = basis.left[split] + basis.width[split] * rank / pieces[split], basis.group[split]
 
@@ -53,8 +49,8 @@ def finer_knots(point: Point, scale: Array, drifting: Array) -> Basis | None:
     excess = np.where(
         observed & ~basis.is_jump, decay * basis.width / pieces / (_RELAXATION * basis.degree), 0.0
     )
-    levels = np.ceil(np.log(np.maximum(excess, 1.0)) / np.log(_LAYER_RATIO)) * (excess > _SLACK)
-    graded, level = enumerated(np.minimum(levels, _MOST_LEVELS).astype(int))
-    before = basis.right[graded] - (basis.width / pieces)[graded] * _LAYER_RATIO ** -(level + 1.0)
+    levels = np.ceil(np.log(np.maximum(excess, 1.0)) / np.log(LAYER_RATIO)) * (excess > _SLACK)
+    graded, level = enumerated(np.minimum(levels, MOST_LEVELS).astype(int))
+    before = basis.right[graded] - (basis.width / pieces)[graded] * LAYER_RATIO ** -(level + 1.0)
     finer = from_edges(problem, np.append(times, before), np.append(group, basis.group[graded]), basis.degree)
     return finer if finer.n_intervals > basis.n_intervals else None

@@ -18,8 +18,14 @@ from .linearisation import Point
 
 DEGREE = 5
 """Collocation of order 9 at the knots: a few intervals to a cycle give four digits."""
-_MOST_PIECES = 6.0
+MOST_PIECES = 6.0
 """The most pieces into which one refinement cuts an interval. The error's estimate cannot foretell more."""
+MOST_REFINEMENTS = 8
+"""More are needed only where the solution is singular."""
+ROUGH_ERROR = 1e-2
+"""The tolerance for curves that only lead to a solution. Newton's method converges from two digits."""
+_KEPT = 0.6
+"""The share of the knots that stays where there are more than enough. The solution may yet need them."""
 _MOST_GROWTH = 2.5
 """E-foldings in one interval. Collocation damps faster growth, and would hide it."""
 _MOST_QUANTILES = 2_000
@@ -38,7 +44,7 @@ _OUTLIER, _FEW = 4.0, 0.05
 """One interval may be this many times over the tolerance, and this share of them may be over it at all."""
 _MARGIN = 0.3
 """New knots aim at this share of the tolerance, since the estimate is rough and the curves still change."""
-_LAYER, _LAYER_RATIO, _MOST_LEVELS = 20.0, 3.0, 25
+_LAYER, LAYER_RATIO, MOST_LEVELS = 20.0, 3.0, 25
 """With width × |∂f/∂x| above the first, a transient gets intervals in this ratio, down to rounding level."""
 _GROWTH_SLACK = 1.5
 """Knots that were placed for a growth are kept until it is this many times as fast."""
@@ -140,12 +146,12 @@ class Defects:
         over = worst > _OUTLIER * tolerance or (worst > tolerance and (self.errors > tolerance).mean() > _FEW)
         return bool(over or self._growth.max() > _GROWTH_SLACK * _MOST_GROWTH)
 
-    def refined(self, tolerance: float, fewest: float) -> Basis:
+    def refined(self, tolerance: float, fewest: float = _KEPT) -> Basis:
         """A basis on which the errors should be within `tolerance`, keeping `fewest` of each interval."""
         basis, lasting = self.basis.without_jumps, ~self.basis.is_jump
         errors, growth, norm = self.errors[lasting], self._growth[lasting], self._norm[lasting]
         pieces = (errors / (_MARGIN * tolerance)) ** (1 / (basis.degree + 1))
-        pieces = np.clip(np.maximum(pieces, growth / _MOST_GROWTH), fewest, _MOST_PIECES)
+        pieces = np.clip(np.maximum(pieces, growth / _MOST_GROWTH), fewest, MOST_PIECES)
         # An error passes through zero between two large ones.
         pieces[1:-1] = np.maximum(pieces[1:-1], _NEIGHBOURLY * np.minimum(pieces[2:], pieces[:-2]))
         left, width, group = basis.left, basis.width, basis.group
@@ -153,12 +159,12 @@ class Defects:
         if layer.any():
             # A fast transient after a start or a jump gets intervals in geometric progression.
             layer &= _opens_stretch(self.problem, left, group)
-            depth = np.clip(np.log(norm + 1) / np.log(_LAYER_RATIO), 1, _MOST_LEVELS)
+            depth = np.clip(np.log(norm + 1) / np.log(LAYER_RATIO), 1, MOST_LEVELS)
             levels = np.where(layer, depth, 0).astype(int) + 1
             old = np.repeat(np.arange(len(left)), levels)
             above = np.cumsum(levels)[old] - 1 - np.arange(len(old))
-            end = width[old] * _LAYER_RATIO**-above
-            begin = np.where(above == levels[old] - 1, 0.0, end / _LAYER_RATIO)
+            end = width[old] * LAYER_RATIO**-above
+            begin = np.where(above == levels[old] - 1, 0.0, end / LAYER_RATIO)
             left, width, group = left[old] + begin, end - begin, group[old]
             pieces = np.where(layer, 2.0, pieces)[old]
         return _equidistributed(self.problem, left, width, group, pieces, basis.degree)

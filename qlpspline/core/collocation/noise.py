@@ -9,7 +9,7 @@ from qlpspline.core.problem import Problem
 from .linearisation import Point
 from .step import Step
 
-_LEAST_NOISE = 1e-6
+LEAST_NOISE = 1e-6
 """The least σ, as a share of a column's spread. Data with less are fitted as if they had this much."""
 POOR = 0.2
 """Curves that leave more than this share of the variation unexplained may well be in the wrong basin."""
@@ -23,7 +23,7 @@ WHITE = 2.5
 
 def mean_squares(problem: Problem, column_ssr: Array) -> Array:
     """Each column's maximum-likelihood variance; where τ is known, it has no meaning."""
-    ssr = np.maximum(column_ssr, _LEAST_NOISE**2 * problem.variation)
+    ssr = np.maximum(column_ssr, LEAST_NOISE**2 * problem.variation)
     return np.full(len(ssr), ssr.sum() / problem.nobs) if problem.pooled else ssr / problem.counts
 
 

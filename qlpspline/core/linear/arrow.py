@@ -15,7 +15,8 @@ NULL_EIGENVALUE = 1e-12
 _ROUNDING, _INFLATION = 1e-14, 10.0
 """A flat direction has at least the first as its curvature. If that would multiply the variance of a
 parameter by the second, the parameter runs along it too."""
-_PIN = 1e20
+PIN = 1e20
+"""A factor on its curvature that holds an unknown still, and takes it out of the others' covariance."""
 
 
 class Layout:
@@ -98,7 +99,7 @@ class Quadratic:
         free = self.solve(ridge, -gradient)
         if not ((free < low) | (free > high)).any():
             return free
-        pin = _PIN * (self.diagonal + ridge)
+        pin = PIN * (self.diagonal + ridge)
         change = np.clip(0.0, low, high)
         held = ((low >= 0) & (gradient > 0)) | ((high <= 0) & (gradient < 0)) | (low == high)
         for _ in range(8 + 3 * len(self.layout.varying)):

@@ -19,7 +19,7 @@ from qlpspline.core.collocation.cost import fits
 from qlpspline.core.collocation.grid import Grid
 from qlpspline.core.collocation.knots import coefficients, retimed
 from qlpspline.core.collocation.linearisation import Point
-from qlpspline.core.collocation.mesh import Defects, moved
+from qlpspline.core.collocation.mesh import ROUGH_ERROR, Defects, moved
 from qlpspline.core.collocation.noise import even_precision
 from qlpspline.core.collocation.scales import compliance_at, rescaled, state_scales
 from qlpspline.core.collocation.step import Step, Weights
@@ -42,14 +42,6 @@ _MOST_MOVES = 25
 """Moves in one stage. One that needs more is in a valley that the next stage will straighten."""
 _ROUGH_SHARE, _LINEAR_SHARE = 0.2, 0.5
 """A stage ends once a move promises less than this share of its criterion; sooner if that is quadratic."""
-_RESOLVED_SHARE = 0.1
-"""First curves that miss more of the data's variation than this have too long a span."""
-_KNOT_ERROR = 1e-2
-"""A stage is only a way to a basin, so its curves need two digits."""
-_KEPT_KNOTS = 0.8
-"""The share of the knots that stays where there are more than enough, since the curves are still changing."""
-_RESOLVING_SPAN = 3.0
-"""From this ℓ on, in radians, the curves are so near a solution that their defects can place the knots."""
 _DOUBT, _HIDDEN_MOVES, _HIDDEN_SHARE = 0.1, 3, 0.3
 """Hidden curves are first drawn roughly, with θ held. That is wrong, so other equations count little."""
 _EXACT = 1e-6
@@ -153,28 +145,20 @@ class Continuation:
         self.criterion = Relaxed(coordinates, trace, share, hidden if hidden.any() else None)
 
     def __iter__(self) -> Iterator[Iterate]:
-        span = self.start.reach * FIRST_SPAN / self.rate
-        end = self._first(self.basis, span)
-        if end and self.start.reach <= 1 and self.starts.measured.any() and self._misses_data(end.point):
-            # The data change faster in places than their variogram showed.
-            span /= _SPAN_GROWTH
-            end = self._first(self.basis.halved(), span) or end
+        span = FIRST_SPAN / self.rate
+        end = self._first(span)
         while end is not None:
             yield end
             if span > _LONGEST_SPAN * self.problem.duration or self.trace.spent:
                 return
             span *= _SPAN_GROWTH
             scale = state_scales(end.point, end.weights.state_scale)
-            point = end.point if span * self.rate < _RESOLVING_SPAN else roughly_resolved(end.point, scale)
+            point = roughly_resolved(end.point, scale)
             end = relax(self.criterion, point, self._weights(point, span, scale, self.emphasis))
 
-    def _misses_data(self, point: Point) -> bool:
-        missed = self.precision @ point.column_ssr / (self.precision @ self.problem.variation)
-        return bool(missed - self.starts.variogram.noise > _RESOLVED_SHARE)
-
-    def _first(self, basis: Basis, span: float) -> Iterate | None:
+    def _first(self, span: float) -> Iterate | None:
         start, measured = self.start, self.starts.measured
-        basis = retimed(basis, problem := self.problem.at(start.theta))
+        basis = retimed(self.basis, problem := self.problem.at(start.theta))
         coefs = coefficients(basis, self.starts.curves(start))
         point = Point(Grid(problem, basis, collocating=True), coefs, start.theta)
         if not point.defined:
@@ -200,8 +184,8 @@ class Continuation:
 
 def roughly_resolved(point: Point, scale: Array) -> Point:
     defects = Defects(point, scale)
-    if not defects.exceed(3 * _KNOT_ERROR):
+    if not defects.exceed(3 * ROUGH_ERROR):
         return point
-    basis = defects.refined(_KNOT_ERROR, _KEPT_KNOTS)
+    basis = defects.refined(ROUGH_ERROR)
     finer = moved(point, basis) if fits(point.grid.problem, basis) else point
     return finer if finer.defined else point

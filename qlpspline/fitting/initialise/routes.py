@@ -15,15 +15,13 @@ from qlpspline.core.collocation.scales import sizes_of
 from qlpspline.core.splines.basis import Basis
 from qlpspline.fitting.optimise.coordinates import Coordinates
 from qlpspline.fitting.optimise.solutions import Solutions, corrected
-from qlpspline.fitting.optimise.trust_region import FIRST_RADIUS, Iterate, minimise
+from qlpspline.fitting.optimise.trust_region import Iterate
 from qlpspline.fitting.result import Estimate
 from qlpspline.fitting.trace import Trace
 
 from .continuation import Continuation, roughly_resolved
 from .shooting import shoot
 
-SLOW = 15
-"""Iterations. From inside the right basin, a descent seldom needs as many."""
 _HOLD = 1e6
 """The λ that keeps θ where the start put it, while an integrator's curves are made a collocation solution."""
 _ROUGH_VALUE = 1.0
@@ -57,28 +55,14 @@ def solution_at(estimate: Estimate, theta: Array, initial: Array) -> Point | Non
 
 
 def by_continuation(stages: Continuation, solutions: Solutions) -> Iterate | None:
-    """A solution that Newton's method reaches from a stage; failing all, the last stage itself.
-
-    Where the descent from it is slow, the stage may have been too early, and later ones are tried while they
-    gain.
-    """
-    end, best, imposing = None, None, replace(solutions, coordinates=stages.criterion.coordinates)
+    """The first solution that Newton's method reaches from a stage; failing all, the last stage itself."""
+    end, imposing = None, replace(solutions, coordinates=stages.criterion.coordinates)
     for number, end in enumerate(stages):
         scale = end.weights.state_scale
         # The first stage has only matched slopes, which leaves too much to Newton's method.
         found = imposing.impose(roughly_resolved(end.point, scale), scale) if number else None
-        found = found and imposing.resolved(found, _ROUGH_VALUE)
-        if best and not (found and found.value < best.value):
-            break
-        if found:
-            with solutions.trace.at_most(SLOW):
-                best, done = minimise(
-                    solutions, found.in_coordinates(solutions.coordinates), FIRST_RADIUS, solutions.trace
-                )
-            if done:
-                break
-    if best:
-        return best
+        if found := found and imposing.resolved(found, _ROUGH_VALUE):
+            return found.in_coordinates(solutions.coordinates)
     if end is None or solutions.trace.spent:
         return end
     point = end.point

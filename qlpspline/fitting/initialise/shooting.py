@@ -10,7 +10,7 @@ from qlpspline.core.collocation.cost import fits, integration_work
 from qlpspline.core.collocation.grid import Grid
 from qlpspline.core.collocation.knots import coefficients, retimed
 from qlpspline.core.collocation.linearisation import Point
-from qlpspline.core.collocation.mesh import Defects
+from qlpspline.core.collocation.mesh import MOST_REFINEMENTS, ROUGH_ERROR, Defects
 from qlpspline.core.collocation.noise import misfit
 from qlpspline.core.ivp.accuracy import Accuracy, initial_sizes
 from qlpspline.core.ivp.batch import initial_states, solve_many
@@ -22,10 +22,6 @@ _RTOL, _FLOOR = 1e-5, 1e-4
 """Newton's method supplies the other digits. The second is a share of each state's initial size."""
 _MOST_STEPS = 2_000
 """Steps between two nodes. A solution that needs more is blowing up, or is far faster than the data."""
-_KNOT_ERROR = 1e-2
-"""Newton's method converges from curves with two digits."""
-_MOST_REFINEMENTS, _KEPT_KNOTS = 6, 0.6
-"""As for any solution, but a start that needs still finer knots is not worth following."""
 
 
 def shoot(
@@ -36,13 +32,13 @@ def shoot(
     grid = Grid(problem, basis, collocating=True)
     points = (point for candidate in candidates if (point := _simulated(grid, *candidate, trace)))
     point = min(points, key=misfit, default=None)
-    for _ in range(_MOST_REFINEMENTS):
+    for _ in range(MOST_REFINEMENTS):
         if point is None:
             break
         defects = Defects(point, solutions.scales(point, scale))
-        if not defects.exceed(_KNOT_ERROR):
+        if not defects.exceed(ROUGH_ERROR):
             break
-        if not fits(problem, basis := defects.refined(_KNOT_ERROR / 10, _KEPT_KNOTS)):
+        if not fits(problem, basis := defects.refined(ROUGH_ERROR / 10)):
             return None
         starts = point.coefs[point.grid.starts]
         point = _simulated(Grid(point.grid.problem, basis, collocating=True), point.theta, starts, trace)

@@ -36,14 +36,13 @@ class _Draw(NamedTuple):
 
 
 _NEAR = _Draw("first", 1.0, shots=4)
-_NEAR_BY_STAGES = _Draw("first", 1.0)
 _WIDE = _Draw("first", 2.0, shots=12)
 _LONG_HOP = _Draw("best", 2.5, shots=1)
 _DRAWS = (
     _Draw("best", 0.7, shots=4),
     _Draw("balanced", 2.0, shots=12),
     _Draw("opposite", 0.0, shots=1),
-    _NEAR_BY_STAGES,
+    _Draw("first", 1.0),
     _NEAR,
     _LONG_HOP,
     _Draw("balanced", 2.0, any_sign=True),
@@ -57,18 +56,13 @@ N_KINDS, N_ELSEWHERE = len(_DRAWS), 2
 N_TO_OPPOSITE = 5
 """The number of starts up to the one that lies opposite the best fit."""
 _AT_FREQUENCY = _Draw("first", 1.0, shots=12)
-_AT_TIME = _Draw("first", 1.0, shots=4)
 _AS_GIVEN = _Draw("first", 0.0, shots=1)
 N_OPENING = 2
 """The first start, and one near it."""
-_LEVEL_SHOTS = 6
-"""The fewest shots where a hidden state's initial value is unknown as well."""
 _SEED_DECADES = 4.0
 """How far below its later size a hidden state may start, as the first cases of an epidemic do."""
 _SIGN_CHANGES = 0.3
 """The chance that a sign is changed, in a draw that allows it. Most parameters are written to be positive."""
-_REACHES = (0.5, 1.0, 3.0, 10.0)
-"""Factors on the first stage's span. Where the data are sparse or noisy, a longer one finds other basins."""
 _ASYMMETRY = 0.2
 """A scatter in log θ. Parameters with the same role must start apart, or they would stay equal for good."""
 _GOLDEN_ANGLE = 2.4
@@ -81,8 +75,6 @@ _NEGLIGIBLE = 1e-2
 """The share of its balanced size below which a state of a large network needs no digits of its own."""
 _PRIOR_TAIL = 0.1
 """A guess is moved out of the tails of its prior that hold this much."""
-_OFF_ZERO = 0.1
-"""The share of its level at which a first curve lies if it starts at zero, where nothing would act on it."""
 
 
 @dataclass(frozen=True)
@@ -110,8 +102,6 @@ class Start:
     """Pairs of θ and initial values, from the best of which to shoot. Without any, the stages come first."""
     keep_signs: bool = False
     """Whether the stages, too, change every parameter by factors."""
-    reach: float = 1.0
-    """A factor on the span of the first stage."""
     held: Array | None = None
     """Which parameters stay as they are until the others have settled."""
 
@@ -232,9 +222,9 @@ class Starts:
         times = self.first.theta if best is None else best.theta
         if not 0 <= number - N_OPENING < len(self._places):
             return self.with_times(self._draw(number, best), times)
-        start, rng = self._centre(_AT_TIME, None), np.random.default_rng(number)
+        start, rng = self._centre(_NEAR, None), np.random.default_rng(number)
         if self.prefers_shooting or not self.measured.all():
-            start = self._with_shots(start, _AT_TIME, rng, including_itself=True)
+            start = self._with_shots(start, _NEAR, rng, including_itself=True)
             if best is not None:
                 start = replace(
                     start, shots=(*start.shots, (self._centre(_DRAWS[0], best).theta, best.held_initial))
@@ -251,15 +241,12 @@ class Starts:
             return self._opening_shots(number, rng)
         if number < self.n_systematic:
             return self._at_frequency(number - N_OPENING - len(self._places), best, rng)
-        cycle, turn = divmod(number - self.n_systematic, len(_DRAWS))
-        draw = _DRAWS[turn]
-        if draw is _NEAR_BY_STAGES and self.prefers_shooting and not cycle:
-            return self.first  # it has yet to go through the stages
+        draw = _DRAWS[(number - self.n_systematic) % len(_DRAWS)]
         centre = self._centre(draw, best)
         if draw.shots and (self.prefers_shooting or draw.centre != "best"):
             return self._with_shots(centre, draw, rng)
         start = self._varied(centre, draw, rng)
-        return replace(start, keep_signs=not draw.any_sign, reach=rng.choice(_REACHES))
+        return replace(start, keep_signs=not draw.any_sign)
 
     def _opening_shots(self, number: int, rng: np.random.Generator) -> Start:
         """Whichever start is the first to shoot includes the user's own values."""
@@ -318,8 +305,7 @@ class Starts:
         self, start: Start, draw: _Draw, rng: np.random.Generator, including_itself: bool = False
     ) -> Start:
         tries = [start] if including_itself else []
-        unknown_levels = self.problem.n_free_initial and not self.measured.all()
-        while len(tries) < max(draw.shots, _LEVEL_SHOTS if unknown_levels else 1):
+        while len(tries) < draw.shots:
             decades = rng.uniform(-_SEED_DECADES if len(tries) % 2 else -1, 1, len(start.levels))
             tries.append(Start(self._varied(start, draw, rng).theta, start.levels * 10**decades))
         origin = self.problem.domain[:, 0], np.arange(self.problem.n_groups)
@@ -374,9 +360,7 @@ class Starts:
         if problem.initial is not None:
             known = problem.initial.at(start.theta[problem.layout.index])[..., -1]
             known[:, problem.initial.logged_outputs] = np.exp(known[:, problem.initial.logged_outputs])
-            levels[:, problem.initial.states] = np.where(
-                known == 0, _OFF_ZERO * levels[:, problem.initial.states], known
-            )
+            levels[:, problem.initial.states] = known
 
         def curves(times: Array, group: Array) -> Array:
             states = levels[group]

@@ -14,7 +14,7 @@ from qlpspline.core.splines.basis import Basis
 from qlpspline.fitting.accuracy.verification import verify
 from qlpspline.fitting.initialise.continuation import Continuation
 from qlpspline.fitting.initialise.dispersion import under
-from qlpspline.fitting.initialise.routes import SLOW, by_continuation, solution_from, solution_near
+from qlpspline.fitting.initialise.routes import by_continuation, solution_from, solution_near
 from qlpspline.fitting.initialise.starts import Start, Starts
 from qlpspline.fitting.objectives.imposed import (
     LEG,
@@ -34,6 +34,8 @@ from qlpspline.fitting.trace import Trace
 
 from .run import Run
 
+_HELD_MOVES = 15
+"""Iterations while a time or a frequency is held. From inside the right basin, a descent needs fewer."""
 _ROUGH_TOL = 0.1
 """The tolerance for a stand-in, whose optimum is about a standard error from the true one anyway."""
 
@@ -76,7 +78,7 @@ def follow(number: int, starts: Starts, start: Start, basis: Basis, trace: Trace
         early = replace(early, problem=starts.target)
         began_at = current.value if np.isfinite(began_at) else np.inf
     if start.held is not None:
-        with trace.at_most(SLOW):
+        with trace.at_most(_HELD_MOVES):
             current = descend(replace(early, rival=np.inf), current)[0].in_coordinates(solutions.coordinates)
         if problem.moves and is_hopeless(solutions, current):
             return ended(finished(solutions, current, False), current.value)

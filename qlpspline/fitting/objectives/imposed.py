@@ -110,9 +110,6 @@ def smooth_descent(solutions: Solutions, current: Iterate) -> tuple[Iterate, boo
         current = current.in_coordinates(solutions.coordinates)
     current, done = minimise(solutions, current, FIRST_RADIUS, solutions.trace)
     try:
-        if not done and not solutions.trace.spent and current.damping:
-            # Damping that has outlived its cause leaves no move long enough to judge.
-            current, done = minimise(solutions, current.damped(0.0), FIRST_RADIUS, solutions.trace)
         return current, done and solutions.is_optimum(current)
     except np.linalg.LinAlgError:
         return current, False

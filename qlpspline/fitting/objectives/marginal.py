@@ -12,7 +12,7 @@ from qlpspline.core.arrays import Array
 from qlpspline.core.collocation.drift_mesh import finer_knots
 from qlpspline.core.collocation.grid import Grid
 from qlpspline.core.collocation.linearisation import Point
-from qlpspline.core.collocation.mesh import Defects
+from qlpspline.core.collocation.mesh import MOST_REFINEMENTS, Defects
 from qlpspline.core.collocation.scales import mesh_tolerance, state_scales
 from qlpspline.core.collocation.step import Weights
 from qlpspline.core.problem import Problem
@@ -32,7 +32,7 @@ from qlpspline.fitting.laplace.spike import Climb, clear_of_spike
 from qlpspline.fitting.laplace.variances import satterthwaite, spread_errors, wald
 from qlpspline.fitting.optimise.differences import covariance, observed_hessian
 from qlpspline.fitting.optimise.marquardt import LEG, TOL, Region, descend, planned
-from qlpspline.fitting.optimise.solutions import HYSTERESIS, KEPT_KNOTS, MOST_REFINEMENTS
+from qlpspline.fitting.optimise.solutions import HYSTERESIS
 from qlpspline.fitting.optimise.trust_region import LEAST_DAMPING
 from qlpspline.fitting.options import Compliance
 from qlpspline.fitting.result import REJECTED, Approximation, Drift, Estimate, Marginal, Population
@@ -168,7 +168,7 @@ class Laplace:
             Defects(point, state_scales(point, scale)),
             self.strictness * mesh_tolerance(point),
         )
-        return defects.refined(tolerance, KEPT_KNOTS) if defects.exceed(HYSTERESIS * tolerance) else None
+        return defects.refined(tolerance) if defects.exceed(HYSTERESIS * tolerance) else None
 
     def verify(self, state: Climb, estimate: Estimate) -> Verdict:
         """Curves that solve the ODE are held against an integrator, and others against twice the knots."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from qlpspline.core.arrays import Array
-from qlpspline.core.linear.arrow import Inverse, Quadratic
+from qlpspline.core.linear.arrow import PIN, Inverse, Quadratic
 
 from .smooth import Smooth
 
@@ -17,8 +17,6 @@ _LIFT = 1e-3
 """This share of the information is added, so that a flat direction stands clear of the differences' error."""
 _FLAT = 0.1 / _LIFT
 """A variance this many times the information's owes its limit to the lift alone."""
-_HELD = 1e20
-"""A factor on its curvature that takes an unknown out of the others' covariance."""
 
 
 def as_quadratic(mode: Smooth, matrix: Array) -> Quadratic:
@@ -29,7 +27,7 @@ def as_quadratic(mode: Smooth, matrix: Array) -> Quadratic:
 def inverse_of(mode: Smooth, matrix: Array, held: Array) -> Inverse:
     """The inverse of [group, m, m], with the `held` entries of ψ taken as known."""
     quadratic = as_quadratic(mode, matrix)
-    return Inverse.of(quadratic, _HELD * held * np.abs(quadratic.diagonal))
+    return Inverse.of(quadratic, PIN * held * np.abs(quadratic.diagonal))
 
 
 def _held(mode: Smooth, low: Array) -> Array:

@@ -15,16 +15,12 @@ from qlpspline.fitting.trace import Trace
 from .coordinates import Chart
 from .differences import observed_hessian
 from .smooth import AnyMode, Smooth
-from .trust_region import LEAST_DAMPING, MOST_LOG_CHANGE
+from .trust_region import ACCEPTED, GOOD, LEAST_DAMPING, MOST_LOG_CHANGE, POOR, SHRINKAGE
 
 TOL = 0.01
 """The distance from the optimum at which to stop, in standard errors."""
 LEG = 15
 """Iterations between looks at the knots."""
-_ACCEPTED, _POOR, _GOOD = 1e-2, 0.25, 0.75
-"""Ratios of the actual to the predicted decrease, as in the trust region."""
-_GROWTH = 4.0
-"""The factor by which λ rises after a poor move, and falls after a good one."""
 _LEAST_LENGTH = 1e-7
 """Shorter moves than this change the value by no more than its error."""
 _NEAR, _SLOW, _PATIENCE = 1.0, 0.4, 3
@@ -75,12 +71,12 @@ def descend(mode: AnyMode, region: Region, tol: float, trace: Trace) -> tuple[An
                 return mode, left < _FLAT
             trial = mode.near(chart.moved(change))
             ratio = -np.inf if trial is None else (mode.value - trial.value) / promised
-            if ratio < _POOR:
+            if ratio < POOR:
                 # The curvature along the move, which a λ must exceed to shorten it.
-                damping = max(_GROWTH * damping, promised / np.sum((change / chart.unit) ** 2))
-            elif ratio > _GOOD:
-                damping = max(damping / _GROWTH**2, LEAST_DAMPING)
-            if trial is not None and ratio > _ACCEPTED:
+                damping = max(SHRINKAGE * damping, promised / np.sum((change / chart.unit) ** 2))
+            elif ratio > GOOD:
+                damping = max(damping / SHRINKAGE**2, LEAST_DAMPING)
+            if trial is not None and ratio > ACCEPTED:
                 break
             if promised < tol**2:
                 return mode, left < _FLAT

@@ -17,7 +17,7 @@ import numpy as np
 from qlpspline.core.arrays import Array
 from qlpspline.core.collocation.cost import fits
 from qlpspline.core.collocation.linearisation import Point
-from qlpspline.core.collocation.mesh import Defects, moved
+from qlpspline.core.collocation.mesh import MOST_REFINEMENTS, Defects, moved
 from qlpspline.core.collocation.noise import estimate_precision, restricted_deviance
 from qlpspline.core.collocation.scales import mesh_tolerance, relative_size, state_scales
 from qlpspline.core.collocation.step import Step, Weights
@@ -38,22 +38,14 @@ SMALL = 0.05
 """A correction of this relative size leaves an error of about its square."""
 _VALUE_SHARE = 0.05
 """A trial's value need only be known to this share of the decrease that it promised."""
-_NEAR = 0.5
-"""From a correction of this relative size, Newton's method usually converges."""
 _LAST_STEP = 10.0
 """From this many times `tol`, `polish` covers the last of the distance."""
 ROUNDING = 1e-7
 """No value is known better than this."""
-MOST_REFINEMENTS = 8
-"""Each may cut an interval into six, so more are needed only where the solution is singular."""
 _LONG_RECORD = 100
 """Intervals in a group, beyond which errors of phase add up enough to call for finer knots."""
 HYSTERESIS = 3.0
 """Knots are kept until their error is this many times the aim. An integrator has the last word."""
-KEPT_KNOTS = 0.6
-"""The share of the knots that stays where there are more than enough. The solution may yet need them."""
-_KNOT_ALLOWANCE = 1.0
-"""If new knots raise the value by more than this, a move has gained only by the old ones' error."""
 _WINDOW = 6
 """Trials over which progress is judged: enough for the radius to shrink and recover."""
 _STALL = 0.01
@@ -114,9 +106,7 @@ class Solutions:
         if found is None or not found.value < bar:
             return np.inf, None
         finer = self.resolved(found, error)
-        if finer is None or finer.value > current.value + _KNOT_ALLOWANCE:
-            return np.inf, None
-        return found.value, finer
+        return np.inf if finer is None else found.value, finer
 
     def scales(self, point: Point, fallback: Array) -> Array:
         return np.maximum(state_scales(point, fallback), self.least_scale)
@@ -155,7 +145,6 @@ class Solutions:
     def impose(self, point: Point, scale: Array) -> Iterate | None:
         """A solution near curves that follow the data, by Newton's method with the data as its aim."""
         sizes: list[float] = []
-        near, was_near = None, False
         for _ in range(_MOST_FAR_CORRECTIONS):
             if not point.defined or self.trace.spent:
                 break
@@ -163,21 +152,11 @@ class Solutions:
             sizes.append(self.correct(current, 1.0, []))
             if sizes[-1] < SMALL and current.error < 1:
                 return current
-            # Once the steps are short but shrink no further, the nearest solution is the safer aim.
-            if near and not sizes[-1] < sizes[-2] / 2 and (found := self.project(near, scale, 1.0)):
-                return found
             if not np.isfinite(sizes[-1]) or (len(sizes) > 2 and sizes[-1] > max(sizes[-3:-1])):
                 break
             point, scale = corrected(current), current.weights.state_scale
-            near = None
             if point.defined:
                 self.trace.add(point, current.weights)
-                if sizes[-1] < _NEAR:
-                    basis = None if was_near else self._finer_knots(point, scale)
-                    was_near = True
-                    near = point
-                    if basis and fits(self.problem, basis):
-                        point, near = moved(point, basis), None
         return None
 
     def correct(self, current: Iterate, damping: float, aims: list[Array] | None) -> float:
@@ -226,7 +205,7 @@ class Solutions:
     def _finer_knots(self, point: Point, scale: Array) -> Basis | None:
         shortness = min(1.0, _LONG_RECORD * self.problem.n_groups / point.grid.basis.n_intervals)
         defects, tolerance = Defects(point, scale), self.strictness * mesh_tolerance(point) * shortness**0.5
-        return defects.refined(tolerance, KEPT_KNOTS) if defects.exceed(HYSTERESIS * tolerance) else None
+        return defects.refined(tolerance) if defects.exceed(HYSTERESIS * tolerance) else None
 
 
 def corrected(current: Iterate) -> Point:

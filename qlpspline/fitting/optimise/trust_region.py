@@ -31,9 +31,9 @@ MOST_LOG_CHANGE = 2.0
 """No linear model is trusted over more than a factor e² in a parameter."""
 _LEAST_RADIUS = 1e-9
 """Shorter moves than this change the criterion by no more than its rounding."""
-_ACCEPTED, _POOR, _GOOD = 1e-2, 0.25, 0.75
+ACCEPTED, POOR, GOOD = 1e-2, 0.25, 0.75
 """Ratios of the actual to the predicted decrease, as in Nocedal and Wright."""
-_SHRINKAGE = 4.0
+SHRINKAGE = 4.0
 """A move that fails divides Δ by this, as in their book. Between iterates the curves' λ falls by as much."""
 _SLACK = 1.25
 """Δ is only a guess, so λ need not meet it more closely than this factor."""
@@ -169,25 +169,25 @@ def minimise(criterion: Criterion, current: Iterate, radius: float, trace: Trace
             current = _within(criterion, current, radius, trace)
             # No trial can be judged against a value that is rougher than all there is to gain.
             rough = current.error and current.left(criterion) < current.error
-            aim = _POOR * current.error
+            aim = POOR * current.error
             if rough and (sharper := criterion.sharpened(current, aim)).error < aim:
                 current = sharper
                 continue
             move = _plan(criterion, current, radius, damping)
             value, following = np.inf, None
             if move.promised > 0 and move.point.defined:
-                value, following = criterion.reach(current, move, current.value - _ACCEPTED * move.promised)
+                value, following = criterion.reach(current, move, current.value - ACCEPTED * move.promised)
             gained, damping = current.value - value if following else 0.0, move.damping
             trials.append(Trial(move.promised, gained, damping == LEAST_DAMPING and not current.step.damping))
             if following is None:
-                radius = min(radius, max(move.length, current.own_length)) / _SHRINKAGE
+                radius = min(radius, max(move.length, current.own_length)) / SHRINKAGE
                 # The fault may lie with the value that the trial was held against.
-                if current.error > _ACCEPTED * abs(move.promised):
-                    current = criterion.sharpened(current, _ACCEPTED * abs(move.promised))
+                if current.error > ACCEPTED * abs(move.promised):
+                    current = criterion.sharpened(current, ACCEPTED * abs(move.promised))
                 continue
-            if gained < _POOR * move.promised:
+            if gained < POOR * move.promised:
                 radius = min(radius, max(move.length, current.own_length)) / 2
-            elif gained > _GOOD * move.promised and radius < np.inf:
+            elif gained > GOOD * move.promised and radius < np.inf:
                 radius = max(radius, 2 * move.length, 2 * current.own_length)
             current = following
             trace.add(current.point, current.weights)
@@ -209,7 +209,7 @@ def _within(criterion: Criterion, current: Iterate, radius: float, trace: Trace)
             break
         # Along one direction the length is gradient / (curvature + λ). Aim at half the radius.
         curvature = abs(promise(criterion, current, current.theta)) / length**2
-        damping = max(current.damping + curvature * (2 * length / radius - 1), _SHRINKAGE * current.damping)
+        damping = max(current.damping + curvature * (2 * length / radius - 1), SHRINKAGE * current.damping)
         damped = current.damped(damping)
         trace.charge(current.point, current.weights)
         if damped.own_length * _SLACK > length:
@@ -233,13 +233,11 @@ def _plan(criterion: Criterion, current: Iterate, radius: float, guess: float) -
             if 1 / _SLACK < ratio < _SLACK or high < _SLACK * low:
                 break
             low, high = (damping, high) if ratio > 1 else (low, damping)
-            jump = (
-                damping * max(ratio**2, _SHRINKAGE) if ratio > 1 else damping * min(ratio**2, 1 / _SHRINKAGE)
-            )
+            jump = damping * max(ratio**2, SHRINKAGE) if ratio > 1 else damping * min(ratio**2, 1 / SHRINKAGE)
             damping = jump if low < jump < high else np.sqrt(low * high)
     residuals = step.residuals_at(change)
     length = float(np.abs((change - current.theta) / chart.unit).max(initial=0.0))
-    following = max(current.damping, damping) / _SHRINKAGE
+    following = max(current.damping, damping) / SHRINKAGE
     return Move(
         Point(point.grid, point.coefs + step.coefficient_change(change), chart.moved(change)),
         residuals,

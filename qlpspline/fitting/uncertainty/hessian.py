@@ -6,12 +6,10 @@ import numpy as np
 
 from qlpspline.core.arrays import Array
 from qlpspline.core.collocation.step import Step
-from qlpspline.core.linear.arrow import Inverse, Quadratic
+from qlpspline.core.linear.arrow import PIN, Inverse, Quadratic
 
 _FLAT, _ABSORBED = 1e-6, 1e-11
 """So little curvature in log θ, and so small a share of a parameter's direct effect, is only rounding."""
-_PINNED = 1e20
-"""A factor on its curvature that takes it out of the others' covariance."""
 
 
 def criterion(step: Step) -> Quadratic:
@@ -35,7 +33,7 @@ def _invert(step: Step) -> Inverse:
     if flat.any():
         flat &= quadratic.diagonal < _ABSORBED * unabsorbed_curvature(step)
     is_known = problem.low == problem.high
-    inverse = Inverse.of(quadratic, np.where(flat | is_known, _PINNED * quadratic.diagonal, 0.0))
+    inverse = Inverse.of(quadratic, np.where(flat | is_known, PIN * quadratic.diagonal, 0.0))
     return replace(inverse, undetermined=inverse.undetermined & ~is_known)
 
 
