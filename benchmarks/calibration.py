@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import corners
 import drifting
 import families
 import numpy as np
@@ -142,6 +143,7 @@ def main() -> None:
         "families": families.report,
         "random": population.report,
         "posterior": posterior.report,
+        "corners": corners.report,
     }
     parser = argparse.ArgumentParser(description="Coverage, size and power by simulation.")
     parser.add_argument("--datasets", type=int, default=1000)

@@ -21,9 +21,10 @@ TYPICAL = pd.Series({"ka": 1.5, "CL": 2.8, "V": 32.0})
 SPREADS = pd.Series({"ka": 0.5, "CL": 0.3, "V": 0.2})
 HOURS = np.array([0.25, 0.5, 1, 2, 4, 8, 12, 24])
 START = {"ka": 1.0, "CL": 2.0, "V": 40.0}
-DESIGNS: dict[str, tuple[int, dict[str, Any]]] = {
-    "8 samples each, even noise": (8, {}),
-    "3 samples each, proportional noise": (3, {"noise": {"conc": "cv*conc"}}),
+DESIGNS: dict[str, tuple[int, dict[str, Any], str]] = {
+    "8 samples each, even noise": (8, {}, "laplace"),
+    "3 samples each, proportional noise": (3, {"noise": {"conc": "cv*conc"}}, "laplace"),
+    'The same with `likelihood="exact"`': (3, {"noise": {"conc": "cv*conc"}}, "exact"),
 }
 NLME = """
 library(nlme)
@@ -64,20 +65,23 @@ def study(
 
 
 def covers(name: str, rng: np.random.Generator) -> dict[str, float]:
-    samples, options = DESIGNS[name]
-    results = model(study(rng, 30, samples, bool(options)), **options).fit(START)
+    samples, options, likelihood = DESIGNS[name]
+    results = model(study(rng, 30, samples, bool(options)), **options).fit(START, likelihood=likelihood)
     limits, own = results.conf_int().loc[TYPICAL.index], spreads(unwrap(results))
     typical, spread = TYPICAL.between(limits[0], limits[1]), SPREADS.between(own["lower"], own["upper"])
-    return typical.add_prefix("typical ").to_dict() | spread.add_prefix("spread ").to_dict()
+    noted = {"noted": float(any("is approximate" in note for note in results.notes))}
+    return typical.add_prefix("typical ").to_dict() | spread.add_prefix("spread ").to_dict() | noted
 
 
 def report(datasets: int, jobs: int) -> None:
     print(f"\nRandom parameters: {datasets} studies of 30 subjects, in %\n")
-    print("| | Typical ka, CL, V | Their spreads | Failed fits |\n" + "| --- " * 4 + "|")
+    print(
+        "| | Typical ka, CL, V | Their spreads | Note of approximation | Failed fits |\n" + "| --- " * 5 + "|"
+    )
     for number, name in enumerate(DESIGNS):
-        run = qp.replicate(partial(covers, name), datasets, seed=400 + number, n_jobs=jobs)
+        run = qp.replicate(partial(covers, name), datasets, seed=400 + min(number, 1), n_jobs=jobs)
         shares = (100 * run.table.astype(float).mean()).map("{:.1f}".format)
-        cells = (", ".join(shares.filter(like=kind)) for kind in ("typical", "spread"))
+        cells = (", ".join(shares.filter(like=kind)) for kind in ("typical", "spread", "noted"))
         print(f"| {name} | {' | '.join(cells)} | {len(run.failures)} |", flush=True)
 
 

@@ -18,6 +18,7 @@ def describe(results: QLPSplineResults) -> dict[str, Any]:
     return {
         "coefficients": results.params,
         "se": results.bse,
+        "beyond_bounds": texts(results.params.index[fit.beyond_bounds(0.05).any(1)]),
         "vcov": results.cov_params().to_numpy(),
         "initial": np.atleast_2d(results.initial),
         "initial_se": np.atleast_2d(results.initial_bse),

@@ -76,7 +76,7 @@ def with_covariance(saved: Saved, cov_type: str) -> dict[str, Any]:
     found = describe(results)
     if saved["json"] in with_functions:
         with_functions[found["json"]] = results
-    return {part: found[part] for part in ("se", "vcov", "initial_se", "cov_type", "json")}
+    return {part: found[part] for part in ("se", "beyond_bounds", "vcov", "initial_se", "cov_type", "json")}
 
 
 def weights(saved: Saved) -> np.ndarray:

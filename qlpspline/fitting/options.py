@@ -32,6 +32,11 @@ class Compliance:
         return self.rule == "ml"
 
     @property
+    def option(self) -> str:
+        """What the user wrote to make the likelihood marginal."""
+        return 'compliance="ml"' if self.selected.any() else "process_noise"
+
+    @property
     def is_default(self) -> bool:
         """Whether γ is left to Schall's rule. The totals, which come last, are always imposed."""
         return self.rule == "schall" and bool(self.selected.all() if self.each else self.selected.any())

@@ -24,6 +24,8 @@ import pandas as pd
 import qlpspline._arguments as arguments
 from qlpspline._errors import InputError
 from qlpspline.core.arrays import SLAB, Array
+from qlpspline.core.collocation.grid import Grid
+from qlpspline.core.collocation.linearisation import Point
 from qlpspline.core.collocation.scales import compliance_at
 from qlpspline.core.collocation.step import Step
 from qlpspline.core.linear.arrow import Inverse
@@ -139,6 +141,7 @@ class Ladder:
     def _shared_patterns(self) -> list[Residuals]:
         """Sets of ever more cosines in the rank of the time, as the fit leaves them, and orthonormal."""
         step, problem, found = self.origin.step, self.origin.problem, []
+        unshrunk = _unshrunk(self.origin) if problem.random else self.limit
         distinct, place = np.unique(problem.times - problem.domain[problem.group, 0], return_inverse=True)
         shares = ((place + 0.5) / len(distinct))[:, None]
         for count in np.unique(np.minimum(_COSINES, len(distinct))):
@@ -151,7 +154,7 @@ class Ladder:
             )
             by_column *= np.where(weight > 0, weight, np.inf)[..., None] ** -0.5
             others = (np.zeros((*rows.residual.shape, by_column.shape[-1])) for rows, _ in step.terms[1:])
-            left = self.limit.leftover([by_column, *others])
+            left = unshrunk.leftover([by_column, *others])
             values, vectors = np.linalg.eigh(self._products(left, left))
             if (kept := values > _LEAST_LEFT * problem.nobs).any():
                 found.append([each @ (vectors[:, kept] / np.sqrt(values[kept])) for each in left])
@@ -191,6 +194,20 @@ class Ladder:
         """[rung or pattern, draw]. The root evens out the skew, which differs from one to the next."""
         shared = [(self._products(pattern, residuals) ** 2).sum(0) for pattern in self._patterns]
         return np.sqrt(np.maximum([rung.solve(residuals)[2] for rung in self.rungs] + shared, 0.0))
+
+
+def _unshrunk(estimate: Estimate) -> _Smoother:
+    """The fit with each group's deviations free.
+
+    What a deviation could mimic of a pattern depends on that deviation, so it would seem to be in the data.
+    """
+    point, random = estimate.step.point, estimate.problem.random
+    assert random is not None
+    problem = replace(estimate.problem, random=replace(random, whitening=0 * random.whitening))
+    step = Step(
+        Point(Grid(problem, estimate.basis, collocating=True), point.coefs, point.theta), estimate.weights
+    )
+    return _Smoother(step, Inverse.of(step.joint, np.zeros(len(point.theta))))
 
 
 def _compliant(fit: Fit) -> Estimate:

@@ -95,6 +95,8 @@ class Design:
     @property
     def pooled(self) -> "Design":
         """The design with the typical values in every group. Its θ is the first part of this one's."""
+        if not self.spec.random:
+            return self
         bounds = dict(self.spec.bounds)
         for name in (name for name, kind in self.spec.random.items() if kind == "lognormal"):
             low, high = bounds.get(name, (0.0, np.inf))

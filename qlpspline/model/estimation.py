@@ -53,7 +53,7 @@ def estimate(design: Design, given: Mapping[str, Any], observer: Any) -> Fit:
     _check_compliance(compliance, design, method)
     check_cov_type(cov_type, compliance, design)
     basis = design.basis(paper_knots(design.problem) if method == "paper" else None)
-    searched = design.pooled if spec.random else design
+    searched = design.pooled
     rigid = _rigid_option(design, compliance, method)
     problem = _problem(design, searched, rigid)
     totals = np.full(problem.n_states - len(compliance.values), np.inf)
@@ -89,15 +89,16 @@ def estimate(design: Design, given: Mapping[str, Any], observer: Any) -> Fit:
 
 
 def fit_by_default(design: Design, start: Array | None = None, n_starts: int | None = None) -> Fit:
-    """The fit with the ODE imposed and the groups pooled, for a model that is only tried."""
-    design = design.pooled if design.spec.random else design
-    problem = design.problem
-    check_estimable(problem, design.experiment.free, "")
-    theta = np.full(problem.layout.size, np.nan) if start is None else start.copy()
+    """The fit with the ODE imposed. Of `start`, only the typical values count."""
+    problem = design.pooled.problem
+    check_estimable(problem, design.pooled.experiment.free, "")
+    theta = np.full(problem.layout.size, np.nan) if start is None else start[: problem.layout.size].copy()
     choice = np.full(problem.n_states, np.inf)
     choice[design.stated] = np.nan
     try:
-        found = fit(problem, make_starts(problem, theta), Options(Compliance(choice), n_starts=n_starts))
+        found = fit(
+            design.problem, make_starts(problem, theta), Options(Compliance(choice), n_starts=n_starts)
+        )
     except (FitError, TooLarge):
         raise InputError("The equations could not be fitted from any start.") from None
     return make_fit(design, found, "auto", "hessian", Compliance(choice))
@@ -111,16 +112,16 @@ def _rigid_option(design: Design, compliance: Compliance, method: str) -> str:
         return "knots"
     if compliance.is_default or np.isinf(compliance.values).all():
         return ""
-    return _MARGINAL if compliance.is_marginal else "a finite compliance"
+    return compliance.option if compliance.is_marginal else "a finite compliance"
 
 
 def _problem(design: Design, searched: Design, rigid: str) -> Problem:
     """The one whose starts are searched, once the options are known to go together."""
-    problem = searched.problem
+    problem, is_penalised = searched.problem, rigid not in ("", _MARGINAL, "process_noise")
     check_enough(design.problem)
-    if rigid not in ("", _MARGINAL) and design.spec.random:
+    if is_penalised and design.spec.random:
         raise InputError(f"random cannot be combined with {rigid}. Use the defaults, or {_MARGINAL}.")
-    if rigid not in ("", _MARGINAL) and (option := likelihood_option(design.table, design.spec)):
+    if is_penalised and (option := likelihood_option(design.table, design.spec)):
         raise InputError(f"{option} cannot be combined with {rigid}. Use the defaults, or {_MARGINAL}.")
     check_estimable(problem, searched.experiment.free, rigid)
     return _held_still(problem, rigid)
@@ -191,7 +192,7 @@ def _is_exact(given: Any, design: Design, compliance: Compliance) -> bool:
         return False
     if compliance.is_marginal:
         raise InputError(
-            f'likelihood="exact" cannot be combined with {_MARGINAL} or process_noise. Leave it out: the fit '
+            f'likelihood="exact" cannot be combined with {compliance.option}. Leave it out: the fit '
             "checks its approximation, and has a note if that is poor."
         )
     if not design.spec.random:
@@ -261,7 +262,7 @@ def _check_compliance(choice: Compliance, design: Design, method: str) -> None:
     """Only knots that the fit places can impose an equation, or hold a kink at each observation."""
     if not (choice.is_marginal or np.isinf(choice.values).any()):
         return
-    asked = _MARGINAL if choice.is_marginal else "An infinite compliance"
+    asked = choice.option if choice.is_marginal else "An infinite compliance"
     if method == "paper":
         raise InputError(f'{asked} cannot be combined with method="paper". Leave method out.')
     if design.spec.knots is not None:

@@ -120,7 +120,7 @@ def t_quantile(df: float, alpha: float) -> float:
 
 def check_cov_type(cov_type: str, asked: Compliance, design: Design) -> None:
     if (asked.is_marginal or design.spec.random) and cov_type in ("sandwich", "newey-west"):
-        option = "random" if design.spec.random else 'compliance="ml"'
+        option = "random" if design.spec.random else asked.option
         raise InputError(
             f'{option} cannot be combined with cov_type="{cov_type}". It allows for correlated errors '
             "itself, so leave cov_type out."

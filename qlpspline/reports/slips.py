@@ -331,7 +331,7 @@ def _definition_as_equation(fit: Fit) -> Iterator[str]:
         return
     try:
         # One start, since a search would be at its longest where the suspicion is wrong.
-        other = fit_by_default(_redefined(fit.design, names), n_starts=1)
+        other = fit_by_default(_redefined(fit.design, names).pooled, n_starts=1)
     except InputError:
         return
     if not other.estimate.failure and other.aic < fit.aic + 2:

@@ -13,7 +13,7 @@ from qlpspline.core.collocation.scales import sizes_of
 from qlpspline.core.collocation.step import Step, Weights
 from qlpspline.core.ivp.accuracy import Accuracy
 from qlpspline.core.ivp.batch import solve_for_data
-from qlpspline.core.linear.arrow import Quadratic
+from qlpspline.core.linear.arrow import NULL_EIGENVALUE, Quadratic
 from qlpspline.core.problem import Problem
 from qlpspline.fitting.driver import Mode, completed, marginal_likelihood, solution_at
 from qlpspline.fitting.result import Estimate, FitError, Outcome
@@ -182,7 +182,8 @@ def _proposal(target: Target, space: Space, optima: list[_Optimum]) -> tuple[Pro
         precision = (
             np.nan_to_num(optimum.curvature * slopes * slopes[:, None]) + np.eye(len(slopes)) / WIDEST**2
         )
-        scales.append((np.linalg.inv(precision) + np.linalg.inv(precision).T) / 2)
+        scale = np.linalg.inv(precision + NULL_EIGENVALUE * np.diag(precision.diagonal()))
+        scales.append((scale + scale.T) / 2)
     masses = target.log_density(space.values(np.array(centres))) + space.log_slopes(np.array(centres)).sum(1)
     masses = np.nan_to_num(masses + np.linalg.slogdet(np.array(scales))[1] / 2, nan=-np.inf)
     kept = masses > masses.max() - _NEGLIGIBLE

@@ -12,7 +12,7 @@ from .families import Family
 _NODES = special.ndtri((np.arange(64) + 0.5) / 64)
 _NODES /= _NODES.std()
 """Equally likely values of the mean's error. Unlike Gauss's nodes, they also suit far narrower noise."""
-_BISECTIONS, _FURTHEST = 60, 1e8
+_BISECTIONS, _FURTHEST = 50, 1e8
 """Halvings of a bracket on a logarithmic scale; and its ends, in spreads of the whole mixture."""
 
 
@@ -48,11 +48,14 @@ class Mixture(NamedTuple):
         high = np.arcsinh(_FURTHEST * (1 + np.ptp(self.means, axis=0) / unit))
         low = -high
         for _ in range(_BISECTIONS):
+            below, above = np.floor(centre + unit * np.sinh([low, high]))
+            if self.family.is_count and not (above - below > 1).any():
+                return np.maximum(above, 0.0)
             middle = (low + high) / 2
             reached = self.cdf(centre + unit * np.sinh(middle)) >= share
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
         found = centre + unit * np.sinh(high)
-        return np.maximum(np.round(found), 0.0) if self.family.is_count else found
+        return np.round(found) if self.family.is_count else found
 
     def residuals(self, y: Array, sides: Array, uniform: Array) -> Array:
         """Standard normal under the model (Dunn and Smyth, 1996). `uniform` places counts and tails."""

@@ -32,34 +32,49 @@ def log_prior(priors: Sequence[Prior], theta: Array) -> Array:
     )
 
 
-def prior_rows(
-    priors: Sequence[Prior], theta: Array, share: float = _INCREMENT
-) -> tuple[float, Array, Array]:
+def _differences(prior: Prior, values: Array) -> tuple[Array, Array, Array, Array]:
+    """The log-density at the values, the slope and the curvature of its negative, and where a cusp is near.
+
+    A cusp shows as a curvature that depends on the step of the differences. Beside it the curvature is raised
+    so that Newton's step ends on it, as in iteratively reweighted least squares.
+    """
+    (low, high), width = prior.support, prior.width
+    room = np.minimum(values - low, high - values)
+    step = _INCREMENT * np.where(room > 0, np.minimum(room, width), _INCREMENT * width)
+    steps = np.array([step, _WIDER * step])
+    centres = np.clip(values, low + 2 * steps, high - 2 * steps)
+    exact, down, middle, up = prior.density.logpdf(
+        [values + 0 * steps, centres - steps, centres, centres + steps]
+    )
+    slope, wide_slope = (down - up) / (2 * steps)
+    # A floor that grew with the slope would make the steps ever shorter, the further out in a tail.
+    least = _LEAST_CURVATURE * np.minimum(slope**2, width**-2.0)
+    near, far = np.maximum((2 * middle - up - down) / steps**2, least)
+    is_cusp = (room > 0) & (np.maximum(near, far) > np.sqrt(_WIDER) * np.minimum(near, far))
+    reweighted = slope**2 / (np.abs(wide_slope) * steps[1] + 1e-300)
+    return exact[0], slope, np.where(is_cusp & (far > near), np.maximum(reweighted, far), near), is_cusp
+
+
+def prior_rows(priors: Sequence[Prior], theta: Array) -> tuple[float, Array, Array]:
     """−2 log-density; and for each entry of θ a residual and its slope, with that gradient and curvature."""
     cost, residual, root = 0.0, np.zeros(len(theta)), np.zeros(len(theta))
-    for at, density, (low, high), width in priors:
-        room = np.minimum(theta[at] - low, high - theta[at])
-        step = share * np.where(room > 0, np.minimum(room, width), _INCREMENT * width)
-        centre = np.clip(theta[at], low + 2 * step, high - 2 * step)
-        centred, down, middle, up = density.logpdf([theta[at], centre - step, centre, centre + step])
-        slope = (down - up) / (2 * step)
-        # A floor that grew with the slope would make the steps ever shorter, the further out in a tail.
-        least = _LEAST_CURVATURE * np.minimum(slope**2, width**-2.0)
-        root[at] = np.sqrt(np.maximum((2 * middle - up - down) / step**2, least))
-        cost, residual[at] = cost - 2 * float(centred.sum()), slope / (root[at] + 1e-300)
+    for prior in priors:
+        at = prior.positions
+        density, slope, curvature, _ = _differences(prior, theta[at])
+        root[at] = np.sqrt(curvature)
+        cost, residual[at] = cost - 2 * float(density.sum()), slope / (root[at] + 1e-300)
     return cost, residual, root
 
 
 def without_cusps(priors: Sequence[Prior], theta: Array) -> Sequence[Prior]:
     """The priors for a covariance. One with a cusp at θ gives way to a normal of its variance about θ.
 
-    A cusp can hold the mode, but its curvature says nothing of the posterior's width. It shows as a curvature
-    that falls with the step of the differences.
+    A cusp can hold the mode, but its curvature says nothing of the posterior's width.
     """
-    if not priors:
-        return priors
-    near, far = (prior_rows(priors, theta, share)[2] for share in (_INCREMENT, _WIDER * _INCREMENT))
-    if not (is_cusp := near**2 > np.sqrt(_WIDER) * far**2).any():
+    is_cusp = np.zeros(len(theta), dtype=bool)
+    for prior in priors:
+        is_cusp[prior.positions] = _differences(prior, theta[prior.positions])[3]
+    if not is_cusp.any():
         return priors
     from scipy import stats
 

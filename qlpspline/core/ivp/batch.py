@@ -59,8 +59,9 @@ def solve_many(
     shape = len(thetas), problem.n_groups
     states, left = np.full((len(thetas), len(times), problem.n_states), np.nan), np.ones(shape, dtype=bool)
     n_calls = n_steps = 0
-    if not problem.moves and (np.prod(shape) >= FEWEST_LANES or accuracy.patience < np.inf):
-        march = _March(problem, thetas, starts, group + 1j * times, accuracy)
+    is_batch = np.prod(shape) >= FEWEST_LANES or accuracy.patience < np.inf
+    if is_batch and (timed := _with_common_times(problem, thetas)):
+        march = _March(timed, thetas, starts, group + 1j * times, accuracy)
         (states, n_calls, n_steps), left = march.run(), march.left & (accuracy.patience == np.inf)
     left &= np.isfinite(starts).all(2)
     edges = np.searchsorted(group, np.arange(problem.n_groups + 1))
@@ -71,6 +72,15 @@ def solve_many(
             solution = solve(equation, problem.domain[code, 0], starts[k, code], times[rows], accuracy)
             states[k, rows], n_calls = solution.states, n_calls + solution.n_calls
     return Solved(states, n_calls, n_steps)
+
+
+def _with_common_times(problem: Problem, thetas: Array) -> Problem | None:
+    """The problem with the timing of every θ, unless their estimated times differ."""
+    if not problem.moves:
+        return problem
+    times = thetas[:, problem.schedule.sets_times]
+    timed = problem.at(thetas[0]) if len(times) and (times == times[0]).all() else None
+    return timed if timed and np.all(timed.timing.defined) else None
 
 
 def solve_for_data(problem: Problem, thetas: Array, accuracy: Accuracy) -> Solved:

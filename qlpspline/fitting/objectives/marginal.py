@@ -209,7 +209,7 @@ class Laplace:
         if self.choice:
             noise, evidence, of_variances = wald(mode)
             df = np.inf
-            if isinstance(level, Paths):
+            if isinstance(level, Paths) and len(of_variances):
                 df = satterthwaite(mode, level.information_losses(), of_variances)
             least = np.maximum(low[mode.scales.at], 0.0) ** mode.scales.power
             drift = Drift(

@@ -41,6 +41,12 @@ table_arguments <- function() setdiff(c(names(formals(stats::printCoefmat)), pri
 print_coefficients <- function(x, options) {
   if (!nrow(x$coefficients)) return()
   do.call(stats::printCoefmat, c(list(x$coefficients), options))
+  if (length(x[["beyond_bounds"]])) {
+    writeLines(strwrap(paste0(
+      "The 95% Wald interval crosses a bound for ", toString(x$beyond_bounds),
+      ", so that standard error and p-value are unsound. Use confint(method = \"profile\")."
+    )))
+  }
   if (is.null(x[["correlation"]])) return()
   cat("\nCorrelation of the estimates:\n")
   print(round(x$correlation, 2))

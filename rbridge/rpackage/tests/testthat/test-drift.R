@@ -24,3 +24,14 @@ test_that("its forecasts have intervals, and its Pearson residuals are errors of
   expect_equal(sd(residuals(drifting, "pearson")), 1, tolerance = 0.15)
   expect_equal(dim(simulate(drifting, seed = 1)$sim_1), c(21, 2))
 })
+
+test_that("a known process noise gives the likelihood of a random walk", {
+  set.seed(1)
+  walk <- data.frame(time = 1:20, x = cumsum(rnorm(20, 0.5, 0.3)) + rnorm(20, sd = 0.2))
+  fit <- qlpspline(x ~ trend, walk, domain = c(0, NA), initial = c(x = 0), noise = 0.2, process_noise = c(x = 0.3))
+  covariance <- 0.09 * outer(1:20, 1:20, pmin) + diag(0.04, 20)
+  errors <- walk$x - coef(fit) * walk$time
+  exact <- -(sum(errors * solve(covariance, errors)) + log(det(2 * pi * covariance))) / 2
+  expect_equal(c(logLik(fit)), exact, tolerance = 1e-4)
+  expect_equal(fit$process_noise, c(x = 0.3))
+})

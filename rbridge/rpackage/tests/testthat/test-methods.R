@@ -109,3 +109,9 @@ test_that("a fit goes through Python's file", {
   writeLines("{", path)
   expect_error(load_fit(path), "damaged", class = "InputError")
 })
+
+test_that("the summary says which Wald intervals cross a bound", {
+  flat <- data.frame(time = 0:7, x = c(8.4, 7.5, 8.3, 7.6, 8.2, 7.5, 8.1, 7.7))
+  expect_output(print(summary(qlpspline(x ~ -k * x, flat, bounds = list(k = c(0, Inf))))), "crosses a bound for k")
+  expect_false(any(grepl("crosses", capture.output(summary(qlpspline(x ~ -k * x, flat))))))
+})
