@@ -56,31 +56,43 @@ def solve_many(
     problem: Problem, thetas: Array, starts: Array, times: Array, group: Array, accuracy: Accuracy
 ) -> Solved:
     """The solutions from `starts`, as `initial_states` gives them, at times in order within each group."""
-    shape = len(thetas), problem.n_groups
-    states, left = np.full((len(thetas), len(times), problem.n_states), np.nan), np.ones(shape, dtype=bool)
-    n_calls = n_steps = 0
-    is_batch = np.prod(shape) >= FEWEST_LANES or accuracy.patience < np.inf
-    if is_batch and (timed := _with_common_times(problem, thetas)):
-        march = _March(timed, thetas, starts, group + 1j * times, accuracy)
-        (states, n_calls, n_steps), left = march.run(), march.left & (accuracy.patience == np.inf)
-    left &= np.isfinite(starts).all(2)
-    edges = np.searchsorted(group, np.arange(problem.n_groups + 1))
-    for k in np.flatnonzero(left.any(1)):
-        timed = problem.at(thetas[k])
-        for code in np.flatnonzero(left[k] & (np.diff(edges) > 0) & timed.timing.defined):
-            rows, equation = slice(edges[code], edges[code + 1]), Equation.of(timed, thetas[k], int(code))
-            solution = solve(equation, problem.domain[code, 0], starts[k, code], times[rows], accuracy)
-            states[k, rows], n_calls = solution.states, n_calls + solution.n_calls
+    timings = thetas[:, problem.schedule.sets_times] if problem.moves else thetas[:, :0]
+    if (timings == timings[:1]).all():
+        return _solve_alike(
+            problem.at(thetas[0]) if len(thetas) else problem, thetas, starts, times, group, accuracy
+        )
+    states, n_calls, n_steps = np.empty((len(thetas), len(times), problem.n_states)), 0, 0
+    kinds = np.unique(timings, axis=0, return_inverse=True)[1].ravel()
+    for alike in np.split(np.argsort(kinds), np.cumsum(np.bincount(kinds))[:-1]):
+        solved = _solve_alike(
+            problem.at(thetas[alike[0]]), thetas[alike], starts[alike], times, group, accuracy
+        )
+        states[alike], n_calls, n_steps = (
+            solved.states,
+            n_calls + solved.n_calls,
+            max(n_steps, solved.n_steps),
+        )
     return Solved(states, n_calls, n_steps)
 
 
-def _with_common_times(problem: Problem, thetas: Array) -> Problem | None:
-    """The problem with the timing of every θ, unless their estimated times differ."""
-    if not problem.moves:
-        return problem
-    times = thetas[:, problem.schedule.sets_times]
-    timed = problem.at(thetas[0]) if len(times) and (times == times[0]).all() else None
-    return timed if timed and np.all(timed.timing.defined) else None
+def _solve_alike(
+    problem: Problem, thetas: Array, starts: Array, times: Array, group: Array, accuracy: Accuracy
+) -> Solved:
+    """The solutions for values of θ that all have the problem's timing."""
+    shape = len(thetas), problem.n_groups
+    states, left = np.full((len(thetas), len(times), problem.n_states), np.nan), np.ones(shape, dtype=bool)
+    n_calls = n_steps = 0
+    is_patient = accuracy.patience == np.inf or problem.moves
+    if np.all(problem.timing.defined) and (np.prod(shape) >= FEWEST_LANES or not is_patient):
+        march = _March(problem, thetas, starts, group + 1j * times, accuracy)
+        (states, n_calls, n_steps), left = march.run(), march.left & is_patient
+    left &= np.isfinite(starts).all(2) & problem.timing.defined
+    edges = np.searchsorted(group, np.arange(problem.n_groups + 1))
+    for k, code in np.argwhere(left & (np.diff(edges) > 0)).tolist():
+        rows, equation = slice(edges[code], edges[code + 1]), Equation.of(problem, thetas[k], code)
+        solution = solve(equation, problem.domain[code, 0], starts[k, code], times[rows], accuracy)
+        states[k, rows], n_calls = solution.states, n_calls + solution.n_calls
+    return Solved(states, n_calls, n_steps)
 
 
 def solve_for_data(problem: Problem, thetas: Array, accuracy: Accuracy) -> Solved:
