@@ -24,6 +24,14 @@ def test_the_error_at_a_cusp_is_near_the_posteriors(scale):
     assert results.bse["k"] == pytest.approx(np.sqrt(np.cov(rates, aweights=weights)), rel=0.25)
 
 
+def test_no_error_is_tiny_however_near_the_cusp_the_mode_ends():
+    for shift in np.linspace(-0.6, 0.6, 25):
+        results = model(
+            8 * np.exp(-0.4 * TIMES) + shift, noise=0.7, priors={"k": "double_exponential(0.4, 0.02)"}
+        )
+        assert results.fit().bse["k"] > 0.015
+
+
 def test_a_parameter_that_moves_little_along_a_ridge_is_undetermined_too():
     """The data see only k + a/1000 and a·b, so k is lost however slowly it moves with a."""
     ode = qp.ODE({"x": "a*b - (k + a/1e5)*x"})

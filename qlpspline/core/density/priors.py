@@ -10,7 +10,7 @@ from qlpspline.core.arrays import Array
 _INCREMENT = 1e-4
 """The step for derivatives, as a share of a prior's width, or of the distance to its support's edge."""
 _WIDER = 100.0
-"""A step this many times as long still finds the same curvature, unless there is a cusp."""
+"""A cusp is sought within so many steps."""
 _LEAST_CURVATURE = 0.01
 """The least curvature where a log-density is not concave, in squared slopes. It adds next to nothing."""
 
@@ -35,24 +35,24 @@ def log_prior(priors: Sequence[Prior], theta: Array) -> Array:
 def _differences(prior: Prior, values: Array) -> tuple[Array, Array, Array, Array]:
     """The log-density at the values, the slope and the curvature of its negative, and where a cusp is near.
 
-    A cusp shows as a curvature that depends on the step of the differences. Beside it the curvature is raised
-    so that Newton's step ends on it, as in iteratively reweighted least squares.
+    A cusp shows as a curvature far above that just beside it. Near one the curvature is raised so that
+    Newton's step ends on it, as in iteratively reweighted least squares.
     """
     (low, high), width = prior.support, prior.width
     room = np.minimum(values - low, high - values)
     step = _INCREMENT * np.where(room > 0, np.minimum(room, width), _INCREMENT * width)
-    steps = np.array([step, _WIDER * step])
-    centres = np.clip(values, low + 2 * steps, high - 2 * steps)
+    steps = np.outer([1, _WIDER, _WIDER], step)
+    centres = np.clip(values + steps * [[0], [0], [2]], low + 2 * steps, high - 2 * steps)
     exact, down, middle, up = prior.density.logpdf(
         [values + 0 * steps, centres - steps, centres, centres + steps]
     )
-    slope, wide_slope = (down - up) / (2 * steps)
+    slope, wide_slope, _ = (down - up) / (2 * steps)
     # A floor that grew with the slope would make the steps ever shorter, the further out in a tail.
     least = _LEAST_CURVATURE * np.minimum(slope**2, width**-2.0)
-    near, far = np.maximum((2 * middle - up - down) / steps**2, least)
-    is_cusp = (room > 0) & (np.maximum(near, far) > np.sqrt(_WIDER) * np.minimum(near, far))
+    near, wide, beside = np.maximum((2 * middle - up - down) / steps**2, least)
+    is_cusp = (room > 0) & (wide > np.sqrt(_WIDER) * np.maximum(beside, width**-2.0))
     reweighted = slope**2 / (np.abs(wide_slope) * steps[1] + 1e-300)
-    return exact[0], slope, np.where(is_cusp & (far > near), np.maximum(reweighted, far), near), is_cusp
+    return exact[0], slope, np.where(is_cusp, np.max([near, wide, reweighted], axis=0), near), is_cusp
 
 
 def prior_rows(priors: Sequence[Prior], theta: Array) -> tuple[float, Array, Array]:
