@@ -8,7 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qlpspline import ODE, Condition, Event, Input, InputError, QLPSpline, QLPSplineWarning, SteadyState
+from qlpspline import (
+    ODE,
+    Condition,
+    Event,
+    Input,
+    InputError,
+    QLPSpline,
+    QLPSplineResults,
+    QLPSplineWarning,
+    SteadyState,
+)
 from qlpspline.api.extension import names, read_file, unwrap
 
 from . import _clock
@@ -16,6 +26,8 @@ from ._describe import curves_for_r, describe
 
 _FOR_MODEL = list(inspect.signature(QLPSpline).parameters)[2:]
 _FOR_FIT = list(inspect.signature(QLPSpline.fit).parameters)[1:]
+_interrupted: list[QLPSplineResults] = []
+"""The best of the last fit, if that was interrupted. R has no model that could keep it."""
 
 
 def fit(equations: dict[str, Any], data: pd.DataFrame, given: dict[str, Any], clock: Any) -> dict[str, Any]:
@@ -23,6 +35,7 @@ def fit(equations: dict[str, Any], data: pd.DataFrame, given: dict[str, Any], cl
 
     Where the times are instants, `clock` has their `column`, counted from one, and their `zone`.
     """
+    _interrupted.clear()
     names(list(given), [*_FOR_MODEL, *_FOR_FIT, "states", "params"], "argument", "qlpspline")
     ode = read_ode(**equations)
     data = _clock.in_zone(data, clock)
@@ -50,7 +63,14 @@ def fit(equations: dict[str, Any], data: pd.DataFrame, given: dict[str, Any], cl
     model = QLPSpline(ode, data, **{name: given.pop(name) for name in _FOR_MODEL if name in given})
     if "callback" in given:
         given["callback"] = _observer(given["callback"], model)
-    return describe(model.fit(**given))
+    try:
+        return describe(model.fit(**given))
+    finally:
+        _interrupted.extend(filter(None, [model.best_so_far]))
+
+
+def best_so_far() -> dict[str, Any] | None:
+    return describe(_interrupted[0]) if _interrupted else None
 
 
 def read_data(path: str, time: str | None, labels: list[str]) -> pd.DataFrame:
@@ -137,14 +157,14 @@ def _conditions(frame: pd.DataFrame) -> list[Condition]:
     ]
 
 
-def _observer(callback: Callable[..., Any], model: QLPSpline) -> Callable[[Any], None]:
-    def observe(iteration: Any) -> None:
+def _observer(callback: Callable[..., Any], model: QLPSpline) -> Callable[[Any], Any]:
+    def observe(iteration: Any) -> Any:
         def predict(times: Any, deriv: int, group: Any) -> dict[str, Any]:
             table = unwrap(model).table
             curves = iteration.predict(_clock.for_axis(times, table), deriv, group=group)
             return curves_for_r(table, curves, group)
 
         shown = "number", "params", "ssr", "compliance", "precision"
-        callback({name: getattr(iteration, name) for name in shown}, repr(iteration), predict)
+        return callback({name: getattr(iteration, name) for name in shown}, repr(iteration), predict)
 
     return observe

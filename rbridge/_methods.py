@@ -134,9 +134,8 @@ def predict(
     return [answer(**request) for request in requests]
 
 
-def profile(saved: Saved, params: list[str], alpha: float, for_plot: bool) -> dict[str, Any]:
-    fit = unwrap(restore(saved))
-    profiles = [extension.profile(fit, name, alpha, for_plot) for name in params]
+def profile(saved: Saved, params: list[str], alpha: float, for_plot: bool, n_jobs: int) -> dict[str, Any]:
+    profiles = extension.profiles(unwrap(restore(saved)), list(params), alpha, for_plot, n_jobs)
     return {
         one.param: {
             "tau": one.statistic.to_numpy(),

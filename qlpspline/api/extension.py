@@ -17,7 +17,7 @@ from qlpspline.equations.system import System
 from qlpspline.fitting.driver import COV_TYPES
 from qlpspline.inference import posterior_curves
 from qlpspline.inference.bands import quantities
-from qlpspline.inference.profile import profile
+from qlpspline.inference.profile import profiles
 from qlpspline.model.curves import Points, group_codes, label_points, states_at
 from qlpspline.model.design import Design, events_on_axis
 from qlpspline.model.fit import Fit, Note, make_fit

@@ -51,11 +51,11 @@ def make_observer(
         return None
     numbers = itertools.count(1)
 
-    def observe(basis: Basis, coefs: Array, record: Record) -> None:
+    def observe(basis: Basis, coefs: Array, record: Record) -> bool:
         iteration = Iteration(design, next(numbers), basis, coefs, record)
         if disp:
             print(iteration)
-        if callback is not None:
-            callback(iteration)
+        answer = None if callback is None else callback(iteration)
+        return isinstance(answer, bool | np.bool_) and bool(answer)
 
     return observe

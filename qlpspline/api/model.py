@@ -12,7 +12,7 @@ import pandas as pd
 
 import qlpspline._arguments as arguments
 from qlpspline._arguments import read_alpha
-from qlpspline._errors import InputTypeError
+from qlpspline._errors import InputError, InputTypeError
 from qlpspline.api.estimates import Estimates
 from qlpspline.api.facade import Facade, unwrap, wrap
 from qlpspline.api.iteration import Iteration, make_observer
@@ -28,7 +28,7 @@ from qlpspline.inference.nested import NestedTest, f_test, lr_test
 from qlpspline.inference.new_data import simulate
 from qlpspline.inference.posterior import sample
 from qlpspline.inference.prediction import Prediction, prediction
-from qlpspline.inference.profile import ProfileCurve, profile
+from qlpspline.inference.profile import ProfileCurve, profiles
 from qlpspline.inference.subjects import for_subject, new_subject_bands
 from qlpspline.model.conditions import Condition
 from qlpspline.model.curves import read_points
@@ -39,7 +39,8 @@ from qlpspline.model.loglike import loglike
 from qlpspline.plots import numbers, population, population_numbers
 from qlpspline.plots.curves import plot_curves, plot_phase
 from qlpspline.plots.diagnostics import plot_diagnostics
-from qlpspline.plots.profile import plot_profile
+from qlpspline.plots.profile import plot_profiles
+from qlpspline.plots.starts import plot_starts
 from qlpspline.reports.hypotheses import t_test, wald_test
 from qlpspline.reports.notes import collect_notes
 from qlpspline.reports.summary import summarise
@@ -130,6 +131,8 @@ class QLPSpline(Facade[Design]):
         Whether their deviations are independent, or may be correlated.
     """
 
+    _interrupted: Fit | None = None
+
     def __init__(
         self,
         ode: ODE,
@@ -199,13 +202,15 @@ class QLPSpline(Facade[Design]):
         n_jobs: int | None = None,
         process_noise: Mapping[str, float] | None = None,
         likelihood: str = "laplace",
+        time_limit: float | None = None,
     ) -> "QLPSplineResults":
         """Estimate the parameters and the states. The model itself is not changed.
 
         Parameters
         ----------
-        start_params : mapping or sequence, optional
-            Starting values for some or all parameters. The fit finds the others.
+        start_params : mapping, sequence or DataFrame, optional
+            Starting values for some or all parameters. The fit finds the others. A frame has a row for each
+            start.
         method : "auto" or "paper"
             "auto" needs no tuning. "paper" is Algorithm 1 of Frasso, Jaeger and Lambert as printed.
         compliance : "schall", "ml", "aic", "bic", "gcv", "cv", float or mapping
@@ -225,7 +230,7 @@ class QLPSpline(Facade[Design]):
             (0.002; 0.01 for "ml"). At a finite compliance, the relative change in one iteration (0.0001).
         callback : function, optional
             Called after each iteration with an object that has `number`, `params`, `ssr`, `compliance`,
-            `precision` and `predict(times)`.
+            `precision` and `predict(times)`. If it returns True, the fit ends as at a time limit.
         disp : bool
             Whether to print each iteration.
         n_starts : int, optional
@@ -237,13 +242,24 @@ class QLPSpline(Facade[Design]):
             equations are as `compliance` says, and so by default imposed.
         likelihood : "laplace" or "exact"
             How random parameters are integrated out: by FOCEI, or from there on by quadrature.
+        time_limit : float, optional
+            Seconds after which no further iteration is begun. The best fit so far is returned, with a note.
         """
         given = _keywords(locals(), "callback", "disp")
+        self._interrupted = None
         with np.errstate(all="ignore"):
-            fit = estimate(self._plain, given, make_observer(self._plain, callback, disp))
+            fit = estimate(self._plain, given, make_observer(self._plain, callback, disp), self._keep)
             fit = replace(fit, notes=collect_notes(fit))
         _raise_notes(fit.notes)
         return QLPSplineResults(self, fit)
+
+    def _keep(self, fit: Fit) -> None:
+        self._interrupted = replace(fit, notes=collect_notes(fit))
+
+    @property
+    def best_so_far(self) -> "QLPSplineResults | None":
+        """If the last `fit` was interrupted, as by Ctrl-C, the best that it had found. Otherwise None."""
+        return QLPSplineResults(self, self._interrupted) if self._interrupted else None
 
     def __repr__(self) -> str:
         design = self._plain
@@ -256,7 +272,7 @@ class Profile(ProfileCurve):
 
     def plot(self) -> "Figure":
         """|statistic| against the parameter, with the interval, and the lines that Wald's assumes."""
-        return plot_profile(self)
+        return plot_profiles([self])
 
 
 class QLPSplineResults(Estimates):
@@ -304,15 +320,20 @@ class QLPSplineResults(Estimates):
 
     # Uncertainty
 
-    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+    def conf_int(
+        self, alpha: float = 0.05, method: str = "wald", *, n_jobs: int | None = None
+    ) -> pd.DataFrame:
         """Intervals for `params`, with the lower limits in column 0 and the upper in column 1.
 
-        "wald" gives the estimate ± t standard errors. "profile" gives the limits that `profile` finds.
+        "wald" gives the estimate ± t standard errors. "profile" gives the limits that `profile` finds, in
+        `n_jobs` processes.
         """
         alpha = read_alpha(alpha)
         if arguments.choice(method, ("wald", "profile"), "method") == "wald":
+            if n_jobs is not None:
+                raise InputError('n_jobs is for method="profile". Wald intervals take no time.')
             return pd.DataFrame(self._plain.wald_intervals(alpha), index=self._index.copy(), columns=[0, 1])
-        limits = [profile(self._plain, name, alpha, for_plot=False).interval for name in self._index]
+        limits = [each.interval for each in profiles(self._plain, list(self._index), alpha, False, n_jobs)]
         return pd.DataFrame(limits, index=self._index.copy(), columns=[0, 1], dtype=float)
 
     def derive(self, expressions: Mapping[str, str], alpha: float = 0.05) -> pd.DataFrame:
@@ -328,7 +349,7 @@ class QLPSplineResults(Estimates):
         The interval is calibrated by F, as R's is for `nls`. It stops at a bound, and is infinite where
         the data set no limit.
         """
-        return Profile(**vars(profile(self._plain, param, read_alpha(alpha))))
+        return Profile(**vars(profiles(self._plain, [param], read_alpha(alpha), True, 1)[0]))
 
     def bootstrap(
         self,
@@ -425,6 +446,18 @@ class QLPSplineResults(Estimates):
     def plot_diagnostics(self, *, seed: Any = 0, group: Any = None) -> "Figure":
         """The residuals, x′ − f for each equation from `lack_of_fit`, and the fit along the compliance."""
         return plot_diagnostics(self._plain.design.table, numbers.diagnostics(self._plain, seed, group))
+
+    def plot_profiles(self, names: Any = None, alpha: float = 0.05, *, n_jobs: int | None = None) -> "Figure":
+        """A panel for the `profile` of each parameter in `names`, by default all, in `n_jobs` processes."""
+        names = list(self._index) if names is None else [names] if isinstance(names, str) else list(names)
+        if not names:
+            raise InputError("There is no parameter to profile.")
+        return plot_profiles(profiles(self._plain, names, read_alpha(alpha), True, n_jobs))
+
+    def plot_starts(self) -> "Figure":
+        """How far below the best each start ended, in order. A level stretch is an optimum found often."""
+        ends = self.starts
+        return plot_starts(ends.iloc[:, 0].to_numpy(), ends.iloc[:, 1].to_numpy())
 
     def plot_subjects(self, column: str | None = None, *, groups: Any = None) -> "Figure":
         """A panel for each of the `groups`, with one column's data, its own curve and the typical one."""

@@ -41,9 +41,10 @@ from qlpspline.fitting.uncertainty.covariance import COV_TYPES
 from qlpspline.fitting.uncertainty.serial import drift_pvalue
 
 from .options import Compliance, Options
+from .progress import Progress
 from .result import Estimate, FitError
 from .statistics import statistics
-from .trace import Observer, Record, Trace
+from .trace import Observer, Record, Trace, Watch
 
 __all__ = [
     "COV_TYPES",
@@ -58,8 +59,11 @@ __all__ = [
     "Observer",
     "Options",
     "PaperStart",
+    "Progress",
     "Record",
     "Starts",
+    "Watch",
+    "best_yet",
     "completed",
     "fit",
     "marginal_likelihood",
@@ -93,6 +97,20 @@ def fit(problem: Problem, starts: Starts, options: Options, paper: PaperStart | 
     return found.amended(runaway=starts.runaways(found) & ~found.inverse.undetermined)
 
 
+def best_yet(problem: Problem, starts: Starts, options: Options, paper: PaperStart | None = None) -> Estimate:
+    """What a fit with these arguments had found when it was interrupted. Raises FitError if that is nothing.
+
+    One that had not reached its objective sets out again from its last θ, and takes no step.
+    """
+    watch = options.watch
+    watch.cause = "interrupt"
+    if watch.salvage and (found := watch.salvage()[0]):
+        return found
+    if watch.theta is not None:
+        starts = starts.about(watch.theta[: starts.problem.layout.size])
+    return fit(problem, starts, replace(options, n_starts=1, is_exact=False), paper)
+
+
 def _fit_solution(starts: Starts, options: Options) -> Estimate:
     """The fit with the ODE imposed, and from there any at a finite compliance or on the user's knots."""
     if options.basis is not None:
@@ -109,7 +127,7 @@ def _fit_solution(starts: Starts, options: Options) -> Estimate:
 def _made_exact(found: Estimate, options: Options) -> Estimate:
     """The population's fit on its true likelihood. The other starts keep their distances from the first."""
     assert found.population is not None
-    trace = Trace(len(found.records) + (options.maxiter or MOST_ITERATIONS), options.observer)
+    trace = Trace(len(found.records) + (options.maxiter or MOST_ITERATIONS), options.watch)
     trace.records += found.records
     n_nodes = _FIRST_NODES * 2 ** min(len(found.population.covariance), _MOST_DOUBLINGS)
     objective, climb = _resumed(

@@ -1,13 +1,13 @@
 """What a fit is asked for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from qlpspline.core.arrays import Array
 from qlpspline.core.splines.basis import Basis
 
-from .trace import Observer
+from .trace import Trace, Watch
 
 
 @dataclass(frozen=True)
@@ -50,10 +50,16 @@ class Options:
     degree: int | None = None
     maxiter: int | None = None
     tol: float | None = None
-    observer: Observer | None = None
+    watch: Watch = field(default_factory=Watch)
     n_starts: int | None = None
     n_jobs: int | None = None
     is_exact: bool = False
     """Whether random parameters are integrated out by quadrature, from Laplace's optimum on."""
     is_pilot: bool = False
     """Whether the fit only leads to something else, so that its approximations need no check."""
+    is_wide: bool = False
+    """Whether the user has asked for `n_starts`, so that many may set out at once."""
+
+    def trace(self, budget: int) -> Trace:
+        """A trace of `maxiter` iterations, or else of the `budget`. Those of a pilot are not shown."""
+        return Trace(self.maxiter or budget, self.watch, shown=not self.is_pilot)

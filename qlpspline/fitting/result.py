@@ -166,6 +166,8 @@ class Estimate:
     doubt: str = ""
     """Why there may be a better optimum: this one was found "once", its start was followed "alone", few data
     had to give a "frequency", there are "many" and this one leaves a pattern, or too many "gaps" to try."""
+    ended_by: str = ""
+    """The `cause` in the fit's `Watch`, if it was ended early."""
     marginal: Marginal | None = None
     approximation: Approximation | None = None
     """The check of a marginal likelihood, if one was made."""

@@ -202,7 +202,7 @@ def _unshrunk(estimate: Estimate) -> _Smoother:
     What a deviation could mimic of a pattern depends on that deviation, so it would seem to be in the data.
     """
     point, random = estimate.step.point, estimate.problem.random
-    assert random is not None
+    assert random is not None and random.whitening is not None
     problem = replace(estimate.problem, random=replace(random, whitening=0 * random.whitening))
     step = Step(
         Point(Grid(problem, estimate.basis, collocating=True), point.coefs, point.theta), estimate.weights

@@ -1,18 +1,22 @@
 """Profile likelihood: one parameter is held at a series of values, and the rest are fitted again."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+import qlpspline._arguments as arguments
 from qlpspline._errors import InputError, QLPSplineWarning, unknown_name
 from qlpspline.fitting.result import Estimate
 from qlpspline.inference.refitting import require_converged, try_refit, with_held_noise
 from qlpspline.model.fit import Fit, t_quantile
 
 from .gaps import confined, measurements_before, other_places
+from .runner import in_parallel
 
 _MOST_STEPS = 60
 _MOST_FAILURES = 8
@@ -177,28 +181,41 @@ class Tracer:
         return guess
 
 
-def profile(fit: Fit, param: Any, alpha: float, for_plot: bool = True) -> ProfileCurve:
+def profiles(
+    fit: Fit, params: Sequence[Any], alpha: float, for_plot: bool, n_jobs: Any
+) -> list[ProfileCurve]:
+    labels, n_jobs = list(fit.design.labels), arguments.n_jobs(n_jobs)
+    for param in params:
+        if isinstance(param, str) and param in fit.design.spec.fixed:
+            raise InputError(f"{param!r} is fixed, so it has no profile. Remove it from fixed and fit again.")
+        if not isinstance(param, str) or param not in labels:
+            raise unknown_name(param, "parameter", labels, "profile")
+        require_converged(fit, "A profile")
+    found = in_parallel(partial(_profile, fit, alpha, for_plot), params, n_jobs)
+    for curve, trouble in found:
+        if trouble:
+            warnings.warn(f"Profile of {curve.param}: {trouble}", QLPSplineWarning, stacklevel=3)
+    return [curve for curve, _ in found]
+
+
+def _profile(fit: Fit, alpha: float, for_plot: bool, param: str) -> tuple[ProfileCurve, str]:
+    """The profile, and what went wrong along it."""
     labels, cutoff = list(fit.design.labels), t_quantile(fit.df_inference, alpha)
-    if isinstance(param, str) and param in fit.design.spec.fixed:
-        raise InputError(f"{param!r} is fixed, so it has no profile. Remove it from fixed and fit again.")
-    if not isinstance(param, str) or param not in labels:
-        raise unknown_name(param, "parameter", labels, "profile")
-    require_converged(fit, "A profile")
     stride, beyond = (max(cutoff, 1.0) / 5, 1.25) if for_plot else (0.55 * max(cutoff, 1.0), 1.0)
     with np.errstate(all="ignore"):
         tracer = Tracer(fit, labels.index(param), cutoff)
         interval = tracer.interval(stride, beyond)
-    _warn(tracer, param, interval)
     centre, nodes = tracer.nodes[0].value, tracer.lowest()
     index = pd.Index([node.value for node in nodes], name=param)
     statistic = pd.Series([np.sign(node.value - centre) * node.root for node in nodes], index, name="t")
     params = pd.DataFrame([node.estimate.theta[fit.design.shown] for node in nodes], index, labels)
-    return ProfileCurve(
+    curve = ProfileCurve(
         param, statistic, params, interval, alpha, cutoff, tracer.n_failed, centre, tracer.error
     )
+    return curve, _trouble(tracer, interval)
 
 
-def _warn(tracer: Tracer, param: str, interval: tuple[float, float]) -> None:
+def _trouble(tracer: Tracer, interval: tuple[float, float]) -> str:
     messages = []
     if tracer.n_failed:
         messages.append(f"{tracer.n_failed} refits did not converge, and shorter steps were tried instead.")
@@ -207,5 +224,4 @@ def _warn(tracer: Tracer, param: str, interval: tuple[float, float]) -> None:
     # At a finite γ, Algorithm 1 stops near the minimum of the nonlinear criterion and not on it.
     if tracer.best[0] < (-0.05 if tracer.is_likelihood else -0.5):
         messages.append(f"It found a better fit at {tracer.best[1]:.6g}. Fit again from there.")
-    if messages:
-        warnings.warn(f"Profile of {param}: {' '.join(messages)}", QLPSplineWarning, stacklevel=4)
+    return " ".join(messages)

@@ -4,7 +4,7 @@ import numbers
 import threading
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -84,6 +84,13 @@ def replicate(
             outcomes += batch
             bar.update(len(batch))
     return _collect(outcomes)
+
+
+def in_parallel(function: Callable[[Any], Any], items: Sequence[Any], n_jobs: int | None) -> list[Any]:
+    """The function of each item, in as many processes as `replicate` would take."""
+    from joblib import Parallel, delayed
+
+    return list(Parallel(n_jobs=n_jobs if len(items) > 1 else 1)(map(delayed(function), items)))
 
 
 def read_seed(seed: Any) -> np.random.SeedSequence:

@@ -18,7 +18,7 @@ from qlpspline.model.fit import Fit, t_quantile
 from qlpspline.model.population import parts
 
 from .gaps import doubtful_times
-from .profile import profile
+from .profile import profiles
 
 _DRAWS = 4000
 """They place a 95% limit to a twentieth of a standard deviation."""
@@ -71,7 +71,8 @@ def new_subjects(estimate: Estimate, thetas: Array, rng: np.random.Generator) ->
 
 def _within_profile(fit: Fit, k: int, errors: Array) -> Array:
     """Normal errors of θ, with those of an estimated time drawn in to its profile, and the rest alike."""
-    limits = np.array(profile(fit, fit.design.labels[k], _LEVEL, for_plot=False).interval) - fit.params[k]
+    (curve,) = profiles(fit, [fit.design.labels[k]], _LEVEL, for_plot=False, n_jobs=1)
+    limits = np.array(curve.interval) - fit.params[k]
     reach, own = t_quantile(np.inf, _LEVEL) * errors[:, k].std(), errors[:, k]
     low, high = np.fmax(limits[0], -reach), np.fmin(limits[1], reach)
     kept = np.where(own < 0, -low, high) / reach * own

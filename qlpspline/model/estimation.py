@@ -1,6 +1,7 @@
 """From a design and the arguments of `fit`, through the fitting layer, to a `Fit`."""
 
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -21,9 +22,13 @@ from qlpspline.fitting.driver import (
     COV_TYPES,
     RULES,
     Compliance,
+    Observer,
     Options,
     PaperStart,
+    Progress,
     Starts,
+    Watch,
+    best_yet,
     fit,
     paper_knots,
     solution_at,
@@ -32,8 +37,8 @@ from qlpspline.fitting.result import Estimate, FitError
 from qlpspline.model.assembly import check_enough
 from qlpspline.model.design import Design
 from qlpspline.model.experiment import likelihood_option
-from qlpspline.model.fit import Fit, check_cov_type, make_fit
-from qlpspline.model.hints import check_estimable, make_starts, read_values
+from qlpspline.model.fit import Fit, check_cov_type, log_likelihood, make_fit
+from qlpspline.model.hints import check_estimable, make_starts, read_starts
 from qlpspline.model.measurement import check_means, vanished
 
 _MARGINAL = 'compliance="ml"'
@@ -41,9 +46,11 @@ _MOST_PLACES = 4
 """Process noise can move an estimated time to another place, but seldom to one that was far behind."""
 
 
-def estimate(design: Design, given: Mapping[str, Any], observer: Any) -> Fit:
-    """`given` are the arguments of `QLPSpline.fit`. The fit has no notes yet."""
-    spec = design.spec
+def estimate(
+    design: Design, given: Mapping[str, Any], observer: Observer | None, keep: Callable[[Fit], None]
+) -> Fit:
+    """The fit for the arguments of `QLPSpline.fit`, without notes. On an interrupt, `keep` gets the best."""
+    spec, deadline = design.spec, _deadline(given["time_limit"])
     method = arguments.choice(given["method"], ("auto", "paper"), "method")
     cov_type = arguments.choice(given["cov_type"], COV_TYPES, "cov_type")
     for_paper = [given[f"start_{name}"] for name in ("compliance", "precision", "states")]
@@ -58,34 +65,63 @@ def estimate(design: Design, given: Mapping[str, Any], observer: Any) -> Fit:
     problem = _problem(design, searched, rigid)
     totals = np.full(problem.n_states - len(compliance.values), np.inf)
     compliance = replace(compliance, values=np.append(compliance.values, totals))
-    start, further = read_values(given["start_params"], searched, "start_params"), list[Array]()
+    (start, *rows), further = read_starts(given["start_params"], searched), list[Array]()
     if rigid and method != "paper" and searched.problem.moves:
         start, *further = _placed(searched, start)
-    starts = make_starts(problem, start, further)
+    starts = make_starts(problem, start, further, rows)
+    n_starts = _n_starts(given["n_starts"], len(rows) + 1)
+    progress = Progress(n_starts, log_likelihood(design, 0.0))
     options = Options(
         compliance=compliance,
         basis=basis,
         degree=spec.degree,
         maxiter=None if given["maxiter"] is None else arguments.count(given["maxiter"], "maxiter", 1),
         tol=None if given["tol"] is None else arguments.positive_number(given["tol"], "tol"),
-        observer=observer,
-        n_starts=None if given["n_starts"] is None else arguments.count(given["n_starts"], "n_starts", 1),
+        watch=Watch(observer, deadline, progress),
+        n_starts=n_starts,
+        is_wide=n_starts is not None,
         n_jobs=arguments.n_jobs(given["n_jobs"]),
         is_exact=_is_exact(given["likelihood"], design, compliance),
     )
     if method == "paper" and (options.n_starts or 1) > 1:
         raise InputError('method="paper" follows one start, so n_starts cannot be more. Use method="auto".')
     paper = read_paper_start(design, *for_paper) if method == "paper" else None
+    task = _held_still(design.problem, rigid), starts, options, paper
+
+    def made(found: Estimate) -> Fit:
+        return make_fit(design, found.amended(ended_by=options.watch.cause), method, cov_type, compliance)
+
     try:
-        found = fit(_held_still(design.problem, rigid), starts, options, paper)
+        found = fit(*task)
+    except KeyboardInterrupt:
+        with suppress(FitError, np.linalg.LinAlgError):
+            keep(made(best_yet(*task)))
+        raise
     except TooLarge as error:
         raise InputError(_too_large(design, error)) from None
     except FitError:
         raise InputError(_no_fit(problem, starts)) from None
+    finally:
+        progress.close()
     if (scored := found.step.point.scored) and (lost := vanished(design.problem, scored.mean)).any():
         check_means(design.table, lost & _always_vanish(found, starts))
         found = found.amended(failure="iteration")
-    return make_fit(design, found, method, cov_type, options.compliance)
+    return made(found)
+
+
+def _deadline(limit: Any) -> float:
+    if limit is None or (isinstance(limit, float) and limit == np.inf):
+        return np.inf
+    return time.time() + arguments.positive_number(limit, "time_limit")
+
+
+def _n_starts(given: Any, n_rows: int) -> int | None:
+    """Several rows of `start_params` are all the starts, unless more are asked for."""
+    if given is None:
+        return n_rows if n_rows > 1 else None
+    if (count := arguments.count(given, "n_starts", 1)) < n_rows:
+        raise InputError(f"n_starts is {count}, and start_params has {n_rows} rows. Leave n_starts out.")
+    return count
 
 
 def fit_by_default(design: Design, start: Array | None = None, n_starts: int | None = None) -> Fit:

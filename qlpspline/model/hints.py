@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import qlpspline._arguments as arguments
 from qlpspline._errors import InputError, InputTypeError
@@ -53,9 +54,30 @@ def read_values(given: Any, design: Design, where: str) -> Array:
     return theta
 
 
-def make_starts(problem: Problem, theta: Array, further: Sequence[Array] = ()) -> Starts:
+def read_starts(given: Any, design: Design) -> list[Array]:
+    """θ for each row of a frame, in which a blank is no value; and otherwise the one θ of `read_values`."""
+    if not isinstance(given, pd.DataFrame):
+        return [read_values(given, design, "start_params")]
+    # These two come with the starts of an earlier fit.
+    frame = given.drop(
+        columns=[name for name in ("llf", "converged") if name in given and name not in design.labels]
+    )
+    if frame.columns.has_duplicates or not len(frame):
+        raise InputError("start_params must have a row for each start, and one column for each parameter.")
+    arguments.names(
+        list(frame), [*design.spec.free, *design.labels, *design.spec.fixed], "parameter", "start_params"
+    )
+    return [
+        read_values(row.dropna().to_dict(), design, f"start_params.iloc[{k}]")
+        for k, (_, row) in enumerate(frame.iterrows())
+    ]
+
+
+def make_starts(
+    problem: Problem, theta: Array, further: Sequence[Array] = (), rows: Sequence[Array] = ()
+) -> Starts:
     hints = _hints(problem, np.clip(theta, problem.low, problem.high))
-    return Starts(problem, replace(hints, further=tuple(further)))
+    return Starts(problem, replace(hints, further=tuple(further), rows=tuple(rows)))
 
 
 def _hints(problem: Problem, theta: Array) -> Hints:

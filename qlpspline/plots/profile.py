@@ -1,7 +1,8 @@
-"""A profile, with its interval."""
+"""Profiles, each with its interval."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,11 +11,20 @@ from qlpspline.inference.profile import ProfileCurve
 from qlpspline.plots.canvas import label, panels
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-def plot_profile(profile: ProfileCurve) -> Figure:
-    figure, (axes,) = panels(1, 1, 3.2)
+def plot_profiles(profiles: Sequence[ProfileCurve]) -> Figure:
+    columns = min(int(np.ceil(np.sqrt(len(profiles)))), 5)
+    figure, every = panels(1, 1, 3.2) if columns == 1 else panels(len(profiles), columns, 2.4, 3.4)
+    for axes, profile in zip(every, profiles, strict=True):
+        _draw(axes, profile)
+    every[0].legend(frameon=False)
+    return figure
+
+
+def _draw(axes: Axes, profile: ProfileCurve) -> None:
     values, roots = profile.statistic.index.to_numpy(), profile.statistic.abs().to_numpy()
     centre, error, top = profile.estimate, profile.se, 1.4 * profile.cutoff
     axes.plot(values, roots, "o-", ms=3, label="profile")
@@ -28,8 +38,6 @@ def plot_profile(profile: ProfileCurve) -> Figure:
         # An open end is followed over several decades.
         axes.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(max(near, abs(centre)))))
     axes.set_ylim(-0.02 * top, top)
-    axes.legend(frameon=False)
     low, high = profile.interval
     title = f"{100 * (1 - profile.alpha):g}% interval: {low:.4g} to {high:.4g}"
     label(axes, profile.param, "|t|, the root of F", title)
-    return figure

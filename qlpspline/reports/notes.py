@@ -27,6 +27,7 @@ _UNEVEN_SPREAD = 30.0
 def collect_notes(fit: Fit) -> tuple[Note, ...]:
     found = [Note(ConvergenceWarning, note) for note in _convergence(fit)]
     checks = (
+        _ended_early,
         _identifiability,
         _other_optima,
         _poor_fit,
@@ -84,6 +85,8 @@ def _convergence(fit: Fit) -> Iterator[str]:
             "the search ended where the curve is zero at a count above zero, and nothing there leads back "
             "to the data. Give nearer start_params, or leave out both start_params and n_starts."
         )
+    if fit.estimate.ended_by:
+        reasons["iteration"] = "it was ended early, and the curves may not yet solve the ODE."
     if failure:
         yield f"The fit did not converge: {reasons[failure]}"
 
@@ -186,6 +189,16 @@ def _checked_in_pieces(fit: Fit) -> Iterator[str]:
             f"fitted curves. They were checked in {fit.estimate.pieces} pieces instead, each integrated from "
             "the curves' own value at its start."
         )
+
+
+def _ended_early(fit: Fit) -> Iterator[str]:
+    causes = {
+        "time": "reached its time limit",
+        "callback": "was ended by the callback",
+        "interrupt": "was interrupted",
+    }
+    if cause := causes.get(fit.estimate.ended_by):
+        yield f"The search {cause}. This is the best fit so far: to go on, give it as start_params."
 
 
 def _other_optima(fit: Fit) -> Iterator[str]:

@@ -9,7 +9,7 @@ from scipy.optimize import least_squares
 
 import qlpspline as qp
 from benchmarks.networks import all_networks
-from qlpspline.fitting.multistart import progress
+from qlpspline.fitting import progress
 from tests.fitting.systems import SYSTEMS
 
 pytestmark = pytest.mark.filterwarnings("ignore::qlpspline.QLPSplineWarning")
@@ -145,6 +145,9 @@ def test_a_long_search_shows_progress_and_a_short_one_none(capsys, monkeypatch):
     monkeypatch.setattr(progress, "DELAY", 0.0)
     wave().fit(n_starts=2)
     assert "of 2 starts done" in capsys.readouterr().err
+    monkeypatch.setattr(progress, "_REFRESH", 0.0)
+    best = wave().fit(n_starts=2).llf
+    assert f"best log-likelihood {best:.2f}" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("maxiter", [1, 2, 3, 5])

@@ -91,6 +91,8 @@ class Hints:
     estimated_times: tuple[EstimatedTime, ...] = ()
     further: tuple[Array, ...] = ()
     """Other whole values of θ that are worth a start."""
+    rows: tuple[Array, ...] = ()
+    """The user's starts after the first, in the same form. They come before any that are drawn."""
 
 
 @dataclass(frozen=True)
@@ -129,6 +131,11 @@ class Starts:
     def unaided(self) -> "Starts":
         """The starts if the user had given none."""
         return Starts(self.target, replace(self.hints, theta=np.full_like(self.hints.theta, np.nan)))
+
+    def about(self, theta: Array) -> "Starts":
+        """The starts if the user had given just this one."""
+        theta = np.clip(theta, self.problem.low, self.problem.high)
+        return Starts(self.target, replace(self.hints, theta=theta, further=(), rows=()))
 
     def _guess(self, known: Array) -> tuple[Array, Array]:
         theta, sizes = self.hints.magnitudes(self.variogram.rate, known)
@@ -217,6 +224,9 @@ class Starts:
         return N_OPENING + len(self._places) + tuned
 
     def draw(self, number: int, best: Estimate | None) -> Start:
+        if 0 < number <= len(self.hints.rows):
+            return self.about(self.hints.rows[number - 1]).draw(0, None)
+        number = max(number - len(self.hints.rows), 0)
         if not self.estimated_times:
             return self._draw(number, best)
         times = self.first.theta if best is None else best.theta

@@ -79,12 +79,9 @@ class DriftPlan:
         if not (options.n_starts or are_drawn):
             yield from self._from_data(0) if exact is None else self._from_solution(exact, None)
 
-    def _trace(self) -> Trace:
-        return Trace(self.options.maxiter or MOST_ITERATIONS, self.options.observer)
-
     def _from_data(self, number: int, start: Start | None = None) -> Iterator[Run]:
         """A run from the second of the relaxed stages, since the first has only matched slopes."""
-        starts, trace = self.starts, self._trace()
+        starts, trace = self.starts, self.options.trace(MOST_ITERATIONS)
         start = start or (starts.draw(number, None) if number else starts.first)
         basis, span = (
             first_basis(starts.problem, starts.variogram.rate, DEGREE),
@@ -99,11 +96,13 @@ class DriftPlan:
     ) -> Iterator[Run]:
         """Runs from a solution, and from its `rival`, which has only θ to start from."""
         point, scale = exact.step.point, exact.weights.state_scale
-        yield from self._from(exact.outcomes[0].number, point, scale, span, self._trace())
+        yield from self._from(
+            exact.outcomes[0].number, point, scale, span, self.options.trace(MOST_ITERATIONS)
+        )
         for outcome in exact.outcomes:
             if rival and outcome.theta is rival.theta:
                 other = Point(point.grid, point.coefs.copy(), outcome.theta)
-                yield from self._from(outcome.number, other, scale, span, self._trace())
+                yield from self._from(outcome.number, other, scale, span, self.options.trace(MOST_ITERATIONS))
 
     def _from(
         self, number: int, point: Point, scale: Array, span: float | None, trace: Trace

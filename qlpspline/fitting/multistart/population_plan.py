@@ -30,7 +30,6 @@ from qlpspline.fitting.objectives.marginal import Laplace
 from qlpspline.fitting.optimise.marquardt import TOL
 from qlpspline.fitting.options import Compliance, Options
 from qlpspline.fitting.result import Estimate, FitError
-from qlpspline.fitting.trace import Trace
 
 from .drift_plan import STIFF_SPAN, DriftPlan, first_weights
 from .ranking import TIE, Ranking
@@ -60,7 +59,7 @@ class PopulationPlan:
 
     def runs(self, ranking: Ranking) -> Iterator[Run]:
         starts, options = self.starts, self.options
-        quiet = replace(options, observer=None, tol=None, maxiter=None, is_pilot=True)
+        quiet = replace(options, tol=None, maxiter=None, is_pilot=True)
         if options.compliance.is_marginal:
             yield from self._drifting(quiet)
             return
@@ -156,7 +155,7 @@ class PopulationPlan:
         covariance: Array | None = None,
     ) -> Iterator[Run]:
         options, choice = self.options, self.options.compliance
-        trace = Trace(options.maxiter or MOST_ITERATIONS, options.observer)
+        trace = options.trace(MOST_ITERATIONS)
         objective = Laplace(
             self.problem,
             choice if choice.is_marginal else None,

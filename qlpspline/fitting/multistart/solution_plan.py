@@ -1,7 +1,9 @@
 """The starts for a fit with the ODE imposed: as many as the problem calls for.
 
-Starts are followed in rounds of 1, 1, 2, 4, 8, ... Those of one round know only what earlier rounds found,
-and are counted in the order of their numbers, so the answer is the same however many processes share them.
+Starts are followed in rounds of 1, 1, 2, 4, 8, ... Where the user has given their number, the first round has
+half of them, so that many processes have work from the beginning. Those of one round know only what earlier
+rounds found, and are counted in the order of their numbers, so the answer is the same however many processes
+share them.
 
 Each run has an allowance of work, lest one that crawls along a valley use up the search. If such a run is
 ahead of all others in the end, it is followed again without one. The allowance grows with the problem, but
@@ -9,10 +11,12 @@ once a good fit is in hand, a large problem is searched no longer than a small o
 """
 
 import sys
+import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import count
+from typing import Any
 
 import numpy as np
 
@@ -25,10 +29,9 @@ from qlpspline.fitting.initialise.starts import N_OPENING, Start, Starts
 from qlpspline.fitting.optimise.solutions import TOL
 from qlpspline.fitting.options import Options
 from qlpspline.fitting.result import Estimate
-from qlpspline.fitting.trace import Observer, Record, Trace
+from qlpspline.fitting.trace import Record, Trace, Watch
 
 from .follow import Goal, follow
-from .progress import Progress
 from .ranking import Ranking
 from .run import Run
 from .search import MOST_ITERATIONS
@@ -43,6 +46,8 @@ _PATIENCE, _LEAST_PATIENCE = 8.0, 0.25
 """With a good fit in hand, a run may take this many times the work of that fit's own, or this much."""
 _RUNS_ALLOWED, _BLIND_RUNS_ALLOWED = 6, 14
 """The work of a whole search, in allowances; and where the user gave no start."""
+_LEAST_WIDE_ROUND = 4
+"""Starts that have no use for a best fit: the two that open, and two from elsewhere."""
 
 
 @dataclass(frozen=True)
@@ -56,26 +61,29 @@ class _Task:
     maxiter: int
     goal: Goal
     allowance: float
+    is_shown: bool
 
-    def run(self, observer: Observer | None) -> Run:
+    def run(self, watch: Watch) -> Run:
         with np.errstate(all="ignore"):
-            trace = Trace(self.maxiter, observer, self.allowance)
+            trace = Trace(self.maxiter, watch, self.allowance, self.is_shown)
             try:
                 return follow(self.number, self.starts, self.start, self.basis, trace, self.goal)
             except np.linalg.LinAlgError:
                 return Run(self.number, None, np.inf, np.inf, trace.work)
 
-    def run_elsewhere(self, observed: bool) -> tuple[Run, list[tuple[Basis, Array, Record]]]:
+    def run_elsewhere(self, observed: bool, deadline: float) -> tuple[Run, list[tuple[Basis, Array, Record]]]:
         """The run with its iterations, for an observer that has stayed behind."""
         seen: list[tuple[Basis, Array, Record]] = []
-        return self.run((lambda *iteration: seen.append(iteration)) if observed else None), seen
+        return self.run(
+            Watch((lambda *iteration: seen.append(iteration)) if observed else None, deadline)
+        ), seen
 
 
 class SolutionPlan:
     """A `Plan` for the ODE imposed."""
 
     def __init__(self, starts: Starts, options: Options) -> None:
-        self.starts, self._options, problem = starts, options, starts.problem
+        self.starts, self.options, problem = starts, options, starts.problem
         degree = DEGREE if options.basis else options.degree or DEGREE
         self._basis = first_basis(problem, starts.variogram.rate, degree)
         require_room(problem, self._basis)
@@ -85,29 +93,27 @@ class SolutionPlan:
         self._is_cut_short, self._is_enclosed = False, True
 
     def runs(self, ranking: Ranking) -> Iterator[Run]:
-        starts, wanted = self.starts, self._options.n_starts
-        with Progress(wanted, self._options.observer) as progress:
-            for run in self._in_rounds(ranking, progress):
-                yield run
-                progress.advance()
-                if wanted is None and is_enough(starts, ranking):
-                    break
-                if wanted is None and ranking.work > self._budget(ranking.best):
-                    self._is_cut_short = True
-                    break
-            leader = ranking.resume_leader()
-            if starts.estimated_times and not (
-                self._is_cut_short and ranking.runs[leader].work > _LEAST_ALLOWANCE
-            ):
-                yield from self._from_gap_to_gap(ranking, progress)
+        starts, wanted = self.starts, self.options.n_starts
+        for run in self._in_rounds(ranking):
+            yield run
+            if wanted is None and is_enough(starts, ranking):
+                break
+            if wanted is None and ranking.work > self._budget(ranking.best):
+                self._is_cut_short = True
+                break
+        leader = ranking.resume_leader()
+        if starts.estimated_times and not (
+            self._is_cut_short and ranking.runs[leader].work > _LEAST_ALLOWANCE
+        ):
+            yield from self._from_gap_to_gap(ranking)
 
-    def _from_gap_to_gap(self, ranking: Ranking, progress: Progress) -> Iterator[Run]:
+    def _from_gap_to_gap(self, ranking: Ranking) -> Iterator[Run]:
         """Moves the leader's estimated times to their best gaps, and yields runs in other likely ones."""
         leader = ranking.leader
         number = ranking.runs[leader].number
 
         def onward(start: Start, rival: float) -> Run:
-            return self._task(number, start, rival, self._allowance).run(progress.observe)
+            return self._task(number, start, rival, self._allowance).run(self.options.watch)
 
         ranking.runs[leader] = walked(self.starts, ranking.runs[leader], ranking.runs, onward)
         others, self._is_enclosed = surveyed(self.starts, ranking.runs, onward)
@@ -131,11 +137,10 @@ class SolutionPlan:
         return self._n_allowed * self._allowance
 
     def _task(self, number: int, start: Start, rival: float, allowance: float) -> _Task:
-        options = self._options
+        options = self.options
         goal = Goal(options.tol or TOL, 1.0 if options.basis is None else _FOR_GIVEN_KNOTS, rival)
-        return _Task(
-            number, self.starts, start, self._basis, options.maxiter or MOST_ITERATIONS, goal, allowance
-        )
+        maxiter = options.maxiter or MOST_ITERATIONS
+        return _Task(number, self.starts, start, self._basis, maxiter, goal, allowance, not options.is_pilot)
 
     def _source(self, ranking: Ranking) -> Starts:
         """The starts, without the user's values if a good fit has come from elsewhere, and none from them."""
@@ -147,23 +152,27 @@ class SolutionPlan:
 
     def _drawn(self, number: int, source: Starts, best: Run | None, spent: float) -> _Task:
         allowance = self._allowance if number else 2 * self._allowance
+        if self.starts.hints.rows and number <= len(self.starts.hints.rows):
+            allowance = np.inf
         if best and _is_good(best):
-            left = np.inf if self._options.n_starts else self._n_allowed * _LEAST_ALLOWANCE - spent
+            left = np.inf if self.options.n_starts else self._n_allowed * _LEAST_ALLOWANCE - spent
             patience = min(_PATIENCE * best.work, max(left, _LEAST_ALLOWANCE))
             allowance = min(allowance, max(patience, _LEAST_PATIENCE))
         start = source.draw(number, best.estimate if best else None)
         return self._task(number, start, best.value if best else np.inf, allowance)
 
-    def _in_rounds(self, ranking: Ranking, progress: Progress) -> Iterator[Run]:
-        starts, options = self.starts, self._options
+    def _in_rounds(self, ranking: Ranking) -> Iterator[Run]:
+        starts, options = self.starts, self.options
         most = max(MOST_STARTS, starts.n_systematic if starts.estimated_times else 0)
-        for numbers in _rounds(options.n_starts or most):
+        total = options.n_starts or most
+        first = max(total // 2, _LEAST_WIDE_ROUND, len(starts.hints.rows) + 1) if options.is_wide else 1
+        for numbers in _rounds(total, first):
             tasks = map(
                 partial(self._drawn, source=self._source(ranking), best=ranking.best, spent=ranking.work),
                 numbers,
             )
-            for task, run in _run(tasks, len(numbers), options, progress):
-                unlimited = partial(replace(task, allowance=np.inf).run, progress.observe)
+            for task, run in _run(tasks, len(numbers), options):
+                unlimited = partial(replace(task, allowance=np.inf).run, options.watch)
                 yield replace(run, resume=unlimited) if run.interrupted else run
 
 
@@ -171,29 +180,42 @@ def _is_good(best: Run) -> bool:
     return best.estimate is not None and unexplained(best.estimate.step) < POOR
 
 
-def _rounds(total: int) -> Iterator[range]:
-    for power in count():
-        first = 2**power // 2
-        if first >= total:
-            return
-        yield range(first, min(2**power, total))
+def _rounds(total: int, first: int) -> Iterator[range]:
+    """After a first round of one, each has as many as have gone before; after a wide one, half as many."""
+    done, size = 0, first
+    while done < total:
+        yield range(done, min(done + size, total))
+        done += size
+        size = done if first == 1 else max(first // 2, _LEAST_WIDE_ROUND)
 
 
-def _run(
-    tasks: Iterator[_Task], size: int, options: Options, progress: Progress
-) -> Iterator[tuple[_Task, Run]]:
+def _run(tasks: Iterator[_Task], size: int, options: Options) -> Iterator[tuple[_Task, Run]]:
     """Each task with its run. In one process, a start is followed only once it is asked for."""
+    watch = options.watch
     # Whoever has not imported joblib has not configured it either.
     if size > 1 and (options.n_jobs is not None or "joblib" in sys.modules):
         from joblib import Parallel, delayed, effective_n_jobs
 
         if effective_n_jobs(options.n_jobs) > 1:
             listed = list(tasks)
-            calls = [delayed(task.run_elsewhere)(options.observer is not None) for task in listed]
-            for task, (run, seen) in zip(listed, Parallel(n_jobs=options.n_jobs)(calls), strict=True):
-                for iteration in seen:
-                    progress.observe(*iteration)
-                yield task, run
+            calls = [delayed(task.run_elsewhere)(bool(watch.observer), watch.deadline) for task in listed]
+            ends = Parallel(n_jobs=options.n_jobs, return_as="generator", batch_size=1)(calls)
+            with _cancelling(ends):
+                for task, (run, seen) in zip(listed, ends, strict=True):
+                    for iteration in seen:
+                        watch.show(*iteration)
+                    yield task, run
             return
     for task in tasks:
-        yield task, task.run(progress.observe)
+        yield task, task.run(watch)
+
+
+@contextmanager
+def _cancelling(ends: Any) -> Iterator[None]:
+    """Drop the starts that are left when a search ends, without joblib's warning that they were wasted."""
+    try:
+        yield
+    finally:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="joblib")
+            ends.close()

@@ -51,6 +51,9 @@ class Imposed:
             paused = self.trace.spent or state.value < min(before, self.solutions.rival) - SAME_VALUE
         return state, "converged" if converged else "paused" if paused and not self.trace.spent else "stopped"
 
+    def reached(self, state: Iterate) -> Iterate:
+        return self.trace.latest
+
     def estimate(self, state: Iterate, converged: bool) -> Estimate | None:
         return finished(self.solutions, state, converged)
 

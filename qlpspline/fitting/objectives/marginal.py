@@ -140,6 +140,9 @@ class Laplace:
             state = self._descended(state, self.tol)
         return state, "converged" if state.converged else "stopped"
 
+    def reached(self, state: Climb) -> Climb:
+        return Climb(self.trace.latest, state.region)
+
     def _descended(self, climb: Climb, tol: float) -> Climb:
         """The end of a descent along which the knots keep up with the curves."""
         mode = climb.mode

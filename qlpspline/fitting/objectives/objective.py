@@ -38,6 +38,9 @@ class Objective(Protocol[State]):
     def descend(self, state: State) -> tuple[State, Status]:
         """Move towards an optimum. A descent that is "paused" goes on after a check."""
 
+    def reached(self, state: State) -> State:
+        """Where a descent from the state stood at the trace's `latest`."""
+
     def estimate(self, state: State, converged: bool) -> Estimate | None:
         """The fit at a state, or None if it is undefined there."""
 
@@ -55,6 +58,26 @@ def optimum(
     objective: Objective[State], state: State, rival: float = np.inf
 ) -> tuple[Estimate | None, State]:
     """Descend, check, and refine until the check passes. An end behind its `rival` is not checked."""
+    trace = objective.trace
+
+    def salvage() -> tuple[Estimate | None, float]:
+        last = state if trace.latest is None else objective.reached(state)
+        estimate = objective.estimate(last, False)
+        return estimate and estimate.amended(failure="iteration"), objective.value(last)
+
+    trace.is_climbing = True
+    try:
+        found = _checked_descent(objective, state, rival)
+    except KeyboardInterrupt:
+        trace.watch.salvage = salvage
+        raise
+    trace.is_climbing, trace.latest = False, None
+    return found
+
+
+def _checked_descent(
+    objective: Objective[State], state: State, rival: float
+) -> tuple[Estimate | None, State]:
     trusted: tuple[Estimate, State] | None = None
     refinements = 0
     while True:

@@ -44,6 +44,9 @@ class Penalised:
         end = iterate(state.point, state.weights, self.scheme, self.trace)
         return end, "converged" if end.converged else "stopped"
 
+    def reached(self, state: Descent) -> Descent:
+        return self.trace.latest
+
     def estimate(self, state: Descent, converged: bool) -> Estimate | None:
         if state.step is None:
             return unfinished(state.point, state.weights, self.trace)

@@ -78,7 +78,7 @@ def iterate(point: Point, weights: Weights, scheme: Scheme, trace: Trace) -> Des
         if following is None or adrift > _MOST_ADRIFT:
             break
         point, weights = following, updated
-        trace.add(point, weights)
+        trace.add(point, weights, Descent(point, weights))
     return Descent(point, weights)
 
 

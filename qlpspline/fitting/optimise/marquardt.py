@@ -81,4 +81,4 @@ def descend(mode: AnyMode, region: Region, tol: float, trace: Trace) -> tuple[An
             if promised < tol**2:
                 return mode, left < _FLAT
         mode = trial
-        trace.add(mode.point, mode.weights)
+        trace.add(mode.point, mode.weights, mode)

@@ -17,6 +17,7 @@ import numpy as np
 
 from qlpspline.core.arrays import Array
 from qlpspline.core.collocation.linearisation import Point
+from qlpspline.core.collocation.noise import deviance_at
 from qlpspline.core.collocation.step import LEAST_RIDGE, Step, Weights
 from qlpspline.core.linear.arrow import Quadratic
 from qlpspline.fitting.trace import Trace
@@ -66,6 +67,10 @@ class Iterate:
     @cached_property
     def step(self) -> Step:
         return Step(self.point, self.weights, self.ridge, self.damping)
+
+    @property
+    def deviance(self) -> float:
+        return deviance_at(self.point)
 
     @cached_property
     def chart(self) -> Chart:
@@ -190,7 +195,7 @@ def minimise(criterion: Criterion, current: Iterate, radius: float, trace: Trace
             elif gained > GOOD * move.promised and radius < np.inf:
                 radius = max(radius, 2 * move.length, 2 * current.own_length)
             current = following
-            trace.add(current.point, current.weights)
+            trace.add(current.point, current.weights, current)
     except np.linalg.LinAlgError:
         return current, False
     return current, True

@@ -36,7 +36,7 @@ def fit_finite(found: Estimate, starts: Starts, options: Options) -> Estimate:
     """Go on from what the search `found`; if that does not work, from curves that follow the data."""
     solved = found.weights.limit and found.failure != "iteration"
     end = Descent(found.step.point, found.weights, found.step if solved else None)
-    trace = Trace(0, options.observer)
+    trace = Trace(0, options.watch)
     trace.records += found.records
 
     def first_stage() -> Descent:

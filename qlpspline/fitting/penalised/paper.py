@@ -74,7 +74,7 @@ def fit_paper(starts: Starts, given: PaperStart, options: Options) -> Estimate:
         compliance = np.full(len(scale), compliance_at(problem, 3 * problem.duration, precision, scale).min())
     choice = options.compliance
     weights = Weights(precision, np.where(choice.selected, compliance, choice.values), scale)
-    trace = Trace(options.maxiter or _MOST_ITERATIONS, options.observer)
+    trace = options.trace(_MOST_ITERATIONS)
     objective = Penalised(Scheme(choice, options.tol or TOL), trace, _ALLOWED_SHIFT)
     if (estimate := optimum(objective, Descent(point, weights))[0]) is None:
         raise FitError

@@ -31,14 +31,16 @@
 #' confint(bootstrap_fit(fit, 20, seed = 1), level = 0.8)
 #' @importFrom stats confint profile
 #' @export
-confint.qlpspline <- function(object, parm, level = 0.95, method = c("wald", "profile"), cov_type = NULL, ...) {
+confint.qlpspline <- function(object, parm, level = 0.95, method = c("wald", "profile"), cov_type = NULL, ...,
+                              n_jobs = 1) {
   check_dots("confint")
   parm <- chosen(if (!missing(parm)) parm, names(check_fit(object)$coefficients), "parm")
   alpha <- alpha_of(level)
   if (one_of(method, c("wald", "profile"), "method") == "profile") {
     if (!is.null(cov_type)) input_error("cov_type is for method = \"wald\". A profile uses no covariance.")
-    return(profile_intervals(refitting(object, py_method("profile", saved(object), I(parm), alpha, FALSE)), level))
+    return(profile_intervals(follow_profiles(object, parm, alpha, FALSE, n_jobs), level))
   }
+  if (!missing(n_jobs)) input_error("n_jobs is for method = \"profile\". Wald intervals take no time.")
   object <- with_covariance(object, cov_type)
   half <- stats::qt(1 - alpha / 2, object$df_t) * object$se[parm]
   interval_table(object$coefficients[parm] - half, object$coefficients[parm] + half, parm, level)
@@ -58,6 +60,11 @@ interval_table <- function(lower, upper, labels, level) {
   matrix(c(lower, upper), ncol = 2, dimnames = list(labels, paste(percent, "%")))
 }
 
+follow_profiles <- function(fit, which, alpha, for_plot, n_jobs) {
+  if (length(fit[["functions"]])) require_one_process(n_jobs)
+  refitting(fit, py_method("profile", saved(fit), I(which), alpha, for_plot, n_jobs))
+}
+
 profile_intervals <- function(profiles, level) {
   limits <- vapply(profiles, `[[`, numeric(2), "interval")
   interval_table(limits[1, ], limits[2, ], names(profiles), level)
@@ -65,11 +72,10 @@ profile_intervals <- function(profiles, level) {
 
 #' @rdname confint.qlpspline
 #' @export
-profile.qlpspline <- function(fitted, which = NULL, level = 0.95, ...) {
+profile.qlpspline <- function(fitted, which = NULL, level = 0.95, ..., n_jobs = 1) {
   check_dots("profile")
   labels <- names(check_fit(fitted)$coefficients)
-  which <- I(chosen(which, labels, "which"))
-  profiles <- refitting(fitted, py_method("profile", saved(fitted), which, alpha_of(level), TRUE))
+  profiles <- follow_profiles(fitted, chosen(which, labels, "which"), alpha_of(level), TRUE, n_jobs)
   for (name in names(profiles)) colnames(profiles[[name]]$params) <- labels
   structure(profiles, level = level, class = "qlpspline_profile")
 }

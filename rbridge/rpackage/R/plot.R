@@ -6,6 +6,7 @@
 #'   `"diagnostics"` for the residuals, the departure \eqn{x' - f} from each equation with a band of two
 #'   standard deviations, and the fit as the ODE is relaxed. With random parameters, `"subjects"` for a panel
 #'   for each group, `"ranef"` for the deviations against a `covariate`, and `"vpc"` for a visual predictive check.
+#'   `"starts"` for how far below the best each start of the search ended.
 #' @param level The level of the confidence bands.
 #' @param states For `"fit"`, the panels to show. For `"phase"`, the two states; by default the first two.
 #'   For `"subjects"`, one observed column.
@@ -22,18 +23,19 @@
 #'                  data = lynx_hare, time = "year")
 #' plot(fit, "phase")
 #' @export
-plot.qlpspline <- function(x, which = c("fit", "phase", "diagnostics", "subjects", "ranef", "vpc"), level = 0.95,
-                           states = NULL, group = NULL, seed = 0, ..., covariate = NULL, nsim = 500) {
-  which <- one_of(which, c("fit", "phase", "diagnostics", "subjects", "ranef", "vpc"), "which")
+plot.qlpspline <- function(x, which = c("fit", "phase", "diagnostics", "subjects", "ranef", "vpc", "starts"),
+                           level = 0.95, states = NULL, group = NULL, seed = 0, ..., covariate = NULL, nsim = 500) {
+  which <- one_of(which, c("fit", "phase", "diagnostics", "subjects", "ranef", "vpc", "starts"), "which")
   look <- read_look(check_dots("plot", plot_arguments()))
   idle <- c(
-    level = !missing(level) && which != "fit", states = !is.null(states) && which %in% c("diagnostics", "ranef", "vpc"),
-    seed = !missing(seed) && !which %in% c("diagnostics", "vpc"), group = !is.null(group) && which %in% c("ranef", "vpc"),
+    level = !missing(level) && which != "fit", states = !is.null(states) && which %in% c("diagnostics", "ranef", "vpc", "starts"),
+    seed = !missing(seed) && !which %in% c("diagnostics", "vpc"), group = !is.null(group) && which %in% c("ranef", "vpc", "starts"),
     covariate = !is.null(covariate) && which != "ranef", nsim = !missing(nsim) && which != "vpc"
   )
   for (name in names(idle)[idle]) {
     warning(new_condition(paste0(name, " has no effect on the plot \"", which, "\"."), "QLPSplineWarning", "warning"))
   }
+  if (which == "starts") return(invisible(draw_starts(check_fit(x)[["starts"]], look)))
   group <- if (which == "subjects" && length(group)) lapply(group, group_label) else group_label(group)
   if (which == "phase" && length(states) > 2) input_error("A phase plot shows two states. Name only two.")
   numbers <- switch(which,
@@ -57,6 +59,20 @@ plot.qlpspline <- function(x, which = c("fit", "phase", "diagnostics", "subjects
     vpc = draw_check(numbers, look, x$labels)
   )
   invisible(numbers)
+}
+
+draw_starts <- function(starts, look) {
+  if (is.null(starts)) input_error("This fit was made by a release that kept no starts.")
+  ends <- stats::setNames(starts[order(-starts[[2]]), 1:3], c("start", "llf", "converged"))
+  ends$loss <- ends$llf[1] - ends$llf
+  shown <- ends[is.finite(ends$loss), ]
+  in_panels(1, 1, {
+    open_panel(c(1, max(nrow(ends), 2)), 1 + c(0, 1, shown$loss), "start, best first", "1 + log-likelihood below the best", "y", look$axes)
+    look$lines(seq_len(nrow(shown)), 1 + shown$loss, "grey70")
+    graphics::points(1 + shown$loss, pch = ifelse(shown$converged, 19, 1), col = c(look$col, "black")[1])
+    panel_title(sprintf("%d of %d starts ended within 1 of the best, %.2f", sum(shown$loss < 1), nrow(ends), ends$llf[1]))
+  })
+  ends
 }
 
 draw_curves <- function(numbers, style, time, shown) {

@@ -15,7 +15,7 @@
 #' @param time The name of the time column, or the times themselves: numbers, `Date`, `POSIXct` or
 #'   `difftime`.
 #' @param start_params Starting values for some or all of the parameters. `start =` will do, as
-#'   for [nls()].
+#'   for [nls()]. A data frame has a row for each start.
 #' @param states For a function, the names of the states in order. By default, the columns of `data`
 #'   other than the time, the group and the inputs.
 #' @param params The names of the parameters in order. For a function, by default those in
@@ -77,7 +77,10 @@
 #'   `start_states` is `"smooth"`, `"constant"` or a data frame such as `predict()` gives.
 #' @param maxiter,tol The most iterations from any one start, and the tolerance at which they stop.
 #' @param callback A function that is called after each iteration, with a list of `number`, `params`,
-#'   `ssr`, `compliance`, `precision` and a function `predict(times, deriv, group)`.
+#'   `ssr`, `compliance`, `precision` and a function `predict(times, deriv, group)`. If it returns `TRUE`, the fit ends
+#'   as at a time limit.
+#' @param time_limit Seconds after which no further iteration is begun. The best fit so far is returned, with a
+#'   note. After an interrupt, `best_so_far()` gives that fit.
 #' @param disp Whether to print each iteration.
 #' @param n_starts How many starts to follow, `start_params` first. By default as many as the problem needs.
 #' @param n_jobs The number of processes that follow them, or -1 for one per core. The answer is the same.
@@ -115,7 +118,8 @@ qlpspline <- function(equations, data, time = "time", start_params = NULL, state
                       more = NULL, start_compliance = NULL, start_precision = NULL, start_states = NULL,
                       maxiter = NULL, tol = NULL, callback = NULL, disp = FALSE, n_starts = NULL, n_jobs = NULL,
                       define = NULL, events = NULL, long = NULL, family = NULL, censored = NULL, priors = NULL,
-                      random = NULL, random_cov = "diagonal", process_noise = NULL, likelihood = "laplace") {
+                      random = NULL, random_cov = "diagonal", process_noise = NULL, likelihood = "laplace",
+                      time_limit = NULL) {
   # Arguments after the dots must be spelt out, which leaves nls()'s `start =` to mean start_params.
   if (...length() && !all(nzchar(c(...names(), "")[seq_len(...length())]))) {
     input_error("qlpspline: there are too many arguments without names.")
@@ -182,12 +186,27 @@ qlpspline <- function(equations, data, time = "time", start_params = NULL, state
   arguments[names(converted)] <- converted
   ode <- ode_for_python(equations, states, params, names(inputs), define)
   notice <- if (!is.null(trace$obstacle)) slow_notice(equations, trace$obstacle)
+  call <- match.call()
+  finish <- function(found) {
+    fit <- new_fit(found, table$data)
+    fit$call <- call
+    fit$notes <- c(read$notes, fit$notes)
+    if (length(trace$tables)) fit$tables <- trace$tables
+    keep_functions(fit, equations, inputs)
+  }
+  unfinished$finish <- finish
   found <- with_progress(notice, py_call("rbridge._arguments.fit", ode, table$data, given(arguments), clock_of(table)))
-  fit <- new_fit(found, table$data)
-  fit$call <- match.call()
-  fit$notes <- c(read$notes, fit$notes)
-  if (length(trace$tables)) fit$tables <- trace$tables
-  keep_functions(fit, equations, inputs)
+  unfinished$finish <- NULL
+  finish(found)
+}
+
+unfinished <- new.env(parent = emptyenv())
+
+#' @rdname qlpspline
+#' @export
+best_so_far <- function() {
+  found <- if (!is.null(unfinished$finish)) py_call("rbridge._arguments.best_so_far")
+  if (!is.null(found)) unfinished$finish(found)
 }
 
 measured_names <- function(table, long) {
@@ -202,7 +221,6 @@ observer <- function(callback, disp, labels) {
     iteration$predict <- function(times = NULL, deriv = 0, group = NULL) {
       curves_frame(curves(unname(times), deriv, group_label(group)), labels)
     }
-    if (!is.null(callback)) callback(iteration)
-    NULL
+    !is.null(callback) && isTRUE(callback(iteration))
   }
 }

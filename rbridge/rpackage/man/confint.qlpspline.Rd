@@ -16,10 +16,11 @@
   level = 0.95,
   method = c("wald", "profile"),
   cov_type = NULL,
-  ...
+  ...,
+  n_jobs = 1
 )
 
-\method{profile}{qlpspline}(fitted, which = NULL, level = 0.95, ...)
+\method{profile}{qlpspline}(fitted, which = NULL, level = 0.95, ..., n_jobs = 1)
 
 \method{print}{qlpspline_profile}(x, digits = max(3, getOption("digits") - 3), ...)
 

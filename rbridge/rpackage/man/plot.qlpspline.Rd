@@ -6,7 +6,7 @@
 \usage{
 \method{plot}{qlpspline}(
   x,
-  which = c("fit", "phase", "diagnostics", "subjects", "ranef", "vpc"),
+  which = c("fit", "phase", "diagnostics", "subjects", "ranef", "vpc", "starts"),
   level = 0.95,
   states = NULL,
   group = NULL,
@@ -23,7 +23,8 @@
 state and each column that is observed indirectly. \code{"phase"} for one state against another.
 \code{"diagnostics"} for the residuals, the departure \eqn{x' - f} from each equation with a band of two
 standard deviations, and the fit as the ODE is relaxed. With random parameters, \code{"subjects"} for a panel
-for each group, \code{"ranef"} for the deviations against a \code{covariate}, and \code{"vpc"} for a visual predictive check.}
+for each group, \code{"ranef"} for the deviations against a \code{covariate}, and \code{"vpc"} for a visual predictive check.
+\code{"starts"} for how far below the best each start of the search ended.}
 
 \item{level}{The level of the confidence bands.}
 

@@ -2,6 +2,7 @@
 % Please edit documentation in R/qlpspline.R
 \name{qlpspline}
 \alias{qlpspline}
+\alias{best_so_far}
 \title{Fit an ODE to data}
 \usage{
 qlpspline(
@@ -50,8 +51,11 @@ qlpspline(
   random = NULL,
   random_cov = "diagonal",
   process_noise = NULL,
-  likelihood = "laplace"
+  likelihood = "laplace",
+  time_limit = NULL
 )
+
+best_so_far()
 }
 \arguments{
 \item{equations}{The right-hand sides: a list of formulas such as \code{x ~ -k * x}, named strings
@@ -69,7 +73,7 @@ is hidden.}
 \code{difftime}.}
 
 \item{start_params}{Starting values for some or all of the parameters. \verb{start =} will do, as
-for \code{\link[=nls]{nls()}}.}
+for \code{\link[=nls]{nls()}}. A data frame has a row for each start.}
 
 \item{states}{For a function, the names of the states in order. By default, the columns of \code{data}
 other than the time, the group and the inputs.}
@@ -138,7 +142,11 @@ the ODE, as \code{Inf} does for one state. \code{"ml"} lets the states drift fro
 \item{maxiter, tol}{The most iterations from any one start, and the tolerance at which they stop.}
 
 \item{callback}{A function that is called after each iteration, with a list of \code{number}, \code{params},
-\code{ssr}, \code{compliance}, \code{precision} and a function \code{predict(times, deriv, group)}.}
+\code{ssr}, \code{compliance}, \code{precision} and a function \code{predict(times, deriv, group)}. If it returns \code{TRUE}, the fit ends
+as at a time limit.}
+
+\item{time_limit}{Seconds after which no further iteration is begun. The best fit so far is returned, with a
+note. After an interrupt, \code{best_so_far()} gives that fit.}
 
 \item{disp}{Whether to print each iteration.}
 
