@@ -1,6 +1,7 @@
 """Model functions with exact derivatives, and their construction from text."""
 
-from collections.abc import Callable, Iterable, Mapping
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -8,15 +9,17 @@ import numpy as np
 
 from qlpspline.core.arrays import Array, Scalars
 from qlpspline.core.model.forcings import Lookup
-from qlpspline.core.model.function import Pointwise
+from qlpspline.core.model.function import Entries, Jacobian, Pattern, Pointwise
 from qlpspline.equations.codegen import array_function, float_function
-from qlpspline.equations.derivatives import gradients
+from qlpspline.equations.derivatives import Gradient, gradients
 from qlpspline.equations.graph import Graph
 from qlpspline.equations.parser import as_text
 from qlpspline.equations.scope import Compiler, Definition, Vocabulary
 
 # Without these operations the chain rule cannot meet 0·∞ or ∞/∞.
 _SINGULAR = frozenset({"div", "pow", "sqrt", "exp", "expm1", "log", "log10", "log2", "log1p", "asin", "acos"})
+_FEWEST_FOR_JACOBIAN = 6
+"""With fewer states, an integrator's differences cost less than compiling the derivatives."""
 
 
 class SymbolicFunction:
@@ -27,6 +30,7 @@ class SymbolicFunction:
         self.outputs = tuple(outputs)
         self.sizes = d, q, m
         self._operations = {graph.nodes[v].op for v in graph.reachable(self.outputs)}
+        self._patterned: dict[tuple[bool, ...], tuple[Pattern, Entries]] = {}
         self._singular = not _SINGULAR.isdisjoint(self._operations)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -58,7 +62,7 @@ class SymbolicFunction:
     @cached_property
     def n_couplings(self) -> int:
         d = self.sizes[0]
-        return sum(column < d for row in gradients(self.graph.copy(), self.outputs, d) for column in row)
+        return sum(column < d for row in self._gradients[1] for column in row)
 
     def values(self, t: Array, x: Array, p: Scalars, u: Scalars) -> Array:
         t, x, shape = as_points(t, x)
@@ -75,9 +79,54 @@ class SymbolicFunction:
             self._take_limits(t, x, p, u, out)
         return out
 
+    def patterned(self, wanted: tuple[bool, ...]) -> tuple[Pattern, Entries]:
+        if wanted not in self._patterned:
+            d, (graph, rows) = self.sizes[0], self._gradients
+            place = [*range(d), *(d + np.cumsum(wanted, dtype=int) - 1).tolist()]
+            width, nodes = d + sum(wanted) + 1, dict[tuple[int, int], int]()
+            for i, gradient in enumerate(rows):
+                whole = {i: graph.zero} | gradient
+                nodes |= {(i, place[j]): node for j, node in whole.items() if j < d or wanted[j - d]}
+            nodes |= {(i, width - 1): node for i, node in enumerate(self.outputs)}
+            fill = array_function(graph, {(k,): node for k, node in enumerate(nodes.values())})
+
+            def entries(t: Array, x: Array, p: Scalars, u: Scalars) -> Array:
+                t, x, shape = as_points(t, x)
+                out = np.empty((len(nodes), *shape))
+                # With the states first, each is contiguous.
+                fill(t, np.moveaxis(np.moveaxis(x, -1, 0).copy(), 0, -1), p, u, np.moveaxis(out, 0, -1))
+                return out
+
+            row, column = np.array(list(nodes)).T
+            self._patterned[wanted] = Pattern(row, column, d, width), entries
+        return self._patterned[wanted]
+
     @cached_property
     def pointwise(self) -> Pointwise:
         return float_function(self.graph, self.outputs, self.values)
+
+    @property
+    def jacobian(self) -> Jacobian | None:
+        return self._jacobian if self.sizes[0] >= _FEWEST_FOR_JACOBIAN else None
+
+    def _jacobian(self, t: float, x: Sequence[float], p: Sequence[float], u: Sequence[float]) -> Array:
+        (places, slopes), matrix = self._couplings, np.zeros((len(self.outputs), len(x)))
+        matrix.put(places, slopes(t, x, p, u))
+        return matrix if math.isfinite(matrix.sum()) else np.where(np.isfinite(matrix), matrix, 0.0)
+
+    @cached_property
+    def _couplings(self) -> tuple[Array, Pointwise]:
+        """The flat positions of the derivatives by x that may differ from zero, and a function for them."""
+        d, (graph, rows) = self.sizes[0], self._gradients
+        nodes = {i * d + j: node for i, row in enumerate(rows) for j, node in row.items() if j < d}
+        return np.array(list(nodes), dtype=int), SymbolicFunction(
+            graph, nodes.values(), *self.sizes
+        ).pointwise
+
+    @cached_property
+    def _gradients(self) -> tuple[Graph, list[Gradient]]:
+        graph = self.graph.copy()
+        return graph, gradients(graph, self.outputs, self.sizes[0])
 
     @cached_property
     def _fill_values(self) -> Callable[..., None]:
@@ -86,9 +135,9 @@ class SymbolicFunction:
     @cached_property
     def _fill_jet(self) -> Callable[..., None]:
         d, q, _ = self.sizes
-        graph = self.graph.copy()
+        graph, rows = self._gradients
         entries: dict[tuple[int, ...], int] = {}
-        for i, gradient in enumerate(gradients(graph, self.outputs, d)):
+        for i, gradient in enumerate(rows):
             entries |= {(i, j): node for j, node in gradient.items()}
             entries[i, d + q] = self.outputs[i]
         return array_function(graph, entries)

@@ -272,7 +272,7 @@ class _Events:
 class Extended:
     """An opaque function of the first states, parameters and inputs, plus a symbolic one of them all."""
 
-    continued = None
+    continued = jacobian = None
 
     def __init__(self, stated: VectorFunction, sizes: tuple[int, int, int], added: SymbolicFunction) -> None:
         self._stated, self._sizes, self._added = stated, sizes, added
@@ -286,6 +286,9 @@ class Extended:
         (d, q, m), values = self._sizes, self._added.values(t, x, p, u)
         values[..., :d] += self._stated.values(t, x[..., :d], p[:q], u[:m])
         return values
+
+    def patterned(self, wanted: tuple[bool, ...]) -> None:
+        return None
 
     def jet(self, t: Array, x: Array, p: Scalars, u: Scalars) -> Array:
         (d, q, m), jet = self._sizes, self._added.jet(t, x, p, u)

@@ -47,7 +47,7 @@ class NumericFunction:
     """
 
     uses_time = may_switch = True
-    continued = None
+    continued = jacobian = None
 
     def __init__(self, f: Callable[..., Any], d: int, q: int, m: int) -> None:
         self._f, self._d, self._q, self._m = f, d, q, m
@@ -90,6 +90,9 @@ class NumericFunction:
     def values(self, t: Array, x: Array, p: Scalars, u: Scalars) -> Array:
         rows, shape = self._rows(t, x, p, u)
         return self._evaluate(rows).reshape(*shape, self._d)
+
+    def patterned(self, wanted: tuple[bool, ...]) -> None:
+        return None
 
     def jet(self, t: Array, x: Array, p: Scalars, u: Scalars) -> Array:
         rows, shape = self._rows(t, x, p, u)

@@ -299,7 +299,7 @@ class Estimate:
     def initial_variance(self, covariance: Inverse) -> Array:
         """[group, d], of the states as held: for given θ, and through θ. Infinite where undetermined."""
         step, problem = self.step, self.problem
-        slopes = step.response[step.point.grid.starts][..., :-1]
+        slopes = step.response_at(step.point.grid.starts)[..., :-1]
         conditional = step.start_variance.copy()
         if problem.initial is not None:
             conditional[:, problem.initial.states] = 0.0

@@ -31,13 +31,16 @@ class AbsentFunction:
 
     uses_time = may_switch = False
     n_couplings = 0
-    continued = None
+    continued = jacobian = None
 
     def values(self, *arguments: Any) -> NoReturn:
         raise InputError(
             "This needs the model's Python function, which a saved fit does not hold. Pass it in again: "
             "qlpspline.load(path, ode=ode)."
         )
+
+    def patterned(self, wanted: tuple[bool, ...]) -> None:
+        return None
 
     jet = pointwise = values
 

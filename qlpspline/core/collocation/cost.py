@@ -7,6 +7,7 @@ import os
 from functools import cache
 from pathlib import Path
 
+from qlpspline.core.linear.blocks import n_block_operations
 from qlpspline.core.problem import Problem
 from qlpspline.core.splines.basis import Basis
 
@@ -28,6 +29,12 @@ _RETIMED = 3.0
 """Finding the estimated times, and a grid for them, multiplies the calls of a step by this."""
 _SETTLING_CALLS = 3_000
 """A steady state costs about as much as this many calls of the right-hand side."""
+_FEWEST_PATTERNED = 20_000
+"""With fewer derivatives at each node of all intervals together, dense arrays take less time than calls."""
+_BLOCK_CALL, _USUAL_BATCH, _BLOCK_PRODUCT, _BLOCK_SIDE = 5e-6, 50, 2e-7, 1e-8
+"""The work of an operation on a batch of blocks: its call; and for each interval, a product or one side."""
+_DENSE_ENTRY, _DENSE_PRODUCT = 1e-8, 1e-10
+"""The work for each entry of an interval's dense matrix, and for each of its products in LAPACK."""
 _DRIFTING = 4.0
 """The marginal likelihood holds this many times the numbers of a step at a finite compliance."""
 _RESPONSE_COPIES, _SPARSE_FILL = 5, 20
@@ -40,6 +47,25 @@ class TooLarge(Exception):
     def __init__(self, intervals: int, needed: float, available: float) -> None:
         super().__init__(intervals, needed, available)
         self.intervals, self.needed, self.available = intervals, needed, available
+
+
+def is_patterned(problem: Problem, basis: Basis) -> bool:
+    """Whether the ODE's derivatives are so many, and so few of them differ from zero, that a pattern pays."""
+    d = problem.n_states
+    if basis.n_intervals * d * (d + len(problem.layout.varying)) < _FEWEST_PATTERNED or basis.degree < 2:
+        return False
+    return (pattern := problem.process.pattern) is not None and len(pattern.row) < d * pattern.width / 2
+
+
+def marches_by_blocks(problem: Problem, basis: Basis) -> bool:
+    """Whether elimination by blocks is the quickest way to the step of a patterned problem in the limit."""
+    pattern, d, m = problem.process.pattern, problem.n_states, basis.degree
+    if pattern is None or problem.n_free_initial:
+        return False
+    (products, sweeps), sides = n_block_operations(pattern), d + len(problem.layout.varying)
+    by_blocks = (products + sweeps) * _BLOCK_CALL * (1 / basis.n_intervals + 1 / _USUAL_BATCH)
+    by_blocks += products * _BLOCK_PRODUCT + sweeps * sides * _BLOCK_SIDE
+    return by_blocks < (m * d) ** 2 * (_DENSE_ENTRY + _DENSE_PRODUCT * (m * d / 3 + sides))
 
 
 def step_numbers(problem: Problem, basis: Basis, banded: bool = False) -> float:

@@ -13,6 +13,7 @@ from qlpspline.core.problem import Problem
 from qlpspline.core.splines.basis import Basis
 from qlpspline.core.splines.polynomials import Rule, gauss_legendre, gauss_radau
 
+from .cost import is_patterned
 from .jumps import jump_jet
 
 _LONGEST_CHUNK = 512
@@ -98,6 +99,8 @@ class Grid:
         self.problem, self.basis, self.collocating = problem, basis, collocating
         degree = basis.degree
         self.rule: Rule = gauss_radau(degree) if collocating else gauss_legendre(max(degree + 1, 5), degree)
+        self.is_patterned = collocating and is_patterned(problem, basis)
+        """Whether the derivatives of the ODE are held by their pattern."""
         self._place_nodes()
         self._place_data()
         self.conditions = self._condition_sites() if problem.conditions else None
@@ -154,12 +157,16 @@ class Grid:
         problem, nodes, jumps = self.problem, self.nodes, self.basis.jumps
         jet = problem.process.jet(nodes.times, states, problem.parameters(theta, nodes.group), nodes.inputs)
         if len(jumps):
-            before = states[jumps, 0]
-            jump = jump_jet(problem, before, theta)
-            jump[..., : problem.n_states] -= np.eye(problem.n_states)
-            jump[..., -1] -= before
-            jet[jumps] = (jump / self.basis.width[jumps, None, None])[:, None]
+            jet[jumps] = self.jump_rates(states, theta)[:, None]
         return jet
+
+    def jump_rates(self, states: Array, theta: Array) -> Array:
+        """[jump, d, d + q + 1]: that jet at the jumps alone."""
+        jumps, d = self.basis.jumps, self.problem.n_states
+        jump = jump_jet(self.problem, states[jumps, 0], theta)
+        jump[..., :d] -= np.eye(d)
+        jump[..., -1] -= states[jumps, 0]
+        return jump / self.basis.width[jumps, None, None]
 
     @cached_property
     def origins(self) -> Sites:

@@ -9,208 +9,19 @@ where a row of A touches only the w = (degree + 1)·d coefficients of one knot i
 R = AᵀΓA, r = AᵀΓv and l = vᵀΓv with v = f − x′ − Aα and Γ the quadrature weights times γ.
 """
 
-from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from qlpspline.core.arrays import SLAB, Array
+from qlpspline.core.arrays import Array
 from qlpspline.core.density.likelihood import LARGEST_RESIDUAL, Working
 from qlpspline.core.density.priors import prior_rows
-from qlpspline.core.linear.smoother import Dynamics
 from qlpspline.core.problem import variation
 
-from .grid import Grid, Sites
+from .grid import Grid
 from .knots import carried, retimed
-
-
-class Rows(Protocol):
-    """One kind of residual. Weights and residuals are [chunk, point, output]."""
-
-    sites: Sites
-    residual: Array
-
-    @property
-    def columns(self) -> Array:
-        """T: [chunk, point, output, q + 1]."""
-
-    def gram(self, factor: Array) -> Array:
-        """AᵀWA as [interval, w, w], where W is the sites' weight times a `factor` for each output."""
-
-    def project(self, weighted: Array) -> Array:
-        """Aᵀ applied to [chunk, point, output, r], as [interval, w, r]."""
-
-    def apply(self, change: Array) -> Array:
-        """A applied to [size, d, r]."""
-
-    def sparse(self) -> csr_array:
-        """The whole of A, with its rows and columns flattened."""
-
-
-def project_states(sites: Sites, by_state: Array) -> Array:
-    """Bᵀ applied to [chunk, point, d, r], as [interval, w, r]."""
-    count, points, d, r = by_state.shape
-    local = sites.values.swapaxes(1, 2) @ by_state.reshape(count, points, d * r)
-    return sites.by_interval(local.reshape(len(local), local.shape[1] * d, r))
-
-
-def state_changes(sites: Sites, change: Array) -> Array:
-    """B applied to [size, d, r], as [chunk, point, d, r]."""
-    curves = sites.curves(change.reshape(len(change), -1))
-    return curves.reshape(*curves.shape[:2], *change.shape[1:])
-
-
-def soft_cost(sites: Sites, residual: Array) -> float:
-    """The weighted sum of squares of the residuals whose weight is finite."""
-    return float(np.vdot(np.where(np.isinf(sites.weight), 0.0, sites.weight) * residual, residual))
-
-
-def _sparse(sites: Sites, entries: Array, output: Array, state: Array, shape: tuple[int, int]) -> csr_array:
-    """A sparse matrix from entries [chunk, point, pair, B-spline], by pairs of `output` and `state`."""
-    (n_outputs, d), points = shape, np.arange(sites.times.size).reshape(sites.times.shape)
-    rows = (points[..., None] * n_outputs + output)[..., None]
-    columns = sites.index[:, None, None, :] * d + state[:, None]
-    entries, rows, columns = (part.ravel() for part in np.broadcast_arrays(entries, rows, columns))
-    return csr_array((entries, (rows, columns)), shape=(points.size * n_outputs, sites.basis.size * d))
-
-
-def _sparse_rows(sites: Sites, by_state: Array) -> csr_array:
-    output, state = np.nonzero(by_state.any(axis=(0, 1)))
-    entries = by_state[:, :, output, state, None] * sites.values[:, :, None]
-    return _sparse(sites, entries, output, state, by_state.shape[2:])
-
-
-def _sparse_picks(sites: Sites, values: Array, state: Array, d: int) -> csr_array:
-    """Rows that each take one state."""
-    return _sparse(sites, values[:, :, None], np.arange(len(state)), state, (len(state), d))
-
-
-class FunctionRows:
-    """Residuals of any function of the states, given by its jet."""
-
-    def __init__(self, sites: Sites, jet: Array, n_states: int) -> None:
-        self.sites = sites
-        self.by_state, self.columns, self.residual = jet[..., :n_states], jet[..., n_states:], jet[..., -1]
-
-    def gram(self, factor: Array) -> Array:
-        values, weight = self.sites.values, self.sites.weight * factor
-        width = values.shape[-1] * self.by_state.shape[-1]
-        gram = np.empty((len(values), width, width))
-        step = max(SLAB // (width * weight[0].size), 1)
-        for start in range(0, len(values), step):
-            part = slice(start, start + step)
-            rows = values[part, :, None, :, None] * self.by_state[part, :, :, None, :]
-            rows = rows.reshape(len(rows), -1, width)
-            gram[part] = rows.swapaxes(1, 2) @ (rows * weight[part].reshape(len(rows), -1, 1))
-        return self.sites.by_interval(gram)
-
-    def project(self, weighted: Array) -> Array:
-        return project_states(self.sites, self.by_state.swapaxes(2, 3) @ weighted)
-
-    def apply(self, change: Array) -> Array:
-        return self.by_state @ state_changes(self.sites, change)
-
-    def sparse(self) -> csr_array:
-        return _sparse_rows(self.sites, self.by_state)
-
-
-class DirectRows:
-    """Residuals of states that are measured as they are: A is the basis itself, whatever α and θ."""
-
-    def __init__(self, grid: Grid, coefs: Array) -> None:
-        self.grid, self.sites = grid, grid.data
-        self._n_states, state = coefs.shape[1], grid.problem.observation.state
-        self._state = slice(None) if len(state) == self._n_states else state
-        self.residual = self.sites.curves(coefs[:, self._state]) - grid.measured
-
-    @property
-    def by_state(self) -> Array:
-        """[column, d], the same at every point."""
-        return np.eye(self._n_states)[self._state]
-
-    @property
-    def columns(self) -> Array:
-        columns = np.zeros((*self.residual.shape, len(self.grid.problem.layout.varying) + 1))
-        columns[..., -1] = self.residual
-        return columns
-
-    def gram(self, factor: Array) -> Array:
-        by_column, d = self.grid.direct_gram, self._n_states
-        count, _, order, _ = by_column.shape
-        gram = np.zeros((count, order, d, order, d))
-        np.einsum("iakbk->ikab", gram)[:, self._state] = by_column * factor[:, None, None]
-        return gram.reshape(count, order * d, order * d)
-
-    def project(self, weighted: Array) -> Array:
-        local = project_states(self.sites, weighted)
-        if isinstance(self._state, slice):
-            return local
-        count, r = len(local), local.shape[-1]
-        spread = np.zeros((count, self.sites.basis.degree + 1, self._n_states, r))
-        spread[:, :, self._state] = local.reshape(count, -1, len(self._state), r)
-        return spread.reshape(count, -1, r)
-
-    def apply(self, change: Array) -> Array:
-        return state_changes(self.sites, change[:, self._state])
-
-    def sparse(self) -> csr_array:
-        return _sparse_picks(
-            self.sites, self.sites.values, self.grid.problem.observation.state, self._n_states
-        )
-
-
-class ProcessRows:
-    """The residuals f − x′ at the quadrature nodes."""
-
-    def __init__(self, grid: Grid, coefs: Array, theta: Array) -> None:
-        self.grid, self.sites = grid, grid.nodes
-        nodes, d = grid.nodes, coefs.shape[1]
-        local = coefs[nodes.index]
-        self.states, self.slopes = nodes.values @ local, grid.slopes @ local
-        jet = grid.rates(self.states, theta)
-        jet[..., -1] -= self.slopes
-        self.jet = jet
-        self.by_state, self.columns, self.residual = jet[..., :d], jet[..., d:], jet[..., -1]
-
-    @cached_property
-    def matrix(self) -> Array:
-        """A as [interval, node × equation, w]."""
-        count, nodes, d = self.residual.shape
-        values = self.sites.values
-        if len(values) == 1:
-            # Every interval has the same B-splines, so one product for each node does them all.
-            by_node = self.by_state.swapaxes(0, 1).reshape(nodes, count * d, d) @ self.grid.spread
-            matrix = np.ascontiguousarray(by_node.reshape(nodes, count, d, -1, d).swapaxes(0, 1))
-        else:
-            matrix = values[:, :, None, :, None] * self.by_state[:, :, :, None, :]
-        for state in range(d):
-            matrix[:, :, state, :, state] -= self.grid.slopes
-        return matrix.reshape(count, nodes * d, -1)
-
-    def gram(self, factor: Array) -> Array:
-        matrix = self.matrix
-        return matrix.swapaxes(1, 2) @ (matrix * (self.sites.weight * factor).reshape(len(matrix), -1, 1))
-
-    def project(self, weighted: Array) -> Array:
-        by_slope = self.grid.slopes.swapaxes(1, 2) @ weighted.reshape(*weighted.shape[:2], -1)
-        by_state = project_states(self.sites, self.by_state.swapaxes(2, 3) @ weighted)
-        return by_state - by_slope.reshape(by_state.shape)
-
-    def apply(self, change: Array) -> Array:
-        local = change.reshape(len(change), -1)[self.sites.index]
-        shape = *self.residual.shape, change.shape[-1]
-        states, slopes = (self.sites.values @ local).reshape(shape), (self.grid.slopes @ local).reshape(shape)
-        return self.by_state @ states - slopes
-
-    def sparse(self) -> csr_array:
-        each = np.arange(self.residual.shape[-1])
-        slopes = _sparse_picks(self.sites, self.grid.slopes, each, len(each))
-        return _sparse_rows(self.sites, self.by_state) - slopes
-
-    def dynamics(self, variance: Array, scale: Array) -> Dynamics:
-        """These rows as a linear system with process noise, where `variance` is each state's 1/γ."""
-        return Dynamics(self.sites.basis, self.matrix, variance / self.sites.weight, scale)
+from .process_rows import ProcessRows
+from .rows import DirectRows, FunctionRows, soft_cost
 
 
 class Scored(NamedTuple):
@@ -270,9 +81,8 @@ class Point:
         self.data = self._data_rows() if problem.likelihood is None else self._scored_rows()
         self.conditions = self._condition_rows() if grid.conditions else None
         self.column_ssr = grid.data.squares(self.data.residual)
-        self.defined = problem.timing.defined and bool(
-            np.isfinite(self.process.jet.sum() + self.column_ssr.sum() + self.offset)
-        )
+        is_finite = self.process.is_finite and bool(np.isfinite(self.column_ssr.sum() + self.offset))
+        self.defined = problem.timing.defined and is_finite
 
     def _data_rows(self) -> DirectRows | FunctionRows:
         grid, problem, sites = self.grid, self.grid.problem, self.grid.data
@@ -355,7 +165,7 @@ class Point:
         state = np.tile(problem.conditions.state, problem.n_groups)
         value = np.tile(problem.conditions.value, problem.n_groups)
         each = np.arange(len(state))
-        jet = np.zeros((len(state), 1, 1, self.process.jet.shape[-1]))
+        jet = np.zeros((len(state), 1, 1, problem.n_states + len(problem.layout.varying) + 1))
         jet[each, 0, 0, state] = 1.0
         jet[:, 0, 0, -1] = sites.curves(self.coefs)[each, 0, state] - value
         return FunctionRows(sites, jet, problem.n_states)

@@ -120,11 +120,11 @@ class Defects:
         self.problem, self.basis, d = problem, basis, problem.n_states
         times = np.nextafter(basis.left + np.minimum(problem.margin, basis.width / 16), np.inf)[:, None]
         parameters, inputs = problem.parameters(point.theta, basis.group), problem.inputs(times, basis.group)
-        jet = problem.process.jet(times, point.coefs[basis.first, None], parameters, inputs)[:, 0]
+        rates = problem.process.rates(times, point.coefs[basis.first, None], parameters, inputs)[:, 0]
         process = point.process
-        missed = jet[..., -1] - grid.rule.to_left_end @ (process.residual + process.slopes)
+        missed = rates - grid.rule.to_left_end @ (process.residual + process.slopes)
         width = basis.width[:, None]
-        self._jacobian = process.by_state[:, basis.degree // 2] * (state_scale / state_scale[:, None])
+        self._jacobian = process.jacobian(basis.degree // 2) * (state_scale / state_scale[:, None])
         self._jacobian *= width[..., None]
         self._jacobian[basis.jumps] = missed[basis.jumps] = 0.0
         self._norm = np.abs(self._jacobian).sum(2).max(1)

@@ -7,7 +7,8 @@ import numpy as np
 from qlpspline.core.arrays import Array
 
 from .grid import Sites
-from .linearisation import FunctionRows, Point, scored
+from .linearisation import Point, scored
+from .rows import FunctionRows
 from .scales import sizes_of
 
 _INCREMENT = 1e-5

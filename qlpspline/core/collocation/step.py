@@ -15,11 +15,14 @@ from scipy import sparse
 from qlpspline.core.arrays import Array
 from qlpspline.core.linear.arrow import Inverse, Quadratic
 from qlpspline.core.linear.banded import BandedSystem
-from qlpspline.core.linear.limit import LimitSystem, MarchingSystem
+from qlpspline.core.linear.limit import BlockMarchingSystem, LimitSystem, MarchingSystem
 from qlpspline.core.linear.smoother import DriftSystem
 from qlpspline.core.linear.sparse import SparseSystem
 
-from .linearisation import FunctionRows, Point, ProcessRows, Rows, project_states, soft_cost, state_changes
+from .cost import marches_by_blocks
+from .linearisation import Point
+from .process_rows import ProcessRows
+from .rows import FunctionRows, Rows, project_states, soft_cost, state_changes
 
 LEAST_RIDGE = 1e-13
 _LEAST_SEED = 1e-15
@@ -111,9 +114,10 @@ class Step:
     def _moving(self) -> Array | None:
         """Z's columns that are not zero, where θ alone sets the curves. Much of θ may only scale them."""
         point = self.point
-        if not self.rigid or point.initial is None or len(self.layout.varying) < _FEW_PARAMETERS:
+        is_few = len(self.layout.varying) < _FEW_PARAMETERS and point.process.patterned is None
+        if not self.rigid or point.initial is None or point.conditions is not None or is_few:
             return None
-        moves = np.asarray(point.process.columns.any((0, 1, 2)) | point.initial.any((0, 1)))
+        moves = point.process.is_driving | point.initial.any((0, 1))
         return np.flatnonzero(np.append(moves[:-1], True))
 
     @property
@@ -138,9 +142,13 @@ class Step:
         sizes[:, grid.problem.process.logged] = np.inf
         return np.where(sizes > _LEAST_SEED * scale, np.minimum(sizes, scale), scale)
 
-    def _banded_system(self) -> BandedSystem | DriftSystem | LimitSystem | MarchingSystem:
+    def _banded_system(
+        self,
+    ) -> BandedSystem | DriftSystem | LimitSystem | MarchingSystem | BlockMarchingSystem:
         point, weights, basis = self.point, self.weights, self.point.grid.basis
         process, scale = point.process, weights.state_scale
+        if process.patterned and self._moving is not None and marches_by_blocks(point.grid.problem, basis):
+            return BlockMarchingSystem(process.patterned, self._moving, scale)
         if weights.limit:
             columns = self._driving.reshape(*process.matrix.shape[:2], -1)
             if self.rigid:
@@ -194,25 +202,22 @@ class Step:
         for (rows, weight), direct in zip(weighed, columns, strict=False):
             force = force + rows.project(direct * weight[..., None])
         self._force = np.asarray(force)
-        self.response: Array
-        """Z, as [size, d, q + 1]."""
+        vars(self).pop("response", None)
         if isinstance(self.system, DriftSystem):
-            self.response = self.system.respond(self._force, self.point.initial, columns[-1])[0]
+            self._response = self.system.respond(self._force, self.point.initial, columns[-1])[0]
         elif self._moving is None or (initial := self.point.initial) is None:
-            self.response = self.system.solve(self._force, self.point.initial, driven=True)
+            self._response = self.system.solve(self._force, self.point.initial, driven=True)
         else:
-            self.response = np.zeros((*self.point.coefs.shape, initial.shape[-1]))
-            self.response[..., self._moving] = self.system.solve(
-                self._force, initial[..., self._moving], driven=True
-            )
+            self._response = self.system.solve(self._force, initial[..., self._moving], driven=True)
 
         gram: Array | float = 0.0
         if self.exact:
-            self.response, omega = self.exact.impose(self.response, self.exact.select(columns[1]))
+            self._response, omega = self.exact.impose(self._response, self.exact.select(columns[1]))
             gram = omega.swapaxes(1, 2) @ (omega * self.exact.slack)
             self._force = self._force + self.exact.force @ omega[self.point.grid.basis.group]
         self.residuals = [
-            column + rows.apply(self.response) for (rows, _), column in zip(self.terms, columns, strict=True)
+            self._added(column, rows.apply(self._response))
+            for (rows, _), column in zip(self.terms, columns, strict=True)
         ]
         """T + A Z for each of `terms`, the data first."""
         grams = [
@@ -224,6 +229,29 @@ class Step:
         counted = self.weights.conditions_as_data and self.point.conditions is not None
         self._fit_gram = grams[0] + grams[1] if counted else grams[0]
         self.joint = Quadratic(self.layout, sum(grams[1:], grams[0] + gram))
+
+    def _added(self, whole: Array, moving: Array) -> Array:
+        """An array with all q + 1 columns, plus one with those of Z that are held."""
+        if self._moving is None:
+            return whole + moving
+        whole = whole.copy()
+        whole[..., self._moving] += moving
+        return whole
+
+    @cached_property
+    def response(self) -> Array:
+        """Z, as [size, d, q + 1]."""
+        return self._response if self._moving is None else self.response_at(slice(None))
+
+    def response_at(self, coefficients: Array | slice) -> Array:
+        """Those rows of Z."""
+        held = self._response[coefficients]
+        return self._added(np.zeros((*held.shape[:-1], len(self.layout.varying) + 1)), held)
+
+    @property
+    def correction(self) -> Array:
+        """Z's last column: δα for the same θ."""
+        return self._response[..., -1]
 
     @property
     def fit(self) -> Quadratic:
@@ -276,12 +304,18 @@ class Step:
 
     def coefficient_change(self, change: Array) -> Array:
         """δα for a change δθ."""
-        return self.combine(self.response, self.point.grid.basis.coefficient_group, change)
+        group = self.point.grid.basis.coefficient_group
+        if self._moving is None:
+            return self.combine(self._response, group, change)
+        weights = self.layout.extend(change)[:, self._moving]
+        if self.layout.is_dense:
+            return np.tensordot(self._response, weights[0], 1)
+        return (self._response @ weights[group, :, None])[..., 0]
 
     def towards(self, aims: list[Array]) -> tuple[Array, Array]:
         """The last column of Z and the gradient of `joint`, if the residuals aim at `aims`, not zero."""
         pulls = [(aim * weight)[..., None] for aim, (_, weight) in zip(aims, self.terms, strict=True)]
-        gradient, change = self.joint.gradient, self.response[..., -1]
+        gradient, change = self.joint.gradient, self.correction
         if not self.rigid:
             forces = [rows.project(pull) for (rows, _), pull in zip(self.terms, pulls, strict=True)]
             undone = self.solve(sum(forces[1:], forces[0]))

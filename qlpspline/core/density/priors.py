@@ -7,6 +7,8 @@ import numpy as np
 
 from qlpspline.core.arrays import Array
 
+from .likelihood import LARGEST_RESIDUAL
+
 _INCREMENT = 1e-4
 """The step for derivatives, as a share of a prior's width, or of the distance to its support's edge."""
 _WIDER = 100.0
@@ -40,7 +42,8 @@ def _differences(prior: Prior, values: Array) -> tuple[Array, Array, Array, Arra
     """
     (low, high), width = prior.support, prior.width
     room = np.minimum(values - low, high - values)
-    step = _INCREMENT * np.where(room > 0, np.minimum(room, width), _INCREMENT * width)
+    reach = np.where(room > 0, np.minimum(room, width), width)
+    step = _INCREMENT * np.where(room > 0, reach, _INCREMENT * width)
     steps = np.outer([1, _WIDER, _WIDER], step)
     centres = np.clip(values + steps * [[0], [0], [2]], low + 2 * steps, high - 2 * steps)
     exact, down, middle, up = prior.density.logpdf(
@@ -48,7 +51,9 @@ def _differences(prior: Prior, values: Array) -> tuple[Array, Array, Array, Arra
     )
     slope, wide_slope, _ = (down - up) / (2 * steps)
     # A floor that grew with the slope would make the steps ever shorter, the further out in a tail.
-    least = _LEAST_CURVATURE * np.minimum(slope**2, width**-2.0)
+    least = _LEAST_CURVATURE * np.minimum(slope**2, reach**-2.0)
+    # The residual's square must not dwarf the cost, or their difference would lose its digits.
+    least = np.maximum(least, slope**2 / (LARGEST_RESIDUAL**2 + 4 * np.abs(middle)))
     near, wide, beside = np.maximum((2 * middle - up - down) / steps**2, least)
     is_cusp = (room > 0) & (wide > np.sqrt(_WIDER) * np.maximum(beside, width**-2.0))
     reweighted = slope**2 / (np.abs(wide_slope) * steps[1] + 1e-300)

@@ -15,7 +15,12 @@ Slope = Callable[[Array, float], Sequence[float]]
 
 
 def lsoda(
-    slope: Slope, state: Array, elapsed: Array, accuracy: Accuracy, longest_step: float = np.inf
+    slope: Slope,
+    state: Array,
+    elapsed: Array,
+    accuracy: Accuracy,
+    longest_step: float = np.inf,
+    jacobian: Callable[[Array, float], Array] | None = None,
 ) -> tuple[Array | None, int]:
     """The states at the `elapsed` times from zero on, or None; and how often the slope was called."""
     with warnings.catch_warnings():
@@ -24,6 +29,7 @@ def lsoda(
             slope,
             state,
             elapsed,
+            Dfun=jacobian,
             tcrit=elapsed[-1:],
             full_output=True,
             rtol=accuracy.rtol,

@@ -152,10 +152,13 @@ class _Piece:
             return np.tile(self._state, (len(elapsed), 1))
         equation, accuracy = self._equation, self._accuracy
         longest = accuracy.longest_step(equation.function, equation.forcings, equation.span)
-        is_plain = self._sign > 0 and not (len(equation.forcings) or equation.margin)
+        is_plain = self._sign > 0 and all(level is not None for level in equation.forcings.levels)
+        jacobian = self._jacobian if equation.function.jacobian and self._departure is None else None
         for slope in (self._plain(), self._guarded) if is_plain else (self._guarded,):
             try:
-                path, n_calls = lsoda(self._with_departure(slope), self._state, elapsed, accuracy, longest)
+                path, n_calls = lsoda(
+                    self._with_departure(slope), self._state, elapsed, accuracy, longest, jacobian
+                )
             except _Undefined as error:
                 return error.args[0]
             self._solution.n_calls += n_calls
@@ -172,8 +175,18 @@ class _Piece:
 
     def _plain(self) -> Slope:
         """The slope with no guards, which takes half the time."""
-        f, begin, p = self._f, self._begin, self._equation.parameters
-        return lambda x, elapsed: f(begin + elapsed, x.tolist(), p, ())
+        f, begin, p, u = self._f, self._begin, self._equation.parameters, self._inputs(self._begin)
+        if not self._equation.margin:
+            return lambda x, elapsed: f(begin + elapsed, x.tolist(), p, u)
+        low, high = self._low, self._high
+        return lambda x, elapsed: f(min(max(begin + elapsed, low), high), x.tolist(), p, u)
+
+    def _jacobian(self, state: Array, elapsed: float) -> Array:
+        """∂f/∂x, without the states that are absent: pivoting would fill them with rounding error."""
+        t, equation = min(max(self._begin + self._sign * elapsed, self._low), self._high), self._equation
+        assert equation.function.jacobian is not None
+        matrix = equation.function.jacobian(t, state.tolist(), equation.parameters, self._inputs(t))
+        return matrix * (self._sign * (state != 0))
 
     def _guarded(self, state: Array, elapsed: float) -> Sequence[float]:
         t, x = min(max(self._begin + self._sign * elapsed, self._low), self._high), state.tolist()

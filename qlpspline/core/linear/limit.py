@@ -11,12 +11,15 @@ initial value is known, the first equation alone gives δ, and neither G nor the
 """
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dgbtrf, dgbtrs, dtbtrs
 
 from qlpspline.core.arrays import Array
 from qlpspline.core.splines.basis import Basis
+
+from .blocks import PatternedRows, march
 
 DATA_ROW_SCALE = 1e-4
 """Small, so that pivots come from the ODE: tiny states then keep their relative precision."""
@@ -149,3 +152,16 @@ class LimitSystem(_Condensed):
         if driven:
             change += self._particular
         return from_intervals(self.basis, change)
+
+
+class BlockMarchingSystem(NamedTuple):
+    """Solves as `MarchingSystem` does, for those `columns` of T, by the pattern of the rows."""
+
+    rows: PatternedRows
+    columns: Array
+    scale: Array
+
+    def solve(self, force: Array, pinned_to: Array | None = None, driven: bool = False) -> Array:
+        if not driven or pinned_to is None:
+            return np.zeros((self.rows.basis.size, len(self.scale), force.shape[-1]))
+        return march(self.rows, self.columns, self.scale, pinned_to)

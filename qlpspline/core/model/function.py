@@ -1,11 +1,30 @@
 """What the core asks of a model function: the right-hand side, an observation or an initial value."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Protocol
 
 from qlpspline.core.arrays import Array, Scalars
 
 Pointwise = Callable[[float, Sequence[float], Sequence[float], Sequence[float]], Sequence[float]]
+Jacobian = Callable[[float, Sequence[float], Sequence[float], Sequence[float]], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """The entries of a jet [d, `width`] that may differ from zero.
+
+    They include the diagonal by the states, and end with the d values in order.
+    """
+
+    row: Array
+    column: Array
+    n_states: int
+    width: int
+
+
+Entries = Callable[[Array, Array, Scalars, Scalars], Array]
+"""Gives a pattern's entries as [entry] + S. One that is not finite may still have a limit in the jet."""
 
 
 class VectorFunction(Protocol):
@@ -36,6 +55,13 @@ class VectorFunction(Protocol):
 
     def jet(self, t: Array, x: Array, p: Scalars, u: Scalars) -> Array:
         """A new array of shape S + (n, d + q + 1): derivatives by x, derivatives by p, then the value."""
+
+    def patterned(self, wanted: tuple[bool, ...]) -> tuple[Pattern, Entries] | None:
+        """The jet of a right-hand side by its pattern, with only the `wanted` parameters; None if unknown."""
+
+    @property
+    def jacobian(self) -> Jacobian | None:
+        """The derivatives by x at one point, for an integrator; None where it should take differences."""
 
     @property
     def pointwise(self) -> Pointwise:

@@ -9,7 +9,7 @@ import numpy as np
 
 from qlpspline.core.arrays import Array, Scalars
 
-from .function import VectorFunction
+from .function import Pattern, VectorFunction
 
 
 class ModelFunction:
@@ -114,6 +114,38 @@ class Process(ModelFunction):
             jet[..., state, :] *= np.exp(-held[..., state, None])
             jet[..., state, state] -= jet[..., state, -1]
         return jet
+
+    def rates(self, t: Array, held: Array, free: Scalars, inputs: Scalars) -> Array:
+        """The last column of the jet alone."""
+        rates = self.values(t, self.natural(held), free, inputs)
+        if len(self.logged):
+            rates[..., self.logged] *= np.exp(-held[..., self.logged])
+        return rates
+
+    @cached_property
+    def pattern(self) -> Pattern | None:
+        """That of the jet, where the function knows it."""
+        if (found := self.function.patterned(self._is_free)) is None:
+            return None
+        own, d = found[0], self.n_states
+        places = np.array([*range(d), *(d + slot for slot in self.slots if slot >= 0), d + self.n_free])
+        return Pattern(own.row, places[own.column], d, d + self.n_free + 1)
+
+    @property
+    def _is_free(self) -> tuple[bool, ...]:
+        return tuple(slot >= 0 for slot in self.slots)
+
+    def entries(self, t: Array, held: Array, free: Scalars, inputs: Scalars) -> Array:
+        """The jet by its `pattern`, but not continued where the function is undefined."""
+        found, pattern, states = self.function.patterned(self._is_free), self.pattern, self.natural(held)
+        assert found is not None and pattern is not None
+        entries = found[1](t, states, self.arguments(free), inputs)
+        for state in self.logged:
+            in_row, in_column = pattern.row == state, pattern.column == state
+            entries[in_column] *= states[..., state]
+            entries[in_row] *= np.exp(-held[..., state])
+            entries[in_row & in_column] -= entries[state - self.n_states]
+        return entries
 
 
 class Initial(Protocol):

@@ -54,7 +54,7 @@ def _follows_derivatives(step: Step) -> bool:
     point, grid, problem = step.point, step.point.grid, step.point.grid.problem
     weight, change = step.terms[0][1], _probe(step)
     starts = point.coefs[grid.starts]
-    slopes = step.response[grid.starts][..., :-1]
+    slopes = step.response_at(grid.starts)[..., :-1]
     moved = starts + (slopes @ change[problem.layout.index][..., None])[..., 0]
     actual = _solution(step, point.theta + change, moved) - _solution(step, point.theta, starts)
     expected = step.combine(step.residuals[0], grid.data.group, change) - step.residuals[0][..., -1]

@@ -90,7 +90,7 @@ class Relaxed:
         if not value < bar and not current.damping:
             # A high γ magnifies the move's second-order error, which a step in the curves alone removes.
             with suppress(np.linalg.LinAlgError):
-                change = self.at(point, weights, value=value).step.response[..., -1]
+                change = self.at(point, weights, value=value).step.correction
                 point = Point(point.grid, point.coefs + change, point.theta)
                 value = _penalised(point, weights) if point.defined else np.inf
         return value, self.at(point, weights, move.next_damping, value) if value < bar else None

@@ -23,7 +23,8 @@ from scipy import special
 
 from qlpspline.core.arrays import Array
 from qlpspline.core.collocation.grid import Sites
-from qlpspline.core.collocation.linearisation import DirectRows, Point, state_changes
+from qlpspline.core.collocation.linearisation import Point
+from qlpspline.core.collocation.rows import DirectRows, state_changes
 from qlpspline.core.collocation.step import Weights
 from qlpspline.core.linear.smoother import DriftSystem
 from qlpspline.core.problem import Problem

@@ -23,15 +23,10 @@ import numpy as np
 
 from qlpspline.core.arrays import Array
 from qlpspline.core.collocation.grid import Grid, Sites
-from qlpspline.core.collocation.linearisation import (
-    DirectRows,
-    FunctionRows,
-    Point,
-    project_states,
-    state_changes,
-)
+from qlpspline.core.collocation.linearisation import Point
 from qlpspline.core.collocation.mesh import moved
 from qlpspline.core.collocation.noise import mean_squares
+from qlpspline.core.collocation.rows import DirectRows, FunctionRows, project_states, state_changes
 from qlpspline.core.collocation.scales import drifting_scales, relative_sizes
 from qlpspline.core.collocation.second_derivatives import of_data, of_process
 from qlpspline.core.collocation.step import Step, Weights

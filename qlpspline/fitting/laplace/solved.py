@@ -9,8 +9,9 @@ from typing import final
 import numpy as np
 
 from qlpspline.core.arrays import Array
-from qlpspline.core.collocation.linearisation import Point, scored, state_changes
+from qlpspline.core.collocation.linearisation import Point, scored
 from qlpspline.core.collocation.mesh import moved
+from qlpspline.core.collocation.rows import state_changes
 from qlpspline.core.collocation.scales import mesh_tolerance, relative_sizes, state_scales
 from qlpspline.core.collocation.step import Step, Weights
 from qlpspline.core.ivp.accuracy import Accuracy, floor_near
@@ -48,7 +49,7 @@ class Solved:
 
     @cached_property
     def errors(self) -> Array:
-        sizes = relative_sizes(self.point, self.weights.state_scale, self._step.response[..., -1])
+        sizes = relative_sizes(self.point, self.weights.state_scale, self._step.correction)
         return np.maximum.reduceat(sizes, self.point.grid.basis.group_starts)
 
     @cached_property
@@ -102,7 +103,7 @@ class Solved:
         return Solved.first(moved(self.predicted(self.psi), basis), scale)
 
     def moved(self, psi: Array) -> "Solved":
-        change = self._step.coefficient_change(psi - self.psi) - self._step.response[..., -1]
+        change = self._step.coefficient_change(psi - self.psi) - self._step.correction
         return Solved(self.parameters, Point(self.point.grid, self.point.coefs + change, psi), self.weights)
 
     def slopes_at(self, psi: Array) -> tuple[Array, Array]:

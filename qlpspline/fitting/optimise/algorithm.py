@@ -60,7 +60,7 @@ def iterate(point: Point, weights: Weights, scheme: Scheme, trace: Trace) -> Des
     while not trace.spent:
         try:
             step = Step(point, weights)  # (a) linearise the penalty
-            coefs = point.coefs + step.response[..., -1]  # (b) update α
+            coefs = point.coefs + step.correction  # (b) update α
             ssr = step.point.grid.data.squares(step.residuals[0][..., -1])
             precision = estimate_precision(problem, ssr, step.edf + in_tau)  # (c) update τ
             compliance = selector.select(step, precision, change, scheme.tol)  # (d) update γ

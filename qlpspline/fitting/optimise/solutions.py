@@ -167,7 +167,7 @@ class Solutions:
             return np.inf
         residuals = [rows.residual for rows, _ in step.terms]
         coefs, gradient = (
-            (step.response[..., -1], step.joint.gradient) if aims == [] else step.towards(aims or residuals)
+            (step.correction, step.joint.gradient) if aims == [] else step.towards(aims or residuals)
         )
         least, most = chart.limits(np.where(chart.linear, np.inf, MOST_LOG_CHANGE))
         if aims != []:  # a mere correction leaves on its bound what the move put there
@@ -176,7 +176,7 @@ class Solutions:
         current.theta = theta = current.model.minimise(
             damping / chart.unit**2, least, most, gradient=gradient
         )
-        current.coefs = coefs = coefs + step.coefficient_change(theta) - step.response[..., -1]
+        current.coefs = coefs = coefs + step.coefficient_change(theta) - step.correction
         size = max(
             relative_size(step.point, step.weights.state_scale, coefs),
             np.abs(theta / chart.unit).max(initial=0.0),

@@ -75,7 +75,7 @@ def _gradient(start: Step, theta: Array) -> Array:
     before, grid = np.inf, point.grid
     for _ in range(200):
         step = Step(Point(grid, coefs, theta), start.weights)
-        coefs, grid = step.point.coefs + step.response[..., -1], step.point.grid
+        coefs, grid = step.point.coefs + step.correction, step.point.grid
         rows, weight = step.terms[0]
         size = np.sqrt(np.vdot(weight, rows.apply(step.response[..., -1:])[..., 0] ** 2))
         # Steps that are small and no longer shrink are rounding.

@@ -41,8 +41,7 @@ def unabsorbed_curvature(step: Step) -> Array:
     """The curvature in each parameter if all of its direct effect showed in the data."""
     point, problem, scale = step.point, step.point.grid.problem, step.weights.state_scale
     spans = np.where(point.grid.basis.is_jump, point.grid.basis.width, problem.duration)
-    rates = np.abs(point.process.columns[..., :-1] / scale[:, None]).max(axis=(1, 2))
-    reach = (rates * spans[:, None]).max(0)
+    reach = (point.process.reach(scale) * spans[:, None]).max(0)
     if point.initial is not None and problem.initial is not None:
         reach += np.abs(point.initial[..., :-1] / scale[problem.initial.states, None]).max(axis=(0, 1))
     data, weight = step.terms[0]
