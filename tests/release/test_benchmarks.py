@@ -39,9 +39,9 @@ def family(design):
     return design.model(values, **design.options).fit()
 
 
-def subjects(samples, options):
+def subjects(samples, options, likelihood):
     data = population.study(np.random.default_rng(0), 30, samples, proportional=bool(options))
-    return population.model(data, **options).fit(population.START)
+    return population.model(data, **options).fit(population.START, likelihood=likelihood)
 
 
 FITS = {
