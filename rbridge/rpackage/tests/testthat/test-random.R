@@ -67,11 +67,12 @@ test_that("random parameters combine with process noise", {
 })
 test_that("the exact likelihood is that of integrate()", {
   set.seed(1)
-  plots <- data.frame(id = 1:80, time = 1, x = rpois(80, 0.3 * exp(rnorm(80, sd = 1.5))))
+  plots <- data.frame(id = 1:400, time = 1, x = rpois(400, 0.3 * exp(rnorm(400, sd = 1.5))))
   fit <- qlpspline(x ~ rate, plots, group = "id", domain = c(0, NA), initial = c(x = 0), random = "rate",
                    family = "poisson", likelihood = "exact")
   spread <- VarCorr(fit)["rate", "StdDev"]
   each <- function(y) integrate(function(z) dpois(y, fixef(fit) * exp(spread * z)) * dnorm(z), -8, 8)$value
   expect_equal(c(logLik(fit)), sum(log(sapply(plots$x, each))), tolerance = 1e-3)
-  expect_warning(update(fit, likelihood = NULL), "likelihood = \"exact\"")
+  expect_warning(laplace <- update(fit, likelihood = NULL), "likelihood = \"exact\"")
+  expect_gt(abs(c(logLik(laplace)) - c(logLik(fit))), 2)
 })
