@@ -137,6 +137,7 @@ def test_marked_cells_and_a_column_of_limits():
     ("text", "law"),
     [
         ("lognormal(log(min(0.3, 1)), 0.05)", stats.lognorm(0.05, scale=0.3)),
+        ("lognormal(47.7, 6.9)", stats.lognorm(6.9, scale=np.exp(47.7))),
         ("gamma(300, 1000)", stats.gamma(300, scale=1e-3)),
         ("student_t(3, 0.35, 0.02)", stats.t(3, 0.35, 0.02)),
     ],
