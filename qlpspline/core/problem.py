@@ -75,6 +75,8 @@ class Problem:
     priors: Sequence[Prior] = ()
     random: RandomEffects | None = None
     """Priors and random parameters need a `likelihood`."""
+    row_inputs: Sequence[Array] | None = None
+    """[input][n]: the inputs to the observations, where those are not the ones of each row's group."""
 
     @cached_property
     def gaussian(self) -> "Problem":

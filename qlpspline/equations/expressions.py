@@ -40,6 +40,13 @@ class SymbolicFunction:
     def uses_time(self) -> bool:
         return "t" in self._operations
 
+    def reads_input(self, position: int) -> bool:
+        return position in self._inputs_read
+
+    @cached_property
+    def _inputs_read(self) -> set[int]:
+        return self.graph.leaves(self.outputs, "u")
+
     @cached_property
     def may_switch(self) -> bool:
         nodes, reachable = self.graph.nodes, self.graph.reachable

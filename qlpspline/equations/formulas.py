@@ -287,6 +287,9 @@ class Extended:
         values[..., :d] += self._stated.values(t, x[..., :d], p[:q], u[:m])
         return values
 
+    def reads_input(self, position: int) -> bool:
+        return self._stated.reads_input(position) or self._added.reads_input(position)
+
     def patterned(self, wanted: tuple[bool, ...]) -> None:
         return None
 

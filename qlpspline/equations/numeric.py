@@ -55,6 +55,9 @@ class NumericFunction:
         self._mode = _EVERYTHING
         self._trusted = False
 
+    def reads_input(self, position: int) -> bool:
+        return position < self._m
+
     def reads_time(self) -> bool:
         """Whether f fails for want of a time, at a made-up point at which it otherwise works."""
         x, p, u = (np.linspace(0.6, 0.9, size) for size in (self._d, self._q, self._m))

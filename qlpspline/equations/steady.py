@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from qlpspline.core.problem import margin_of
 from qlpspline.equations.events import read_amounts
 from qlpspline.equations.expressions import compile_text
 from qlpspline.equations.inputs import Input
-from qlpspline.equations.motion import Parameters, Setting
+from qlpspline.equations.motion import Parameters, Setting, levels_of
 from qlpspline.equations.schedule import GENERIC
 from qlpspline.equations.system import System
 
@@ -148,6 +148,23 @@ class SteadyValues:
                 "determine the steady state. Give those states in guess, as numbers or in new parameters."
             )
 
+    @property
+    def constants_read(self) -> list[Array]:
+        functions = [each.function for each in (self.given, self._then) if each is not None]
+        constants = enumerate(self.group_constants)
+        return [each for k, each in constants if any(function.reads_input(k) for function in functions)]
+
+    @cached_property
+    def _histories(self) -> list[bytes]:
+        """For each group, the time of its start and the inputs before it that `under` leaves as they are."""
+        setting = self._setting
+        columns = [setting.domain[:, 0]]
+        for k, name in enumerate(self._system.inputs):
+            if k not in self._changed:
+                levels = levels_of(series := setting.inputs[name])
+                columns.append(np.array(list(map(id, series)), float) if levels is None else levels)
+        return [row.tobytes() for row in np.transpose(columns)]
+
     def _values(self, table: Array) -> Array:
         """[group, name, q + 1]: the guesses, the inputs, and the parameters that were changed."""
         count = len(table)
@@ -232,15 +249,14 @@ class SteadyValues:
         found = np.zeros((len(table), len(self.states), self._n_free + 1))
         solved: dict[bytes, Array | None] = {}
         for group, (free, group_inputs) in enumerate(zip(table, given, strict=True)):
-            # Groups often differ only in what happens after the start.
-            system = self._autonomous(group, free, group_inputs)
-            key = (
-                system.jet(np.linspace(0.6, 0.9, d)[None]).tobytes() + free.tobytes() + group_inputs.tobytes()
-            )
-            if key not in solved:
-                solved[key] = (
-                    equilibrium(system, group_inputs[:d]) if np.isfinite(group_inputs).all() else None
-                )
+            # Groups often differ only in what happens after the start, or in what does not act before it.
+            known = free.tobytes() + group_inputs.tobytes()
+            if (key := known + self._histories[group]) not in solved:
+                system = self._autonomous(group, free, group_inputs)
+                if (alike := known + system.jet(np.linspace(0.6, 0.9, d)[None]).tobytes()) not in solved:
+                    is_finite = np.isfinite(group_inputs).all()
+                    solved[alike] = equilibrium(system, group_inputs[:d]) if is_finite else None
+                solved[key] = solved[alike]
             if (jet := solved[key]) is None:
                 return found * np.nan
             found[group, :d] = jet

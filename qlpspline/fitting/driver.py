@@ -24,9 +24,9 @@ from qlpspline.fitting.initialise.starts import N_KINDS, Hints, Starts
 from qlpspline.fitting.laplace.mode import Mode
 from qlpspline.fitting.laplace.spike import Climb
 from qlpspline.fitting.multistart.drift_plan import DriftPlan
+from qlpspline.fitting.multistart.merged import best_solution
 from qlpspline.fitting.multistart.population_plan import PopulationPlan
 from qlpspline.fitting.multistart.search import MOST_ITERATIONS, search
-from qlpspline.fitting.multistart.solution_plan import SolutionPlan
 from qlpspline.fitting.objectives.imposed import Imposed
 from qlpspline.fitting.objectives.marginal import Laplace
 from qlpspline.fitting.objectives.objective import UNCHECKED, optimum
@@ -115,7 +115,7 @@ def _fit_solution(starts: Starts, options: Options) -> Estimate:
     """The fit with the ODE imposed, and from there any at a finite compliance or on the user's knots."""
     if options.basis is not None:
         require_room(starts.problem, options.basis, banded=True)
-    found = search(SolutionPlan(starts, options))
+    found = best_solution(starts, options)
     if is_unlimited := _is_unlimited(options.compliance, found):
         found = _tested(found)
     if options.basis is None and is_unlimited:

@@ -191,6 +191,13 @@ class Estimate:
         vars(other)["step"] = self.step
         return other
 
+    def reweighed(self, precision: Array) -> "Estimate":
+        """The same fit with another τ."""
+        other = replace(self, weights=replace(self.weights, precision=precision))
+        with np.errstate(all="ignore"):
+            vars(other)["step"] = Step(self.step.point, other.weights).profile()
+        return other
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "step"}
 

@@ -59,8 +59,7 @@ def _statistics(estimate: Estimate, cov_type: str) -> Statistics:
     elif sets_scale.any():
         count, spent = _with_priors(estimate, problem.nobs - df_resid)
         df = max(count - spent, _LEAST_DF)
-        kept = np.where(sets_scale.any(1), df / count, 1.0)
-        estimate = replace(estimate, weights=replace(estimate.weights, precision=kept))
+        estimate = estimate.reweighed(np.where(sets_scale.any(1), df / count, 1.0))
     else:
         df = max(df, _LEAST_DF) if n_sigmas else np.inf
     is_integrated = estimate.marginal and estimate.marginal.inverse

@@ -39,6 +39,9 @@ class AbsentFunction:
             "qlpspline.load(path, ode=ode)."
         )
 
+    def reads_input(self, position: int) -> bool:
+        return True
+
     def patterned(self, wanted: tuple[bool, ...]) -> None:
         return None
 

@@ -7,6 +7,8 @@ import os
 from functools import cache
 from pathlib import Path
 
+import numpy as np
+
 from qlpspline.core.linear.blocks import n_block_operations
 from qlpspline.core.problem import Problem
 from qlpspline.core.splines.basis import Basis
@@ -58,35 +60,58 @@ def is_patterned(problem: Problem, basis: Basis) -> bool:
 
 
 def marches_by_blocks(problem: Problem, basis: Basis) -> bool:
-    """Whether elimination by blocks is the quickest way to the step of a patterned problem in the limit."""
-    pattern, d, m = problem.process.pattern, problem.n_states, basis.degree
-    if pattern is None or problem.n_free_initial:
+    """Whether elimination by blocks is the quickest way to the step of a problem in the limit."""
+    if problem.n_free_initial or problem.conditions is not None or not is_patterned(problem, basis):
         return False
-    (products, sweeps), sides = n_block_operations(pattern), d + len(problem.layout.varying)
-    by_blocks = (products + sweeps) * _BLOCK_CALL * (1 / basis.n_intervals + 1 / _USUAL_BATCH)
-    by_blocks += products * _BLOCK_PRODUCT + sweeps * sides * _BLOCK_SIDE
-    return by_blocks < (m * d) ** 2 * (_DENSE_ENTRY + _DENSE_PRODUCT * (m * d / 3 + sides))
+    m, d = basis.degree, problem.n_states
+    sides = d + len(problem.layout.varying)
+    return _block_work(problem, basis) < (m * d) ** 2 * (_DENSE_ENTRY + _DENSE_PRODUCT * (m * d / 3 + sides))
+
+
+def _n_moving(problem: Problem) -> int:
+    """About how many columns Z has: the parameters in the ODE, one for each initial value, and the last."""
+    pattern, d = problem.process.pattern, problem.n_states
+    assert pattern is not None
+    return min(len(np.unique(pattern.column)), pattern.width - d)
+
+
+def _block_work(problem: Problem, basis: Basis) -> float:
+    """That of one interval."""
+    assert problem.process.pattern is not None
+    (products, sweeps), sides = n_block_operations(problem.process.pattern), _n_moving(problem)
+    calls = (products + sweeps) * _BLOCK_CALL * (1 / basis.n_intervals + 1 / _USUAL_BATCH)
+    return calls + products * _BLOCK_PRODUCT + sweeps * (problem.n_states + sides) * _BLOCK_SIDE
+
+
+def _data_numbers(problem: Problem, basis: Basis) -> float:
+    sides = len(problem.layout.varying) + 1
+    by_column = 2 * sides + (problem.n_states if problem.observation.function else 0) + 2
+    columns = problem.values.shape[1] * by_column * (1 if problem.likelihood is None else 2)
+    return len(problem.times) * (columns + basis.degree + 1)
 
 
 def step_numbers(problem: Problem, basis: Basis, banded: bool = False) -> float:
     """How many floats a linearisation holds at its largest."""
     d, sides = problem.n_states, len(problem.layout.varying) + 1
     width = (basis.degree + 1) * d
+    if not banded and (pattern := problem.process.pattern) and marches_by_blocks(problem, basis):
+        by_interval = basis.degree * len(pattern.row) + width * _n_moving(problem) + 2 * d * d
+        return basis.n_intervals * by_interval + _data_numbers(problem, basis)
     jet, response = width * (d + sides), _RESPONSE_COPIES * width * sides
     if problem.is_sparse_in_limit and not banded:
         system = _SPARSE_FILL * (basis.degree + 1) ** 2 * (problem.process.function.n_couplings + d)
     else:
         system = (3 if problem.n_free_initial or banded else 2) * width**2
-    columns = problem.values.shape[1] * (2 * sides + (d if problem.observation.function else 0) + 2)
-    columns *= 1 if problem.likelihood is None else 2
-    return basis.n_intervals * (jet + response + system) + len(problem.times) * (columns + basis.degree + 1)
+    return basis.n_intervals * (jet + response + system) + _data_numbers(problem, basis)
 
 
 def step_work(problem: Problem, basis: Basis, relaxed: bool = False) -> float:
     overhead = _OVERHEAD * (_RETIMED if problem.moves else 1.0)
     if problem.initial is not None and problem.initial.is_steady:
         overhead += integration_work(problem, _SETTLING_CALLS)
-    if problem.is_sparse_in_limit:
+    if not relaxed and marches_by_blocks(problem, basis):
+        overhead += basis.n_intervals * _block_work(problem, basis)
+    elif problem.is_sparse_in_limit:
         return overhead + _PER_NUMBER * _SPARSE * step_numbers(problem, basis)
     return overhead + _PER_NUMBER * step_numbers(problem, basis, relaxed) * (_RELAXED if relaxed else 1.0)
 

@@ -149,7 +149,10 @@ class Grid:
             basis, times, basis.values(times, holder), self.padded(problem.weights), chunk_intervals
         )
         self.measured = self.padded(problem.values)
-        if problem.observation.function is not None:
+        if problem.row_inputs is not None:
+            rows = self.padded(np.arange(len(interval))).astype(int)
+            self.data.inputs = [each[rows] for each in problem.row_inputs]
+        elif problem.observation.function is not None:
             self.data.inputs = problem.inputs(times, self.data.group)
 
     def rates(self, states: Array, theta: Array) -> Array:

@@ -9,6 +9,7 @@ where a row of A touches only the w = (degree + 1)·d coefficients of one knot i
 R = AᵀΓA, r = AᵀΓv and l = vᵀΓv with v = f − x′ − Aα and Γ the quadrature weights times γ.
 """
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -71,6 +72,17 @@ class Point:
                 coefs[at] = self.initial[..., -1]
             self.initial[..., -1] -= coefs[at]
         self.process = ProcessRows(grid, coefs, theta)
+        self._measure()
+
+    def with_noise(self, grid: Grid, theta: Array) -> "Point":
+        """The same curves under another likelihood, where θ differs only in the parameters of the noise."""
+        other = copy(self)
+        other.grid, other.theta = grid, theta
+        Point._measure(other)
+        return other
+
+    def _measure(self) -> None:
+        grid, problem = self.grid, self.grid.problem
         self.scored: Scored | None = None
         self.further: dict[str, FunctionRows] = {}
         """A likelihood's rows of "scales", "priors" and "random" effects, with their sites' weights."""
@@ -155,7 +167,7 @@ class Point:
         if self.scored is None or problem.likelihood is None:
             return np.where(grid.data.weight > 0, mean - grid.measured, 0.0)
         own_mean, own_scale, working, _ = self.scored
-        scale = problem.likelihood.scale.jet(*given)[..., -1]
+        scale = problem.likelihood.scale.at_held(*given)
         change = working.a * (grid.by_row(mean) - own_mean) + working.c * (grid.by_row(scale) - own_scale)
         return grid.padded(np.where(problem.weights > 0, working.of_mean + change, 0.0))
 

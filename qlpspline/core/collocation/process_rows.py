@@ -25,6 +25,8 @@ class ProcessRows:
         nodes, d = grid.nodes, coefs.shape[1]
         local = coefs[nodes.index]
         self.states, self.slopes = nodes.values @ local, grid.slopes @ local
+        self.response: Array | None = None
+        """Z, kept here by the first step that finds it from known initial values."""
         self.patterned: PatternedRows | None = None
         if grid.is_patterned:
             self.patterned, self.residual = self._by_pattern(theta)

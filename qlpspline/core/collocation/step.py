@@ -30,6 +30,7 @@ _LEAST_SEED = 1e-15
 _FEW_PARAMETERS = 24
 """With fewer, it does not pay to look for those that leave the curves alone."""
 _NO_STATES = np.zeros(0, dtype=int)
+_BandedSystems = BandedSystem | DriftSystem | LimitSystem | MarchingSystem
 
 
 @dataclass(frozen=True)
@@ -94,10 +95,6 @@ class Step:
         ]
         if not weights.limit:
             self.terms.append((point.process, grid.nodes.weight * weights.finite_compliance))
-        is_sparse = (
-            problem.is_sparse_in_limit if weights.limit else problem.is_sparse and not self.is_condensed
-        )
-        self.system = self._sparse_system() if is_sparse else self._banded_system()
         self.exact = _ExactConditions(self) if problem.conditions and len(problem.conditions.exact) else None
         self._respond([rows.columns for rows, _ in self.terms])
 
@@ -142,13 +139,20 @@ class Step:
         sizes[:, grid.problem.process.logged] = np.inf
         return np.where(sizes > _LEAST_SEED * scale, np.minimum(sizes, scale), scale)
 
-    def _banded_system(
-        self,
-    ) -> BandedSystem | DriftSystem | LimitSystem | MarchingSystem | BlockMarchingSystem:
+    @cached_property
+    def system(self) -> _BandedSystems | BlockMarchingSystem | SparseSystem:
+        """The factorisation that suits the problem's size and pattern."""
+        grid, rows, weights = self.point.grid, self.point.process.patterned, self.weights
+        problem = grid.problem
+        if rows and self._moving is not None and marches_by_blocks(problem, grid.basis):
+            return BlockMarchingSystem(rows, self._moving, weights.state_scale)
+        if problem.is_sparse_in_limit if weights.limit else problem.is_sparse and not self.is_condensed:
+            return self._sparse_system()
+        return self._banded_system()
+
+    def _banded_system(self) -> _BandedSystems:
         point, weights, basis = self.point, self.weights, self.point.grid.basis
         process, scale = point.process, weights.state_scale
-        if process.patterned and self._moving is not None and marches_by_blocks(point.grid.problem, basis):
-            return BlockMarchingSystem(process.patterned, self._moving, scale)
         if weights.limit:
             columns = self._driving.reshape(*process.matrix.shape[:2], -1)
             if self.rigid:
@@ -194,6 +198,8 @@ class Step:
 
     def solve(self, force: Array) -> Array:
         """−M⁻¹ force as [size, d, r], with M = G + R restricted to changes that keep the conditions."""
+        if self.rigid:
+            return np.zeros((*self.point.coefs.shape, force.shape[-1]))
         change = self.system.solve(force)
         return self.exact.impose(change, 0.0)[0] if self.exact else change
 
@@ -203,12 +209,12 @@ class Step:
             force = force + rows.project(direct * weight[..., None])
         self._force = np.asarray(force)
         vars(self).pop("response", None)
-        if isinstance(self.system, DriftSystem):
+        if self.rigid:
+            self._response = self._marched()
+        elif isinstance(self.system, DriftSystem):
             self._response = self.system.respond(self._force, self.point.initial, columns[-1])[0]
-        elif self._moving is None or (initial := self.point.initial) is None:
-            self._response = self.system.solve(self._force, self.point.initial, driven=True)
         else:
-            self._response = self.system.solve(self._force, initial[..., self._moving], driven=True)
+            self._response = self.system.solve(self._force, self.point.initial, driven=True)
 
         gram: Array | float = 0.0
         if self.exact:
@@ -229,6 +235,15 @@ class Step:
         counted = self.weights.conditions_as_data and self.point.conditions is not None
         self._fit_gram = grams[0] + grams[1] if counted else grams[0]
         self.joint = Quadratic(self.layout, sum(grams[1:], grams[0] + gram))
+
+    def _marched(self) -> Array:
+        """Z where θ alone sets the curves. It owes nothing to the data, so the ODE's rows keep it."""
+        process, initial = self.point.process, self.point.initial
+        if process.response is None:
+            assert initial is not None
+            initial = initial if self._moving is None else initial[..., self._moving]
+            process.response = self.system.solve(self._force, initial, driven=True)
+        return process.response
 
     def _added(self, whole: Array, moving: Array) -> Array:
         """An array with all q + 1 columns, plus one with those of Z that are held."""

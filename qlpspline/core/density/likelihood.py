@@ -7,7 +7,7 @@ by an `offset` that belongs to the point.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -59,6 +59,11 @@ class Likelihood:
     noise_only: Array
     """Which entries of θ move no mean."""
     stand_in: StandIn
+
+    def of_rows(self, rows: Array) -> "Likelihood":
+        stand_in, limits = self.stand_in, None if self.limits is None else self.limits[:, rows]
+        stand_in = stand_in._replace(values=stand_in.values[rows], weights=stand_in.weights[rows])
+        return replace(self, weights=self.weights[rows], limits=limits, stand_in=stand_in)
 
     @cached_property
     def _parts(self) -> list[tuple[Family, Array]]:

@@ -26,6 +26,8 @@ _REVIEW = 40
 """Steps between looks at each lane's progress."""
 _STEPS_PER_LANE, _MOST_STEPS = 12, 8_000
 """LSODA on one lane costs about this many steps of a small batch, and this many of a lane in a large one."""
+_FEW_STATES, _MOST_DEARER = 5, 5
+"""With more states, the time of a step grows faster than that of LSODA, by up to this factor."""
 _CALLS_PER_STEP, _LANES_PER_CALL = 60, 12
 """The time of a step, and of its lanes, in calls of the right-hand side by LSODA."""
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 6.0
@@ -188,6 +190,7 @@ class _March:
             places = np.searchsorted(stops, events.group + 1j * events.time)
             self._event[places] = np.arange(len(events.time))
         self._longest = accuracy.longest_step(problem.process.function, problem.forcings, problem.duration)
+        self._steps_per_lane = _STEPS_PER_LANE / np.clip(problem.n_states / _FEW_STATES, 1, _MOST_DEARER)
         self._found = np.full((count, len(stops), problem.n_states), np.nan)
         self.left = np.zeros((count, problem.n_groups), dtype=bool)
         """The lanes that were given up."""
@@ -220,7 +223,7 @@ class _March:
         lanes = self._lanes
         remaining = self._times[self._ends[lanes.group] - 1] - lanes.time
         needed = lanes.extra * remaining / (lanes.time - lanes.reviewed_at)
-        slow = active & (needed > min(_STEPS_PER_LANE * np.count_nonzero(active), _MOST_STEPS))
+        slow = active & (needed > min(self._steps_per_lane * np.count_nonzero(active), _MOST_STEPS))
         self.left[lanes.draw[slow], lanes.group[slow]] = True
         lanes.reviewed_at, lanes.extra = lanes.time.copy(), 0 * lanes.extra
         return slow

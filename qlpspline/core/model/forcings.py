@@ -1,7 +1,7 @@
 """The inputs of each group, as model functions take them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -67,6 +67,12 @@ class Forcings:
 
     def __len__(self) -> int:
         return len(self.series)
+
+    def of_groups(self, groups: list[int]) -> "Forcings":
+        series = [[by_group[group] for group in groups] for by_group in self.series]
+        return replace(
+            self, series=series, levels=[None if each is None else each[groups] for each in self.levels]
+        )
 
     def at(self, times: Array, group: Array) -> list[Any]:
         """The inputs at times [chunk, point], where `group` is sorted and says whose chunk it is."""

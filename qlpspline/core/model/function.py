@@ -50,6 +50,9 @@ class VectorFunction(Protocol):
     def continued(self) -> "VectorFunction | None":
         """The same, with zero for the negative base of a root or power; None if no base depends on x."""
 
+    def reads_input(self, position: int) -> bool:
+        """Whether an output may depend on that entry of u."""
+
     def values(self, t: Array, x: Array, p: Scalars, u: Scalars) -> Array:
         """The outputs, of shape S + (n,)."""
 

@@ -56,6 +56,9 @@ class ModelFunction:
             found[broken] = continued.values(t, states, self.arguments(free), inputs)[broken]
         return found
 
+    def at_held(self, t: Array, held: Array, free: Scalars, inputs: Scalars) -> Array:
+        return self.values(t, self.natural(held), free, inputs)
+
     def jet(self, t: Array, held: Array, free: Scalars, inputs: Scalars) -> Array:
         """[..., output, d + q + 1]: derivatives by the held states and the free parameters, then values."""
         states, d = self.natural(held), self.n_states
@@ -117,7 +120,7 @@ class Process(ModelFunction):
 
     def rates(self, t: Array, held: Array, free: Scalars, inputs: Scalars) -> Array:
         """The last column of the jet alone."""
-        rates = self.values(t, self.natural(held), free, inputs)
+        rates = self.at_held(t, held, free, inputs)
         if len(self.logged):
             rates[..., self.logged] *= np.exp(-held[..., self.logged])
         return rates
@@ -156,6 +159,10 @@ class Initial(Protocol):
     is_steady: bool
     """Whether it takes an integration to find them."""
 
+    @property
+    def constants_read(self) -> list[Array]:
+        """[constant][group]: all that makes one group's values differ from another's, but θ and the ODE."""
+
     def at(self, table: Array) -> Array:
         """[group, known state, q + 1], from θ as [group, q]."""
 
@@ -178,6 +185,10 @@ class InitialValues(ModelFunction):
     logged_outputs: Array
     group_constants: list[Array]
     is_steady = False
+
+    @property
+    def constants_read(self) -> list[Array]:
+        return [each for k, each in enumerate(self.group_constants) if self.function.reads_input(k)]
 
     def at(self, table: Array) -> Array:
         count = len(table)
@@ -234,7 +245,9 @@ class Observation:
         return jet
 
     def values(self, t: Array, held: Array, free: Scalars, inputs: Scalars) -> Array:
-        return held[..., self.state] if self.function is None else self.jet(t, held, free, inputs)[..., -1]
+        if self.function is None:
+            return held[..., self.state]
+        return self.transformed(self.function.at_held(t, held, free, inputs))
 
     def transformed(self, values: Array) -> Array:
         values = values.copy()

@@ -25,7 +25,7 @@ def under(problem: Problem, point: Point) -> Point:
         return point
     grid = Grid(problem.at(point.theta), point.grid.basis, point.grid.collocating)
     theta = settled(grid, grid.data.curves(point.coefs), point.theta, ROUGH_GAIN)
-    return Point(grid, point.coefs.copy(), theta)
+    return point.with_noise(grid, theta)
 
 
 def completed(problem: Problem, point: Point, theta: Array, initial: Array, precision: Array) -> Point:
@@ -90,6 +90,6 @@ def without_signs(point: Point) -> Array:
     """θ with each parameter of the noise positive whose sign makes no difference, as in sqrt(a^2 + b^2)."""
     problem, theta = point.grid.problem, point.theta
     for k in np.flatnonzero(problem.noise_only & (theta < 0) & (-theta <= problem.high)):
-        other = Point(point.grid, point.coefs.copy(), np.where(np.arange(len(theta)) == k, -theta, theta))
+        other = point.with_noise(point.grid, np.where(np.arange(len(theta)) == k, -theta, theta))
         theta = other.theta if np.isclose(other.further_cost, point.further_cost, rtol=1e-12) else theta
     return theta

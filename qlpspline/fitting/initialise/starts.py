@@ -93,6 +93,8 @@ class Hints:
     """Other whole values of θ that are worth a start."""
     rows: tuple[Array, ...] = ()
     """The user's starts after the first, in the same form. They come before any that are drawn."""
+    rate: float | None = None
+    """How fast the data change, where they were read before their groups were merged."""
 
 
 @dataclass(frozen=True)
@@ -113,7 +115,7 @@ class Starts:
 
     def __init__(self, target: Problem, hints: Hints) -> None:
         self.target, self.hints, self.problem = target, hints, target.gaussian
-        self.variogram = variogram = Variogram(self.problem)
+        self.variogram = variogram = Variogram(self.problem, hints.rate)
         self.of_curves = ~target.noise_only
         self.measured = np.zeros(self.problem.n_states, dtype=bool)
         state = self.problem.observation.state

@@ -38,7 +38,7 @@ class Series:
 
 
 class Variogram:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, rate: float | None = None) -> None:
         self.problem = problem
         self.series = []
         for values, weight in zip(problem.values.T, problem.weights.T, strict=True):
@@ -48,7 +48,7 @@ class Variogram:
         self.noise = float(np.array([series.noise for series in self.series]) @ problem.counts / problem.nobs)
         clearest = sorted(self.series, key=lambda series: series.noise)
         clearest = clearest[:_CLEAREST] if len(clearest) > _MANY_SERIES else clearest
-        self.rate = max(2 / problem.duration, *(series.rate for series in clearest))
+        self.rate = rate or max(2 / problem.duration, *(series.rate for series in clearest))
 
     def smooth(self, column: int, times: Array, group: Array) -> Array:
         """A moving average of a column at the given points, level beyond each group's measurements."""

@@ -27,7 +27,7 @@ from qlpspline.fitting.objectives.imposed import (
 )
 from qlpspline.fitting.objectives.objective import LENIENCE, optimum
 from qlpspline.fitting.optimise.coordinates import Coordinates
-from qlpspline.fitting.optimise.solutions import Solutions, corrected
+from qlpspline.fitting.optimise.solutions import Solutions
 from qlpspline.fitting.optimise.trust_region import Iterate
 from qlpspline.fitting.result import Estimate
 from qlpspline.fitting.trace import Trace
@@ -96,7 +96,7 @@ def _under_likelihood(
     if is_rough:
         with early.trace.at_most(LEG):
             current = smooth_descent(early, current)[0]
-    point, scale = under(solutions.problem, corrected(current)), current.weights.state_scale
+    point, scale = under(solutions.problem, current.point), current.weights.state_scale
     return (
         solution_near(replace(solutions, coordinates=early.coordinates), point, scale)
         if point.defined

@@ -46,6 +46,8 @@ _PATIENCE, _LEAST_PATIENCE = 8.0, 0.25
 """With a good fit in hand, a run may take this many times the work of that fit's own, or this much."""
 _RUNS_ALLOWED, _BLIND_RUNS_ALLOWED = 6, 14
 """The work of a whole search, in allowances; and where the user gave no start."""
+_STEPS_PER_PARAMETER = 3
+"""The steps that a start takes from elsewhere, on published models."""
 _LEAST_WIDE_ROUND = 4
 """Starts that have no use for a best fit: the two that open, and two from elsewhere."""
 
@@ -131,9 +133,16 @@ class SolutionPlan:
         )
 
     def _budget(self, best: Run | None) -> float:
-        """The work beyond which no further start is begun. One would take as long as the best did."""
-        if best and _is_good(best):
-            return self._n_allowed * _LEAST_ALLOWANCE - best.work
+        """The work beyond which no further start is begun. One would take as long as the best did.
+
+        It would take far longer if the best had set out from its optimum.
+        """
+        if best and best.estimate and _is_good(best):
+            steps = _STEPS_PER_PARAMETER * np.count_nonzero(
+                self.starts.of_curves[self.starts.problem.layout.index[0]]
+            )
+            from_afar = steps * step_work(self.starts.target, best.estimate.basis)
+            return self._n_allowed * _LEAST_ALLOWANCE - max(best.work, from_afar)
         return self._n_allowed * self._allowance
 
     def _task(self, number: int, start: Start, rival: float, allowance: float) -> _Task:

@@ -14,7 +14,7 @@ from qlpspline.fitting.accuracy.switches import meets_moving_jump
 from qlpspline.fitting.accuracy.verification import Verdict, meets_conditions, verify
 from qlpspline.fitting.initialise.routes import solution_near
 from qlpspline.fitting.optimise.kinks import pins
-from qlpspline.fitting.optimise.polish import polished
+from qlpspline.fitting.optimise.polish import needs_no_correction, polished
 from qlpspline.fitting.optimise.solutions import Solutions, corrected
 from qlpspline.fitting.optimise.trust_region import FIRST_RADIUS, Iterate, minimise
 from qlpspline.fitting.result import Estimate
@@ -142,8 +142,16 @@ def _last_step(solutions: Solutions, current: Iterate, converged: bool) -> Step:
         if not solutions.trace.spent and not (records and records[-1].theta is last.point.theta):
             solutions.trace.add(last.point, last.weights)
         return last.step
-    point = corrected(solutions.sharpened(current, 0.0) if converged else current)
+    if converged and not _is_final(solutions, current):
+        current = solutions.sharpened(current, 0.0)
+    if converged and _is_final(solutions, current):
+        return current.step
+    point = corrected(current)
     return solutions.linearised(point if point.defined else current.point, current.weights.state_scale).step
+
+
+def _is_final(solutions: Solutions, current: Iterate) -> bool:
+    return not current.step.damping and needs_no_correction(solutions, current)
 
 
 def unfinished(point: Point, weights: Weights, trace: Trace) -> Estimate | None:

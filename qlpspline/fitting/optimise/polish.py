@@ -14,6 +14,8 @@ from .trust_region import LEAST_DAMPING, Iterate
 
 _MOST_STEPS = 6
 """Where residuals are large each gains less than a digit, and one digit is wanted."""
+_CRAWL = 0.5
+"""A step that leaves the solutions, and leaves this share of what there was to gain, is in a curved valley."""
 _NO_DAMPING = 1e-9
 """A λ that only keeps the system definite."""
 _VALUE_ERROR = 0.01
@@ -24,20 +26,24 @@ def polished(solutions: Solutions, current: Iterate) -> Iterate | None:
     """The optimum to within `tol`. None where no such step is safe, as in a curved valley."""
     if current.step.damping:
         return None
-    best = None
+    best, before = None, np.inf
     for number in range(_MOST_STEPS):
-        settled = current.left(solutions) < (solutions.tol if number else solutions.tol / 2) ** 2
-        if (number or settled) and _needs_no_correction(solutions, current):
+        left = current.left(solutions)
+        settled = left < (solutions.tol if number else solutions.tol / 2) ** 2
+        if (number or settled) and needs_no_correction(solutions, current):
             best = current
             if settled:
                 break
+        elif left > _CRAWL * before:
+            break
+        before = left
         if (following := _gauss_newton(solutions, current)) is None:
             break
         current = following
     return best
 
 
-def _needs_no_correction(solutions: Solutions, current: Iterate) -> bool:
+def needs_no_correction(solutions: Solutions, current: Iterate) -> bool:
     """Whether the curves are a solution at just this θ, whose last digits may decide if it blows up."""
     step, tol = current.step, solutions.tol
     residuals, for_same_theta = (
