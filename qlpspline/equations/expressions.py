@@ -92,7 +92,7 @@ class SymbolicFunction:
             place = [*range(d), *(d + np.cumsum(wanted, dtype=int) - 1).tolist()]
             width, nodes = d + sum(wanted) + 1, dict[tuple[int, int], int]()
             for i, gradient in enumerate(rows):
-                whole = {i: graph.zero} | gradient
+                whole = ({i: graph.zero} if len(rows) == d else {}) | gradient
                 nodes |= {(i, place[j]): node for j, node in whole.items() if j < d or wanted[j - d]}
             nodes |= {(i, width - 1): node for i, node in enumerate(self.outputs)}
             fill = array_function(graph, {(k,): node for k, node in enumerate(nodes.values())})

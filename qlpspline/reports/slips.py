@@ -245,6 +245,10 @@ class _AllBut:
         self._initial, self._kept = initial, ~np.isin(initial.states, states)
         self.states, self.logged_outputs = initial.states[self._kept], np.zeros(0, dtype=int)
 
+    @property
+    def constants_read(self) -> list[Array]:
+        return self._initial.constants_read
+
     def at(self, table: Array) -> Array:
         return self._initial.at(table)[:, self._kept]
 

@@ -10,6 +10,7 @@ import qlpspline as qp
 from qlpspline.api.facade import unwrap
 from qlpspline.core.collocation.grid import Grid
 from qlpspline.core.collocation.linearisation import Point
+from qlpspline.core.collocation.reduced import combined
 from qlpspline.core.collocation.step import Step
 from qlpspline.core.linear.banded import to_band
 from qlpspline.fitting.optimise.compliance import leverages, linearised_penalties, score
@@ -33,7 +34,7 @@ def residual_slopes(name):
 def by_theta(step, array, group):
     """Slopes by each group's own parameters, as slopes by the whole of θ."""
     moves = np.eye(step.layout.size)
-    return np.stack([step.combine(array, group, move) - array[..., -1] for move in moves], axis=-1)
+    return np.stack([combined(step.layout, array, group, move) - array[..., -1] for move in moves], axis=-1)
 
 
 @every_case

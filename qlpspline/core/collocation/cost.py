@@ -33,10 +33,14 @@ _SETTLING_CALLS = 3_000
 """A steady state costs about as much as this many calls of the right-hand side."""
 _FEWEST_PATTERNED = 20_000
 """With fewer derivatives at each node of all intervals together, dense arrays take less time than calls."""
+_FEWEST_IN_A_ROW, _FEWEST_SPARSE = 100, 60_000
+"""The same for those of the observations: in one row of the data, and in all."""
 _BLOCK_CALL, _USUAL_BATCH, _BLOCK_PRODUCT, _BLOCK_SIDE = 5e-6, 50, 2e-7, 1e-8
 """The work of an operation on a batch of blocks: its call; and for each interval, a product or one side."""
 _DENSE_ENTRY, _DENSE_PRODUCT = 1e-8, 1e-10
 """The work for each entry of an interval's dense matrix, and for each of its products in LAPACK."""
+_DATA_COPIES = 3
+"""Arrays of the size of the measurements' derivatives, where those are sparse."""
 _DRIFTING = 4.0
 """The marginal likelihood holds this many times the numbers of a step at a finite compliance."""
 _RESPONSE_COPIES, _SPARSE_FILL = 5, 20
@@ -57,6 +61,15 @@ def is_patterned(problem: Problem, basis: Basis) -> bool:
     if basis.n_intervals * d * (d + len(problem.layout.varying)) < _FEWEST_PATTERNED or basis.degree < 2:
         return False
     return (pattern := problem.process.pattern) is not None and len(pattern.row) < d * pattern.width / 2
+
+
+def has_sparse_data(problem: Problem) -> bool:
+    """The same for the derivatives of the observations, where θ alone sets the curves of all groups."""
+    by_row = problem.values.shape[1] * (problem.n_states + problem.layout.size)
+    if by_row < _FEWEST_IN_A_ROW or by_row * len(problem.times) < _FEWEST_SPARSE:
+        return False
+    function = problem.observation.function
+    return bool(problem.layout.is_dense and not problem.n_free_initial and function and function.pattern)
 
 
 def marches_by_blocks(problem: Problem, basis: Basis) -> bool:
@@ -85,6 +98,8 @@ def _block_work(problem: Problem, basis: Basis) -> float:
 
 def _data_numbers(problem: Problem, basis: Basis) -> float:
     sides = len(problem.layout.varying) + 1
+    if has_sparse_data(problem):
+        return _DATA_COPIES * (problem.nobs * sides + problem.values.size * problem.n_states)
     by_column = 2 * sides + (problem.n_states if problem.observation.function else 0) + 2
     columns = problem.values.shape[1] * by_column * (1 if problem.likelihood is None else 2)
     return len(problem.times) * (columns + basis.degree + 1)

@@ -13,7 +13,7 @@ from qlpspline.core.problem import Problem
 from qlpspline.core.splines.basis import Basis
 from qlpspline.core.splines.polynomials import Rule, gauss_legendre, gauss_radau
 
-from .cost import is_patterned
+from .cost import has_sparse_data, is_patterned
 from .jumps import jump_jet
 
 _LONGEST_CHUNK = 512
@@ -101,6 +101,7 @@ class Grid:
         self.rule: Rule = gauss_radau(degree) if collocating else gauss_legendre(max(degree + 1, 5), degree)
         self.is_patterned = collocating and is_patterned(problem, basis)
         """Whether the derivatives of the ODE are held by their pattern."""
+        self.has_sparse_data = has_sparse_data(problem)
         self._place_nodes()
         self._place_data()
         self.conditions = self._condition_sites() if problem.conditions else None
@@ -150,8 +151,7 @@ class Grid:
         )
         self.measured = self.padded(problem.values)
         if problem.row_inputs is not None:
-            rows = self.padded(np.arange(len(interval))).astype(int)
-            self.data.inputs = [each[rows] for each in problem.row_inputs]
+            self.data.inputs = [each[self.row_of_slot].reshape(self._shape) for each in problem.row_inputs]
         elif problem.observation.function is not None:
             self.data.inputs = problem.inputs(times, self.data.group)
 
@@ -177,6 +177,11 @@ class Grid:
         basis, count = self.basis, self.problem.n_groups
         values = np.zeros((count, 1, basis.degree + 1))
         return Sites(basis, self.problem.domain[:, :1], values, np.ones((count, 1, 1)), basis.group_starts)
+
+    @cached_property
+    def row_of_slot(self) -> Array:
+        """The inverse of `slot`, with the first row for the padding."""
+        return self.padded(np.arange(len(self.slot))).astype(int).ravel()
 
     def padded(self, by_row: Array) -> Array:
         """[row, ...] as [chunk, point, ...]."""

@@ -23,6 +23,7 @@ from .grid import Grid
 from .knots import carried, retimed
 from .process_rows import ProcessRows
 from .rows import DirectRows, FunctionRows, soft_cost
+from .sparse_rows import Slopes, SparseRows, measured_slopes
 
 
 class Scored(NamedTuple):
@@ -31,12 +32,18 @@ class Scored(NamedTuple):
     mean: Array
     scale: Array
     working: Working
-    jets: tuple[Array, Array]
-    """The jets of the two rows of each measurement."""
+    rows: tuple[FunctionRows, FunctionRows]
+    """The two of each measurement."""
+
+    @property
+    def jets(self) -> list[Array]:
+        return [each.jet for each in self.rows]
 
 
 def scored(grid: Grid, states: Array, theta: Array, largest_residual: float = LARGEST_RESIDUAL) -> Scored:
     """The means, scales and working rows, from the states at the data's sites."""
+    if grid.has_sparse_data and (found := _sparsely_scored(grid, states, theta, largest_residual)):
+        return found
     problem, sites = grid.problem, grid.data
     assert problem.likelihood is not None
     given = sites.times, states, problem.parameters(theta, sites.group), sites.inputs
@@ -47,7 +54,32 @@ def scored(grid: Grid, states: Array, theta: Array, largest_residual: float = LA
         first += working.c[..., None] * scale
     first[..., -1], second[..., -1] = working.of_mean, working.of_scale
     first[problem.weights == 0] = second[problem.weights == 0] = 0.0
-    return Scored(mean[..., -1], scale[..., -1], working, (grid.padded(first), grid.padded(second)))
+    rows, scales = (FunctionRows(sites, grid.padded(jet), problem.n_states) for jet in (first, second))
+    return Scored(mean[..., -1], scale[..., -1], working, (rows, scales))
+
+
+def _sparse_means(grid: Grid, states: Array, theta: Array) -> tuple[Array, Slopes] | None:
+    observation = grid.problem.observation
+    assert observation.function is not None
+    if (found := measured_slopes(grid, observation.function, states, theta)) is None:
+        return None
+    (mean, slopes), factor = found, np.ones(found[0].shape)
+    for column, transform in observation.transforms.items():
+        mean[:, column], factor[:, column] = transform(mean[:, column])
+    return mean, slopes.times(factor) if observation.transforms else slopes
+
+
+def _sparsely_scored(grid: Grid, states: Array, theta: Array, largest_residual: float) -> Scored | None:
+    problem, likelihood = grid.problem, grid.problem.likelihood
+    assert likelihood is not None
+    means, scales = _sparse_means(grid, states, theta), measured_slopes(grid, likelihood.scale, states, theta)
+    if means is None or scales is None:
+        return None
+    working = likelihood.working(problem.values, means[0], scales[0], largest_residual)
+    first = SparseRows(grid, means[1].times(working.a).plus(scales[1].times(working.c)), working.of_mean)
+    return Scored(
+        means[0], scales[0], working, (first, SparseRows(grid, scales[1].times(working.b), working.of_scale))
+    )
 
 
 class Point:
@@ -100,8 +132,10 @@ class Point:
         grid, problem, sites = self.grid, self.grid.problem, self.grid.data
         if problem.observation.function is None:
             return DirectRows(grid, self.coefs)
-        parameters = problem.parameters(self.theta, sites.group)
-        jet = problem.observation.jet(sites.times, sites.curves(self.coefs), parameters, sites.inputs)
+        states, parameters = sites.curves(self.coefs), problem.parameters(self.theta, sites.group)
+        if grid.has_sparse_data and (found := _sparse_means(grid, states, self.theta)):
+            return SparseRows(grid, found[1], found[0] - problem.values)
+        jet = problem.observation.jet(sites.times, states, parameters, sites.inputs)
         jet[..., -1] -= grid.measured
         jet[sites.weight == 0] = 0.0
         return FunctionRows(sites, jet, problem.n_states)
@@ -109,8 +143,8 @@ class Point:
     def _scored_rows(self) -> FunctionRows:
         grid, problem, d = self.grid, self.grid.problem, self.coefs.shape[1]
         self.scored = scores = scored(grid, grid.data.curves(self.coefs), self.theta)
-        rows, scales = (FunctionRows(grid.data, jet, d) for jet in scores.jets)
-        if scores.jets[1][..., :-1].any():
+        rows, scales = scores.rows
+        if scales.has_slopes:
             self.further["scales"] = scales
         if problem.priors:
             self.prior_cost, residual, root = prior_rows(problem.priors, self.theta)
@@ -128,7 +162,9 @@ class Point:
             )
         squares = sum(np.vdot(each.residual, each.residual) for each in (rows, *self.further.values()))
         deviance = -2 * scores.working.log_density.sum() - problem.nobs * np.log(2 * np.pi)
-        self.offset = float(deviance + self.prior_cost - squares + 0 * sum(jet.sum() for jet in scores.jets))
+        self.offset = (
+            float(deviance + self.prior_cost - squares) if rows.is_finite and scales.is_finite else np.nan
+        )
         return rows
 
     @property

@@ -75,8 +75,31 @@ class FunctionRows:
     """Residuals of any function of the states, given by its jet."""
 
     def __init__(self, sites: Sites, jet: Array, n_states: int) -> None:
-        self.sites = sites
-        self.by_state, self.columns, self.residual = jet[..., :n_states], jet[..., n_states:], jet[..., -1]
+        self.sites, self._jet, self.n_states, self.residual = sites, jet, n_states, jet[..., -1]
+
+    @property
+    def jet(self) -> Array:
+        return self._jet
+
+    @property
+    def by_state(self) -> Array:
+        return self.jet[..., : self.n_states]
+
+    @property
+    def columns(self) -> Array:
+        return self.jet[..., self.n_states :]
+
+    @property
+    def has_slopes(self) -> bool:
+        return bool(self.jet[..., :-1].any())
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.jet.sum()))
+
+    def direct_gram(self) -> Array:
+        """TᵀT, as [group, q + 1, q + 1]. Groups that have the same θ may be summed."""
+        return self.sites.products(self.columns, self.columns)
 
     def gram(self, factor: Array) -> Array:
         values, weight = self.sites.values, self.sites.weight * factor

@@ -22,7 +22,9 @@ from qlpspline.core.linear.sparse import SparseSystem
 from .cost import marches_by_blocks
 from .linearisation import Point
 from .process_rows import ProcessRows
+from .reduced import DenseReduced, Reduced, SparseReduced, combined
 from .rows import FunctionRows, Rows, project_states, soft_cost, state_changes
+from .sparse_rows import SparseRows
 
 LEAST_RIDGE = 1e-13
 _LEAST_SEED = 1e-15
@@ -96,7 +98,7 @@ class Step:
         if not weights.limit:
             self.terms.append((point.process, grid.nodes.weight * weights.finite_compliance))
         self.exact = _ExactConditions(self) if problem.conditions and len(problem.conditions.exact) else None
-        self._respond([rows.columns for rows, _ in self.terms])
+        self._respond({})
 
     @property
     def _known(self) -> Array:
@@ -203,33 +205,44 @@ class Step:
         change = self.system.solve(force)
         return self.exact.impose(change, 0.0)[0] if self.exact else change
 
-    def _respond(self, columns: list[Array], force: Array | float = 0.0) -> None:
-        weighed = [] if self.rigid else self.terms[:-1] if self.is_condensed else self.terms
-        for (rows, weight), direct in zip(weighed, columns, strict=False):
-            force = force + rows.project(direct * weight[..., None])
+    def _respond(self, changed: dict[Rows, Array], force: Array | float = 0.0) -> None:
+        """Find Z and the quadratics. `changed` has any T that is not that of its rows."""
+
+        def direct(rows: Rows) -> Array:
+            return rows.columns if (found := changed.get(rows)) is None else found
+
+        for rows, weight in [] if self.rigid else self.terms[:-1] if self.is_condensed else self.terms:
+            force = force + rows.project(direct(rows) * weight[..., None])
         self._force = np.asarray(force)
         vars(self).pop("response", None)
         if self.rigid:
             self._response = self._marched()
         elif isinstance(self.system, DriftSystem):
-            self._response = self.system.respond(self._force, self.point.initial, columns[-1])[0]
+            driving = direct(self.point.process)
+            self._response = self.system.respond(self._force, self.point.initial, driving)[0]
         else:
             self._response = self.system.solve(self._force, self.point.initial, driven=True)
 
         gram: Array | float = 0.0
         if self.exact:
-            self._response, omega = self.exact.impose(self._response, self.exact.select(columns[1]))
+            self._response, omega = self.exact.impose(
+                self._response, self.exact.select(self.exact.rows.columns)
+            )
             gram = omega.swapaxes(1, 2) @ (omega * self.exact.slack)
             self._force = self._force + self.exact.force @ omega[self.point.grid.basis.group]
-        self.residuals = [
-            self._added(column, rows.apply(self._response))
-            for (rows, _), column in zip(self.terms, columns, strict=True)
+        self.reduced: list[Reduced] = [
+            SparseReduced(rows, self._response, self._moving)
+            if isinstance(rows, SparseRows) and rows not in changed
+            else DenseReduced(rows, self.layout, direct(rows), self._response, self._moving)
+            for rows, _ in self.terms
         ]
         """T + A Z for each of `terms`, the data first."""
-        grams = [
-            rows.sites.products(residual * weight[..., None], residual)
-            for (rows, weight), residual in zip(self.terms, self.residuals, strict=True)
-        ]
+        grams = [each.gram(weight) for each, (_, weight) in zip(self.reduced, self.terms, strict=True)]
+        if self.layout.is_dense and self.point.grid.problem.n_groups > 1:
+            grams, gram = (
+                [each.sum(0, keepdims=True) for each in grams],
+                np.sum(gram, 0) if self.exact else gram,
+            )
         self.inverse: Inverse | None = None
         """Kept here by whoever inverts the criterion."""
         counted = self.weights.conditions_as_data and self.point.conditions is not None
@@ -240,18 +253,15 @@ class Step:
         """Z where θ alone sets the curves. It owes nothing to the data, so the ODE's rows keep it."""
         process, initial = self.point.process, self.point.initial
         if process.response is None:
-            assert initial is not None
+            assert initial is not None and not isinstance(self.system, DriftSystem)
             initial = initial if self._moving is None else initial[..., self._moving]
             process.response = self.system.solve(self._force, initial, driven=True)
         return process.response
 
-    def _added(self, whole: Array, moving: Array) -> Array:
-        """An array with all q + 1 columns, plus one with those of Z that are held."""
-        if self._moving is None:
-            return whole + moving
-        whole = whole.copy()
-        whole[..., self._moving] += moving
-        return whole
+    @property
+    def residuals(self) -> list[Array]:
+        """The whole matrix of each of `reduced`."""
+        return [each.matrix for each in self.reduced]
 
     @cached_property
     def response(self) -> Array:
@@ -261,7 +271,11 @@ class Step:
     def response_at(self, coefficients: Array | slice) -> Array:
         """Those rows of Z."""
         held = self._response[coefficients]
-        return self._added(np.zeros((*held.shape[:-1], len(self.layout.varying) + 1)), held)
+        if self._moving is None:
+            return held.copy()
+        whole = np.zeros((*held.shape[:-1], len(self.layout.varying) + 1))
+        whole[..., self._moving] = held
+        return whole
 
     @property
     def correction(self) -> Array:
@@ -282,7 +296,7 @@ class Step:
             Point(point.grid, point.coefs, point.theta + increment * (layout.parameter == k), as_given=True)
             for k, increment in enumerate(increments)
         ]
-        columns = [rows.columns for rows, _ in self.terms]
+        changed: dict[Rows, Array] = {}
         force: Array | float = 0.0
         for position, kind in ((0, "data"), (-1, "process")):
             rows, weight = self.terms[position]
@@ -293,14 +307,12 @@ class Step:
                 breakpoints[..., k] = (getattr(other, kind).by_state - rows.by_state) / increment
             breakpoints[~np.isfinite(breakpoints)] = 0.0
             change = state_changes(rows.sites, self.response[..., -1:])
-            columns[position] = (
-                columns[position] + (change.swapaxes(2, 3)[:, :, None] @ breakpoints)[..., 0, :]
-            )
+            changed[rows] = rows.columns + (change.swapaxes(2, 3)[:, :, None] @ breakpoints)[..., 0, :]
             weighted = self.residuals[position][..., -1] * weight
             if kind == "process" and isinstance(self.system, DriftSystem):
                 weighted = self.system.respond(self._force, point.initial, rows.columns)[1][..., -1]
             force = force + project_states(rows.sites, np.einsum("ipjsk,ipj->ipsk", breakpoints, weighted))
-        self._respond(columns, force)
+        self._respond(changed, force)
         return self
 
     def _increments(self) -> Array:
@@ -310,18 +322,11 @@ class Step:
         error = np.divide(1, np.sqrt(curvature), out=np.ones_like(size), where=curvature > 0)
         return 1e-6 * np.where(size > 0, np.clip(error, size, 1e4 * size), error)
 
-    def combine(self, array: Array, group: Array, change: Array) -> Array:
-        """array [n, ..., q + 1] times [δθ; 1], where entry i belongs to `group[i]`."""
-        if self.layout.is_dense:
-            flat = array.reshape(-1, array.shape[-1])
-            return (flat[:, :-1] @ change + flat[:, -1]).reshape(array.shape[:-1])
-        return np.einsum("i...k,ik->i...", array, self.layout.extend(change)[group])
-
     def coefficient_change(self, change: Array) -> Array:
         """δα for a change δθ."""
         group = self.point.grid.basis.coefficient_group
         if self._moving is None:
-            return self.combine(self._response, group, change)
+            return combined(self.layout, self._response, group, change)
         weights = self.layout.extend(change)[:, self._moving]
         if self.layout.is_dense:
             return np.tensordot(self._response, weights[0], 1)
@@ -339,21 +344,17 @@ class Step:
             if self.damping:
                 pairs = zip(self.terms, pulls, strict=True)
                 pulls = [pull + rows.apply(undone) * weight[..., None] for (rows, weight), pull in pairs]
-        for (rows, _), linear, pull in zip(self.terms, self.residuals, pulls, strict=True):
-            gradient = gradient - self.layout.total(rows.sites.products(linear, pull)[:, :-1])
+        for reduced, pull in zip(self.reduced, pulls, strict=True):
+            gradient = gradient - reduced.gradient(pull[..., 0])
         return change, gradient
 
     def residuals_at(self, change: Array) -> list[Array]:
         """Each term's residuals to first order, after a change δθ and the δα that goes with it."""
-        pairs = zip(self.residuals, self.terms, strict=True)
-        return [self.combine(linear, rows.sites.group, change) for linear, (rows, _) in pairs]
+        return [each.at(change) for each in self.reduced]
 
     def residuals_after(self, coefs: Array, change: Array) -> list[Array]:
         """Each term's residuals to first order, after the changes δα and δθ."""
-        return [
-            self.combine(rows.columns, rows.sites.group, change) + rows.apply(coefs[..., None])[..., 0]
-            for rows, _ in self.terms
-        ]
+        return [each.after(coefs, change) for each in self.reduced]
 
     def side_cost(self, residuals: list[Array]) -> float:
         """Σ κ (Sα − s)² of the soft conditions, plus the further cost, from the residuals of all `terms`."""
@@ -363,7 +364,7 @@ class Step:
 
     def linear(self, name: str) -> Array:
         """T + A Z of the point's further rows of that name."""
-        return self.residuals[self._further][list(self.point.further).index(name)]
+        return self.reduced[self._further][list(self.point.further).index(name)].matrix
 
     @cached_property
     def coefficient_covariance(self) -> Array:

@@ -12,9 +12,9 @@ Jacobian = Callable[[float, Sequence[float], Sequence[float], Sequence[float]], 
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """The entries of a jet [d, `width`] that may differ from zero.
+    """The entries of a jet [output, `width`] that may differ from zero.
 
-    They include the diagonal by the states, and end with the d values in order.
+    They end with the values in order. With an output for each state, they include the diagonal.
     """
 
     row: Array
@@ -60,7 +60,7 @@ class VectorFunction(Protocol):
         """A new array of shape S + (n, d + q + 1): derivatives by x, derivatives by p, then the value."""
 
     def patterned(self, wanted: tuple[bool, ...]) -> tuple[Pattern, Entries] | None:
-        """The jet of a right-hand side by its pattern, with only the `wanted` parameters; None if unknown."""
+        """The jet by its pattern, with only the `wanted` parameters; None if unknown."""
 
     @property
     def jacobian(self) -> Jacobian | None:

@@ -75,6 +75,28 @@ class ModelFunction:
         return jet
 
     @cached_property
+    def pattern(self) -> Pattern | None:
+        """That of the jet, where the function knows it."""
+        if (found := self.function.patterned(self._is_free)) is None:
+            return None
+        own, d = found[0], self.n_states
+        places = np.array([*range(d), *(d + slot for slot in self.slots if slot >= 0), d + self.n_free])
+        return Pattern(own.row, places[own.column], d, d + self.n_free + 1)
+
+    @property
+    def _is_free(self) -> tuple[bool, ...]:
+        return tuple(slot >= 0 for slot in self.slots)
+
+    def entries(self, t: Array, held: Array, free: Scalars, inputs: Scalars) -> Array:
+        """The jet by its `pattern`, but not continued where the function is undefined."""
+        found, pattern, states = self.function.patterned(self._is_free), self.pattern, self.natural(held)
+        assert found is not None and pattern is not None
+        entries = found[1](t, states, self.arguments(free), inputs)
+        for state in self.logged:
+            entries[pattern.column == state] *= states[..., state]
+        return entries
+
+    @cached_property
     def _runs(self) -> list[tuple[slice, slice]]:
         """Neighbouring columns of a jet, and those of the function's own jet that they come from."""
         d = self.n_states
@@ -125,29 +147,12 @@ class Process(ModelFunction):
             rates[..., self.logged] *= np.exp(-held[..., self.logged])
         return rates
 
-    @cached_property
-    def pattern(self) -> Pattern | None:
-        """That of the jet, where the function knows it."""
-        if (found := self.function.patterned(self._is_free)) is None:
-            return None
-        own, d = found[0], self.n_states
-        places = np.array([*range(d), *(d + slot for slot in self.slots if slot >= 0), d + self.n_free])
-        return Pattern(own.row, places[own.column], d, d + self.n_free + 1)
-
-    @property
-    def _is_free(self) -> tuple[bool, ...]:
-        return tuple(slot >= 0 for slot in self.slots)
-
     def entries(self, t: Array, held: Array, free: Scalars, inputs: Scalars) -> Array:
-        """The jet by its `pattern`, but not continued where the function is undefined."""
-        found, pattern, states = self.function.patterned(self._is_free), self.pattern, self.natural(held)
-        assert found is not None and pattern is not None
-        entries = found[1](t, states, self.arguments(free), inputs)
+        entries, pattern = super().entries(t, held, free, inputs), self.pattern
+        assert pattern is not None
         for state in self.logged:
-            in_row, in_column = pattern.row == state, pattern.column == state
-            entries[in_column] *= states[..., state]
-            entries[in_row] *= np.exp(-held[..., state])
-            entries[in_row & in_column] -= entries[state - self.n_states]
+            entries[in_row := pattern.row == state] *= np.exp(-held[..., state])
+            entries[in_row & (pattern.column == state)] -= entries[state - self.n_states]
         return entries
 
 

@@ -57,7 +57,7 @@ def _follows_derivatives(step: Step) -> bool:
     slopes = step.response_at(grid.starts)[..., :-1]
     moved = starts + (slopes @ change[problem.layout.index][..., None])[..., 0]
     actual = _solution(step, point.theta + change, moved) - _solution(step, point.theta, starts)
-    expected = step.combine(step.residuals[0], grid.data.group, change) - step.residuals[0][..., -1]
+    expected = step.reduced[0].at(change) - step.reduced[0].at(0 * change)
     missed = np.vdot(weight, np.where(weight > 0, actual - expected, 0.0) ** 2)
     return bool(missed < _MOST_SLOPE_ERROR**2 * np.vdot(weight, expected**2) + _ROUNDING * step.information)
 

@@ -188,14 +188,12 @@ def _compare(step: Step, restarts: Array, rtol: float, trace: Trace) -> Verdict:
 
 
 def _judge(step: Step, states: Array, state_error: float) -> Verdict:
-    point, grid = step.point, step.point.grid
-    data, weight = step.terms[0]
+    point, (data, weight) = step.point, step.terms[0]
     gap = point.residuals_with(states, point.theta) - data.residual
     if not np.isfinite(gap.sum() + state_error):
         return Verdict(np.inf, np.inf, in_likelihood=np.inf)
-    pull = grid.data.products(step.residuals[0], (weight * gap)[..., None])[:, :-1, 0]
     inverse = inverse_hessian(step)
-    shift = shift_in_errors(inverse.times(step.layout.total(pull)), inverse)
+    shift = shift_in_errors(inverse.times(step.reduced[0].gradient(weight * gap)), inverse)
     ssr = max(float(point.column_ssr @ step.weights.precision), 1.0)
     change = abs(2 * np.vdot(weight * gap, data.residual)) + np.vdot(weight * gap, gap)
     allowed = min(_MOST_SSR_CHANGE * ssr, _MOST_DEVIANCE_CHANGE)

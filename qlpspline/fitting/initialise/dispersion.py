@@ -47,7 +47,7 @@ def completed(problem: Problem, point: Point, theta: Array, initial: Array, prec
 
 def settled(grid: Grid, states: Array, theta: Array, least_gain: float) -> Array:
     """θ after Fisher's scoring in the parameters of the noise alone, for given states at the data's sites."""
-    problem, layout, d = grid.problem, grid.problem.layout, states.shape[-1]
+    problem, layout = grid.problem, grid.problem.layout
     free = problem.noise_only & (problem.low < problem.high)
     if not free.any():
         return theta
@@ -60,9 +60,7 @@ def settled(grid: Grid, states: Array, theta: Array, least_gain: float) -> Array
 
     value, scores, pull, curvature = evaluate(theta)
     for _ in range(_MOST_STEPS if np.isfinite(value) else 0):
-        model = Quadratic(
-            layout, np.sum([grid.data.products(jet[..., d:], jet[..., d:]) for jet in scores.jets], axis=0)
-        )
+        model = Quadratic(layout, scores.rows[0].direct_gram() + scores.rows[1].direct_gram())
         knee = np.where(theta != 0, _KNEE * np.abs(theta), 1.0)
         chart = Chart(
             theta,

@@ -108,6 +108,12 @@ class Start:
     """Whether the stages, too, change every parameter by factors."""
     held: Array | None = None
     """Which parameters stay as they are until the others have settled."""
+    literal: Array | None = None
+    """The user's own θ, if its zeros were replaced. It is shot from too."""
+
+    @property
+    def candidates(self) -> list[tuple[Array, Array]]:
+        return [*self.shots, *([] if self.literal is None else [(self.literal, self.shots[0][1])])]
 
 
 class Starts:
@@ -173,7 +179,8 @@ class Starts:
             if unknown[at := self.problem.layout.index[:, estimated.parameter]].any():
                 share = 0.0 if estimated.operation == "table" else (k + 1) / (len(self.estimated_times) + 1)
                 theta[at] = np.where(unknown, self.timed(theta, estimated, gaps.at(share)), theta)[at]
-        return Start(theta, sizes)
+        is_replaced = (unknown & (given == 0)).any() and not self.estimated_times
+        return Start(theta, sizes, literal=np.where(given == 0, 0.0, theta) if is_replaced else None)
 
     @cached_property
     def estimated_times(self) -> list[tuple[EstimatedTime, Gaps]]:

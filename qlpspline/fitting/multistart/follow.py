@@ -64,7 +64,7 @@ def follow(number: int, starts: Starts, start: Start, basis: Basis, trace: Trace
     if starts.target.likelihood is not None:
         solutions = replace(solutions, problem=starts.target)
         early = replace(early, rival=np.inf, tol=_ROUGH_TOL)
-    current = solution_from(early, basis, start.shots, starts.scale(start)) if start.shots else None
+    current = solution_from(early, basis, start.candidates, starts.scale(start)) if start.shots else None
     began_at = current.value if current and len(start.shots) == 1 else np.inf
     current = current or by_continuation(Continuation(starts, start, basis, trace), early)
     if current is None:

@@ -132,7 +132,7 @@ def score(step: Step, rule: str) -> float:
         1e-10 * step.fit.diagonal, problem.low - point.theta, problem.high - point.theta
     )
     sites, n = point.grid.data, problem.nobs
-    residual = step.combine(step.residuals[0], sites.group, change)
+    residual = step.reduced[0].at(change)
     dimension = step.edf + problem.layout.size
     if not dimension < max(MOST_DIMENSION * n, problem.n_free_initial + problem.layout.size + 0.5):
         return _INTERPOLATING * (1 + np.nan_to_num(dimension))

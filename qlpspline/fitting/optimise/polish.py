@@ -15,7 +15,7 @@ from .trust_region import LEAST_DAMPING, Iterate
 _MOST_STEPS = 6
 """Where residuals are large each gains less than a digit, and one digit is wanted."""
 _CRAWL = 0.5
-"""A step that leaves the solutions, and leaves this share of what there was to gain, is in a curved valley."""
+"""A step that ends off the solutions with this share of the gain still to come is in a curved valley."""
 _NO_DAMPING = 1e-9
 """A λ that only keeps the system definite."""
 _VALUE_ERROR = 0.01
