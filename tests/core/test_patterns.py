@@ -119,18 +119,16 @@ def step_at_random(noise):
     return Step(point, Weights(rng.uniform(0.5, 3, 2), *rng.uniform(0.5, 3, (2, 6)), True, True))
 
 
-@pytest.mark.parametrize("pivots", [False, True])
+@pytest.mark.parametrize(("batch", "pivots"), [(10**6, False), (2_000, False), (2_000, True)])
 @pytest.mark.parametrize(
     "noise", [{}, {"noise": {"y": "sd + cv*y", "z": "sd"}, "transform": None}], ids=["log", "scaled"]
 )
-def test_the_step_by_patterns_is_the_dense_one(noise, pivots, monkeypatch):
+def test_the_step_by_patterns_is_the_dense_one(noise, batch, pivots, monkeypatch):
     dense = step_at_random(noise)
     assert isinstance(dense.system, MarchingSystem) and not isinstance(dense.point.data, SparseRows)
     force_patterns(monkeypatch)
-    monkeypatch.setattr(blocks, "_CACHED", 0)
-    monkeypatch.setattr(blocks, "_LEAST_BATCH", 7)
-    if pivots:
-        monkeypatch.setattr(blocks, "_PROBE_ERROR", 0.0)
+    monkeypatch.setattr(blocks, "_BATCH", batch)
+    monkeypatch.setattr(blocks, "_PROBE_ERROR", 0.0 if pivots else np.inf)
     patterned = step_at_random(noise)
     assert isinstance(patterned.system, BlockMarchingSystem) and isinstance(patterned.point.data, SparseRows)
     np.testing.assert_allclose(patterned.response, dense.response, atol=1e-9)

@@ -35,8 +35,8 @@ _FEWEST_PATTERNED = 20_000
 """With fewer derivatives at each node of all intervals together, dense arrays take less time than calls."""
 _FEWEST_IN_A_ROW, _FEWEST_SPARSE = 100, 60_000
 """The same for those of the observations: in one row of the data, and in all."""
-_BLOCK_CALL, _USUAL_BATCH, _BLOCK_PRODUCT, _BLOCK_SIDE = 5e-6, 50, 2e-7, 1e-8
-"""The work of an operation on a batch of blocks: its call; and for each interval, a product or one side."""
+_WAVE_CALLS, _BLOCK_CALLS, _BLOCK_PRODUCT, _BLOCK_SIDE = 8e-6, 1e-5, 1e-7, 1.5e-8
+"""Elimination's calls, for each state in a wave and for each block; and an interval's product or one side."""
 _DENSE_ENTRY, _DENSE_PRODUCT = 1e-8, 1e-10
 """The work for each entry of an interval's dense matrix, and for each of its products in LAPACK."""
 _DATA_COPIES = 3
@@ -91,9 +91,9 @@ def _n_moving(problem: Problem) -> int:
 def _block_work(problem: Problem, basis: Basis) -> float:
     """That of one interval."""
     assert problem.process.pattern is not None
-    (products, sweeps), sides = n_block_operations(problem.process.pattern), _n_moving(problem)
-    calls = (products + sweeps) * _BLOCK_CALL * (1 / basis.n_intervals + 1 / _USUAL_BATCH)
-    return calls + products * _BLOCK_PRODUCT + sweeps * (problem.n_states + sides) * _BLOCK_SIDE
+    (products, blocks), waves = n_block_operations(problem.process.pattern), np.bincount(basis.group).max()
+    calls = float(waves * problem.n_states * _WAVE_CALLS + blocks * _BLOCK_CALLS) / basis.n_intervals
+    return calls + (products + blocks) * _BLOCK_PRODUCT + blocks * _n_moving(problem) * _BLOCK_SIDE
 
 
 def _data_numbers(problem: Problem, basis: Basis) -> float:
@@ -110,7 +110,7 @@ def step_numbers(problem: Problem, basis: Basis, banded: bool = False) -> float:
     d, sides = problem.n_states, len(problem.layout.varying) + 1
     width = (basis.degree + 1) * d
     if not banded and (pattern := problem.process.pattern) and marches_by_blocks(problem, basis):
-        by_interval = basis.degree * len(pattern.row) + width * _n_moving(problem) + 2 * d * d
+        by_interval = basis.degree * len(pattern.row) + width * _n_moving(problem)
         return basis.n_intervals * by_interval + _data_numbers(problem, basis)
     jet, response = width * (d + sides), _RESPONSE_COPIES * width * sides
     if problem.is_sparse_in_limit and not banded:

@@ -7,14 +7,16 @@ width. With D the matrix that differentiates on the unit interval, state i has t
 
 where each J_ij is diagonal: ∂f_i/∂x_j at the nodes. So the matrix has the pattern of the Jacobian, with an
 m × m block for each entry. Gaussian elimination by blocks has the same order and the same fill on every
-interval, and each of its operations is one NumPy call for a whole batch.
+interval, and each of its operations is one NumPy call for a whole batch. An interval's u is the end of the one
+before, so the right-hand sides go in *waves*: the first interval of every group, then the second, and so on.
 
-There is no pivoting between blocks. A probe with a known solution finds the intervals on which that loses
-digits, and those are solved as dense matrices.
+There is no pivoting. A probe with a known solution finds the intervals on which that loses digits, and those
+are solved as dense matrices.
 """
 
 from collections.abc import Iterator
 from functools import lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -24,22 +26,31 @@ from qlpspline.core.model.function import Pattern
 from qlpspline.core.splines.basis import Basis
 from qlpspline.core.splines.polynomials import gauss_radau
 
-_CACHED, _LEAST_BATCH = 400_000, 24
-"""The numbers in a batch's right-hand sides that stay in cache; and the intervals that repay a call."""
+_BATCH = 4_000_000
+"""The numbers in the factors of a batch. They stay in cache, and still repay their calls."""
+_FEWEST_SWEPT = 24
+"""Fewer blocks are inverted sooner one by one, in LAPACK, than all together."""
 _PROBE_ERROR = 1e-7
 """The error of the probe, in units of the states' scales, beyond which an interval is solved with pivots."""
 
 
-class Pivot(NamedTuple):
+class Row(NamedTuple):
+    """A state's equation in the elimination."""
+
     state: int
-    below: list[int]
-    """The later equations that use it."""
-    beside: list[int]
-    """The later states that its equation uses."""
+    uses: Array
+    """The states that it uses, fill included: earlier ones in order, itself, and later ones."""
+    own: int
+    """Its own place among them."""
+    fills: list[Array]
+    """For each earlier state, the places of the later ones that that state's equation uses."""
+    entries: Array
+    places: Array
+    """The pattern's entries in this equation that are by a state, and their places."""
 
 
 @lru_cache(maxsize=32)
-def elimination(pattern: Pattern) -> list[Pivot]:
+def elimination(pattern: Pattern) -> list[Row]:
     """The order of Markowitz: next comes the state whose elimination could fill the fewest blocks."""
     d = pattern.n_states
     uses, used_by = ({k: set[int]() for k in range(d)} for _ in range(2))
@@ -47,23 +58,29 @@ def elimination(pattern: Pattern) -> list[Pivot]:
         if j < d and i != j:
             uses[i].add(j)
             used_by[j].add(i)
-    order = []
+    earlier, later, order = [list[int]() for _ in range(d)], dict[int, list[int]](), []
     while uses:
         k = min(uses, key=lambda k: len(uses[k]) * len(used_by[k]))
         below, beside = used_by.pop(k), uses.pop(k)
         for i in below:
             uses[i] = (uses[i] | beside) - {i, k}
+            earlier[i].append(k)
         for j in beside:
             used_by[j] = (used_by[j] | below) - {j, k}
-        order.append(Pivot(k, sorted(below), sorted(beside)))
+        later[k] = sorted(beside)
+        states, place = np.array([*earlier[k], k, *later[k]]), np.zeros(d, dtype=int)
+        place[states] = np.arange(len(states))
+        entries = np.flatnonzero((pattern.row == k) & (pattern.column < d))
+        fills = [place[later[j]] for j in earlier[k]]
+        order.append(Row(k, states, len(earlier[k]), fills, entries, place[pattern.column[entries]]))
     return order
 
 
+@lru_cache(maxsize=32)
 def n_block_operations(pattern: Pattern) -> tuple[int, int]:
-    """The products of blocks in the factorisation, and those with the right-hand sides."""
+    """The products of blocks in the factorisation, and the blocks that it leaves."""
     order = elimination(pattern)
-    products = sum((len(pivot.below) + 1) * len(pivot.beside) + 1 for pivot in order)
-    return products, sum(len(pivot.below) + len(pivot.beside) + 1 for pivot in order)
+    return sum(len(places) for row in order for places in row.fills), sum(len(row.uses) for row in order)
 
 
 class PatternedRows(NamedTuple):
@@ -77,42 +94,40 @@ class PatternedRows(NamedTuple):
     """[jump, d, d + q + 1]: the derivatives at each jump, where only the residuals have entries."""
 
 
-def condensed(rows: PatternedRows, columns: Array, scale: Array) -> Iterator[tuple[slice, Array]]:
-    """Batches of intervals, each with [d, interval, node, d + r]: δ for each u, and for `columns` of T."""
-    d, m, count = rows.pattern.n_states, rows.basis.degree, rows.basis.n_intervals
-    size = max(_CACHED // (d * m * (d + len(columns))), _LEAST_BATCH)
-    size = -(-count // -(-count // size))
-    for first in range(0, count, size):
-        batch = slice(first, min(first + size, count))
-        entries = rows.entries[:, batch] * rows.basis.width[batch, None]
-        solved = _sides(rows.pattern, entries, columns, scale)
-        _eliminate(rows.pattern, entries, solved)
-        errors = np.abs(solved[..., -1] / scale[:, None, None] - 1).max((0, 2))
-        if len(lost := np.flatnonzero(~(errors < _PROBE_ERROR))):
-            solved[:, lost] = _with_pivots(rows.pattern, entries[:, lost], columns, scale)
-        for jump in np.flatnonzero((rows.basis.jumps >= batch.start) & (rows.basis.jumps < batch.stop)):
-            at = rows.basis.jumps[jump]
-            change = rows.jumps[jump][:, [*range(d), *(d + columns)]] * rows.basis.width[at]
-            solved[:, at - first, :, :-1] += gauss_radau(m).nodes[:, None] * change[:, None]
-        yield batch, solved[..., :-1]
-
-
 def march(rows: PatternedRows, columns: Array, scale: Array, initial: Array) -> Array:
     """δ as [size, d, r] for those `columns` of T, from its `initial` values [group, d, r]."""
-    basis, d = rows.basis, rows.pattern.n_states
-    to_coefficients, found = _nodal(basis.degree)[1], np.empty((basis.size, d, len(columns)))
-    opens, group, left = basis.opens_group.tolist(), basis.group.tolist(), initial[0]
-    for batch, solved in condensed(rows, columns, scale):
-        values = np.empty((solved.shape[1], basis.degree + 1, *left.shape))
-        ends = np.ascontiguousarray(solved[:, :, -1].swapaxes(0, 1))
-        for k, at in enumerate(range(batch.start, batch.stop)):
-            values[k, 0] = left = initial[group[at]] if opens[at] else left
-            values[k, -1] = left = ends[k, :, :d] @ left + ends[k, :, d:]
-        inner = solved[:, :, :-1].transpose(1, 2, 0, 3)
-        np.add(inner[..., :d] @ values[:, :1], inner[..., d:], out=values[:, 1:-1])
-        coefficients = to_coefficients @ values.reshape(*values.shape[:2], -1)
-        found.reshape(len(found), -1)[basis.index[batch]] = coefficients
+    basis, d, m = rows.basis, rows.pattern.n_states, rows.basis.degree
+    to_coefficients, found = _nodal(m)[1], np.empty((basis.size, d, len(columns)))
+    found[basis.index[basis.group_starts, 0]] = initial
+    jump = np.full(basis.n_intervals, -1)
+    jump[basis.jumps] = np.arange(len(basis.jumps))
+    for waves in _batches(basis, max(_BATCH // (n_block_operations(rows.pattern)[1] * m * m), 1)):
+        intervals = np.concatenate(waves)
+        entries = rows.entries.take(intervals, 1)
+        entries *= basis.width[intervals, None]
+        batch, first = _Factored(rows.pattern, entries, columns, scale), 0
+        for wave in waves:
+            left = found[basis.index[wave, 0]]
+            solved = batch.solve(slice(first, first := first + len(wave)), left)
+            if len(at := np.flatnonzero(jump[wave] >= 0)):
+                slopes = rows.jumps[jump[wave[at]]] * basis.width[wave[at], None, None]
+                change = slopes[..., :d] @ left[at] + slopes[..., d + columns]
+                solved[at] += gauss_radau(m).nodes[:, None] * change[:, :, None]
+            values = np.concatenate([left[:, None], solved.swapaxes(1, 2)], axis=1)
+            inner = to_coefficients[1:] @ values.reshape(len(wave), m + 1, -1)
+            found.reshape(len(found), -1)[basis.index[wave, 1:]] = inner
     return found
+
+
+def _batches(basis: Basis, size: int) -> Iterator[list[Array]]:
+    """Waves of intervals, in order, with about `size` intervals to a batch."""
+    position = np.arange(basis.n_intervals) - basis.group_starts[basis.group]
+    order = np.argsort(position, kind="stable")
+    edges = np.append(0, np.cumsum(np.bincount(position)))
+    size = -(-basis.n_intervals // -(-basis.n_intervals // size))
+    for first in range(0, basis.n_intervals, size):
+        inside = np.unique(np.clip(edges, first, first + size)).tolist()
+        yield [order[start:stop] for start, stop in pairwise(inside)]
 
 
 @lru_cache
@@ -124,76 +139,90 @@ def _nodal(degree: int) -> tuple[Array, Array]:
     return rule.slopes @ to_coefficients, to_coefficients
 
 
-def _sides(pattern: Pattern, entries: Array, columns: Array, scale: Array) -> Array:
-    """[d, interval, node, d + r + 1]. The last is the probe, whose solution is each state's scale."""
-    d, (row, column), derivative = (
-        pattern.n_states,
-        (pattern.row, pattern.column),
-        _nodal(entries.shape[2])[0],
-    )
-    sides = np.zeros((d, *entries.shape[1:], d + len(columns) + 1))
-    sides[np.arange(d), :, :, np.arange(d)] = -derivative[:, 0]
-    driving = np.isin(column - d, columns)
-    sides[row[driving], :, :, d + np.searchsorted(columns, column[driving] - d)] = entries[driving]
-    coupling = np.flatnonzero(column < d)
-    weights = np.zeros((d, len(entries)))
-    weights[row[coupling], coupling] = scale[column[coupling]]
-    sides[..., -1] = scale[:, None, None] * derivative[:, 1:].sum(1) - np.tensordot(weights, entries, 1)
-    return sides
+class _Factored:
+    """The equations of a batch of intervals, from their `entries` times h."""
 
+    def __init__(self, pattern: Pattern, entries: Array, columns: Array, scale: Array) -> None:
+        d, (row, column) = pattern.n_states, (pattern.row, pattern.column)
+        self._pattern, self._entries, self._scale = pattern, entries, scale
+        self._derivative = _nodal(entries.shape[2])[0]
+        driving = np.isin(column - d, columns)
+        self._driven, self._driving = row[driving], entries[driving]
+        self._sides = np.searchsorted(columns, column[driving] - d)
+        self._probe = np.empty((entries.shape[1], d, entries.shape[2]))
+        """The right-hand side whose solution is each state's scale."""
+        self._probe[:] = scale[:, None] * self._derivative[:, 1:].sum(1)
+        self._forward: list[tuple[int, Array, Array]] = []
+        self._backward: list[tuple[int, Array, Array]] = []
+        """Each has a state, some states, and the matrices that give its δ, or add to it, from theirs."""
+        self._eliminate()
 
-def _eliminate(pattern: Pattern, entries: Array, sides: Array) -> None:
-    """Overwrite the sides with the solution. A block is held as its diagonal until it fills."""
-    d, m = pattern.n_states, entries.shape[2]
-    derivative, identity = _nodal(m)[0][:, 1:], np.eye(m)
-    # Off the diagonal, the blocks are held with the opposite sign.
-    blocks: dict[tuple[int, int], Array] = {}
-    for entry, i, j in zip(entries, pattern.row.tolist(), pattern.column.tolist(), strict=True):
-        if j < d:
-            blocks[i, j] = derivative - entry[..., None] * identity if i == j else entry[..., None]
+    def _eliminate(self) -> None:
+        """Row by row. Blocks are held transposed, so that those of one row make one matrix."""
+        count, m = self._entries.shape[1:]
+        later: dict[int, Array] = {}
+        for state, uses, own, fills, entries, places in elimination(self._pattern):
+            blocks, slopes = np.zeros((count, len(uses), m, m)), self._entries[entries]
+            blocks.reshape(count, -1, m * m)[:, places, :: m + 1] = slopes.swapaxes(0, 1)
+            blocks[:, own] -= self._derivative[:, 1:].T
+            self._probe[:, state] -= (self._scale[uses[places]] @ slopes.reshape(len(slopes), -1)).reshape(
+                -1, m
+            )
+            for place, filled in enumerate(fills):
+                if len(filled):
+                    product = (later[uses[place]] @ blocks[:, place]).reshape(count, -1, m, m)
+                    product += blocks.take(filled, 1)
+                    blocks[:, filled] = product
+            inverse = _inverse(-blocks[:, own])
+            blocks[:, own] = np.eye(m)
+            row = blocks.reshape(count, -1, m) @ inverse
+            self._forward.append((state, uses[: own + 1], row[:, : (own + 1) * m].swapaxes(1, 2)))
+            if own + 1 < len(uses):
+                later[state] = row[:, (own + 1) * m :]
+                self._backward.append((state, uses[own + 1 :], later[state].swapaxes(1, 2)))
 
-    def times(block: Array, other: Array) -> Array:
-        return block * other if block.shape[-1] < m else block @ other
+    def solve(self, wave: slice, left: Array) -> Array:
+        """δ as [interval, d, node, r] for some of the batch, from their u."""
+        solved, shape = self._right_sides(wave, left), (len(left), -1, left.shape[-1] + 1)
+        for state, uses, matrix in self._forward:
+            np.matmul(matrix[wave], solved.take(uses, 1).reshape(shape), out=solved[:, state])
+        for state, uses, matrix in reversed(self._backward):
+            solved[:, state] += matrix[wave] @ solved.take(uses, 1).reshape(shape)
+        errors = np.abs(solved[..., -1] / self._scale[:, None] - 1).max((1, 2))
+        for lost in np.flatnonzero(~(errors < _PROBE_ERROR)):
+            solved[lost] = self._with_pivots(wave.start + lost, left[lost])
+        return solved[..., :-1]
 
-    order = elimination(pattern)
-    for k, below, beside in order:
-        inverse = _inverse(blocks.pop((k, k)))
-        sides[k] = solved = inverse @ sides[k]
-        for j in beside:
-            block = blocks[k, j]
-            blocks[k, j] = inverse * block.swapaxes(1, 2) if block.shape[-1] < m else inverse @ block
-        for i in below:
-            block = blocks.pop((i, k))
-            sides[i] += times(block, solved)
-            for j in beside:
-                product, known = times(block, blocks[k, j]), blocks.get((i, j))
-                if i == j:
-                    blocks[i, i] -= product
-                else:
-                    if known is not None:
-                        product += known * identity if known.shape[-1] < m else known
-                    blocks[i, j] = product
-    for k, _, beside in reversed(order):
-        for j in beside:
-            sides[k] += blocks[k, j] @ sides[j]
+    def _right_sides(self, wave: slice, left: Array) -> Array:
+        """[interval, d, node, r + 1], with the probe last."""
+        sides = np.empty((*left.shape[:2], len(self._derivative), left.shape[-1] + 1))
+        np.multiply(left[:, :, None], -self._derivative[:, :1], out=sides[..., :-1])
+        sides[:, self._driven, :, self._sides] += self._driving[:, wave]
+        sides[..., -1] = self._probe[wave]
+        return sides
+
+    def _with_pivots(self, interval: int, left: Array) -> Array:
+        pattern, sides = self._pattern, self._right_sides(slice(interval, interval + 1), left[None])[0]
+        d, m, _ = sides.shape
+        coupling, matrix = pattern.column < d, np.kron(np.eye(d), self._derivative[:, 1:])
+        rows, states = (m * each[coupling, None] + np.arange(m) for each in (pattern.row, pattern.column))
+        matrix[rows, states] -= self._entries[coupling, interval]
+        units = np.repeat(self._scale, m)[:, None]
+        return np.linalg.solve(matrix / units, sides.reshape(d * m, -1) / units).reshape(sides.shape)
 
 
 def _inverse(blocks: Array) -> Array:
-    try:
-        return np.linalg.inv(blocks)
-    except np.linalg.LinAlgError:
-        return blocks * np.nan
-
-
-def _with_pivots(pattern: Pattern, entries: Array, columns: Array, scale: Array) -> Array:
-    d, (count, m), coupling = pattern.n_states, entries.shape[1:], pattern.column < pattern.n_states
-    sides, node = _sides(pattern, entries, columns, scale), np.arange(m)
-    for k in range(count):
-        matrix = np.kron(np.eye(d), _nodal(m)[0][:, 1:])
-        rows, states = (m * each[coupling, None] + node for each in (pattern.row, pattern.column))
-        matrix[rows, states] -= entries[coupling, k]
-        units = np.repeat(scale, m)[:, None]
-        sides[:, k] = np.linalg.solve(matrix / units, sides[:, k].reshape(d * m, -1) / units).reshape(
-            d, m, -1
-        )
-    return sides
+    """The inverse of each of [n, m, m], by Gauss and Jordan's sweeps. A singular one gives no error."""
+    if len(blocks) < _FEWEST_SWEPT:
+        try:
+            return np.linalg.inv(blocks)
+        except np.linalg.LinAlgError:
+            return blocks * np.nan
+    swept = np.ascontiguousarray(blocks.transpose(1, 2, 0))
+    for k in range(len(swept)):
+        column = swept[:, k, None].copy()
+        swept[:, k], swept[k, k] = 0.0, 1.0
+        row = swept[k] / column[k]
+        swept -= column * row
+        swept[k] = row
+    return np.ascontiguousarray(swept.transpose(2, 0, 1))
