@@ -7,8 +7,8 @@ width. With D the matrix that differentiates on the unit interval, state i has t
 
 where each J_ij is diagonal: ∂f_i/∂x_j at the nodes. So the matrix has the pattern of the Jacobian, with an
 m × m block for each entry. Gaussian elimination by blocks has the same order and the same fill on every
-interval, and each of its operations is one NumPy call for a whole batch. An interval's u is the end of the one
-before, so the right-hand sides go in *waves*: the first interval of every group, then the second, and so on.
+interval, and each of its operations is one NumPy call for a whole batch. An interval's u is the end of the
+one before, so the right-hand sides go in *waves*: every group's first interval, then its second, and so on.
 
 There is no pivoting. A probe with a known solution finds the intervals on which that loses digits, and those
 are solved as dense matrices.
