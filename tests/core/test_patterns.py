@@ -17,6 +17,7 @@ from qlpspline.core.collocation.step import Step, Weights
 from qlpspline.core.linear import blocks
 from qlpspline.core.linear.limit import BlockMarchingSystem, MarchingSystem
 from qlpspline.core.twins import Twins
+from qlpspline.fitting.optimise import solutions
 
 STATES = list("abcdef")
 RING = qp.ODE(
@@ -109,6 +110,16 @@ def test_the_fit_is_that_around_an_integrator(patterned, reference, monkeypatch)
     np.testing.assert_allclose(results.bse[errors.index], errors, rtol=0.02)
     curves = results.predict(np.arange(0, 4.1, 0.5)).loc["short"]
     np.testing.assert_allclose(curves["f"] + curves["b"], measured(**results.params)["z"][:9], rtol=2e-3)
+
+
+def test_moves_by_an_integrator_lead_to_the_same_fit(reference, monkeypatch):
+    monkeypatch.setattr(solutions, "_WORTH_SHOOTING", 0.0)
+    monkeypatch.setattr(solutions, "_FAR", 0.3)
+    shots, shoot = [], solutions.shoot
+    monkeypatch.setattr(solutions, "shoot", lambda *given: shots.append(1) or shoot(*given))
+    (estimates, errors), results = reference, study().fit(dict.fromkeys(TRUTH, 4.0), n_starts=1)
+    assert results.converged and len(shots) > 2
+    assert (abs(results.params[estimates.index] - estimates) < 0.02 * errors).all()
 
 
 def step_at_random(noise):

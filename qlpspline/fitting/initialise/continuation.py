@@ -86,6 +86,8 @@ class Relaxed:
 
     def reach(self, current: Iterate, move: Move, bar: float) -> tuple[float, Iterate | None]:
         point, weights = move.point, current.weights
+        if not point.defined:
+            return np.inf, None
         value = _penalised(point, weights)
         if not value < bar and not current.damping:
             # A high γ magnifies the move's second-order error, which a step in the curves alone removes.

@@ -14,16 +14,13 @@ from qlpspline.core.collocation.linearisation import Point
 from qlpspline.core.collocation.scales import sizes_of
 from qlpspline.core.splines.basis import Basis
 from qlpspline.fitting.optimise.coordinates import Coordinates
-from qlpspline.fitting.optimise.solutions import Solutions, corrected
+from qlpspline.fitting.optimise.solutions import HOLD, Solutions, corrected
 from qlpspline.fitting.optimise.trust_region import Iterate
 from qlpspline.fitting.result import Estimate
 from qlpspline.fitting.trace import Trace
 
 from .continuation import Continuation, roughly_resolved
-from .shooting import shoot
 
-_HOLD = 1e6
-"""The λ that keeps θ where the start put it, while an integrator's curves are made a collocation solution."""
 _ROUGH_VALUE = 1.0
 """A first solution's value need only be known to this."""
 
@@ -32,8 +29,8 @@ def solution_from(
     solutions: Solutions, basis: Basis, candidates: Iterable[tuple[Array, Array]], scale: Array
 ) -> Iterate | None:
     """The solution for the best of several (θ, initial values)."""
-    point = shoot(basis, candidates, scale, solutions)
-    found = solutions.project(point, scale, _ROUGH_VALUE, theta_damping=_HOLD) if point else None
+    point = solutions.shot(basis, candidates, scale)
+    found = solutions.project(point, scale, _ROUGH_VALUE, theta_damping=HOLD) if point else None
     return found and solutions.resolved(found, _ROUGH_VALUE)
 
 

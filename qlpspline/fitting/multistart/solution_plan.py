@@ -7,7 +7,8 @@ share them.
 
 Each run has an allowance of work, lest one that crawls along a valley use up the search. If such a run is
 ahead of all others in the end, it is followed again without one. The allowance grows with the problem, but
-once a good fit is in hand, a large problem is searched no longer than a small one.
+once a good fit is in hand, a large problem is searched no longer than a small one. A problem is too large to
+follow a start twice if its allowance exceeds `_LARGE`, so the user's start then has none.
 """
 
 import sys
@@ -40,6 +41,8 @@ from .walk import surveyed, walked
 
 _LEAST_ALLOWANCE, _STEPS_ALLOWED = 2.0, 150
 """The work of one run: two seconds, or this many steps on the first knots. The first has twice that."""
+_LARGE = 10.0
+"""With a larger allowance than this, even a poor fit is searched for only a minute or two."""
 _FOR_GIVEN_KNOTS = 0.01
 """The user's knots are judged against the search's solution, which must then have two more digits."""
 _PATIENCE, _LEAST_PATIENCE = 8.0, 0.25
@@ -143,6 +146,8 @@ class SolutionPlan:
             )
             from_afar = steps * step_work(self.starts.target, best.estimate.basis)
             return self._n_allowed * _LEAST_ALLOWANCE - max(best.work, from_afar)
+        if best and self._allowance > _LARGE:
+            return self._n_allowed * _LARGE - best.work
         return self._n_allowed * self._allowance
 
     def _task(self, number: int, start: Start, rival: float, allowance: float) -> _Task:
@@ -161,7 +166,8 @@ class SolutionPlan:
 
     def _drawn(self, number: int, source: Starts, best: Run | None, spent: float) -> _Task:
         allowance = self._allowance if number else 2 * self._allowance
-        if self.starts.hints.rows and number <= len(self.starts.hints.rows):
+        is_listed = bool(self.starts.hints.rows) and number <= len(self.starts.hints.rows)
+        if is_listed or (not number and self.starts.is_given and self._allowance > _LARGE):
             allowance = np.inf
         if best and _is_good(best):
             left = np.inf if self.options.n_starts else self._n_allowed * _LEAST_ALLOWANCE - spent

@@ -4,18 +4,21 @@ A move along the linearisation ends off the solutions by second-order terms. Qua
 Newton's method on the collocation equations, brings it back. Of the solutions nearby it takes the one whose
 residuals are nearest to those that the move predicted, letting θ and the free initial values give a little.
 That follows a curved valley as geodesic acceleration does (Transtrum and Sethna, 2012), and is stable even
-where the ODE is chaotic.
+where the ODE is chaotic. In a large network, Newton's method fails on moves for which the Gauss-Newton model
+still holds, so an integrator supplies the curves at the end of such a move.
 
 Every iterate is thus a solution on knots that can hold it, and its value is the likelihood itself. No merit
 function weighs the data against the ODE. This is Wright and Tenny's feasible trust-region SQP (2004).
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from qlpspline.core.arrays import Array
-from qlpspline.core.collocation.cost import fits
+from qlpspline.core.collocation.cost import fits, step_work
 from qlpspline.core.collocation.linearisation import Point
 from qlpspline.core.collocation.mesh import MOST_REFINEMENTS, Defects, moved
 from qlpspline.core.collocation.noise import estimate_precision, restricted_deviance
@@ -26,7 +29,8 @@ from qlpspline.core.splines.basis import Basis
 from qlpspline.fitting.trace import Trace
 
 from .coordinates import Coordinates
-from .trust_region import MOST_LOG_CHANGE, Iterate, Move, Trial, promise
+from .shooting import shoot
+from .trust_region import GOOD, MOST_LOG_CHANGE, Iterate, Move, Trial, promise
 
 TOL = 2e-3
 """The distance from the optimum at which to stop, in standard errors."""
@@ -36,6 +40,14 @@ _MOST_FAR_CORRECTIONS = 12
 """Corrections of curves that are no solution, where there is no shorter move to fall back on."""
 SMALL = 0.05
 """A correction of this relative size leaves an error of about its square."""
+HOLD = 1e6
+"""The λ that keeps θ where it is, while an integrator's curves are made a collocation solution."""
+_WORTH_SHOOTING = 0.1
+"""The work of a step that costs as much as an integration. For cheaper steps a shorter move is quicker."""
+_FAR = 30.0
+"""Newton's method all but never recovers from a correction of this relative size."""
+_BENDS = 2
+"""Times that a shot is bent back. A third gains too little to pay for its integration."""
 _VALUE_SHARE = 0.05
 """A trial's value need only be known to this share of the decrease that it promised."""
 _LAST_STEP = 10.0
@@ -102,11 +114,47 @@ class Solutions:
         scale, error = current.weights.state_scale, _VALUE_SHARE * move.promised
         # Working residuals change their meaning from one point to the next.
         aims = move.residuals if self.problem.likelihood is None else None
-        found = self.project(move.point, scale, error, move.next_damping, move.damping, aims)
+        may_shoot = current.step.rigid and step_work(self.problem, current.point.grid.basis) > _WORTH_SHOOTING
+        far = _FAR if may_shoot else np.inf
+        found = self.project(move.point, scale, error, move.next_damping, move.damping, aims, far)
+        shot = self._by_shooting(current, move) if found is None and may_shoot else None
+        if shot and self._value_at(shot) < bar:
+            found = self.project(shot, scale, error, move.next_damping, HOLD + move.damping)
         if found is None or not found.value < bar:
             return np.inf, None
         finer = self.resolved(found, error)
         return np.inf if finer is None else found.value, finer
+
+    def _by_shooting(self, current: Iterate, move: Move) -> Point | None:
+        """The solution at the end of a move, with θ bent back towards the residuals that were predicted."""
+        step, chart, scale = current.step, current.chart, current.weights.state_scale
+        starts, change = current.point.coefs[current.point.grid.starts], move.change
+        best = self.shot(move.point.grid.basis, [(move.point.theta, starts)], scale)
+        for _ in range(_BENDS):
+            if best is None or current.value - self._value_at(best) > GOOD * move.promised:
+                break
+            states = best.grid.by_row(best.grid.data.curves(best.coefs))
+            gap = current.point.residuals_with(states, best.theta) - move.residuals[0]
+            gradient = step.reduced[0].gradient(step.terms[0][1] * gap)
+            if not np.isfinite(gradient.sum()):
+                break
+            ridge, least, most = move.damping / chart.unit**2, chart.least - change, chart.most - change
+            bend = current.model.minimise(ridge, least, most, gradient=gradient)
+            if np.abs(bend / chart.unit).max() > move.length:
+                break
+            bent = self.shot(best.grid.basis, [(chart.moved(change := change + bend), starts)], scale)
+            if bent is None or not self._value_at(bent) < self._value_at(best):
+                break
+            best = bent
+        return best
+
+    def _value_at(self, point: Point) -> float:
+        side_cost = point.further_cost + point.soft_cost
+        return restricted_deviance(self.problem, point.column_ssr, self.dimension) + side_cost
+
+    def shot(self, basis: Basis, candidates: Iterable[tuple[Array, Array]], scale: Array) -> Point | None:
+        """An integrator's curves for the best of several (θ, initial values), on knots that hold them."""
+        return shoot(self.problem, basis, candidates, partial(self.scales, fallback=scale), self.trace)
 
     def scales(self, point: Point, fallback: Array) -> Array:
         return np.maximum(state_scales(point, fallback), self.least_scale)
@@ -125,6 +173,7 @@ class Solutions:
         damping: float = 0.0,
         theta_damping: float = 1.0,
         aims: list[Array] | None = None,
+        far: float = np.inf,
     ) -> Iterate | None:
         """The solution near a point whose residuals are nearest to `aims`, or to its own, if one is found."""
         before = np.inf
@@ -135,7 +184,7 @@ class Solutions:
             size = self.correct(current, theta_damping, aims)
             if size < SMALL and current.error < error + ROUNDING:
                 return current
-            if not size < before:
+            if not size < min(before, far):
                 break
             point, scale, aims = corrected(current), current.weights.state_scale, None
             # The first correction has other aims than the rest, so its size is no measure for theirs.

@@ -130,6 +130,8 @@ class Iterate:
 
 class Move(NamedTuple):
     point: Point
+    change: Array
+    """δθ, to first order."""
     residuals: list[Array]
     """The residuals of each term that the model predicts there."""
     promised: float
@@ -180,7 +182,7 @@ def minimise(criterion: Criterion, current: Iterate, radius: float, trace: Trace
                 continue
             move = _plan(criterion, current, radius, damping)
             value, following = np.inf, None
-            if move.promised > 0 and move.point.defined:
+            if move.promised > 0:
                 value, following = criterion.reach(current, move, current.value - ACCEPTED * move.promised)
             gained, damping = current.value - value if following else 0.0, move.damping
             trials.append(Trial(move.promised, gained, damping == LEAST_DAMPING and not current.step.damping))
@@ -245,6 +247,7 @@ def _plan(criterion: Criterion, current: Iterate, radius: float, guess: float) -
     following = max(current.damping, damping) / SHRINKAGE
     return Move(
         Point(point.grid, point.coefs + step.coefficient_change(change), chart.moved(change)),
+        change,
         residuals,
         current.value - criterion.value(step, residuals),
         length,

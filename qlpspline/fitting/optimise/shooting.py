@@ -1,6 +1,6 @@
-"""A first solution from an integrator, where the relaxed stages have too few data to hold the curves."""
+"""Solutions from an integrator, where no curves at hand are near enough for Newton's method."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -14,8 +14,8 @@ from qlpspline.core.collocation.mesh import MOST_REFINEMENTS, ROUGH_ERROR, Defec
 from qlpspline.core.collocation.noise import misfit
 from qlpspline.core.ivp.accuracy import Accuracy, initial_sizes
 from qlpspline.core.ivp.batch import initial_states, solve_many
+from qlpspline.core.problem import Problem
 from qlpspline.core.splines.basis import Basis
-from qlpspline.fitting.optimise.solutions import Solutions
 from qlpspline.fitting.trace import Trace
 
 _RTOL, _FLOOR = 1e-5, 1e-4
@@ -25,17 +25,20 @@ _MOST_STEPS = 2_000
 
 
 def shoot(
-    basis: Basis, candidates: Iterable[tuple[Array, Array]], scale: Array, solutions: Solutions
+    problem: Problem,
+    basis: Basis,
+    candidates: Iterable[tuple[Array, Array]],
+    scales: Callable[[Point], Array],
+    trace: Trace,
 ) -> Point | None:
     """The solution nearest to the data, of those for several (θ, initial values), on knots that hold it."""
-    problem, trace = solutions.problem, solutions.trace
     grid = Grid(problem, basis, collocating=True)
     points = (point for candidate in candidates if (point := _simulated(grid, *candidate, trace)))
     point = min(points, key=misfit, default=None)
     for _ in range(MOST_REFINEMENTS):
         if point is None:
             break
-        defects = Defects(point, solutions.scales(point, scale))
+        defects = Defects(point, scales(point))
         if not defects.exceed(ROUGH_ERROR):
             break
         if not fits(problem, basis := defects.refined(ROUGH_ERROR / 10)):
