@@ -167,3 +167,15 @@ def chain(length: int, known: bool) -> tuple[qp.QLPSpline, dict[str, float]]:
     exact = ode.simulate(np.linspace(0, 10, 41), initial, truth)
     data = (exact + rng.normal(0, 0.02, exact.shape)).reset_index()
     return qp.QLPSpline(ode, data, initial=initial if known else None), truth
+
+
+def pipeline(length: int) -> tuple[qp.QLPSpline, dict[str, float]]:
+    """A dose that passes through saturable steps, seen half-way and at the end; and the true parameters."""
+    flows = [f"k*x{j}/(1 + x{j})" for j in range(length)]
+    equations = {"x0": f"-{flows[0]}"}
+    equations |= {f"x{j}": f"{flows[j - 1]} - {flows[j]} - d*x{j}" for j in range(1, length)}
+    ode, truth = qp.ODE(equations), {"k": 1.0, "d": 1 / length}
+    initial = dict.fromkeys(equations, 0.0) | {"x0": 5.0}
+    exact = ode.simulate(np.linspace(0, 2 * length, 41), initial, truth).iloc[:, [length // 2, -1]]
+    data = (exact + np.random.default_rng(0).normal(0, 0.02 * exact.max(), exact.shape)).reset_index()
+    return qp.QLPSpline(ode, data, initial=initial), truth

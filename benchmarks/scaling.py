@@ -91,9 +91,9 @@ print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)
 CHAIN = """
 import resource, time, networks
 networks.chain(2, True)[0].fit()
-model = networks.chain({}, {})[0]
+model, truth = networks.{}
 began = time.perf_counter()
-assert model.fit(dict(k=0.5, d=0.3)).converged
+assert model.fit(dict((name, 1.2 * value) for name, value in truth.items())).converged
 print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)
 """
 SMALL_FIT = """
@@ -108,9 +108,11 @@ print(1e3 * min(timeit.repeat(fit, number=1, repeat=50)))
 def main() -> None:
     # First, since a new process starts with its parent's peak.
     print(f"\nA million observations: the whole process peaks at {in_new_process(MILLION)[0]:.0f} MB")
-    for known, length in product((True, False), (20, 200)):
-        seconds, peak = in_new_process(CHAIN.format(length, known))
-        print(f"A chain of {length}, initial values known {known}: {seconds:.2f} s, {peak:.0f} MB in all")
+    for kind, length in product(
+        ("chain({}, known=True)", "chain({}, known=False)", "pipeline({})"), (20, 200)
+    ):
+        seconds, peak = in_new_process(CHAIN.format(kind.format(length)))
+        print(f"{kind.format(length)}: {seconds:.2f} s, {peak:.0f} MB in all")
     for subjects, doses in ((60, 10), (600, 10), (60, 100)):
         print(
             f"{subjects} subjects with {doses} doses each:",

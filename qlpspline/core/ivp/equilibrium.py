@@ -1,7 +1,8 @@
 """The stable state that an autonomous system reaches from a guess, and its derivatives.
 
 An integrator follows the system for ever longer spans, until Newton's method has only a little left to do. If
-that state is unstable, the system is nudged off it and followed again.
+that state is unstable, the system is nudged off it and followed again. A linear system that decays has only
+one state to reach, so it needs no integrator.
 
 Where totals Lᵀx are conserved, ∂f/∂x is singular, and the guess g sets them. The derivative then solves
 
@@ -72,7 +73,8 @@ def equilibrium(system: Autonomous, guess: Array) -> Array | None:
     peak = np.where(state != 0, np.abs(state), np.abs(state).max() or 1.0)
     totals = conserved_totals(system, peak)
     for _ in range(_MOST_NUDGES):
-        if (found := _settled(system, state, totals.weights, guess[:, -1])) is None:
+        found = _solved_directly(system, guess[:, -1], totals)
+        if (found := found or _settled(system, state, totals.weights, guess[:, -1])) is None:
             return None
         state, sizes, jet = found
         values, vectors = np.linalg.eig(jet[:, : len(state)] * sizes / sizes[:, None])
@@ -82,6 +84,31 @@ def equilibrium(system: Autonomous, guess: Array) -> Array | None:
         direction = vectors[:, growth.argmax()].real
         leading = np.argmax(np.abs(direction) * (1 + 1e6 * (state == 0)))
         state = state + _NUDGE * sizes * direction * np.sign(direction[leading])
+    return None
+
+
+def _solved_directly(system: Autonomous, guess: Array, totals: Totals) -> tuple[Array, Array, Array] | None:
+    """What `_settled` would find, if f is linear and all but the totals decay. Otherwise None."""
+    d, weights = len(guess), totals.weights
+    jacobians = totals.samples[..., :d]
+    if len(jacobians) <= d or (jacobians != jacobians[0]).any():
+        return None
+    values = np.linalg.eigvals(jacobians[0])
+    if np.count_nonzero(values.real < -_SINGULAR * d * np.abs(values).max()) != d - len(weights):
+        return None
+    state, sizes, absent = guess, np.full(d, np.abs(guess).max() or 1.0), _absent(system, guess)
+    for _ in range(_MOST_CORRECTIONS):
+        jet = system.jet(state[None])[0]
+        missing = (weights @ (guess - state))[:, None]
+        change = _bordered(jet[:, :d], weights, sizes, -jet[:, -1:], missing, absent)
+        # A function may be linear only in pieces. And the integrator knows best when a state is zero.
+        if change is None or (jet[:, :d] != jacobians[0]).any() or (state * guess < 0).any():
+            break
+        if (np.abs(change[:, 0]) < _SETTLED**0.5 * np.abs(state))[~absent].all():
+            state = np.where(absent, 0.0, state + change[:, 0])
+            return state, np.where(absent, sizes.max(), np.abs(state)), system.jet(state[None])[0]
+        state = np.where(absent, 0.0, state + change[:, 0])
+        sizes = np.abs(state) + _NEGLIGIBLE * np.abs(state).max()
     return None
 
 
