@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from qlpspline.api.ode import ODE
     from qlpspline.equations.events import Event
     from qlpspline.equations.inputs import Input
+    from qlpspline.equations.smooths import Smooth
     from qlpspline.equations.steady import SteadyState
     from qlpspline.formats import read_petab, read_sbml
     from qlpspline.inference.runner import replicate
@@ -29,6 +30,7 @@ __all__ = [
     "QLPSpline",
     "QLPSplineResults",
     "QLPSplineWarning",
+    "Smooth",
     "SteadyState",
     "datasets",
     "load",
@@ -41,6 +43,7 @@ __all__ = [
 _HOMES = {
     "ODE": "api.ode",
     "Input": "equations.inputs",
+    "Smooth": "equations.smooths",
     "Event": "equations.events",
     "SteadyState": "equations.steady",
     "Condition": "model.conditions",

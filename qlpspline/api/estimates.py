@@ -216,7 +216,8 @@ class Estimates(Facade[Fit]):
         """Akaike's criterion, counting `edf` and the parameters but, as statsmodels does, not σ.
 
         With `compliance="ml"`, the initial values and each estimated γ take the place of `edf`. With random
-        parameters, the initial values and the spreads and correlations do.
+        parameters, the initial values and the spreads and correlations do. An unknown function counts for
+        its own degrees of freedom.
         """
         return self._plain.aic
 

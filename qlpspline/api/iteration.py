@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -43,19 +44,20 @@ class Iteration:
 
 
 def make_observer(
-    design: Design, callback: Callable[[Iteration], object] | None, disp: bool
-) -> Observer | None:
+    callback: Callable[[Iteration], object] | None, disp: bool
+) -> Callable[[Design], Observer] | None:
+    """The observer of each design that a fit goes through; None if nobody is watching."""
     if callback is not None and not callable(callback):
         raise InputTypeError(f"callback must be a function, not a {type(callback).__name__}.")
     if callback is None and not disp:
         return None
     numbers = itertools.count(1)
 
-    def observe(basis: Basis, coefs: Array, record: Record) -> bool:
+    def observe(design: Design, basis: Basis, coefs: Array, record: Record) -> bool:
         iteration = Iteration(design, next(numbers), basis, coefs, record)
         if disp:
             print(iteration)
         answer = None if callback is None else callback(iteration)
         return isinstance(answer, bool | np.bool_) and bool(answer)
 
-    return observe
+    return lambda design: partial(observe, design)

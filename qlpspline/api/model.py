@@ -19,6 +19,7 @@ from qlpspline.api.iteration import Iteration, make_observer
 from qlpspline.api.ode import ODE, system_of
 from qlpspline.api.posterior import Posterior
 from qlpspline.equations.steady import SteadyState
+from qlpspline.inference import smooths
 from qlpspline.inference.bootstrap import Bootstrap, bootstrap
 from qlpspline.inference.derived import derive
 from qlpspline.inference.envelope import over_times
@@ -40,6 +41,7 @@ from qlpspline.plots import numbers, population, population_numbers
 from qlpspline.plots.curves import plot_curves, plot_phase
 from qlpspline.plots.diagnostics import plot_diagnostics
 from qlpspline.plots.profile import plot_profiles
+from qlpspline.plots.smooths import plot_smooths
 from qlpspline.plots.starts import plot_starts
 from qlpspline.reports.hypotheses import t_test, wald_test
 from qlpspline.reports.notes import collect_notes
@@ -105,11 +107,11 @@ class QLPSpline(Facade[Design]):
         States that must stay above zero.
     inputs : mapping, optional
         An `Input`, a number or a function of time for each of the ODE's inputs, or a mapping of those by
-        group. "linear", the default, and "step" read the column of the input's name.
+        group. "linear", the default, and "step" read the column of the input's name. A `Smooth` is estimated.
     group : str, optional
         The column that tells experiments apart. Each has its own initial values and inputs.
     varying : sequence of str
-        The parameters that differ between groups. The others are shared.
+        The parameters and unknown functions that differ between groups. The others are shared.
     events : Event, DataFrame or a list of those, optional
         Doses, harvests and resets. A DataFrame has the time column, any group column, a column of amounts for
         each state that is dosed, and perhaps "duration". The path of such a table will do.
@@ -210,7 +212,7 @@ class QLPSpline(Facade[Design]):
         ----------
         start_params : mapping, sequence or DataFrame, optional
             Starting values for some or all parameters. The fit finds the others. A frame has a row for each
-            start.
+            start. A number for an unknown function is its level.
         method : "auto" or "paper"
             "auto" needs no tuning. "paper" is Algorithm 1 of Frasso, Jaeger and Lambert as printed.
         compliance : "schall", "ml", "aic", "bic", "gcv", "cv", float or mapping
@@ -248,7 +250,7 @@ class QLPSpline(Facade[Design]):
         given = _keywords(locals(), "callback", "disp")
         self._interrupted = None
         with np.errstate(all="ignore"):
-            fit = estimate(self._plain, given, make_observer(self._plain, callback, disp), self._keep)
+            fit = estimate(self._plain, given, make_observer(callback, disp), self._keep)
             fit = replace(fit, notes=collect_notes(fit))
         _raise_notes(fit.notes)
         return QLPSplineResults(self, fit)
@@ -403,6 +405,20 @@ class QLPSplineResults(Estimates):
         """
         return lack_of_fit(self._plain, n, seed)[0]
 
+    # Unknown functions
+
+    def smooth(self, name: str, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """An unknown function by its argument: "estimate", "se", and the band from "lower" to "upper".
+
+        `at` is by default a grid over its span. The index of a function in `varying` begins with the group.
+        """
+        return smooths.band(self._plain, name, at, alpha)
+
+    @property
+    def smooths(self) -> pd.DataFrame:
+        """For each unknown function, its "edf", which is 2 for a line, and a "pvalue" against a constant."""
+        return smooths.table_of(self._plain)
+
     # Curves
 
     def get_prediction(
@@ -453,6 +469,10 @@ class QLPSplineResults(Estimates):
         if not names:
             raise InputError("There is no parameter to profile.")
         return plot_profiles(profiles(self._plain, names, read_alpha(alpha), True, n_jobs))
+
+    def plot_smooths(self, names: Any = None, alpha: float = 0.05) -> "Figure":
+        """The unknown functions in `names`, by default all, with their bands and a rug of the data."""
+        return plot_smooths(self._plain.design.table, smooths.for_figure(self._plain, names, alpha))
 
     def plot_starts(self) -> "Figure":
         """How far below the best each start ended, in order. A level stretch is an optimum found often."""

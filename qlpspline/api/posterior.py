@@ -12,6 +12,7 @@ from qlpspline.api.facade import Facade
 from qlpspline.inference import posterior_curves
 from qlpspline.inference.forecast import forecast_points
 from qlpspline.inference.prediction import Prediction
+from qlpspline.inference.smooths import drawn_band
 from qlpspline.model.curves import read_points
 from qlpspline.model.sample import Sample
 from qlpspline.plots import numbers
@@ -50,6 +51,10 @@ class Posterior(Facade[Sample]):
     def derive(self, expressions: Mapping[str, str], alpha: float = 0.05) -> pd.DataFrame:
         """Functions of the parameters: the median as "estimate", the s.d. as "se", "lower" and "upper"."""
         return posterior_curves.derive(self._plain, expressions, alpha)
+
+    def smooth(self, name: str, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """An unknown function as a fit's `smooth` gives it, with the median, the s.d. and the quantiles."""
+        return drawn_band(self._plain, name, at, alpha)
 
     def get_prediction(self, times: Any = None, *, group: Any = None) -> Prediction:
         """Credible bands for the curves and for new measurements. `times` may lie past the domain."""

@@ -11,6 +11,7 @@ from qlpspline.core.density.families import Cushioned
 from qlpspline.core.density.likelihood import Likelihood
 from qlpspline.core.density.priors import Prior
 from qlpspline.core.density.random import RandomEffects
+from qlpspline.core.density.roughness import Roughness
 from qlpspline.core.linear.arrow import Layout
 from qlpspline.core.model.events import Events, Schedule, Timing
 from qlpspline.core.model.forcings import Forcings
@@ -75,6 +76,7 @@ class Problem:
     priors: Sequence[Prior] = ()
     random: RandomEffects | None = None
     """Priors and random parameters need a `likelihood`."""
+    smooths: Roughness | None = None
     row_inputs: Sequence[Array] | None = None
     """[input][n]: the inputs to the observations, where those are not the ones of each row's group."""
 
@@ -108,11 +110,26 @@ class Problem:
             np.zeros(self.layout.size, dtype=bool) if self.likelihood is None else self.likelihood.noise_only
         )
 
+    @cached_property
+    def is_term(self) -> Array:
+        """Which entries of θ are the terms of unknown functions."""
+        return self.smooths.units(self.layout) > 0 if self.smooths else np.zeros(self.layout.size, dtype=bool)
+
+    @property
+    def n_parameters(self) -> float:
+        """The entries of θ, with an unknown function counted for what it usually spends."""
+        return self.layout.size - (self.smooths.n_spared(self.layout) if self.smooths else 0)
+
     @property
     def noise_members(self) -> Array:
         """[column, σ²]: the columns that each unknown variance belongs to. A likelihood has its own in θ."""
         estimated = np.isnan(self.known_precision)
         return estimated[:, None] if self.pooled else np.diag(estimated)[:, estimated]
+
+    def holding(self, values: Array) -> "Problem":
+        """The problem with each entry of θ held at its value, unless that is NaN."""
+        low, high = (np.where(np.isnan(values), limit, values) for limit in (self.low, self.high))
+        return replace(self, low=low, high=high)
 
     def at(self, theta: Array) -> "Problem":
         timing = self.schedule.timing(theta, self.domain) if self.moves else self.timing

@@ -6,12 +6,14 @@ The source is made of operation names, indices and floats alone. No user text is
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from qlpspline.core.arrays import Array
 from qlpspline.core.model.function import Pointwise
+from qlpspline.core.splines.pspline import PSpline
 from qlpspline.equations.graph import NUMPY, Graph
 
 _OPERATORS = {
@@ -55,7 +57,9 @@ def array_function(g: Graph, entries: Mapping[tuple[int, ...], int]) -> Callable
             code.lines.append(f"_{op}({', '.join(map(code.text, args))}, {target})")
         else:
             code.lines.append(f"{target} = {code.text(node)}")
-    return _define("t, x, p, u, out", code.lines or ["pass"], NUMPY)
+    functions = {name: partial(spline.values, deriv) for name, (spline, deriv) in code.splines.items()}
+    functions |= {name: partial(spline.basis) for name, spline in code.bases.items()}
+    return _define("t, x, p, u, out", code.lines or ["pass"], NUMPY | functions)
 
 
 def float_function(g: Graph, outputs: Sequence[int], on_arrays: Callable[..., Array]) -> Pointwise:
@@ -70,7 +74,8 @@ def float_function(g: Graph, outputs: Sequence[int], on_arrays: Callable[..., Ar
     body = [*code.lines, f"return [{', '.join(map(code.text, outputs))}]"]
     lines = ["try:", *(f"    {line}" for line in body)]
     lines += ["except (ArithmeticError, ValueError):", "    return _fallback(t, x, p, u)"]
-    return _define("t, x, p, u", lines, _FLOAT_FUNCTIONS | {"fallback": fallback})
+    functions = {name: spline.on_floats(deriv) for name, (spline, deriv) in code.splines.items()}
+    return _define("t, x, p, u", lines, _FLOAT_FUNCTIONS | functions | {"fallback": fallback})
 
 
 class _Statements:
@@ -85,6 +90,9 @@ class _Statements:
             if v in self.uses:
                 self.uses.update(_product(g, a) for a in g.nodes[v].args)
         self.lines: list[str] = []
+        self.splines: dict[str, tuple[PSpline, int]] = {}
+        self.bases: dict[str, PSpline] = {}
+        """The functions that the text calls for unknown functions, by their names."""
         self._texts: dict[int, str] = {}
         depths: dict[int, int] = {}
         for v in sorted(self.uses):
@@ -95,6 +103,11 @@ class _Statements:
                 text = leaves[op].format(value)
             elif op in ("table", "slope"):
                 text = f"u[{-1 - value}]{'.slope' * (op == 'slope')}({self.text(args[0])})"
+            elif op in ("spline", "basis"):
+                (self.splines if op == "spline" else self.bases)[f"{op}{v}"] = value
+                text = f"_{op}{v}({', '.join(map(self.text, args))})"
+            elif op == "entry":
+                text = f"{self.text(args[0])}[..., {value}]"
             elif op in operators:
                 text = operators[op].format(*map(self.text, args))
             else:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 
-from qlpspline.equations.graph import Graph
+from qlpspline.equations.graph import Graph, Node
 
 Gradient = dict[int, int]
 """The derivative's node by column (states, then parameters), without the structural zeros."""
@@ -50,6 +50,8 @@ def gradients(g: Graph, outputs: Sequence[int], d: int) -> list[Gradient]:
             known[v] = {index if op == "x" else d + index: g.one}
         elif op in _PIECEWISE_CONSTANT or not any(known[a] for a in args):
             known[v] = {}
+        elif op == "spline":
+            known[v] = _spline_gradient(g, v, known[args[0]], [known[a] for a in args[1:]])
         elif op in _SLOPES:
             slope = _SLOPES[op](g, args[0], v)
             known[v] = {j: g.mul(slope, da) for j, da in known[args[0]].items()}
@@ -58,6 +60,15 @@ def gradients(g: Graph, outputs: Sequence[int], d: int) -> list[Gradient]:
             rule, of_a, of_b = _binary_rule(g, v, a, b), known[a], known[b]
             known[v] = {j: rule(of_a.get(j, g.zero), of_b.get(j, g.zero)) for j in of_a | of_b}
     return [{j: node for j, node in known[v].items() if node != g.zero} for v in outputs]
+
+
+def _spline_gradient(g: Graph, v: int, of_argument: Gradient, of_terms: list[Gradient]) -> Gradient:
+    _, args, (spline, _) = g.nodes[v]
+    slope, basis = g.add_node(Node("spline", args, (spline, 1))), g.add_node(Node("basis", args[:1], spline))
+    gradient = {j: g.mul(slope, da) for j, da in of_argument.items()}
+    for k, (column,) in enumerate(of_terms):
+        gradient[column] = g.add(gradient.get(column, g.zero), g.add_node(Node("entry", (basis,), k)))
+    return gradient
 
 
 def _binary_rule(g: Graph, v: int, a: int, b: int) -> Callable[[int, int], int]:

@@ -18,6 +18,7 @@ from qlpspline.equations.breaks import of_time
 from qlpspline.equations.events import Event
 from qlpspline.equations.expressions import SymbolicFunction
 from qlpspline.equations.scope import Compiler, Names, Vocabulary
+from qlpspline.equations.smooths import Insertion, arguments_of, inserted
 
 
 def running_name(position: int) -> str:
@@ -88,6 +89,8 @@ class Formulas:
     """The clocks of all events, as a `Bolus` has them, each with its event's position."""
     duration_clocks: tuple[tuple[int, SymbolicFunction], ...]
     """The same for each duration that is text."""
+    arguments: tuple[tuple[int, SymbolicFunction], ...]
+    """Each argument of an unknown function that bears on the data, after that function's first parameter."""
 
 
 def compile_formulas(
@@ -100,6 +103,7 @@ def compile_formulas(
     events: Sequence[Event] = (),
     scales: Sequence[str | float] = (),
     brief: Mapping[int, float] | None = None,
+    insertions: tuple[Insertion, ...] = (),
 ) -> Formulas:
     """`sizes` count the ODE's own parameters and inputs. `brief` is by the position of an event."""
     texts = tuple(
@@ -114,7 +118,9 @@ def compile_formulas(
     )
     # Only a function with a graph is worth remembering, and a user's own may not be kept alive.
     build: Callable[..., Formulas] = _remembered if isinstance(function, SymbolicFunction) else _build
-    return build(function, vocabulary, parameters, sizes, tuple(observed), named, texts, tuple(scales))
+    return build(
+        function, vocabulary, parameters, sizes, tuple(observed), named, texts, tuple(scales), insertions
+    )
 
 
 def untimed_inputs(vocabulary: Vocabulary, texts: Sequence[str]) -> list[str]:
@@ -140,6 +146,7 @@ def _build(
     named: Names,
     events: tuple[_EventText, ...],
     scales: tuple[str | float, ...],
+    insertions: tuple[Insertion, ...],
 ) -> Formulas:
     of_text = function if isinstance(function, SymbolicFunction) else None
     compiler, d = (
@@ -173,9 +180,17 @@ def _build(
     for position, event in enumerate(events):
         builder.add(position, event)
 
-    rates, symbolic, added = function, of_text, [*builder.inflows, *compiler.totals]
-    if of_text is not None and (shape[0] > d or any(node != graph.zero for node in added)):
-        outputs = [*map(graph.add, of_text.outputs, added), *compiler.totals]
+    def with_splines(nodes: Sequence[int]) -> list[int]:
+        return inserted(graph, nodes, insertions, graph.variable("t"))
+
+    columns, definitions, spreads = map(with_splines, (columns, definitions, spreads))
+    boluses = [
+        bolus._replace(after=SymbolicFunction(graph, with_splines(bolus.after.outputs), *shape))
+        for bolus in builder.boluses
+    ]
+    rates, symbolic, added = function, of_text, with_splines([*builder.inflows, *compiler.totals])
+    if of_text is not None and (shape[0] > d or insertions or any(node != graph.zero for node in added)):
+        outputs = [*map(graph.add, with_splines(of_text.outputs), added), *added[d:]]
         rates = symbolic = SymbolicFunction(graph, outputs, *shape)
     elif of_text is None and (
         shape[0] > d
@@ -185,8 +200,10 @@ def _build(
     ):
         symbolic = SymbolicFunction(graph, added, *shape)
         rates = Extended(function, (d, *sizes), symbolic)
-    roots = [*(symbolic.outputs if symbolic else ()), *columns, *definitions, *spreads]
-    roots += [node for bolus in builder.boluses for node in bolus.after.outputs]
+    roots = [*(symbolic.outputs if symbolic else ()), *columns, *spreads]
+    roots += [node for bolus in boluses for node in bolus.after.outputs]
+    uses = arguments_of(graph, roots) if insertions else []
+    roots += definitions
     tables = graph.leaves(roots, "table")
     only_tables = tables - graph.leaves(roots, "u") - set(range(0 if of_text else sizes[1]))
     return Formulas(
@@ -200,9 +217,10 @@ def _build(
         periods=tuple(compiler.periods),
         scales=SymbolicFunction(graph, spreads, *shape) if spreads else None,
         named=SymbolicFunction(graph, definitions, *shape) if definitions else None,
-        boluses=tuple(builder.boluses),
+        boluses=tuple(boluses),
         event_clocks=tuple(builder.clocks),
         duration_clocks=tuple(builder.durations),
+        arguments=tuple((first, SymbolicFunction(graph, [node], *shape)) for first, node in uses),
     )
 
 

@@ -69,6 +69,8 @@ class Node(NamedTuple):
     The leaves are "const", whose `value` is the number, and "t", "x", "p" and "u", whose `value` is the
     index. "powi" is a whole power: its operands are the base, the exponent and the same value as a product.
     "table" is the input whose index is `value`, read at its operand, and "slope" is its derivative there.
+    "spline" is an unknown function of its first operand, whose terms are the others, and its `value` is the
+    `PSpline` and a derivative's order. "basis" has its derivatives by all terms, of which "entry" picks one.
     """
 
     op: str

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from qlpspline._errors import InputError, InputTypeError, unknown_name
 from qlpspline.core.arrays import Array
 from qlpspline.core.model.forcings import Forcing
+from qlpspline.equations.smooths import Smooth
 
 _KINDS = ("linear", "step")
 
@@ -98,6 +99,19 @@ class Input:
         return f"<Input: {self._kind}, {count} from {self._times[0]} to {self._times[-1]}>"
 
 
+class Unknown(Input):
+    """Holds the place of a `Smooth` among the inputs. The equations read its spline, and never this."""
+
+    def __init__(self) -> None:
+        super().__init__([0.0], [1.0], "step")
+
+    def __call__(self, t: Any) -> Any:
+        return t * math.nan
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Unknown, ()
+
+
 def known_breaks(forcing: Forcing) -> Array:
     """The times at which a series really jumps or bends. A function of time declares none."""
     if not isinstance(forcing, Input):
@@ -121,6 +135,12 @@ def as_forcing(obj: object, name: str) -> Forcing:
         raise _dated(f"input {name!r}")
     if isinstance(obj, Input | _TimeFunction):
         return obj
+    if isinstance(obj, Smooth):
+        raise InputTypeError(
+            f"input {name!r} is a Smooth, which only a fit can estimate, and its values are needed here. "
+            "Give an Input, such as the estimate from results.smooth. For a function of its own in each "
+            "group, give one Smooth, and name it in varying."
+        )
     if isinstance(obj, numbers.Real):
         if not math.isfinite(obj):
             raise InputError(f"input {name!r} is {obj}. Give a finite number.")

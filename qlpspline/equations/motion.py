@@ -1,7 +1,7 @@
 """An ODE with its inputs and events, as the core's functions. Fits and simulations are both built on this."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +10,14 @@ from qlpspline._errors import InputError
 from qlpspline.core.arrays import Array
 from qlpspline.core.linear.arrow import Layout
 from qlpspline.core.model.forcings import Forcing, Forcings
+from qlpspline.core.splines.pspline import PSpline
 from qlpspline.equations.events import Doses, Event
 from qlpspline.equations.formulas import Observed, compile_formulas, infusion_name, is_counted, running_name
 from qlpspline.equations.inputs import Input
 from qlpspline.equations.numeric import NumericFunction
 from qlpspline.equations.schedule import Schedule, Steps, brief
 from qlpspline.equations.scope import Names
+from qlpspline.equations.smooths import Insertion
 from qlpspline.equations.system import System
 
 
@@ -41,6 +43,8 @@ class Setting:
     doses: Doses | None = None
     restarts: Sequence[Array] = ()
     """For each period, the group + i·time at which its totals start again."""
+    splines: Mapping[str, PSpline] = field(default_factory=dict)
+    """The inputs that are unknown functions."""
 
 
 def make_schedule(
@@ -81,8 +85,18 @@ def _schedule(
 ) -> Schedule:
     inputs = {**setting.inputs, **_infusions(setting)}
     vocabulary, sizes = system.vocabulary.with_inputs(list(inputs)), (len(system.params), len(system.inputs))
+    insertions = Insertion.all_of(setting.splines, list(inputs), parameters.names)
     formulas = compile_formulas(
-        system.function, vocabulary, parameters.names, sizes, observed, named, setting.events, scales, boluses
+        system.function,
+        vocabulary,
+        parameters.names,
+        sizes,
+        observed,
+        named,
+        setting.events,
+        scales,
+        boluses,
+        insertions,
     )
     series, length = list(inputs.values()), float(np.ptp(setting.domain))
     spans = (

@@ -15,6 +15,7 @@ from qlpspline.core.collocation.grid import Grid
 from qlpspline.core.collocation.linearisation import Point
 from qlpspline.core.collocation.mesh import moved
 from qlpspline.core.collocation.scales import ceiling, drifting_scales, saturation, sizes_of
+from qlpspline.core.density.roughness import Roughness
 from qlpspline.core.problem import Problem
 from qlpspline.fitting.initialise.dispersion import completed, settled, without_signs
 from qlpspline.fitting.initialise.estimated_times import EstimatedTime
@@ -34,7 +35,7 @@ from qlpspline.fitting.objectives.penalised import Penalised
 from qlpspline.fitting.optimise.algorithm import Descent, Scheme
 from qlpspline.fitting.optimise.compliance import MOST_DIMENSION, RULES
 from qlpspline.fitting.optimise.coordinates import Coordinates
-from qlpspline.fitting.optimise.solutions import Solutions
+from qlpspline.fitting.optimise.solutions import TOL, Solutions
 from qlpspline.fitting.penalised.finite import fit_finite
 from qlpspline.fitting.penalised.paper import PaperStart, fit_paper, paper_knots
 from qlpspline.fitting.uncertainty.covariance import COV_TYPES
@@ -43,8 +44,10 @@ from qlpspline.fitting.uncertainty.serial import drift_pvalue
 from .options import Compliance, Options
 from .progress import Progress
 from .result import Estimate, FitError
+from .smoothness import smoothed
 from .statistics import statistics
 from .trace import Observer, Record, Trace, Watch
+from .trade_offs import resting, to_hold, trading
 
 __all__ = [
     "COV_TYPES",
@@ -64,14 +67,19 @@ __all__ = [
     "Starts",
     "Watch",
     "best_yet",
+    "checked",
     "completed",
     "fit",
     "marginal_likelihood",
     "paper_knots",
     "refit",
+    "resting",
+    "resumed",
     "settled",
     "solution_at",
     "statistics",
+    "to_hold",
+    "trading",
 ]
 
 _MOST_REFIT_ITERATIONS = 200
@@ -84,6 +92,7 @@ def fit(problem: Problem, starts: Starts, options: Options, paper: PaperStart | 
     """The best checked optimum. With random parameters, `starts` are those of the pooled problem.
 
     Given a `paper` start, it is the paper's Algorithm 1 from there. Raises FitError if it finds nothing.
+    A fit with unknown functions is yet to be `checked`, since their splines may still have to change.
     """
     if paper is not None:
         found = fit_paper(starts, paper, options)
@@ -94,7 +103,50 @@ def fit(problem: Problem, starts: Starts, options: Options, paper: PaperStart | 
         found = _tested(search(DriftPlan(starts, options)))
     else:
         found = _fit_solution(starts, options)
+    if problem.smooths and (found.weights.limit or found.marginal):
+        found = resumed(found, options)
     return found.amended(runaway=starts.runaways(found) & ~found.inverse.undetermined)
+
+
+def resumed(estimate: Estimate, options: Options) -> Estimate:
+    """The fit from an estimate on, with the smoothness of its unknown functions chosen by REML."""
+    trace = _trace_after(estimate, options)
+
+    def onward(found: Estimate, smooths: Roughness | None) -> Estimate:
+        return _from(found, replace(found.problem, smooths=smooths), trace, tol=options.tol)
+
+    try:
+        return _tested(_succeeding(estimate, smoothed(onward(estimate, estimate.problem.smooths), onward)))
+    except FitError:
+        return estimate.amended(failure="smoothness")
+
+
+def checked(estimate: Estimate, options: Options) -> Estimate:
+    """The fit from `resumed`, once it has been through its check."""
+    try:
+        found = _from(estimate, estimate.problem, _trace_after(estimate, options), np.inf, options.tol)
+    except FitError:
+        return estimate.amended(failure="integration")
+    failure = found.failure or ("smoothness" if estimate.failure == "smoothness" else "")
+    return _tested(_succeeding(estimate, found).amended(failure=failure))
+
+
+def _trace_after(found: Estimate, options: Options) -> Trace:
+    trace = Trace(len(found.records) + (options.maxiter or MOST_ITERATIONS), options.watch)
+    trace.records += found.records
+    return trace
+
+
+def _succeeding(found: Estimate, later: Estimate) -> Estimate:
+    """A later fit from the chosen start of a search. The other starts keep their distances from that one."""
+    if not found.outcomes:
+        return later
+    change = later.deviance - found.outcomes[0].deviance
+    first, *others = (each._replace(deviance=each.deviance + change) for each in found.outcomes)
+    first = first._replace(theta=later.theta, converged=not later.failure)
+    return later.amended(
+        outcomes=(first, *others), rival=found.rival, doubt=found.doubt, runaway=found.runaway
+    )
 
 
 def best_yet(problem: Problem, starts: Starts, options: Options, paper: PaperStart | None = None) -> Estimate:
@@ -127,8 +179,7 @@ def _fit_solution(starts: Starts, options: Options) -> Estimate:
 def _made_exact(found: Estimate, options: Options) -> Estimate:
     """The population's fit on its true likelihood. The other starts keep their distances from the first."""
     assert found.population is not None
-    trace = Trace(len(found.records) + (options.maxiter or MOST_ITERATIONS), options.watch)
-    trace.records += found.records
+    trace = _trace_after(found, options)
     n_nodes = _FIRST_NODES * 2 ** min(len(found.population.covariance), _MOST_DOUBLINGS)
     objective, climb = _resumed(
         replace(found, population=replace(found.population, n_nodes=n_nodes)), found.step.point, trace
@@ -136,11 +187,7 @@ def _made_exact(found: Estimate, options: Options) -> Estimate:
     objective.tol = options.tol or objective.tol
     if (exact := optimum(objective, climb)[0]) is None:
         raise FitError
-    first, *others = (
-        each._replace(deviance=each.deviance + exact.deviance - found.deviance) for each in found.outcomes
-    )
-    first = first._replace(theta=exact.theta, converged=not exact.failure)
-    return exact.amended(outcomes=(first, *others), rival=found.rival)
+    return _succeeding(found, exact)
 
 
 def _tested(found: Estimate) -> Estimate:
@@ -168,9 +215,29 @@ def _is_unlimited(choice: Compliance, found: Estimate) -> bool:
 def refit(estimate: Estimate, problem: Problem, corrected: bool = True) -> Estimate:
     """The fit of a problem with other values or bounds, from an estimate. Only "ml" selects γ again.
 
-    The knots are refined as needed, but the result is not checked. Raises FitError if it finds nothing.
+    Other values get a smoothness of their own. The knots are refined as needed, but the result is not
+    checked. Raises FitError if it finds nothing.
     """
-    theta, trace = np.clip(estimate.theta, problem.low, problem.high), Trace(_MOST_REFIT_ITERATIONS)
+
+    def onward(found: Estimate, problem: Problem) -> Estimate:
+        return _from(found, problem, Trace(_MOST_REFIT_ITERATIONS), corrected=corrected)
+
+    found = onward(estimate, problem)
+    if problem.smooths is None or problem.values is estimate.problem.values:
+        return found
+    return smoothed(found, lambda each, smooths: onward(each, replace(each.problem, smooths=smooths)))
+
+
+def _from(
+    estimate: Estimate,
+    problem: Problem,
+    trace: Trace,
+    rival: float = UNCHECKED,
+    tol: float | None = None,
+    corrected: bool = True,
+) -> Estimate:
+    """The optimum of the estimate's objective for a problem, from its curves and its θ."""
+    theta = np.clip(estimate.theta, problem.low, problem.high)
     point = Point(Grid(problem, estimate.basis, estimate.basis.jointed), estimate.coefs.copy(), theta)
     weights, found = estimate.weights, None
     if not point.defined:
@@ -180,12 +247,15 @@ def refit(estimate: Estimate, problem: Problem, corrected: bool = True) -> Estim
         if estimate.drift and problem.values is estimate.problem.values:
             # Other bounds keep the likelihood as it was corrected, and other data get their own correction.
             climb, objective.is_corrected = climb.corrected_as(estimate.drift), True
-        found, _ = optimum(objective, climb, UNCHECKED)
+        objective.tol = tol or objective.tol
+        found, _ = optimum(objective, climb, rival)
     elif weights.limit:
         coordinates = Coordinates.by_factors(problem, sizes_of(theta))
-        solutions = Solutions(problem, coordinates, trace, estimate.edf + len(theta))
+        solutions = Solutions(
+            problem, coordinates, trace, estimate.edf + len(theta) - estimate.spared.sum(), tol or TOL
+        )
         if current := solution_near(solutions, point, weights.state_scale):
-            found, _ = optimum(Imposed(solutions), current, UNCHECKED)
+            found, _ = optimum(Imposed(solutions), current, rival)
     else:
         scheme = Scheme(Compliance(weights.compliance), corrected=corrected)
         found, _ = optimum(Penalised(scheme, trace), Descent(point, weights), UNCHECKED)

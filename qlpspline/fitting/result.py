@@ -17,7 +17,7 @@ from qlpspline.core.linear.arrow import Inverse
 from qlpspline.core.problem import Problem
 from qlpspline.core.splines.basis import Basis
 from qlpspline.fitting.optimise.kinks import at_kinks
-from qlpspline.fitting.uncertainty.hessian import criterion, inverse_hessian
+from qlpspline.fitting.uncertainty.hessian import criterion, inverse_hessian, spared
 from qlpspline.fitting.uncertainty.serial import LEVEL, standardised
 
 from .options import Compliance
@@ -152,7 +152,8 @@ class Estimate:
     weights: Weights
     edf: float
     failure: str = ""
-    """Why it has not converged: "iteration", "knots", "coarse", "integration", "switch", "conditions"."""
+    """Why it has not converged: "iteration", "knots", "coarse", "integration", "switch", "conditions", or
+    "smoothness"."""
     shift: float = 0.0
     """How far the check on the knots moved an estimate, in standard errors."""
     records: list[Record] = field(default_factory=list)
@@ -218,12 +219,21 @@ class Estimate:
         return self.marginal.deviance if self.marginal else deviance_at(self.step.point)
 
     @property
+    def spared(self) -> Array:
+        """The degrees of freedom that the penalty of each unknown function spares."""
+        return spared(self.step) if self.problem.smooths else np.zeros(0)
+
+    @property
     def n_unknowns(self) -> float:
-        """The number of all that was estimated, with each σ, spread and process noise, but no deviation."""
+        """The number of all that was estimated, with each σ, spread and process noise, but no deviation.
+
+        An unknown function counts for what it spends.
+        """
         problem, random = self.problem, self.problem.random
         count = len(self.theta) + np.count_nonzero(problem.noise_members.any(0))
         count += random.spread.size - len(random.individual) * problem.n_groups if random else 0
         count += np.count_nonzero(self.drift.choice.selected) if self.drift else 0
+        count -= self.spared.sum()
         return float(count + (problem.n_free_initial if self.weights.marginal or random else self.edf))
 
     def profile_value(self, origin: "Estimate", df: float) -> float:

@@ -16,9 +16,11 @@ from scipy.sparse.csgraph import structural_rank
 from qlpspline.core.arrays import Array
 from qlpspline.core.density.priors import prior_rows, without_cusps
 from qlpspline.core.linear.arrow import Inverse
+from qlpspline.fitting.uncertainty.constancy import constancy_pvalue
 from qlpspline.fitting.uncertainty.covariance import covariance
 
 from .result import Estimate
+from .smoothness import Linearised
 
 _LEAST_DF, _LEAST_GROUP_DF = 0.5, 2.0
 """With fewer degrees of freedom, an interval would be undefined, or too wide to be of any use."""
@@ -33,6 +35,8 @@ class Statistics(NamedTuple):
     df_resid: float
     df: float
     """The degrees of freedom of Student's t: infinite where the noise is known."""
+    functions: Array
+    """[unknown function, 2]: what each spends, and its p-value against a constant."""
 
 
 def statistics(estimate: Estimate, cov_type: str) -> Statistics:
@@ -59,12 +63,28 @@ def _statistics(estimate: Estimate, cov_type: str) -> Statistics:
     elif sets_scale.any():
         count, spent = _with_priors(estimate, problem.nobs - df_resid)
         df = max(count - spent, _LEAST_DF)
-        estimate = estimate.reweighed(np.where(sets_scale.any(1), df / count, 1.0))
+        estimate = estimate.reweighed(
+            np.where(sets_scale.any(1), df / (count - _allowed_for(estimate, sets_scale)), 1.0)
+        )
     else:
         df = max(df, _LEAST_DF) if n_sigmas else np.inf
     is_integrated = estimate.marginal and estimate.marginal.inverse
     inverse = estimate.inverse if is_integrated else covariance(estimate.step, cov_type)
-    return Statistics(estimate, inverse, dimension, df_resid, df)
+    return Statistics(estimate, inverse, dimension, df_resid, df, _functions(estimate, df))
+
+
+def _functions(estimate: Estimate, df: float) -> Array:
+    smooths, layout = estimate.problem.smooths, estimate.problem.layout
+    if smooths is None:
+        return np.zeros((0, 2))
+    model, found = Linearised(estimate.step), []
+    modes = (estimate.theta + model.change(smooths.weights))[layout.index]
+    blocks = model.covariance(smooths.weights).blocks()
+    for penalty, spared in zip(smooths.penalties, estimate.spared, strict=True):
+        at, copies = penalty.columns, layout.is_first[:, penalty.first]
+        pvalue = constancy_pvalue(penalty, modes[copies][:, at], blocks[copies][:, at[:, None], at], df)
+        found.append([len(at) * copies.sum() - spared, pvalue])
+    return np.array(found)
 
 
 def _sets_scale(estimate: Estimate) -> Array:
@@ -75,6 +95,14 @@ def _sets_scale(estimate: Estimate) -> Array:
     is_continuous = np.array([not family.is_count for family in problem.likelihood.families])
     acts = rows.columns[..., :-1].any((0, 1))
     return acts & is_continuous[:, None] & problem.noise_only[problem.layout.index[0]]
+
+
+def _allowed_for(estimate: Estimate, sets_scale: Array) -> float:
+    """The degrees of freedom that the noise allows for already, where REML has estimated it."""
+    smooths, layout = estimate.problem.smooths, estimate.problem.layout
+    if smooths is None or smooths.powers is None:
+        return 0.0
+    return -float(smooths.powers[np.asarray(sets_scale.any(0))[layout.parameter]].sum()) / 2
 
 
 def _with_priors(estimate: Estimate, spent: float) -> tuple[float, float]:

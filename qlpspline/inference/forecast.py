@@ -27,12 +27,14 @@ from qlpspline.core.problem import Problem
 from qlpspline.data import Table
 from qlpspline.equations.inputs import Input
 from qlpspline.fitting.result import Estimate
+from qlpspline.inference import smooths
 from qlpspline.inference.bands import Course, fitted_course, moments, quantities
 from qlpspline.inference.prediction import Prediction, by_delta_method
 from qlpspline.model.curves import Points, curves_frame, floor_positive, group_codes, label_points, states_at
 from qlpspline.model.design import Design
 from qlpspline.model.experiment import is_about, total_spans, usual_span
 from qlpspline.model.fit import Fit
+from qlpspline.model.splines import States
 
 from .bands import n_moments
 
@@ -48,7 +50,19 @@ def forecast(fit: Fit, times: Any, group: Any) -> pd.DataFrame:
     return curves_frame(fit.design, fit.estimate.theta, _states(fit, points), points)
 
 
+def forecast_states(fit: Fit) -> States:
+    """The states at any times, without the warnings of a forecast."""
+
+    def states(times: Array, group: Array) -> Array:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", QLPSplineWarning)
+            return _states(fit, Points(times, group, pd.RangeIndex(len(times))))
+
+    return states
+
+
 def bands_ahead(fit: Fit, points: Points) -> Prediction:
+    fit = smooths.carried(fit, smooths.ahead(fit.design, fit.estimate.theta, forecast_states(fit), points))
     wanted, course = quantities(fit.design), fitted_course(fit.estimate)
     states, beyond = _states(fit, points), points.times > fit.design.table.domain[points.group, 1]
     reached = beyond & np.isfinite(states).all(1)
@@ -144,6 +158,7 @@ def _problem_ahead(fit: Fit, points: Points) -> Problem:
         likelihood=None,
         priors=(),
         random=None,
+        smooths=None,
     )
 
 

@@ -108,7 +108,7 @@ class Ladder:
     def __init__(self, fit: Fit) -> None:
         self.origin = origin = _compliant(fit)
         self.limit, problem = _Smoother(origin.step, origin.inverse), origin.problem
-        spare = problem.nobs - origin.edf - len(origin.theta)
+        spare = problem.nobs - origin.edf - len(origin.theta) + origin.spared.sum()
         spare += problem.n_groups * len(fit.design.spec.random) / 2  # a deviation is held back by its spread
         self.rungs: list[_Smoother] = []
         freed = 0.0

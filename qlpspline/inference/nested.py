@@ -126,6 +126,12 @@ def _compare(full: Fit, restricted: Fit) -> tuple[float, float]:
     _require_same_data(full, restricted)
     for fit in (full, restricted):
         require_converged(fit, "A comparison")
+        if fit.design.spec.smooths:
+            raise InputError(
+                "A test of nested fits cannot be combined with a Smooth, whose smoothness is chosen from "
+                "the same data. Compare them by AIC, or multiply the formula by a Smooth and read its "
+                "p-value in smooths."
+            )
         if fit.design.spec.priors:
             raise InputError(
                 "A comparison cannot be combined with priors, which move a fit off its best likelihood. Fit "

@@ -253,6 +253,9 @@ def _remarks(found: Sample) -> Iterator[str]:
     stated = np.zeros(len(names), dtype=bool)
     for prior in design.problem.priors:
         stated[prior.positions] = True
+    if design.spec.smooths:
+        yield f"The smoothness of {listed(list(design.spec.smooths))} is held at the fit's estimate."
+        stated[np.flatnonzero(design.problem.is_term)] = True
     if len(sigmas := _unstated(design).sigmas):
         yield f"The prior is 1/σ for {_named(found, sigmas)}."
         stated[sigmas] = True

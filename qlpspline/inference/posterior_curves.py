@@ -11,9 +11,10 @@ from qlpspline.core.arrays import Array
 from qlpspline.inference.bands import quantities
 from qlpspline.inference.derived import read_derived
 from qlpspline.inference.drawn import Quantiles, affordable, drawn_prediction
-from qlpspline.inference.forecast import bands_ahead
+from qlpspline.inference.forecast import bands_ahead, forecast_states
 from qlpspline.inference.posterior import target_of
 from qlpspline.inference.prediction import Prediction
+from qlpspline.inference.smooths import drawn_ahead
 from qlpspline.model.curves import Points
 from qlpspline.model.sample import Sample
 from qlpspline.sampling.marginal import Integrated
@@ -40,7 +41,8 @@ def prediction(found: Sample, points: Points) -> Prediction:
     target = target_of(found)
     if isinstance(target, Exact):
         values = _thinned(found, affordable(found.design, points, len(found.flat)))
-        return drawn_prediction(found.design, values, points, target.accuracy)[0]
+        design, values = drawn_ahead(found.design, values, forecast_states(found.fit), points)
+        return drawn_prediction(design, values, points, target.accuracy)[0]
     assert isinstance(target, Integrated)
     with np.errstate(all="ignore"):
         fits = [

@@ -204,7 +204,12 @@ def _profile(fit: Fit, alpha: float, for_plot: bool, param: str) -> tuple[Profil
     stride, beyond = (max(cutoff, 1.0) / 5, 1.25) if for_plot else (0.55 * max(cutoff, 1.0), 1.0)
     with np.errstate(all="ignore"):
         tracer = Tracer(fit, labels.index(param), cutoff)
-        interval = tracer.interval(stride, beyond)
+        k, stated = tracer.k, fit.design.problem
+        # One that trades off against an unknown function was held, and only the penalty would limit it.
+        is_traded = tracer.problem.low[k] == tracer.problem.high[k] and fit.covariance.undetermined[k]
+        interval = (
+            (float(stated.low[k]), float(stated.high[k])) if is_traded else tracer.interval(stride, beyond)
+        )
     centre, nodes = tracer.nodes[0].value, tracer.lowest()
     index = pd.Index([node.value for node in nodes], name=param)
     statistic = pd.Series([np.sign(node.value - centre) * node.root for node in nodes], index, name="t")

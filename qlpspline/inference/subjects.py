@@ -17,8 +17,10 @@ from qlpspline.model.curves import Points
 from qlpspline.model.fit import Fit, t_quantile
 from qlpspline.model.population import parts
 
+from .forecast import forecast_states
 from .gaps import doubtful_times
 from .profile import profiles
+from .smooths import drawn_ahead
 
 _DRAWS = 4000
 """They place a 95% limit to a twentieth of a standard deviation."""
@@ -101,7 +103,8 @@ def new_subject_bands(fit: Fit, points: Points, deriv: int = 0) -> Prediction:
     thetas, at = theta + errors, problem.layout.index[0, random.typical[random.logged]]
     thetas[:, at] = theta[at] * np.exp(errors[:, at] / theta[at])
     thetas = new_subjects(estimate, np.clip(thetas, problem.low, problem.high), rng)
-    found, lost = drawn_prediction(fit.design, thetas, points, estimate.accuracy())
+    design, thetas = drawn_ahead(fit.design, thetas, forecast_states(fit), points)
+    found, lost = drawn_prediction(design, thetas, points, estimate.accuracy())
     if lost > _NOTABLE:
         message = f"The ODE has no solution for {lost:.0%} of new subjects, and the bands leave those out."
         warnings.warn(message, QLPSplineWarning, stacklevel=3)

@@ -1,5 +1,6 @@
 """A specification, its ODE and its data as the core's `Problem`."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from qlpspline._errors import InputError
 from qlpspline.core.arrays import Array
 from qlpspline.core.density.random import RandomEffects
+from qlpspline.core.density.roughness import Penalty, Roughness
 from qlpspline.core.model.process import (
     Initial,
     InitialValues,
@@ -19,8 +21,9 @@ from qlpspline.core.model.process import (
 from qlpspline.core.problem import Problem
 from qlpspline.core.splines.basis import Basis
 from qlpspline.data import Table
-from qlpspline.equations.expressions import compile_text
+from qlpspline.equations.expressions import SymbolicFunction, compile_text
 from qlpspline.equations.schedule import Schedule
+from qlpspline.equations.smooths import Insertion, inserted, term_names
 from qlpspline.equations.steady import SteadyValues
 from qlpspline.equations.system import System
 from qlpspline.model.conditions import as_arrays
@@ -29,11 +32,22 @@ from qlpspline.model.measurement import with_likelihood
 from qlpspline.model.specification import Specification
 
 
-def assemble(system: System, table: Table, spec: Specification, experiment: Experiment) -> Problem:
+def assemble(
+    system: System,
+    table: Table,
+    spec: Specification,
+    experiment: Experiment,
+    penalties: Mapping[str, Penalty],
+) -> Problem:
     schedule, layout = experiment.schedule, experiment.parameters.layout
     bounds = spec.bounds | {
         start_name(k): (0.0, np.inf) for k in experiment.starts if system.states[k] in spec.positive
     }
+    placed = []
+    for name, penalty in penalties.items():
+        terms = term_names(name, penalty.spline)
+        bounds |= {term: (least, np.inf) for term, least in zip(terms, penalty.spline.least, strict=True)}
+        placed.append(penalty._replace(first=experiment.free.index(terms[0])))
     pairs = [bounds.get(name, (-np.inf, np.inf)) for name in experiment.free]
     limits = np.array(pairs).reshape(-1, 2)[layout.parameter]
     initial = _initial_values(system, spec, experiment)
@@ -70,6 +84,7 @@ def assemble(system: System, table: Table, spec: Specification, experiment: Expe
         layout=layout,
         low=limits[:, 0],
         high=limits[:, 1],
+        smooths=Roughness(tuple(placed)) if placed else None,
     )
     if schedule.formulas.scales is not None:
         problem = with_likelihood(problem, table, spec, experiment)
@@ -106,16 +121,23 @@ def _initial_values(system: System, spec: Specification, experiment: Experiment)
         (system.states[k], value) if isinstance(value, str) else (f"state {k}", f"`initial {k}`")
         for k, value in given.items()
     )
+    inputs = dict(constants) | {name: np.full(len(setting.domain), value) for name, value in numbers.items()}
+    # The place of each unknown function holds the time at which it is read.
+    inputs |= dict.fromkeys(setting.splines, setting.domain[:, 0])
     function = compile_text(
         texts,
         states=(),
         params=parameters.names,
-        inputs=[*constants, *numbers],
+        inputs=inputs,
         where="initial",
         definitions=system.vocabulary.definitions,
     )
     if function.uses_time:
         raise InputError("initial uses t. Write the starting time as a number.")
+    if insertions := Insertion.all_of(setting.splines, list(inputs), parameters.names):
+        graph = function.graph.copy()
+        outputs = inserted(graph, function.outputs, insertions, graph.variable("u", insertions[0].input))
+        function = SymbolicFunction(graph, outputs, *function.sizes)
     initial = InitialValues(
         function,
         parameters.slots,
@@ -124,10 +146,7 @@ def _initial_values(system: System, spec: Specification, experiment: Experiment)
         np.zeros(0, dtype=bool),
     )
     initial.states, initial.logged_outputs = np.array(list(given)), np.zeros(0, dtype=int)
-    initial.group_constants = [
-        *constants.values(),
-        *(np.full(len(setting.domain), v) for v in numbers.values()),
-    ]
+    initial.group_constants = list(inputs.values())
     return initial
 
 
@@ -189,6 +208,7 @@ def check_enough(problem: Problem) -> None:
     size = problem.layout.size - (
         len(problem.random.individual) * (problem.n_groups - 1) if problem.random else 0
     )
+    size -= sum(each.rank(problem.layout) for each in problem.smooths.penalties) if problem.smooths else 0
     unknowns = size + problem.n_free_initial
     needed = (
         unknowns

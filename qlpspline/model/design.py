@@ -10,6 +10,7 @@ import numpy as np
 import qlpspline._arguments as arguments
 from qlpspline._errors import InputError
 from qlpspline.core.arrays import Array
+from qlpspline.core.density.roughness import Penalty
 from qlpspline.core.problem import Problem
 from qlpspline.core.splines.basis import Basis
 from qlpspline.data import Table, read_table
@@ -18,9 +19,11 @@ from qlpspline.data.doses import read_doses
 from qlpspline.data.groups import Groups
 from qlpspline.equations.events import Doses, DoseSource, Event, doses_of, read_events, split_events, texts_of
 from qlpspline.equations.formulas import untimed_inputs
+from qlpspline.equations.inputs import Unknown
 from qlpspline.equations.motion import restarts_at
 from qlpspline.equations.schedule import Schedule
 from qlpspline.equations.scope import TOTAL, Vocabulary
+from qlpspline.equations.smooths import Smooth
 from qlpspline.equations.steady import SteadyState, read_steady
 from qlpspline.equations.system import System, new_names
 from qlpspline.model.assembly import assemble, check_enough, given_basis, is_bounded
@@ -34,11 +37,14 @@ from qlpspline.model.specification import (
     read_observe,
     size_name,
     specify,
+    spline_of,
     time_reader,
 )
 
 _FOR_TABLE = ("time", "time_unit", "domain", "weights", "group", "inputs", "long", "censored")
 """The arguments that say how to read the data. The table holds their whole effect."""
+_UNPLACED_SIZE = 19
+"""Enough B-splines to pass through known values that a fit's own spline could."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +54,8 @@ class Design:
     spec: Specification
     explicit: bool = False
     """Whether every unknown is in θ, as a sampler needs: each σ, and each free initial value."""
+    penalties: Mapping[str, Penalty] = field(default_factory=dict)
+    """The spline of each unknown function, and its λ. Until a fit has placed them, any will do."""
     experiment: Experiment = field(init=False)
     problem: Problem = field(init=False)
     """The same in arrays, for the layers below. Its states are the ODE's, and then one for each total."""
@@ -58,8 +66,17 @@ class Design:
         spec, groups = self.spec, self.table.group_labels or ()
         labels = ([f"{name}[{g}]" for g in groups] if name in spec.varying else [name] for name in spec.free)
         object.__setattr__(self, "labels", tuple(label for each in labels for label in each))
-        object.__setattr__(self, "experiment", make_experiment(self.system, self.table, spec, self.explicit))
-        object.__setattr__(self, "problem", assemble(self.system, self.table, spec, self.experiment))
+        penalties = {
+            name: self.penalties.get(name) or _unplaced(name, each) for name, each in spec.smooths.items()
+        }
+        splines = {name: penalty.spline for name, penalty in penalties.items()}
+        object.__setattr__(self, "penalties", penalties)
+        object.__setattr__(
+            self, "experiment", make_experiment(self.system, self.table, spec, self.explicit, splines)
+        )
+        object.__setattr__(
+            self, "problem", assemble(self.system, self.table, spec, self.experiment, penalties)
+        )
         # Where all is bounded, the likelihood may be all that is wanted. A fit checks again.
         if not (self.explicit or is_bounded(self.problem)):
             check_enough(self.problem)
@@ -122,10 +139,19 @@ class Design:
         return None if knots is None else given_basis(self.problem, knots, degree)
 
 
+def _unplaced(name: str, smooth: Smooth) -> Penalty:
+    known = list(smooth.through or [0.0])
+    spline = spline_of(name, smooth, min(known), max(known) + (len(known) == 1), _UNPLACED_SIZE + len(known))
+    return Penalty(spline, np.nan, 1.0)
+
+
 def read_design(system: System, data: Any, given: Mapping[str, Any]) -> Design:
     """The design from the keyword arguments of `QLPSpline`."""
     options = dict(given)
     layout = {name: options.pop(name) for name in _FOR_TABLE}
+    if isinstance(inputs := layout["inputs"], Mapping):
+        options["smooths"] = {name: each for name, each in inputs.items() if isinstance(each, Smooth)}
+        layout["inputs"] = {**inputs, **dict.fromkeys(options["smooths"], Unknown())}
     events, frames = split_events(given["events"])
     steady = read_steady(given["initial"], system) if isinstance(given["initial"], SteadyState) else None
     initial = {} if steady else read_initial(given["initial"], system)
@@ -136,6 +162,7 @@ def read_design(system: System, data: Any, given: Mapping[str, Any]) -> Design:
     others = new_names(
         steady.texts if steady else initial, vocabulary, parameters, "initial", inputs_too=True
     )
+    others = tuple(name for name in others if name not in options.get("smooths", ()))
     others += new_names(in_events, vocabulary, parameters + others, "")
     texts = (*observe.values(), *system.definitions.values(), *in_noise.values())
     sums = any(TOTAL in text and TOTAL in vocabulary.mentions(text, "observe").applied for text in texts)

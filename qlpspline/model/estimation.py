@@ -1,4 +1,4 @@
-"""From a design and the arguments of `fit`, through the fitting layer, to a `Fit`."""
+"""The arguments of `fit`, checked and turned into a `Task`."""
 
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -12,12 +12,8 @@ import pandas as pd
 import qlpspline._arguments as arguments
 from qlpspline._errors import InputError, InputTypeError
 from qlpspline.core.arrays import Array
-from qlpspline.core.collocation.cost import TooLarge
 from qlpspline.core.collocation.knots import Curves
-from qlpspline.core.ivp.batch import solved_at_data
-from qlpspline.core.problem import Problem
 from qlpspline.data import read_table
-from qlpspline.equations.steady import NONE_REACHED
 from qlpspline.fitting.driver import (
     COV_TYPES,
     RULES,
@@ -26,20 +22,15 @@ from qlpspline.fitting.driver import (
     Options,
     PaperStart,
     Progress,
-    Starts,
     Watch,
-    best_yet,
-    fit,
     paper_knots,
-    solution_at,
 )
-from qlpspline.fitting.result import Estimate, FitError
 from qlpspline.model.assembly import check_enough
 from qlpspline.model.design import Design
 from qlpspline.model.experiment import likelihood_option
-from qlpspline.model.fit import Fit, check_cov_type, log_likelihood, make_fit
-from qlpspline.model.hints import check_estimable, make_starts, read_starts
-from qlpspline.model.measurement import check_means, vanished
+from qlpspline.model.fit import Fit, check_cov_type, log_likelihood
+from qlpspline.model.hints import check_estimable, read_starts, split_levels
+from qlpspline.model.task import Task
 
 _MARGINAL = 'compliance="ml"'
 _MOST_PLACES = 4
@@ -47,10 +38,13 @@ _MOST_PLACES = 4
 
 
 def estimate(
-    design: Design, given: Mapping[str, Any], observer: Observer | None, keep: Callable[[Fit], None]
+    design: Design,
+    given: Mapping[str, Any],
+    observer_of: Callable[[Design], Observer] | None,
+    keep: Callable[[Fit], None],
 ) -> Fit:
     """The fit for the arguments of `QLPSpline.fit`, without notes. On an interrupt, `keep` gets the best."""
-    spec, deadline = design.spec, _deadline(given["time_limit"])
+    deadline = _deadline(given["time_limit"])
     method = arguments.choice(given["method"], ("auto", "paper"), "method")
     cov_type = arguments.choice(given["cov_type"], COV_TYPES, "cov_type")
     for_paper = [given[f"start_{name}"] for name in ("compliance", "precision", "states")]
@@ -60,24 +54,23 @@ def estimate(
     _check_compliance(compliance, design, method)
     check_cov_type(cov_type, compliance, design)
     basis = design.basis(paper_knots(design.problem) if method == "paper" else None)
-    searched = design.pooled
-    rigid = _rigid_option(design, compliance, method)
-    problem = _problem(design, searched, rigid)
-    totals = np.full(problem.n_states - len(compliance.values), np.inf)
+    searched, rigid = design.pooled, _rigid_option(design, compliance, method)
+    _check_together(design, searched, rigid)
+    totals = np.full(design.problem.n_states - len(compliance.values), np.inf)
     compliance = replace(compliance, values=np.append(compliance.values, totals))
-    (start, *rows), further = read_starts(given["start_params"], searched), list[Array]()
+    start_params, levels = split_levels(given["start_params"], design)
+    (start, *rows), further = read_starts(start_params, searched), list[Array]()
     if rigid and method != "paper" and searched.problem.moves:
         start, *further = _placed(searched, start)
-    starts = make_starts(problem, start, further, rows)
     n_starts = _n_starts(given["n_starts"], len(rows) + 1)
     progress = Progress(n_starts, log_likelihood(design, 0.0))
     options = Options(
         compliance=compliance,
         basis=basis,
-        degree=spec.degree,
+        degree=design.spec.degree,
         maxiter=None if given["maxiter"] is None else arguments.count(given["maxiter"], "maxiter", 1),
         tol=None if given["tol"] is None else arguments.positive_number(given["tol"], "tol"),
-        watch=Watch(observer, deadline, progress),
+        watch=Watch(None, deadline, progress),
         n_starts=n_starts,
         is_wide=n_starts is not None,
         n_jobs=arguments.n_jobs(given["n_jobs"]),
@@ -86,27 +79,11 @@ def estimate(
     if method == "paper" and (options.n_starts or 1) > 1:
         raise InputError('method="paper" follows one start, so n_starts cannot be more. Use method="auto".')
     paper = read_paper_start(design, *for_paper) if method == "paper" else None
-    task = _held_still(design.problem, rigid), starts, options, paper
-
-    def made(found: Estimate) -> Fit:
-        return make_fit(design, found.amended(ended_by=options.watch.cause), method, cov_type, compliance)
-
+    task = Task(options, method, cov_type, rigid, paper, further, rows, observer_of, keep)
     try:
-        found = fit(*task)
-    except KeyboardInterrupt:
-        with suppress(FitError, np.linalg.LinAlgError):
-            keep(made(best_yet(*task)))
-        raise
-    except TooLarge as error:
-        raise InputError(_too_large(design, error)) from None
-    except FitError:
-        raise InputError(_no_fit(problem, starts)) from None
+        return task.run(design, searched, start, levels)
     finally:
         progress.close()
-    if (scored := found.step.point.scored) and (lost := vanished(design.problem, scored.mean)).any():
-        check_means(design.table, lost & _always_vanish(found, starts))
-        found = found.amended(failure="iteration")
-    return made(found)
 
 
 def _deadline(limit: Any) -> float:
@@ -126,18 +103,13 @@ def _n_starts(given: Any, n_rows: int) -> int | None:
 
 def fit_by_default(design: Design, start: Array | None = None, n_starts: int | None = None) -> Fit:
     """The fit with the ODE imposed. Of `start`, only the typical values count."""
-    problem = design.pooled.problem
-    check_estimable(problem, design.pooled.experiment.free, "")
+    searched = design.pooled
+    problem = searched.problem
+    check_estimable(problem, searched.experiment.free, "")
     theta = np.full(problem.layout.size, np.nan) if start is None else start[: problem.layout.size].copy()
     choice = np.full(problem.n_states, np.inf)
     choice[design.stated] = np.nan
-    try:
-        found = fit(
-            design.problem, make_starts(problem, theta), Options(Compliance(choice), n_starts=n_starts)
-        )
-    except (FitError, TooLarge):
-        raise InputError("The equations could not be fitted from any start.") from None
-    return make_fit(design, found, "auto", "hessian", Compliance(choice))
+    return Task(Options(Compliance(choice), n_starts=n_starts)).run(design, searched, theta, {})
 
 
 def _rigid_option(design: Design, compliance: Compliance, method: str) -> str:
@@ -151,16 +123,16 @@ def _rigid_option(design: Design, compliance: Compliance, method: str) -> str:
     return compliance.option if compliance.is_marginal else "a finite compliance"
 
 
-def _problem(design: Design, searched: Design, rigid: str) -> Problem:
-    """The one whose starts are searched, once the options are known to go together."""
+def _check_together(design: Design, searched: Design, rigid: str) -> None:
     problem, is_penalised = searched.problem, rigid not in ("", _MARGINAL, "process_noise")
     check_enough(design.problem)
     if is_penalised and design.spec.random:
         raise InputError(f"random cannot be combined with {rigid}. Use the defaults, or {_MARGINAL}.")
+    if is_penalised and design.spec.smooths:
+        raise InputError(f"A Smooth cannot be combined with {rigid}. Use the defaults, or {_MARGINAL}.")
     if is_penalised and (option := likelihood_option(design.table, design.spec)):
         raise InputError(f"{option} cannot be combined with {rigid}. Use the defaults, or {_MARGINAL}.")
     check_estimable(problem, searched.experiment.free, rigid)
-    return _held_still(problem, rigid)
 
 
 def _placed(design: Design, start: Array) -> list[Array]:
@@ -179,47 +151,6 @@ def _placed(design: Design, start: Array) -> list[Array]:
             if is_new and np.isfinite(outcome.deviance) and len(starts) < _MOST_PLACES:
                 starts.append(outcome.theta)
     return starts or [start]
-
-
-def _held_still(problem: Problem, rigid: str) -> Problem:
-    return replace(problem, moves=False) if rigid and problem.moves else problem
-
-
-def _always_vanish(found: Estimate, starts: Starts) -> Array | bool:
-    """Which counts have a mean of zero at the balanced sizes too, and so not just where a poor start led."""
-    theta = starts.unaided.first.theta
-    if not starts.is_given or len(theta) < len(found.theta):
-        return True
-    point = solution_at(found, theta, found.held_initial)
-    return point is not None and point.scored is not None and vanished(found.problem, point.scored.mean)
-
-
-def _no_fit(problem: Problem, starts: Starts) -> str:
-    """Why no start led anywhere, as far as the first one shows."""
-    theta, initial = starts.first.theta, problem.initial
-    if initial and initial.is_steady and np.isnan(initial.at(theta[problem.layout.index])).any():
-        return NONE_REACHED.format("at any start that was tried")
-    if starts.is_given and np.isfinite(solved_at_data(problem.at(theta), theta)).all():
-        return (
-            "The equations have a solution at start_params, but it is too fast or too far from the data to "
-            "set out from. Give nearer values, or leave out both start_params and n_starts."
-        )
-    return (
-        "The equations are undefined or overflow at every start that was tried. Look for a root or logarithm "
-        "of a negative number, or a division by zero. Give start_params or bounds, and name in positive the "
-        "states that must stay above zero."
-    )
-
-
-def _too_large(design: Design, error: TooLarge) -> str:
-    problem = design.problem
-    return (
-        f"The fit would need about {error.needed / 1e9:,.1f} GB of memory, and there are "
-        f"{error.available / 1e9:,.1f} GB. It has {problem.n_states:,} states on {error.intervals:,} knot "
-        f"intervals, and {len(design.spec.free):,} parameters. Fit a shorter record, fewer groups or fewer "
-        "states, fix some parameters, or give fewer knots. With many states, the least memory is needed by "
-        "equations written as text, the default compliance, and known initial values for the hidden states."
-    )
 
 
 def _is_exact(given: Any, design: Design, compliance: Compliance) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from qlpspline._errors import InputError
 from qlpspline.core.arrays import Array
 from qlpspline.core.linear.arrow import Layout
+from qlpspline.core.splines.pspline import PSpline
 from qlpspline.data import Table
 from qlpspline.equations.events import texts_of
 from qlpspline.equations.formulas import Observed
@@ -15,6 +16,7 @@ from qlpspline.equations.inputs import Input
 from qlpspline.equations.motion import Parameters, Setting, levels_of, make_schedule
 from qlpspline.equations.schedule import Schedule, event_times, is_before
 from qlpspline.equations.scope import Names, Vocabulary
+from qlpspline.equations.smooths import term_names
 from qlpspline.equations.system import System
 from qlpspline.model.specification import Specification, noise_texts, size_name, vocabulary_of
 
@@ -45,8 +47,9 @@ class Experiment(NamedTuple):
     named: Names
     """The definitions that can be worked out, in the order of `schedule.formulas.named`."""
     free: list[str]
-    """The parameters that are estimated. Under a likelihood each σ that has no name follows, and in a
-    population or an explicit design the free initial values, and last the groups' own values."""
+    """The parameters that are estimated, and the terms of the unknown functions. Under a likelihood each σ
+    that has no name follows, in a population or an explicit design the free initial values, and last the
+    groups' own values."""
     unnamed: Names
     """The σ that are in θ without a name of the user's."""
     starts: tuple[int, ...]
@@ -136,7 +139,9 @@ def is_about(spans: Array, usual: float) -> Array:
     return np.abs(spans - usual) <= _SAME_SPAN * usual
 
 
-def make_experiment(system: System, table: Table, spec: Specification, explicit: bool) -> Experiment:
+def make_experiment(
+    system: System, table: Table, spec: Specification, explicit: bool, splines: Mapping[str, PSpline]
+) -> Experiment:
     scales = _scales(table, spec, explicit)
     unnamed = tuple(
         dict.fromkeys(
@@ -146,10 +151,13 @@ def make_experiment(system: System, table: Table, spec: Specification, explicit:
     lacking = [k for k, state in enumerate(system.states) if state not in spec.initial]
     starts = tuple(map(start_name, lacking)) if (explicit or spec.random) and not spec.steady else ()
     individual = {name: _OWN + name for name in spec.random}
-    free = {name: slot for slot, name in enumerate([*spec.free, *unnamed, *starts, *individual.values()])}
-    varying = {*spec.varying, *starts, *individual.values()}
+    terms = {term: name for name, spline in splines.items() for term in term_names(name, spline)}
+    free = {
+        name: slot for slot, name in enumerate([*spec.free, *terms, *unnamed, *starts, *individual.values()])
+    }
+    varying = {*spec.varying, *starts, *individual.values(), *(k for k in terms if terms[k] in spec.varying)}
     layout = Layout(np.array([name in varying for name in free], dtype=bool), len(table.domain))
-    names = spec.parameters + unnamed + starts
+    names = (*spec.parameters, *terms, *unnamed, *starts)
     parameters = Parameters(
         names,
         [free.get(individual.get(n, n), -1) for n in names],
@@ -163,7 +171,7 @@ def make_experiment(system: System, table: Table, spec: Specification, explicit:
             if name in table.constants and name not in inputs:
                 inputs[name] = [Input([0.0], [value], "step") for value in table.constants[name]]
     measured, (restarts, periods) = table.group + 1j * table.times, _periods(table)
-    setting = Setting(table.domain, measured, inputs, spec.events, table.doses, restarts)
+    setting = Setting(table.domain, measured, inputs, spec.events, table.doses, restarts, splines)
     position: dict[str, int] = {state: k for k, state in enumerate(system.states)}
     texts = (spec.observe.get(column, column) for column in table.columns)
     observed = list(map(Observed, table.columns, (position.get(text, text) for text in texts), periods))
@@ -184,7 +192,7 @@ def make_experiment(system: System, table: Table, spec: Specification, explicit:
         list(free),
         unnamed,
         tuple(lacking) if starts else (),
-        _noise_only(system, spec, vocabulary, list(free)) if scales else [],
+        _noise_only(system, spec, vocabulary, [k for k in free if k not in terms]) if scales else [],
     )
 
 

@@ -11,7 +11,7 @@ from qlpspline._errors import InputError
 from qlpspline.core.arrays import Array
 from qlpspline.core.collocation.noise import deviance
 from qlpspline.core.linear.arrow import Inverse
-from qlpspline.fitting.driver import Compliance, statistics
+from qlpspline.fitting.driver import Compliance, statistics, trading
 from qlpspline.fitting.result import Estimate, Outcome
 from qlpspline.model.design import Design
 from qlpspline.model.specification import size_name
@@ -62,6 +62,8 @@ class Fit:
     llf: float
     aic: float
     bic: float
+    functions: Array
+    """[unknown function, 2]: the degrees of freedom of each, and its p-value against a constant."""
     notes: tuple[Note, ...] = ()
     samples: RateSamples | None = None
     """The samples that a file held, since a fit that was read from one may lack its functions."""
@@ -129,10 +131,12 @@ def check_cov_type(cov_type: str, asked: Compliance, design: Design) -> None:
 
 def make_fit(design: Design, estimate: Estimate, method: str, cov_type: str, asked: Compliance) -> Fit:
     check_cov_type(cov_type, asked, design)
-    estimate, inverse, counted, df_resid, df = statistics(estimate, cov_type)
+    estimate, inverse, counted, df_resid, df, functions = statistics(estimate, cov_type)
     problem, point = design.problem, estimate.step.point
     if problem.likelihood:
         inverse = replace(inverse, undetermined=inverse.undetermined | infinite_sizes(design, estimate))
+    if problem.smooths and (estimate.problem.low == estimate.problem.high).any():
+        inverse = replace(inverse, undetermined=inverse.undetermined | trading(estimate))
     sites, logged = point.grid.data, problem.process.logged
     parameters = problem.parameters(point.theta, sites.group)
     fitted = problem.observation.values(sites.times, sites.curves(point.coefs), parameters, sites.inputs)
@@ -156,6 +160,7 @@ def make_fit(design: Design, estimate: Estimate, method: str, cov_type: str, ask
         df_resid=df_resid,
         df_inference=df,
         dimension=counted,
+        functions=functions,
         ssr=float(squares.sum()),
         llf=llf,
         aic=-2 * llf + 2 * counted,

@@ -54,6 +54,16 @@ def read_values(given: Any, design: Design, where: str) -> Array:
     return theta
 
 
+def split_levels(given: Any, design: Design) -> tuple[Any, dict[str, float]]:
+    """`start_params` without the unknown functions, and the level that it gives any of them."""
+    if not (arguments.is_labelled(given) and (names := [k for k in design.spec.smooths if k in given])):
+        return given, {}
+    levels = {name: arguments.number(given[name], f"start_params[{name!r}]") for name in names}
+    for name in (name for name in names if design.spec.smooths[name].positive):
+        arguments.positive_number(levels[name], f"start_params[{name!r}]")
+    return {name: value for name, value in given.items() if name not in levels}, levels
+
+
 def read_starts(given: Any, design: Design) -> list[Array]:
     """θ for each row of a frame, in which a blank is no value; and otherwise the one θ of `read_values`."""
     if not isinstance(given, pd.DataFrame):
@@ -76,8 +86,11 @@ def read_starts(given: Any, design: Design) -> list[Array]:
 def make_starts(
     problem: Problem, theta: Array, further: Sequence[Array] = (), rows: Sequence[Array] = ()
 ) -> Starts:
-    hints = _hints(problem, np.clip(theta, problem.low, problem.high))
-    return Starts(problem, replace(hints, further=tuple(further), rows=tuple(rows)))
+    def whole(start: Array) -> Array:
+        return problem.smooths.typical(start, problem.layout) if problem.smooths else start
+
+    hints = _hints(problem, np.clip(whole(theta), problem.low, problem.high))
+    return Starts(problem, replace(hints, further=tuple(map(whole, further)), rows=tuple(map(whole, rows))))
 
 
 def _hints(problem: Problem, theta: Array) -> Hints:
@@ -167,6 +180,11 @@ def _log_size(values: Array) -> float:
     return float(np.log(size)) if size > 0 else np.nan
 
 
+def typical_sizes(problem: Problem, rate: float, theta: Array) -> Array:
+    """The sizes of θ that suit the given values. That of a function's first term is the function's own."""
+    return _magnitudes(problem, rate, theta)[0]
+
+
 def _magnitudes(problem: Problem, rate: float, theta: Array) -> tuple[Array, Array]:
     """The sizes of θ and of the states, by least squares on their logarithms."""
     d, layout = problem.n_states, problem.layout
@@ -192,7 +210,9 @@ def _magnitudes(problem: Problem, rate: float, theta: Array) -> tuple[Array, Arr
         for state, size in zip(problem.observation.state, data, strict=True)
         if state >= 0
     ]
-    given = theta[layout.index[0]]
+    given = np.where(problem.is_term, np.nan, theta)[layout.index[0]]
+    for penalty in problem.smooths.penalties if problem.smooths else ():
+        given[penalty.first] = penalty.level
     rows.append(unit[d:-1] - np.log(np.abs(np.where(given == 0, np.nan, given)))[:, None] * unit[-1])
     initial, seeds = problem.initial, []
     for function, form in _forms(problem):

@@ -24,6 +24,10 @@ _LEAST_GAIN = 1e-9
 
 def loglike(design: Design, given: Any) -> float:
     """−∞ where the ODE has no solution."""
+    if design.spec.smooths:
+        raise InputError(
+            "loglike cannot be combined with a Smooth. Give the values in fixed, and read the fit's llf."
+        )
     theta = read_values(given, design, "params")
     for name, value in design.spec.fixed.items() if hasattr(given, "keys") else ():
         if name in given and given[name] != value:
@@ -39,8 +43,7 @@ def loglike(design: Design, given: Any) -> float:
 
 
 def _holding(problem: Problem, theta: Array) -> Problem:
-    low, high = (np.where(np.isnan(theta), limit, theta) for limit in (problem.low, problem.high))
-    return replace(problem, priors=(), low=low, high=high)
+    return replace(problem.holding(theta), priors=())
 
 
 def _integrated(problem: Problem, theta: Array) -> float:

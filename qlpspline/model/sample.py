@@ -61,7 +61,16 @@ def unknown_names(fit: Fit, design: Design) -> list[str]:
     sigmas = [pooled if column is None else f"sigma[{table.columns[column]}]" for column in columns]
     groups = [""] if table.group_labels is None else [f", {label}" for label in table.group_labels]
     starts = [f"initial[{states[k]}{group}]" for k in design.experiment.starts for group in groups]
-    return [*design.labels, *sigmas, *starts, *_variance_names(fit)]
+    return [*design.labels, *term_labels(design), *sigmas, *starts, *_variance_names(fit)]
+
+
+def term_labels(design: Design) -> list[str]:
+    """The names of the unknown functions' terms, in the order of θ."""
+    labels = []
+    for name, penalty in design.penalties.items():
+        groups = [f", {g}" for g in design.table.group_labels or ()] if name in design.spec.varying else [""]
+        labels += [f"{name}[term {k}{group}]" for k in range(penalty.spline.n_terms) for group in groups]
+    return labels
 
 
 def _variance_names(fit: Fit) -> list[str]:

@@ -5,7 +5,7 @@ a saved file and a model that is revised, and none of those lists the options ag
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,11 +13,14 @@ import numpy as np
 import qlpspline._arguments as arguments
 from qlpspline._errors import InputError, InputTypeError
 from qlpspline.core.density.families import FAMILIES
+from qlpspline.core.splines.pspline import PSpline
 from qlpspline.data import Table, TimeAxis
 from qlpspline.data.dates import is_temporal, read_times
 from qlpspline.data.source import Column, as_cells
 from qlpspline.equations.events import Event, TimeReader, read_events
+from qlpspline.equations.numeric import NumericFunction
 from qlpspline.equations.scope import Vocabulary
+from qlpspline.equations.smooths import DIRECTIONS, Smooth
 from qlpspline.equations.steady import SteadyState, read_steady
 from qlpspline.equations.system import System
 from qlpspline.model.conditions import Condition, read_conditions
@@ -103,8 +106,71 @@ def time_reader(axis: TimeAxis) -> TimeReader:
     return TimeReader(time, duration)
 
 
+def read_smooths(given: Any, context: Context) -> dict[str, Smooth]:
+    """The inputs that are unknown functions, with any dates among their arguments as numbers."""
+    system, axis = context.system, context.table.axis
+
+    def place(value: Any, where: str) -> float:
+        return (
+            float(axis.to_numbers(value, where)[0]) if is_temporal(value) else arguments.number(value, where)
+        )
+
+    found = {}
+    for name, smooth in arguments.by_name(given, list(context.table.inputs), "input", "inputs").items():
+        where = f"inputs[{name!r}]"
+        if name in system.inputs and isinstance(system.function, NumericFunction):
+            raise InputError(
+                f"{where}: a Smooth cannot be combined with a function whose arithmetic cannot be traced. "
+                "Write the equations as text."
+            )
+        if context.earlier["steady"]:
+            raise InputError(
+                f"{where}: a Smooth cannot be combined with SteadyState. Give initial as a mapping."
+            )
+        through = smooth.through and {place(at, f"{where}.through"): v for at, v in smooth.through.items()}
+        span = smooth.span and tuple(place(end, f"{where}.span") for end in smooth.span)
+        if span and not span[0] < span[1]:
+            raise InputError(f"{where}.span is ({span[0]:g}, {span[1]:g}). Give low below high.")
+        if span and (outside := [at for at in through or () if not span[0] <= at <= span[1]]):
+            raise InputError(
+                f"{where}.through has a value at {outside[0]:g}, outside its span. Widen the span."
+            )
+        found[name] = replace(smooth, through=through, span=span)
+    return found
+
+
+def spline_of(name: str, smooth: Smooth, low: float, high: float, size: int) -> PSpline:
+    """The spline for arguments in a range, and of that size, unless the user has said otherwise."""
+    through = tuple(sorted((smooth.through or {}).items()))
+    known = [at for at, _ in through]
+    ends = smooth.span or (
+        (low, low + smooth.period) if smooth.period else (min([low, *known]), max([high, *known]))
+    )
+    direction = DIRECTIONS.get(smooth.monotone or "", 0)
+    spline = PSpline(
+        ends[0], ends[1], smooth.size or size, smooth.positive, direction, bool(smooth.period), through
+    )
+    try:
+        _ = spline.matrix
+    except np.linalg.LinAlgError:
+        raise InputError(
+            f"inputs[{name!r}].through has points too close together for {spline.size} B-splines, or a whole "
+            "period apart. Give fewer points, or a larger size."
+        ) from None
+    return spline
+
+
+def _smooths_from_json(saved: Any) -> dict[str, Smooth]:
+    return {name: Smooth(**each | {"through": dict(each["through"] or ())}) for name, each in saved.items()}
+
+
 def _parameters_only(given: Any, context: Context, where: str) -> dict[str, Any]:
     for name in arguments.mapping(given, where):
+        if name in context.earlier["smooths"]:
+            raise InputError(
+                f"{where} cannot be combined with a Smooth, which {name!r} is. Say what is known of it with "
+                "positive, monotone or through, or multiply it by a parameter."
+            )
         if name in context.system.states:
             raise InputError(
                 f"{where}: {name!r} is a state, and only parameters may stand here. Name its start, as in "
@@ -140,7 +206,9 @@ def read_bounds(given: Any, context: Context) -> dict[str, tuple[float, float]]:
 
 
 def read_varying(given: Any, context: Context) -> tuple[str, ...]:
-    varying = arguments.names(given, context.parameters, "parameter", "varying")
+    varying = arguments.names(
+        given, [*context.parameters, *context.earlier["smooths"]], "parameter", "varying"
+    )
     if varying and context.table.group_labels is None:
         raise InputError("varying needs group, the column that tells the experiments apart.")
     for name in varying:
@@ -153,7 +221,12 @@ def read_random(given: Any, context: Context) -> dict[str, str]:
     """The distribution of each, in the order of the parameters."""
     if not arguments.is_labelled(given):
         given = dict.fromkeys(
-            arguments.names(given, [*context.parameters, *context.system.states], "parameter", "random"),
+            arguments.names(
+                given,
+                [*context.parameters, *context.system.states, *context.earlier["smooths"]],
+                "parameter",
+                "random",
+            ),
             "lognormal",
         )
     found, earlier = _parameters_only(given, context, "random"), context.earlier
@@ -329,6 +402,8 @@ class Specification:
             from_json=lambda saved: [Condition(**condition) for condition in saved],
         )
     )
+    smooths: dict[str, Smooth] = field(metadata=option(read_smooths, from_json=_smooths_from_json))
+    """What was given among the inputs."""
     fixed: dict[str, float] = field(metadata=option(read_fixed))
     bounds: dict[str, tuple[float, float]] = field(
         metadata=option(read_bounds, from_json=lambda saved: {k: map(float, v) for k, v in saved.items()})

@@ -216,7 +216,7 @@ def _move(step: Step) -> Array:
 
 
 def _linearised(step: Step, origin: Step, errors: Array, total: float, shown: slice) -> list[float]:
-    """A row of the path from one step, since only least squares has a finite compliance."""
+    """A row of the path from one step, since only plain least squares has a finite compliance."""
     change = _move(step)
     shift = (change - _move(origin)) / errors
     return [*shift[shown], step.edf, (step.fit.constant - step.fit.decrease(change)) / total]
@@ -236,7 +236,7 @@ def _path(fit: Fit, ladder: Ladder) -> pd.DataFrame:
     shown = fit.design.shown
     for rung in ladder.rungs:
         compliance = rung.step.weights.compliance[fit.design.stated]
-        if problem.likelihood is not None:
+        if problem.likelihood or problem.smooths:
             rows.append([*compliance, *_linearised(rung.step, origin.step, errors, total, shown)])
             continue
         relaxed = try_refit(replace(last, weights=rung.step.weights), problem)

@@ -12,7 +12,7 @@ from qlpspline.fitting.result import REJECTED, TOLERATED_SHIFT, Rival
 from qlpspline.model.fit import Fit, Note, infinite_sizes
 from qlpspline.model.measurement import vanished
 from qlpspline.model.population import spreads
-from qlpspline.reports import slips
+from qlpspline.reports import slips, smooths
 from qlpspline.reports.summary import pvalue_text
 
 _POOR_FIT = 0.3
@@ -28,6 +28,7 @@ def collect_notes(fit: Fit) -> tuple[Note, ...]:
     found = [Note(ConvergenceWarning, note) for note in _convergence(fit)]
     checks = (
         _ended_early,
+        smooths.warnings,
         _identifiability,
         _other_optima,
         _poor_fit,
@@ -77,6 +78,8 @@ def _convergence(fit: Fit) -> Iterator[str]:
         "switch": "the right-hand side jumps at a point that moves with the estimates, and the fit could not "
         "follow it. It can follow a time that is written as text, with the default compliance and knots. "
         "Otherwise make the jump steep but smooth: for step(x - c), write 1/(1 + exp((c - x)/0.1)).",
+        "smoothness": "the smoothness or the span of an unknown function did not settle. Give it a span, "
+        "or say more of it with positive, monotone or through.",
         "conditions": "the exact conditions cannot all hold on a solution of the ODE. Remove one, or give it "
         "a weight.",
     }
@@ -298,7 +301,7 @@ def _identifiability(fit: Fit) -> Iterator[str]:
             "errors are infinite. Fix a parameter, give an initial value, or observe another state."
         )
     if estimate.runaway is not None and estimate.runaway.any():
-        lost = [labels[k] for k in np.flatnonzero(estimate.runaway)]
+        lost = [labels[k] for k in np.flatnonzero(estimate.runaway[shown])]
         yield (
             f"Not identifiable: {listed(lost)}. The estimate lies where it has little effect on the fit, so "
             "the data may set no limit. Simplify the equations, or fix or bound the parameter."

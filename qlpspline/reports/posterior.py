@@ -8,7 +8,7 @@ import pandas as pd
 
 from qlpspline._arguments import read_alpha
 from qlpspline.inference.posterior import mixing
-from qlpspline.model.sample import Sample
+from qlpspline.model.sample import Sample, term_labels
 
 _WIDTH = 78
 
@@ -43,8 +43,7 @@ class NotedFrame(pd.DataFrame):
 def summarise(found: Sample, alpha: float) -> NotedFrame:
     draws, tail = found.table, read_alpha(alpha) / 2
     quantiles = {f"{100 * share:.10g}%": draws.quantile(share) for share in (tail, 0.5, 1 - tail)}
-    table = NotedFrame(
-        pd.DataFrame({"mean": draws.mean(), "sd": draws.std(), **quantiles}).join(mixing(found))
-    )
+    whole = pd.DataFrame({"mean": draws.mean(), "sd": draws.std(), **quantiles}).join(mixing(found))
+    table = NotedFrame(whole.drop(index=term_labels(found.design)))
     table.notes = tuple(note.text for note in found.notes)
     return table

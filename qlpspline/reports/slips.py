@@ -327,7 +327,12 @@ def _redefined(design: Design, names: list[str]) -> Design:
         "initial": {state: value for state, value in spec.initial.items() if state not in names},
         "positive": [state for state in spec.positive if state not in names],
     }
-    return Design(system, design.table, specify(system, design.table, spec.parameters, options))
+    return Design(
+        system,
+        design.table,
+        specify(system, design.table, spec.parameters, options),
+        penalties=design.penalties,
+    )
 
 
 def _definition_as_equation(fit: Fit) -> Iterator[str]:

@@ -12,6 +12,7 @@ from qlpspline.core.arrays import Array
 from qlpspline.model.fit import Fit
 from qlpspline.model.population import spreads
 from qlpspline.model.specification import noise_texts, vocabulary_of
+from qlpspline.model.splines import argument_name
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -33,6 +34,7 @@ def summarise(fit: Fit, alpha: float = 0.05) -> "Summary":
     """The fit as tables and numbered notes, with Wald intervals at level 1 − alpha."""
     parts = (
         _parameters(fit, read_alpha(alpha)),
+        _smooths(fit),
         _random(fit, alpha),
         _by_group(fit),
         _states(fit),
@@ -142,6 +144,33 @@ def _parameters(fit: Fit, alpha: float) -> Rows:
             for limit, is_beyond in zip((low, high), beyond[k], strict=True)
         ]
         rows.append([fit.design.labels[k], _figure(value, error), _figure(error, digits=3), *test, *limits])
+    return rows
+
+
+def _smooths(fit: Fit) -> Rows:
+    design, rows = fit.design, [["smooth", "of", "kind", "B-splines", "edf", "P(constant)"]]
+    for (name, smooth), (edf, pvalue) in zip(design.spec.smooths.items(), fit.functions, strict=True):
+        kinds = {
+            "positive": smooth.positive,
+            smooth.monotone or "": smooth.monotone,
+            "periodic": smooth.period,
+            "by group": name in design.spec.varying,
+        }
+        kind = ", ".join(word for word, holds in kinds.items() if holds) or "any"
+        argument, size = (
+            argument_name(design, name) or design.table.axis.name,
+            design.penalties[name].spline.size,
+        )
+        rows.append(
+            [
+                name,
+                str(argument),
+                kind,
+                str(size),
+                f"{edf:.2f}",
+                "" if math.isnan(pvalue) else f"{pvalue:.3f}",
+            ]
+        )
     return rows
 
 

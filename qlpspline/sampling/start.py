@@ -38,6 +38,8 @@ _RUN_OFF, _VANISHED, _VAST_SIZE = 1e4, 1e-3, 0.01
 _COSTLY = 200
 """Calls of the right-hand side by LSODA, or their equivalent, for one value in a large batch."""
 _TRIAL_SIZE = 400
+_STRAIGHT = 30.0
+"""The terms of an unknown function are nearly normal as they are, so their knee lies this far out."""
 _SAME = 1e-6
 """Log-densities that differ by less do so through rounding."""
 
@@ -96,8 +98,10 @@ def make_start(
         target = Exact(
             problem, unstated.sigmas, plausible, _is_costly(problem, best.values, accuracy), accuracy
         )
-    low, images = _mirrored(target, bounds, best)
-    space = Space(low, bounds.high, best.errors)
+    units = problem.smooths.units(problem.layout) if problem.smooths else np.zeros(0)
+    units = np.pad(units, (0, len(best.values)))[: len(best.values)]
+    low, images = _mirrored(target, bounds, best, units == 0)
+    space = Space(low, bounds.high, np.where(units > 0, _STRAIGHT * units, best.errors))
     proposal, masses = _proposal(target, space, [best, *others, *images])
     if isinstance(target, Exact) and not target.is_costly and (heaviest := masses.argmax()):
         theta = space.values(proposal.centres[heaviest])
@@ -157,10 +161,12 @@ def _plausible(problem: Problem, bounds: Limits, best: _Optimum, unstated: Unsta
     return Limits(low, high)
 
 
-def _mirrored(target: Target, bounds: Limits, best: _Optimum) -> tuple[Array, list[_Optimum]]:
+def _mirrored(
+    target: Target, bounds: Limits, best: _Optimum, are_tried: Array
+) -> tuple[Array, list[_Optimum]]:
     """Where a sign makes no difference, a parameter of the noise stays positive; any other has two modes."""
     problem, low = target.problem, bounds.low.copy()
-    which = np.flatnonzero((best.values > 0) & (-best.values > low))
+    which = np.flatnonzero(are_tried & (best.values > 0) & (-best.values > low))
     signs = 1 - 2 * np.eye(len(low))[which]
     at_best, *densities = target.log_density(np.vstack([best.values, signs * best.values]))
     images = []

@@ -42,7 +42,9 @@ class Target:
         raise NotImplementedError
 
     def log_prior(self, values: Array) -> Array:
-        return log_prior(self.problem.priors, values) - np.log(values[:, self.scale_free]).sum(1)
+        problem = self.problem
+        found = log_prior(problem.priors, values) - np.log(values[:, self.scale_free]).sum(1)
+        return found + problem.smooths.log_density(values, problem.layout) if problem.smooths else found
 
     def escaped(self, values: Array) -> Array:
         return (values < self.plausible.low) | (values > self.plausible.high)

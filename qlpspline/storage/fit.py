@@ -1,5 +1,6 @@
 """The curves, the estimates and the history of a fit, and the draws of a posterior, to and from JSON."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -9,15 +10,17 @@ import numpy as np
 from qlpspline._errors import ConvergenceWarning, InputError, QLPSplineWarning
 from qlpspline.core.arrays import Array
 from qlpspline.core.collocation.step import Weights
+from qlpspline.core.density.roughness import Penalty
 from qlpspline.core.linear.arrow import Inverse, Layout
 from qlpspline.core.problem import Problem
 from qlpspline.core.splines.basis import Basis
+from qlpspline.equations.smooths import MOST_SIZE, Smooth
 from qlpspline.fitting.driver import Compliance, Record
 from qlpspline.fitting.result import Approximation, Correction, Drift, Estimate, Marginal, Outcome, Population
 from qlpspline.model.design import Design
 from qlpspline.model.fit import Fit, Note, RateSamples
 from qlpspline.model.sample import Sample, explicit, unknown_names
-from qlpspline.model.specification import MAX_DEGREE
+from qlpspline.model.specification import MAX_DEGREE, spline_of
 from qlpspline.storage.migrations import with_degrees_of_freedom
 from qlpspline.storage.values import Json, floats, number, option, positions, texts, typed, write
 
@@ -59,6 +62,7 @@ def write_fit(fit: Fit) -> Json:
         "marginal": _write_drift(estimate),
         "population": _write_population(estimate),
         "approximation": _write_approximation(estimate.approximation),
+        "smooths": _write_smooths(fit),
         "fitted": write(fit.fitted),
         "splines": _write_splines(fit),
         "history": {
@@ -137,6 +141,44 @@ def _read_population(saved: Json, design: Design) -> tuple[Problem, Population |
         raise ValueError("the nodes suit no quadrature")
     random = replace(problem.random, whitening=floats(saved, "whitening", r, r, finite=True))
     return replace(problem, random=random), population
+
+
+def _write_smooths(fit: Fit) -> Json | None:
+    problem = fit.estimate.problem
+    if problem.smooths is None:
+        return None
+    splines = [
+        [each.spline.low, each.spline.high, each.spline.size, each.level, each.weight]
+        for each in problem.smooths.penalties
+    ]
+    return {
+        "splines": write(splines),
+        "tests": write(fit.functions),
+        "noise_powers": None if problem.smooths.powers is None else write(problem.smooths.powers),
+        "held": (problem.low == problem.high).tolist(),
+    }
+
+
+def read_penalties(saved: Json, smooths: Mapping[str, Smooth]) -> dict[str, Penalty]:
+    rows = floats(saved["smooths"], "splines", len(smooths), 5, finite=True).tolist() if smooths else []
+    penalties = {}
+    for (name, smooth), (low, high, size, level, weight) in zip(smooths.items(), rows, strict=True):
+        if not (low < high and 4 <= size <= MOST_SIZE and weight > 0):
+            raise ValueError(f"the spline of {name!r} is impossible")
+        penalties[name] = Penalty(spline_of(name, smooth, low, high, int(size)), level, weight)
+    return penalties
+
+
+def _with_smooths(saved: Json | None, problem: Problem, theta: Array) -> tuple[Problem, Array]:
+    """The problem as it was fitted, and the tests of its unknown functions."""
+    if problem.smooths is None or saved is None:
+        return problem, np.zeros((0, 2))
+    powers = None if saved["noise_powers"] is None else floats(saved, "noise_powers", len(theta))
+    held = positions(saved, "held", len(theta), 2).astype(bool)
+    problem = replace(
+        problem.holding(np.where(held, theta, np.nan)), smooths=replace(problem.smooths, powers=powers)
+    )
+    return problem, floats(saved, "tests", len(problem.smooths.penalties) if problem.smooths else 0, 2)
 
 
 def _write_approximation(found: Approximation | None) -> Json | None:
@@ -250,6 +292,7 @@ def read_fit(saved: Json, design: Design, samples: RateSamples) -> Fit:
     )
     theta = floats(saved, "params", size)
     problem, population = _read_population(saved["population"], design)
+    problem, functions = _with_smooths(saved["smooths"], problem, theta)
     with suppress(InputError):  # The file may lack a function.
         problem = problem.with_process_noise(theta) if drifts else problem
     estimate = Estimate(
@@ -283,6 +326,7 @@ def read_fit(saved: Json, design: Design, samples: RateSamples) -> Fit:
         initial_errors=floats(saved, "initial_bse", problem.n_groups, d),
         compliance=floats(saved, "compliance", d),
         fitted=floats(saved, "fitted", n, columns),
+        functions=functions,
         notes=_read_notes(saved),
         samples=samples,
         **statistics,

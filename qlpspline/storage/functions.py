@@ -16,7 +16,7 @@ from qlpspline.core.arrays import Array
 from qlpspline.core.model.forcings import Lookup
 from qlpspline.data import Table
 from qlpspline.data.groups import plain_label
-from qlpspline.equations.inputs import Input, as_forcing
+from qlpspline.equations.inputs import Input, Unknown, as_forcing
 from qlpspline.equations.system import System, read_names, system_from_text
 from qlpspline.model.fit import Fit, RateSamples
 from qlpspline.storage.values import Json, floats, positions, texts, write
@@ -83,7 +83,13 @@ def _sample(fit: Fit) -> RateSamples:
     ]
     free = list(estimate.theta[problem.layout.index[group]].T)
     params = problem.process.arguments(free)[: len(system.params)]
-    inputs = [[series[name][g](t) for g, t in zip(group, times, strict=True)] for name in system.inputs]
+    # Any values will do for an unknown function.
+    inputs = [
+        _SHARES
+        if name in fit.design.spec.smooths
+        else [series[name][g](t) for g, t in zip(group, times, strict=True)]
+        for name in system.inputs
+    ]
     p, u = (np.reshape([v + 0 * times for v in part], (len(part), len(times))).T for part in (params, inputs))
     return RateSamples(times, states, p, u, _derivatives(system, times, states, p, u))
 
@@ -158,19 +164,25 @@ def write_inputs(table: Table) -> Json:
 
 
 def _write_series(forcing: Any, times: Array) -> Json:
+    if isinstance(forcing, Unknown):
+        return {"kind": "smooth"}
     if not isinstance(forcing, Input):
         return {"kind": "function", "times": write(times), "values": write(forcing(times))}
     kind = "function" if isinstance(forcing, AbsentInput) else forcing.kind
     return {"kind": kind, "times": write(forcing.times), "values": write(forcing.values)}
 
 
+def _read_series(saved: Json, name: str) -> Input:
+    if (kind := saved["kind"]) == "smooth":
+        return Unknown()
+    points = floats(saved, "times", -1), floats(saved, "values", -1)
+    return AbsentInput(*points, name) if kind == "function" else Input(*points, kind)
+
+
 def read_inputs(saved: Json, data: Json) -> dict[str, tuple[Any, ...]]:
     inputs = {}
     for name, entry in saved.items():
-        series = []
-        for one in entry["series"]:
-            points, kind = (floats(one, "times", -1), floats(one, "values", -1)), one["kind"]
-            series.append(AbsentInput(*points, name) if kind == "function" else Input(*points, kind))
+        series = [_read_series(one, name) for one in entry["series"]]
         inputs[name] = tuple(
             series[i] for i in positions(entry, "by_group", len(data["domain"]), len(series))
         )

@@ -32,7 +32,8 @@ def _add_dimension_and_checks(document: Json) -> Json:
     population = fit["population"] and fit["population"] | {"nodes": 0}
     return document | {
         "data": data | {"doses": doses, "periods": {}},
-        "fit": fit | {"dimension": dimension, "population": population, "approximation": None},
+        "fit": fit
+        | {"dimension": dimension, "population": population, "approximation": None, "smooths": None},
     }
 
 

@@ -22,6 +22,8 @@ def write_options(spec: Specification) -> Json:
 def _as_json(value: Any) -> Any:
     if is_dataclass(value) and not isinstance(value, type):
         value = asdict(value)
+    if isinstance(value, dict) and not all(isinstance(key, str) for key in value):
+        value = tuple(value.items())
     if isinstance(value, dict):
         return {key: _as_json(item) for key, item in value.items()}
     if isinstance(value, tuple):

@@ -17,6 +17,7 @@ import numpy as np
 from qlpspline.core.arrays import Array
 from qlpspline.core.density.likelihood import LARGEST_RESIDUAL, Working
 from qlpspline.core.density.priors import prior_rows
+from qlpspline.core.density.roughness import Roughness
 from qlpspline.core.problem import variation
 
 from .grid import Grid
@@ -117,16 +118,33 @@ class Point:
         grid, problem = self.grid, self.grid.problem
         self.scored: Scored | None = None
         self.further: dict[str, FunctionRows] = {}
-        """A likelihood's rows of "scales", "priors" and "random" effects, with their sites' weights."""
+        """The rows of "smooths", and a likelihood's of "scales", "priors" and "random" effects."""
         self.offset = 0.0
         """What turns the squares of the data's and the further rows into the criterion."""
         self.prior_cost = 0.0
-        """The part of the criterion that is the priors' and the random effects'."""
+        """The part of the criterion that is the priors', the random effects' and the smooths'."""
+        if problem.smooths:
+            self._penalise(problem.smooths)
         self.data = self._data_rows() if problem.likelihood is None else self._scored_rows()
         self.conditions = self._condition_rows() if grid.conditions else None
         self.column_ssr = grid.data.squares(self.data.residual)
         is_finite = self.process.is_finite and bool(np.isfinite(self.column_ssr.sum() + self.offset))
         self.defined = problem.timing.defined and is_finite
+
+    def _penalise(self, smooths: Roughness) -> None:
+        problem = self.grid.problem
+        jet = smooths.jet(self.theta, problem.layout)
+        self.prior_cost = float(np.vdot(jet[..., -1], jet[..., -1]))
+        if smooths.powers is not None and problem.likelihood:
+            cost, noise_jet = smooths.noise_rows(self.theta, problem.layout)
+            self.prior_cost, jet = self.prior_cost + cost, np.hstack([jet, noise_jet])
+        self.further["smooths"] = self._rows_in_theta(jet)
+
+    def _rows_in_theta(self, jet: Array) -> FunctionRows:
+        """Rows that involve no curve, from their jet as [group, row, q + 1]."""
+        d = self.coefs.shape[1]
+        padded = np.concatenate([np.zeros((*jet.shape[:2], d)), jet], axis=2)
+        return FunctionRows(self.grid.origins, padded[:, None], d)
 
     def _data_rows(self) -> DirectRows | FunctionRows:
         grid, problem, sites = self.grid, self.grid.problem, self.grid.data
@@ -141,25 +159,24 @@ class Point:
         return FunctionRows(sites, jet, problem.n_states)
 
     def _scored_rows(self) -> FunctionRows:
-        grid, problem, d = self.grid, self.grid.problem, self.coefs.shape[1]
+        grid, problem = self.grid, self.grid.problem
         self.scored = scores = scored(grid, grid.data.curves(self.coefs), self.theta)
         rows, scales = scores.rows
         if scales.has_slopes:
             self.further["scales"] = scales
         if problem.priors:
-            self.prior_cost, residual, root = prior_rows(problem.priors, self.theta)
+            cost, residual, root = prior_rows(problem.priors, self.theta)
+            self.prior_cost += cost
             index, q = problem.layout.index, len(problem.layout.varying)
             counted = problem.layout.is_first
-            jet = np.zeros((len(index), 1, q, d + q + 1))
-            jet[:, 0, np.arange(q), d + np.arange(q)] = root[index] * counted
-            jet[:, 0, :, -1] = residual[index] * counted
-            self.further["priors"] = FunctionRows(grid.origins, jet, d)
+            jet = np.zeros((len(index), q, q + 1))
+            jet[:, np.arange(q), np.arange(q)] = root[index] * counted
+            jet[..., -1] = residual[index] * counted
+            self.further["priors"] = self._rows_in_theta(jet)
         if problem.random is not None and problem.random.whitening is not None:
             jet = problem.random.jet(self.theta[problem.layout.index])
             self.prior_cost += float(np.vdot(jet[..., -1], jet[..., -1]))
-            self.further["random"] = FunctionRows(
-                grid.origins, np.pad(jet, ((0, 0), (0, 0), (d, 0)))[:, None], d
-            )
+            self.further["random"] = self._rows_in_theta(jet)
         squares = sum(np.vdot(each.residual, each.residual) for each in (rows, *self.further.values()))
         deviance = -2 * scores.working.log_density.sum() - problem.nobs * np.log(2 * np.pi)
         self.offset = (

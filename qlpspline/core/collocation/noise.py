@@ -66,7 +66,7 @@ def misfit(point: Point) -> float:
 
 
 def is_plentiful(problem: Problem) -> bool:
-    return problem.nobs >= _FEW + _PER_PARAMETER * problem.layout.size
+    return problem.nobs >= _FEW + _PER_PARAMETER * problem.n_parameters
 
 
 def unexplained(step: Step) -> float:

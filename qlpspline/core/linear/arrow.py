@@ -87,6 +87,17 @@ class Quadratic:
         change[varied_index] = solved[..., -1] - solved[..., :-1] @ change[shared_index]
         return change
 
+    def log_determinant(self, ridge: Array) -> float:
+        """That of the matrix + diag(ridge)."""
+        layout = self.layout
+        if layout.is_dense:
+            return float(np.linalg.slogdet(self.gram[0, :-1, :-1] + np.diag(ridge))[1])
+        within, border, corner = _parts(layout, self.gram)
+        within = within + ridge[layout.index[:, layout.varied]][..., None] * np.eye(len(layout.varied))
+        corner = corner + np.diag(ridge[layout.index[0, layout.shared]])
+        schur = corner - np.einsum("gos,gor->sr", border, _balanced_solve(within, border))
+        return float(np.linalg.slogdet(within)[1].sum() + np.linalg.slogdet(schur)[1])
+
     def minimise(self, ridge: Array, low: Array, high: Array, gradient: Array | None = None) -> Array:
         """The δ in [low, high] that minimises the function plus Σ ridge δ², by an active set.
 

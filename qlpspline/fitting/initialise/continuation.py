@@ -110,7 +110,7 @@ class Relaxed:
 
 def _penalised(point: Point, weights: Weights) -> float:
     total = point.column_ssr @ weights.precision + point.penalties() @ weights.compliance
-    return float(total) + point.soft_cost
+    return float(total) + point.soft_cost + point.prior_cost
 
 
 def relax(criterion: Relaxed, point: Point, weights: Weights, most_moves: int = _MOST_MOVES) -> Iterate:
@@ -143,7 +143,11 @@ class Continuation:
         self.emphasis = np.where(measured, 1.0, HIDDEN_WEIGHT if measured.any() else np.sqrt(HIDDEN_WEIGHT))
         coordinates, hidden = starts.coordinates(start), ~measured
         hidden[self.problem.process.logged] = False
-        share = _LINEAR_SHARE if measured.all() and coordinates.linear.all() else _ROUGH_SHARE
+        share = (
+            _LINEAR_SHARE
+            if measured.all() and coordinates.linear.all() and not self.problem.smooths
+            else _ROUGH_SHARE
+        )
         self.criterion = Relaxed(coordinates, trace, share, hidden if hidden.any() else None)
 
     def __iter__(self) -> Iterator[Iterate]:

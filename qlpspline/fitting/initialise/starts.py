@@ -82,7 +82,7 @@ class Hints:
     """What the user and the form of the equations say about where to start."""
 
     theta: Array
-    """The user's start; NaN where there is none."""
+    """The user's start; NaN where there is none. It has a function for each unknown one."""
     nonlinear: Array
     """Whether each entry of θ stands in a denominator, a power or a function."""
     magnitudes: Callable[[float, Array], tuple[Array, Array]]
@@ -122,7 +122,8 @@ class Starts:
     def __init__(self, target: Problem, hints: Hints) -> None:
         self.target, self.hints, self.problem = target, hints, target.gaussian
         self.variogram = variogram = Variogram(self.problem, hints.rate)
-        self.of_curves = ~target.noise_only
+        self.of_curves = ~target.noise_only & ~target.is_term
+        """The parameters that shape the curves, but for the terms of unknown functions."""
         self.measured = np.zeros(self.problem.n_states, dtype=bool)
         state = self.problem.observation.state
         self.measured[state[state >= 0]] = True
@@ -138,7 +139,9 @@ class Starts:
     @cached_property
     def unaided(self) -> "Starts":
         """The starts if the user had given none."""
-        return Starts(self.target, replace(self.hints, theta=np.full_like(self.hints.theta, np.nan)))
+        return Starts(
+            self.target, replace(self.hints, theta=np.where(self.problem.is_term, self.hints.theta, np.nan))
+        )
 
     def about(self, theta: Array) -> "Starts":
         """The starts if the user had given just this one."""
@@ -154,7 +157,7 @@ class Starts:
                 within[0] + np.diff(within, axis=0) * np.array([[_PRIOR_TAIL], [1 - _PRIOR_TAIL]])
             )
             theta[at] = np.where(np.isfinite(low + high), np.clip(theta[at], low, high), theta[at])
-        return theta, sizes
+        return np.where(self.problem.is_term, self.hints.theta, theta), sizes
 
     def _inside(self, theta: Array) -> Array:
         """Guesses moved within the bounds, and off them."""
@@ -168,6 +171,7 @@ class Starts:
         given = self.hints.theta
         # Zero is a fair start only for a parameter that gradient matching finds in one step.
         unknown = np.isnan(given) | ((given == 0) & (self.hints.nonlinear | ~self.measured.all()))
+        unknown &= ~self.problem.is_term
         if not unknown.any() and self.measured.all() and not self.prefers_shooting:
             return Start(given, np.ones(len(self.measured)))
         guess, sizes = self._guess(np.where(unknown, np.nan, given))
@@ -293,9 +297,9 @@ class Starts:
 
     def _centre(self, draw: _Draw, best: Estimate | None) -> Start:
         (balanced, sizes), first = self.balanced, self.first.theta
-        if draw.centre == "balanced":
-            return Start(self._inside(np.where(first < 0, -balanced, balanced)), sizes)
         theta = np.where(first == 0, balanced, first)
+        if draw.centre == "balanced":
+            theta = self._inside(np.where(first < 0, -balanced, balanced))
         if draw.centre == "opposite":
             best_theta = theta if best is None else np.where(best.theta == 0, theta, best.theta)
             theta = self._inside(
@@ -309,7 +313,8 @@ class Starts:
                 self._inside(np.sign(theta) * balanced),
                 np.where(lost, theta, best.theta),
             )
-        return Start(theta, sizes)
+        functions = best.theta if draw.centre == "best" and best is not None else first
+        return Start(np.where(self.problem.is_term, functions, theta), sizes)
 
     def _varied(self, start: Start, draw: _Draw, rng: np.random.Generator) -> Start:
         layout = self.problem.layout
@@ -318,7 +323,13 @@ class Starts:
         if draw.any_sign:
             factors[rng.random(len(factors)) < _SIGN_CHANGES] *= -1
             levels[rng.random(len(levels)) < _SIGN_CHANGES] *= -1
-        return Start(self._inside(start.theta * factors[layout.parameter]), levels)
+        smooths = self.problem.smooths
+        theta = (
+            smooths.scaled(start.theta, layout, factors)
+            if smooths
+            else start.theta * factors[layout.parameter]
+        )
+        return Start(self._inside(theta), levels)
 
     def _with_shots(
         self, start: Start, draw: _Draw, rng: np.random.Generator, including_itself: bool = False

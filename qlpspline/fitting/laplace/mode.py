@@ -1,4 +1,4 @@
-"""What the descent minimises: a level's deviance, with the priors and any correction for a spike."""
+"""What the descent minimises: a level's deviance, with the priors, the roughness and any correction."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -12,6 +12,7 @@ from qlpspline.core.collocation.cost import fits
 from qlpspline.core.collocation.linearisation import Point
 from qlpspline.core.collocation.step import Weights
 from qlpspline.core.density.priors import Prior, prior_rows, without_cusps
+from qlpspline.core.density.roughness import Roughness
 from qlpspline.core.linear.arrow import Layout, Quadratic
 from qlpspline.core.splines.basis import Basis
 from qlpspline.fitting.result import Correction
@@ -30,6 +31,7 @@ class Mode:
     priors: Sequence[Prior]
     scales: NoiseScales
     correction: Correction = field(default_factory=Correction)
+    smooths: Roughness | None = None
 
     @property
     def psi(self) -> Array:
@@ -59,10 +61,15 @@ class Mode:
 
     @cached_property
     def _prior(self) -> tuple[float, Array, Array]:
-        """−2 log-density; and as [group, m], the gradient and the curvature of half of that."""
+        """−2 log-density; and the gradient [group, m] and the Hessian [group, m, m] of half of that."""
         (cost, residual, root), index = prior_rows(self.priors, self.psi), self.layout.index
         root = root[index] * self.layout.is_first
-        return cost, residual[index] * root, root**2
+        gradient, hessian = residual[index] * root, root[..., None] ** 2 * np.eye(index.shape[1])
+        if self.smooths is None:
+            return cost, gradient, hessian
+        jet = self.smooths.jet(self.psi, self.layout)
+        gram = jet.swapaxes(1, 2) @ jet
+        return cost + gram[:, -1, -1].sum(), gradient + gram[:, :-1, -1], hessian + gram[:, :-1, :-1]
 
     @property
     def deviance(self) -> float:
@@ -88,7 +95,7 @@ class Mode:
 
     @property
     def information(self) -> Array:
-        return self.level.information + self._prior[2][..., None] * np.eye(len(self.layout.varying))
+        return self.level.information + self._prior[2]
 
     def model(self, hessian: Array | None = None) -> Quadratic:
         gram = np.zeros((len(self.layout.index), *[len(self.layout.varying) + 1] * 2))

@@ -264,8 +264,9 @@ class Paths:
 
     def step(self, problem: Problem) -> Step:
         grid = self.point.grid
-        if problem.priors:
-            grid = Grid(replace(grid.problem, priors=problem.priors), grid.basis, collocating=True)
+        if problem.priors or problem.smooths:
+            whole = replace(grid.problem, priors=problem.priors, smooths=problem.smooths)
+            grid = Grid(whole, grid.basis, collocating=True)
         return Step(Point(grid, self.coefs, self.point.theta), self.weights)
 
     def of_theta(self, inverse: Inverse) -> Inverse:

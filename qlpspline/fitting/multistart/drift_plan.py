@@ -169,7 +169,7 @@ def _gain(end: Climb, exact: Estimate) -> float:
     if not (isinstance(level, Paths) and mode.correction.integrated and mode.weights.process_variance.any()):
         return gain
     psi = level.likelihood.space.vector(point, replace(exact.weights, precision=precision))
-    grid = Grid(replace(point.grid.problem, priors=()), point.grid.basis, collocating=True)
+    grid = Grid(replace(point.grid.problem, priors=(), smooths=None), point.grid.basis, collocating=True)
     with suppress(np.linalg.LinAlgError):
         point = Point(grid, point.coefs.copy(), point.theta)
         rigid = Paths(replace(level.likelihood, grid=grid), psi, point, np.zeros_like(point.process.residual))

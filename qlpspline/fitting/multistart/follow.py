@@ -56,7 +56,7 @@ def follow(number: int, starts: Starts, start: Start, basis: Basis, trace: Trace
         return Run(number, estimate, value, deviance, trace.work, trace.allowance, began_at)
 
     problem, sizes = starts.problem, starts.coordinates(start).sizes
-    dimension = problem.n_free_initial + problem.layout.size
+    dimension = problem.n_free_initial + problem.n_parameters
     solutions = Solutions(
         problem, Coordinates.by_factors(problem, sizes), trace, dimension, *goal, starts.least_scale
     )

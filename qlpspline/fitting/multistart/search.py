@@ -85,4 +85,6 @@ def climbed(number: int, objective: Laplace, climb: Climb, is_twin: bool = False
         return Run(number, estimate, value, estimate.deviance, is_twin=is_twin)
 
     value = end.standing()
+    if objective.problem.smooths:
+        return ended(estimate), end
     return replace(ended(estimate), resume=lambda: ended(optimum(objective, end)[0])), end

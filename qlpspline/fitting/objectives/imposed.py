@@ -19,6 +19,7 @@ from qlpspline.fitting.optimise.solutions import Solutions, corrected
 from qlpspline.fitting.optimise.trust_region import FIRST_RADIUS, Iterate, minimise
 from qlpspline.fitting.result import Estimate
 from qlpspline.fitting.trace import Trace
+from qlpspline.fitting.uncertainty.hessian import spent
 
 from .objective import SAME_VALUE, Status
 
@@ -26,6 +27,8 @@ LEG = 30
 """Iterations between checks on the way. Most descents end sooner, and a check costs about two of them."""
 _MOST_KINKS, _KINK_GAIN = 8, 1e-3
 """Met in one descent; and a gain on leaving one that is worth a thirtieth of a standard error."""
+_SAME_DIMENSION = 0.005
+"""A change in the degrees of freedom that leaves τ as it is, for all practical purposes."""
 _OPTIMISM, _BEHIND = 1.5, 4.0
 """A start is dropped if this multiple of the promised gain would leave it two standard errors behind."""
 
@@ -124,7 +127,7 @@ def finished(solutions: Solutions, current: Iterate, converged: bool) -> Estimat
         solutions = replace(solutions, coordinates=current.coordinates)
     try:
         step = _last_step(solutions, current, converged)
-        if (dimension := step.edf + len(step.point.theta)) != solutions.dimension:
+        if abs((dimension := spent(step)) - solutions.dimension) > _SAME_DIMENSION:
             solutions = replace(solutions, dimension=dimension)
             # That shifts the balance against known σ and soft conditions.
             if converged and (again := solutions.project(step.point, step.weights.state_scale, 0.0)):
@@ -158,7 +161,7 @@ def unfinished(point: Point, weights: Weights, trace: Trace) -> Estimate | None:
     """Curves that are no solution, so that they can still be shown, with the τ of their own residuals."""
     problem = point.grid.problem
     try:
-        dimension = 0 if problem.likelihood else Step(point, weights).edf + problem.layout.size
+        dimension = 0 if problem.likelihood else Step(point, weights).edf + problem.n_parameters
         precision = estimate_precision(problem, point.column_ssr, dimension)
         # γ keeps its strength against the data.
         ratio = (precision @ point.variation) / (weights.precision @ problem.gaussian.variation)

@@ -81,7 +81,8 @@ class Laplace:
         level = self._level(point, weights, covariance) if point.defined else None
         if level is None:
             return None
-        mode = Mode(level, self.problem.priors, NoiseScales.of(level.parameters, level.point))
+        scales = NoiseScales.of(level.parameters, level.point)
+        mode = Mode(level, self.problem.priors, scales, smooths=self.problem.smooths)
         if not np.isfinite(mode.value):
             return None
         mode = self._resolved(mode) if self.choice else mode
@@ -95,7 +96,7 @@ class Laplace:
             random, index = replace(random, whitening=None), problem.layout.index
             pulls = random.deviations(theta[index]) @ np.linalg.pinv(covariance, hermitian=True)
             theta = random.placed(theta, index, pulls @ covariance)
-        bare = replace(problem, priors=(), random=random, timing=point.grid.problem.timing)
+        bare = replace(problem, priors=(), smooths=None, random=random, timing=point.grid.problem.timing)
         point = Point(Grid(bare, point.grid.basis, collocating=True), point.coefs.copy(), theta)
         inner: Paths | Solved | None
         if self.choice is None:
@@ -117,6 +118,11 @@ class Laplace:
             problem.free_states.repeat(problem.n_groups),
             self.choice.selected if self.choice else slice(0),
         )
+        of_theta = (
+            np.where(problem.is_term, problem.smooths.units(problem.layout), of_theta)
+            if problem.smooths
+            else of_theta
+        )
         sizes = parameters.join(
             theta=of_theta[parameters.at("theta")],
             initial=scale[free],
@@ -125,7 +131,12 @@ class Laplace:
             drift=scale[drifting] ** 2 * len(problem.times) / (problem.duration * problem.n_groups),
             spread=0.0 if problem.random is None or spreads is None else problem.random.spread.sizes(spreads),
         )
-        linear = parameters.join(initial=np.isin(free, problem.process.logged)) > 0
+        linear = (
+            parameters.join(
+                theta=problem.is_term[parameters.at("theta")], initial=np.isin(free, problem.process.logged)
+            )
+            > 0
+        )
         return Region(parameters.low, parameters.high, sizes, linear)
 
     def value(self, state: Climb) -> float:

@@ -35,9 +35,14 @@ class Coordinates:
 
     @classmethod
     def by_factors(cls, problem: Problem, sizes: Array) -> "Coordinates":
-        """Coordinates in which θ changes by factors, and a time by shares of the domain."""
+        """θ changes by factors in these, but a time by shares of the domain, and a spline by steps."""
         is_time = problem.schedule.is_time if problem.moves else np.zeros(len(sizes), dtype=bool)
-        return cls(np.where(is_time, _TIME_SHARE * problem.duration, sizes), is_time)
+        sizes = (
+            np.where(problem.is_term, problem.smooths.units(problem.layout), sizes)
+            if problem.smooths
+            else sizes
+        )
+        return cls(np.where(is_time, _TIME_SHARE * problem.duration, sizes), is_time | problem.is_term)
 
     def at(self, step: Step) -> "Chart":
         problem, theta = step.point.grid.problem, step.point.theta

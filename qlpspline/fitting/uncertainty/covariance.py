@@ -11,7 +11,7 @@ from qlpspline.core.collocation.linearisation import Point
 from qlpspline.core.collocation.step import Step
 from qlpspline.core.linear.arrow import Inverse, Quadratic
 
-from .hessian import criterion, inverse_hessian
+from .hessian import criterion, inverse_hessian, spent
 
 COV_TYPES = ("hessian", "observed", "sandwich", "newey-west")
 _INCREMENT = 1e-2
@@ -112,7 +112,7 @@ def _meat(step: Step, serial: bool) -> Array:
     meat = np.zeros((problem.n_groups, scores.shape[1], scores.shape[1]))
     np.add.at(meat, group, scores[:, :, None] * smoothed[:, None])
     # As in MacKinnon and White's HC1. A likelihood's rows already have that share as their weight.
-    kept = max(problem.nobs - step.edf - len(step.point.theta), 0.5) / problem.nobs
+    kept = max(problem.nobs - spent(step), 0.5) / problem.nobs
     meat /= step.weights.precision.min() if problem.likelihood else kept
     if step.layout.is_dense:
         meat = meat.sum(0, keepdims=True)

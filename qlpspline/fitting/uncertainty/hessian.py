@@ -50,6 +50,23 @@ def unabsorbed_curvature(step: Step) -> Array:
     return (step.information * reach**2 + direct)[step.layout.parameter] / problem.n_groups
 
 
+def spared(step: Step) -> Array:
+    """The degrees of freedom that the penalty of each unknown function spares."""
+    problem = step.point.grid.problem
+    if problem.smooths is None:
+        return np.zeros(0)
+    blocks, found = inverse_hessian(step).blocks(), []
+    for penalty in problem.smooths.penalties:
+        rows = penalty.jet(step.point.theta, step.layout)[..., :-1]
+        found.append(penalty.weight * np.vdot(rows @ blocks, rows))
+    return np.array(found)
+
+
+def spent(step: Step) -> float:
+    """The degrees of freedom that the curves and θ take from the residuals."""
+    return step.edf + len(step.point.theta) - float(spared(step).sum())
+
+
 def shift_in_errors(change: Array, inverse: Inverse) -> float:
     """The largest change in a determined parameter, in standard errors."""
     variance = inverse.variances()
