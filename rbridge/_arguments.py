@@ -17,6 +17,7 @@ from qlpspline import (
     QLPSpline,
     QLPSplineResults,
     QLPSplineWarning,
+    Smooth,
     SteadyState,
 )
 from qlpspline.api.extension import names, read_file, unwrap
@@ -99,11 +100,17 @@ def read_ode(rates: Any, states: Any, params: Any, inputs: Any, define: Any = No
 
 
 def read_inputs(inputs: Mapping[str, Any]) -> dict[str, Any]:
-    """R tags each entry as a `series`, as a list `by_group`, or as a `plain` value."""
+    """R tags each entry as a `series`, as a `smooth`, a list `by_group`, or as a `plain` value."""
 
     def read(entry: dict[str, Any]) -> Any:
         if "series" in entry:
             return Input(**entry["series"])
+        if "smooth" in entry:
+            known = entry["smooth"].get("through")
+            return Smooth(
+                **entry["smooth"]
+                | {"through": known and dict(zip(known["at"], known["values"], strict=True))}
+            )
         return read_inputs(entry["by_group"]) if "by_group" in entry else entry["plain"]
 
     return {name: read(entry) for name, entry in inputs.items()}

@@ -114,6 +114,7 @@ def _require_profilable(design: Design) -> None:
         "family, censored, priors or noise as an expression": design.problem.likelihood
         and not design.spec.random,
         "total": design.has_totals,
+        "a Smooth": design.spec.smooths,
         "a steady state": design.spec.steady,
         "an estimated time": design.problem.moves,
         "define": design.system.definitions,

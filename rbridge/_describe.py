@@ -42,6 +42,7 @@ def describe(results: QLPSplineResults) -> dict[str, Any]:
         and pd.Series([family.name for family in likelihood.families], list(table.columns)),
         "priors": pd.Series({name: each.text for name, each in spec.priors.items()}) if spec.priors else None,
         "random": _random(results) if spec.random else None,
+        "smooths": derived_for_r(results.smooths) if spec.smooths else None,
         "converged": results.converged,
         "n_iter": results.n_iter,
         "history": results.history.set_axis([".".join(pair) for pair in results.history], axis=1),

@@ -64,6 +64,8 @@ _PHRASES = {
     # Functions.
     " For a model written as a Python function, use ODE.from_function.": "",
     "use ODE.from_function": "use a function",
+    "results.smooth": "smooth_estimates()",
+    "as in {0: 0}": 'as in c("0" = 0)',
     "results.save": "save_fit()",
     "conf_int(": "confint(fit, ",
     "Use forecast or get_forecast,": "Use forecast = TRUE,",

@@ -205,6 +205,13 @@ def plot_diagnostics(saved: Saved, seed: Any, group: Any) -> dict[str, Any]:
     }
 
 
+def plot_smooths(saved: Saved, names: Any, alpha: float) -> list[dict[str, Any]]:
+    results = restore(saved)
+    return [
+        figure_tables(results, each) for each in extension.smooths.for_figure(unwrap(results), names, alpha)
+    ]
+
+
 def plot_subjects(saved: Saved, column: Any, groups: Any) -> dict[str, Any]:
     results = restore(saved)
     return figure_tables(results, population_numbers.subjects(unwrap(results), column, groups))

@@ -7,10 +7,19 @@ import numpy as np
 
 import qlpspline
 from qlpspline import ConvergenceWarning
-from qlpspline.api.extension import Note, Posterior, Sample, numbers, posterior_curves, unwrap, wrap
+from qlpspline.api.extension import (
+    Note,
+    Posterior,
+    Sample,
+    argument_name,
+    numbers,
+    posterior_curves,
+    unwrap,
+    wrap,
+)
 
 from . import _clock
-from ._describe import bands_for_r, derived_for_r, describe, texts
+from ._describe import bands_for_r, derived_for_r, describe, group_factor, texts
 from ._dialect import in_r_terms
 from ._methods import Saved, as_results, figure_tables, restore
 
@@ -21,7 +30,8 @@ def _describe(posterior: Posterior) -> dict[str, Any]:
     found, summary = unwrap(posterior), posterior.summary()
     return {
         "draws": posterior.draws.to_numpy(),
-        "names": texts(summary.index),
+        "names": texts(posterior.draws.columns),
+        "summarised": texts(summary.index),
         "summary": summary.reset_index(drop=True),
         "runs": len(found.values),
         "converged": posterior.converged,
@@ -57,6 +67,22 @@ def load(path: str) -> dict[str, Any]:
 
 def derive(saved: Saved, kept: Kept, expressions: dict[str, str], alpha: float) -> dict[str, Any]:
     return derived_for_r(_restore(saved, kept).derive(expressions, alpha))
+
+
+def smooth(saved: Saved, kept: Kept | None, name: str, at: Any, alpha: float) -> dict[str, Any]:
+    """The function from the draws that were `kept`, or without any from the fit."""
+    results = restore(saved)
+    design = unwrap(results).design
+    frame = (_restore(saved, kept) if kept else results).smooth(
+        name, _clock.for_axis(at, design.table), alpha
+    )
+    index = frame.index
+    return {
+        "group": group_factor(design.table, index.get_level_values(0)) if index.nlevels > 1 else None,
+        "argument": argument_name(design, name),
+        "time": index.get_level_values(-1),
+        "values": frame.reset_index(drop=True),
+    }
 
 
 def predict(saved: Saved, kept: Kept, times: Any, group: Any, alpha: float) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from qlpspline.api.extension import (
     names,
     simulate,
     simulated_names,
+    smooths,
     split_events,
     unwrap,
 )
@@ -64,6 +65,11 @@ def solve_fit(
     ]
     names(changed, simulated_names(design.system, initial, stated), "parameter", "params")
     forcings = {name: table.inputs[name][code] for name in ode.inputs}
+    forcings |= {
+        name: smooths.fitted_function(unwrap(results), name, code)
+        for name in design.spec.smooths
+        if name in ode.inputs
+    }
     forcings |= {name: _on_axis(entry, table) for name, entry in read_inputs(dict(inputs)).items()}
     path = simulate(
         design.system,

@@ -2,7 +2,7 @@
 # Make sure that R, what rpy2 needs to build, and the R packages of the tests are installed.
 set -eu
 
-packages="Matrix reticulate deSolve testthat generics jsonlite bit64 data.table nlme posterior coda"
+packages="Matrix reticulate deSolve testthat generics jsonlite bit64 data.table nlme mgcv posterior coda"
 rscript="${R_HOME:+$R_HOME/bin/}Rscript"
 
 has() { command -v "$1" >/dev/null 2>&1; }

@@ -15,7 +15,7 @@ from qlpspline.equations.events import doses_of, split_events
 from qlpspline.equations.simulation import simulate, simulated_names
 from qlpspline.equations.system import System
 from qlpspline.fitting.driver import COV_TYPES
-from qlpspline.inference import posterior_curves
+from qlpspline.inference import posterior_curves, smooths
 from qlpspline.inference.bands import quantities
 from qlpspline.inference.profile import profiles
 from qlpspline.model.curves import Points, group_codes, label_points, states_at
@@ -23,6 +23,7 @@ from qlpspline.model.design import Design, events_on_axis
 from qlpspline.model.fit import Fit, Note, make_fit
 from qlpspline.model.population import spreads
 from qlpspline.model.sample import Sample
+from qlpspline.model.splines import argument_name
 from qlpspline.plots import canvas, numbers, population_numbers
 from qlpspline.reports.summary import as_summary
 from qlpspline.storage.document import to_text

@@ -35,6 +35,8 @@ _PARTICLES, _MOST_PARTICLES, _PER_UNKNOWN = 500, 2000, 60
 """Particles in one run: enough to pay NumPy's overhead, and to fit a proposal."""
 _COSTLY_PARTICLES, _COSTLY_PER_UNKNOWN = 120, 16
 """Where each takes a solution of its own."""
+_NEARLY_NORMAL = 0.6
+"""The terms of an unknown function need this share fewer particles, since the first proposal suits them."""
 _MOST_REFINEMENTS = 3
 _FEWEST_EFFECTIVE, _MOST_R_HAT = 400, 1.01
 """The limits of convergence, as Vehtari and others advise for four chains."""
@@ -115,13 +117,19 @@ def _runs(
     from tqdm import tqdm
 
     d, each = len(start.space.low), -(-draws // RUNS)
+    n_terms = np.count_nonzero(start.target.problem.is_term)
+    d -= int(_NEARLY_NORMAL * n_terms)
     count = max(min(each, _MOST_PARTICLES), _PARTICLES, _PER_UNKNOWN * d)
     sizes = max(_COSTLY_PARTICLES, _COSTLY_PER_UNKNOWN * d) if start.target.is_costly else count, each
     runs, is_complete = [], True
     with tqdm(
         total=RUNS, unit="run", disable=not progress, delay=1.0, leave=False, miniters=0, smoothing=0
     ) as bar:
-        if isinstance(target := start.target, Exact) and d <= survey.MOST_UNKNOWNS:
+        if (
+            isinstance(target := start.target, Exact)
+            and d <= survey.MOST_UNKNOWNS
+            and not target.problem.smooths
+        ):
             rough = (
                 target if target.is_costly else target.impatient(start.space.values(start.optima.centres[0]))
             )
@@ -254,7 +262,10 @@ def _remarks(found: Sample) -> Iterator[str]:
     for prior in design.problem.priors:
         stated[prior.positions] = True
     if design.spec.smooths:
-        yield f"The smoothness of {listed(list(design.spec.smooths))} is held at the fit's estimate."
+        yield (
+            f"The smoothness of {listed(list(design.spec.smooths))} is held at the fit's estimate, and no "
+            "modes are sought beyond the fit's optima and their profiles."
+        )
         stated[np.flatnonzero(design.problem.is_term)] = True
     if len(sigmas := _unstated(design).sigmas):
         yield f"The prior is 1/σ for {_named(found, sigmas)}."

@@ -152,6 +152,13 @@ def drawn_band(found: Sample, name: str, at: Any, alpha: float) -> pd.DataFrame:
     return _by_group(design, name, index, rows)
 
 
+def fitted_function(fit: Fit, name: str, code: int) -> Callable[[Any], Any]:
+    """One group's estimate of a function, as an input for a simulation."""
+    penalty = penalties_of(fit.design)[name]
+    terms = fit.estimate.theta[fit.design.problem.layout.index[code, penalty.columns]]
+    return lambda at: _natural(penalty, penalty.spline.values(0, at, *terms))
+
+
 def table_of(fit: Fit) -> pd.DataFrame:
     index = pd.Index(list(fit.design.spec.smooths), dtype=object, name="smooth")
     return pd.DataFrame(fit.functions, index, ["edf", "pvalue"], copy=True)

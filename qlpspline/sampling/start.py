@@ -154,6 +154,8 @@ def _plausible(problem: Problem, bounds: Limits, best: _Optimum, unstated: Unsta
     reach = _RUN_OFF * np.maximum(np.abs(best.values), best.errors)
     for prior in problem.priors:
         reach[prior.positions] = np.inf
+    # A penalty is a prior too, and the fit has a note on any direction that it and the data leave open.
+    reach[np.flatnonzero(problem.is_term[: len(reach)])] = np.inf
     low = np.where(np.isinf(bounds.low), -reach, -np.inf)
     high = np.where(np.isinf(bounds.high), reach, np.inf)
     low[unstated.sigmas] = _VANISHED * best.values[unstated.sigmas]

@@ -118,12 +118,15 @@ class PSpline:
         place = (place % self.size if self.is_periodic else place) + 1
         inside = np.fmin(np.fmax(place, 0.0), last + 1)
         first = np.minimum(inside.astype(int), last)
-        share, beyond = (inside - first)[..., None], (place - inside)[..., None]
-        slopes = _CUBICS[1] + share * (2 * _CUBICS[2] + share * 3 * _CUBICS[3])
-        if deriv:
-            return first[..., None] + _NEAR, slopes / self.width + 0 * beyond
-        values = _CUBICS[0] + share * (_CUBICS[1] + share * (_CUBICS[2] + share * _CUBICS[3]))
-        return first[..., None] + _NEAR, values + beyond * slopes
+        share, beyond, powers = inside - first, place - inside, np.empty((4, *place.shape))
+        square = share * share
+        powers[0], powers[1], powers[2], powers[3] = (
+            (0 * beyond, 1.0, 2 * share, 3 * square)
+            if deriv
+            else (1.0, share + beyond, square + 2 * beyond * share, square * (share + 3 * beyond))
+        )
+        weights = powers.reshape(4, -1).T @ (_CUBICS / self.width**deriv)
+        return first[..., None] + _NEAR, weights.reshape(*place.shape, 4)
 
     def _combined(self, rows: Array, at: Any, deriv: int) -> Array:
         index, weights = self._local(at, deriv)
@@ -138,9 +141,12 @@ class PSpline:
         index, weights = self._local(at, deriv)
         if all(isinstance(term, float) for term in terms):
             return ((self._reaching @ (*terms, 1.0))[index] * weights).sum(-1)
-        coefs = np.stack(np.broadcast_arrays(*terms, 1.0), axis=-1) @ self._reaching.T
-        coefs, index = (each[(None,) * (max(coefs.ndim, index.ndim) - each.ndim)] for each in (coefs, index))
-        return (np.take_along_axis(coefs, index, -1) * weights).sum(-1)
+        stacked = np.array(
+            terms if len({np.shape(term) for term in terms}) == 1 else np.broadcast_arrays(*terms)
+        )
+        coefs = np.tensordot(stacked, self._reaching[:, :-1], (0, 1)) + self._reaching[:, -1]
+        rows = np.arange(0, coefs.size, coefs.shape[-1]).reshape(*coefs.shape[:-1], 1)
+        return np.einsum("...k,...k->...", coefs.take(rows + index), weights)
 
     def on_floats(self, deriv: int) -> Callable[..., float]:
         """`values` for an integrator, which asks at one point after another for the same terms."""

@@ -91,7 +91,9 @@ as_table <- function(data, time, group, states) {
 
 named_inputs <- function(inputs) {
   if (!length(inputs)) return(list())
-  if (is.function(inputs) || is.data.frame(inputs)) input_error("Name each input, as in inputs = list(u = ...).")
+  if (is.function(inputs) || is.data.frame(inputs) || inherits(inputs, "qlpspline_smooth")) {
+    input_error("Name each input, as in inputs = list(u = ...).")
+  }
   inputs <- as.list(inputs)
   labels <- if (is.null(names(inputs))) character(length(inputs)) else names(inputs)
   for (i in which(!nzchar(labels))) {
@@ -107,6 +109,7 @@ named_inputs <- function(inputs) {
 tag_inputs <- function(inputs) Map(tag_input, inputs, names(inputs))
 
 tag_input <- function(input, name) {
+  if (inherits(input, "qlpspline_smooth")) return(list(smooth = unclass(input)))
   if (stats::is.stepfun(input)) {
     # As a series its jumps are known, so that the knots respect them.
     jumps <- stats::knots(input)

@@ -10,6 +10,7 @@ new_fit <- function(fit, data = NULL) {
     fit[[part]][is.nan(fit[[part]])] <- NA
   }
   fit <- with_labels(fit, c("initial", "initial_se"))
+  if (!is.null(fit[["smooths"]])) fit$smooths <- derived_frame(fit$smooths)
   if (is.null(data)) {
     data <- fit$data
     data[[1]] <- as_saved_time(data[[1]], fit$time_zone)

@@ -67,6 +67,7 @@ print.qlpspline <- function(x, digits = max(3, getOption("digits") - 3), ...) {
   check_fit(x)
   print_model(x, digits)
   if (length(x$coefficients)) print(x$coefficients, digits = digits, ...)
+  print_smooths(x, digits)
   if (is_mixed(x)) print_random(x, digits)
   print_outcome(x, digits)
   invisible(x)
@@ -78,6 +79,7 @@ print.summary.qlpspline <- function(x, digits = max(3, getOption("digits") - 3),
   options <- check_dots("print", table_arguments())
   print_model(x, digits)
   print_coefficients(x, c(options, digits = digits))
+  print_smooths(x, digits)
   if (is_mixed(x)) print_random(x, digits)
   cat("\nInitial values:\n")
   if (is.null(x[["groups"]])) {

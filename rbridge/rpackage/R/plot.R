@@ -6,10 +6,10 @@
 #'   `"diagnostics"` for the residuals, the departure \eqn{x' - f} from each equation with a band of two
 #'   standard deviations, and the fit as the ODE is relaxed. With random parameters, `"subjects"` for a panel
 #'   for each group, `"ranef"` for the deviations against a `covariate`, and `"vpc"` for a visual predictive check.
-#'   `"starts"` for how far below the best each start of the search ended.
+#'   `"starts"` for how far below the best each start of the search ended, and `"smooths"` for the unknown functions.
 #' @param level The level of the confidence bands.
 #' @param states For `"fit"`, the panels to show. For `"phase"`, the two states; by default the first two.
-#'   For `"subjects"`, one observed column.
+#'   For `"subjects"`, one observed column. For `"smooths"`, the functions.
 #' @param group The label of one group, or for `"subjects"` of several. By default, all.
 #' @param seed For the [lack_of_fit()] test behind `"diagnostics"`, and for `"vpc"`.
 #' @param covariate For `"ranef"`, a column of the data or its name. By default, normal quantiles.
@@ -23,19 +23,22 @@
 #'                  data = lynx_hare, time = "year")
 #' plot(fit, "phase")
 #' @export
-plot.qlpspline <- function(x, which = c("fit", "phase", "diagnostics", "subjects", "ranef", "vpc", "starts"),
+plot.qlpspline <- function(x, which = c("fit", "phase", "diagnostics", "subjects", "ranef", "vpc", "starts", "smooths"),
                            level = 0.95, states = NULL, group = NULL, seed = 0, ..., covariate = NULL, nsim = 500) {
-  which <- one_of(which, c("fit", "phase", "diagnostics", "subjects", "ranef", "vpc", "starts"), "which")
+  which <- one_of(which, c("fit", "phase", "diagnostics", "subjects", "ranef", "vpc", "starts", "smooths"), "which")
   look <- read_look(check_dots("plot", plot_arguments()))
   idle <- c(
-    level = !missing(level) && which != "fit", states = !is.null(states) && which %in% c("diagnostics", "ranef", "vpc", "starts"),
-    seed = !missing(seed) && !which %in% c("diagnostics", "vpc"), group = !is.null(group) && which %in% c("ranef", "vpc", "starts"),
+    level = !missing(level) && !which %in% c("fit", "smooths"),
+    states = !is.null(states) && which %in% c("diagnostics", "ranef", "vpc", "starts"),
+    seed = !missing(seed) && !which %in% c("diagnostics", "vpc"),
+    group = !is.null(group) && which %in% c("ranef", "vpc", "starts", "smooths"),
     covariate = !is.null(covariate) && which != "ranef", nsim = !missing(nsim) && which != "vpc"
   )
   for (name in names(idle)[idle]) {
     warning(new_condition(paste0(name, " has no effect on the plot \"", which, "\"."), "QLPSplineWarning", "warning"))
   }
   if (which == "starts") return(invisible(draw_starts(check_fit(x)[["starts"]], look)))
+  if (which == "smooths") return(invisible(draw_smooths(x, states, level, look)))
   group <- if (which == "subjects" && length(group)) lapply(group, group_label) else group_label(group)
   if (which == "phase" && length(states) > 2) input_error("A phase plot shows two states. Name only two.")
   numbers <- switch(which,

@@ -1,8 +1,9 @@
 py_posterior <- function(.name, ...) py_call(paste0("rbridge._posterior.", .name), ...)
 
 new_posterior <- function(found, fit) {
-  colnames(found$draws) <- rownames(found$summary) <- found$names
-  found$names <- NULL
+  colnames(found$draws) <- found$names
+  rownames(found$summary) <- found$summarised
+  found[c("names", "summarised")] <- NULL
   structure(c(found, list(fit = fit)), class = "qlpspline_posterior")
 }
 

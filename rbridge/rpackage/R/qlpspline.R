@@ -44,9 +44,9 @@
 #' @param inputs Known functions of time: the names of columns of `data`, or a named list. An entry
 #'   is `"linear"` or `"step"` for the column of its name; a number; a function of time, such as a
 #'   [stepfun()]; a data frame or matrix of times and values; `list(times =, values =, kind =)`; or a
-#'   list of those, named by group.
+#'   list of those, named by group. A [Smooth()] is an unknown function, which the fit estimates.
 #' @param group The name of the column that tells experiments apart.
-#' @param varying The names of the parameters that differ between groups.
+#' @param varying The names of the parameters and unknown functions that differ between groups.
 #' @param method `"auto"`, or `"paper"` for Algorithm 1 of Frasso, Jaeger and Lambert as printed.
 #' @param compliance The weight \eqn{\gamma} of the equations against the data: a number, or the rule
 #'   `"schall"`, `"ml"`, `"aic"`, `"bic"`, `"gcv"` or `"cv"`, or a list of those named by state. The default imposes

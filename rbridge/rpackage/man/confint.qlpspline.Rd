@@ -53,6 +53,8 @@ bootstrap_fit(
 \item{...}{For \code{plot()}, as for \code{\link[=plot.qlpspline]{plot.qlpspline()}}. For printing, passed to \code{\link[=print.default]{print.default()}}. Otherwise must
 be empty.}
 
+\item{n_jobs}{The number of processes, or -1 for one per core. R functions run only in one.}
+
 \item{x}{A profile or a bootstrap.}
 
 \item{digits}{The number of significant digits.}
@@ -62,8 +64,6 @@ be empty.}
 \item{kind}{\code{"parametric"} for noise from each column's family, or \code{"residual"} to resample the residuals.}
 
 \item{seed}{A whole number. By default one is drawn from R's generator, so \code{\link[=set.seed]{set.seed()}} applies.}
-
-\item{n_jobs}{The number of processes, or -1 for one per core. R functions run only in one.}
 
 \item{progress}{Whether to show a progress bar once the run has taken a second.}
 }

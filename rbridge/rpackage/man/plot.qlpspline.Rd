@@ -6,7 +6,8 @@
 \usage{
 \method{plot}{qlpspline}(
   x,
-  which = c("fit", "phase", "diagnostics", "subjects", "ranef", "vpc", "starts"),
+  which = c("fit", "phase", "diagnostics", "subjects", "ranef", "vpc", "starts",
+    "smooths"),
   level = 0.95,
   states = NULL,
   group = NULL,
@@ -24,12 +25,12 @@ state and each column that is observed indirectly. \code{"phase"} for one state 
 \code{"diagnostics"} for the residuals, the departure \eqn{x' - f} from each equation with a band of two
 standard deviations, and the fit as the ODE is relaxed. With random parameters, \code{"subjects"} for a panel
 for each group, \code{"ranef"} for the deviations against a \code{covariate}, and \code{"vpc"} for a visual predictive check.
-\code{"starts"} for how far below the best each start of the search ended.}
+\code{"starts"} for how far below the best each start of the search ended, and \code{"smooths"} for the unknown functions.}
 
 \item{level}{The level of the confidence bands.}
 
 \item{states}{For \code{"fit"}, the panels to show. For \code{"phase"}, the two states; by default the first two.
-For \code{"subjects"}, one observed column.}
+For \code{"subjects"}, one observed column. For \code{"smooths"}, the functions.}
 
 \item{group}{The label of one group, or for \code{"subjects"} of several. By default, all.}
 

@@ -118,11 +118,11 @@ default the fit places them.}
 \item{inputs}{Known functions of time: the names of columns of \code{data}, or a named list. An entry
 is \code{"linear"} or \code{"step"} for the column of its name; a number; a function of time, such as a
 \code{\link[=stepfun]{stepfun()}}; a data frame or matrix of times and values; \code{list(times =, values =, kind =)}; or a
-list of those, named by group.}
+list of those, named by group. A \code{\link[=Smooth]{Smooth()}} is an unknown function, which the fit estimates.}
 
 \item{group}{The name of the column that tells experiments apart.}
 
-\item{varying}{The names of the parameters that differ between groups.}
+\item{varying}{The names of the parameters and unknown functions that differ between groups.}
 
 \item{method}{\code{"auto"}, or \code{"paper"} for Algorithm 1 of Frasso, Jaeger and Lambert as printed.}
 
@@ -144,9 +144,6 @@ the ODE, as \code{Inf} does for one state. \code{"ml"} lets the states drift fro
 \item{callback}{A function that is called after each iteration, with a list of \code{number}, \code{params},
 \code{ssr}, \code{compliance}, \code{precision} and a function \code{predict(times, deriv, group)}. If it returns \code{TRUE}, the fit ends
 as at a time limit.}
-
-\item{time_limit}{Seconds after which no further iteration is begun. The best fit so far is returned, with a
-note. After an interrupt, \code{best_so_far()} gives that fit.}
 
 \item{disp}{Whether to print each iteration.}
 
@@ -183,6 +180,9 @@ The other equations are as \code{compliance} says, and so by default imposed.}
 
 \item{likelihood}{How random parameters are integrated out: \code{"laplace"} for FOCEI, or \code{"exact"} to go on from
 there by quadrature.}
+
+\item{time_limit}{Seconds after which no further iteration is begun. The best fit so far is returned, with a
+note. After an interrupt, \code{best_so_far()} gives that fit.}
 }
 \value{
 A \code{qlpspline} fit: a list of plain data, which \code{\link[=saveRDS]{saveRDS()}} keeps. Beside what the methods
