@@ -20,6 +20,7 @@ import numpy as np
 import pandas as pd
 import population
 import posterior
+import smooths
 from scipy.integrate import odeint
 from scipy.optimize import least_squares
 
@@ -144,6 +145,7 @@ def main() -> None:
         "random": population.report,
         "posterior": posterior.report,
         "corners": corners.report,
+        "smooths": smooths.report,
     }
     parser = argparse.ArgumentParser(description="Coverage, size and power by simulation.")
     parser.add_argument("--datasets", type=int, default=1000)

@@ -11,11 +11,13 @@ if __name__ == "__main__":
     import posterior
     import scaling
     import sloppy
+    import smooths
     import speed
 
     speed.main()
     families.main()
     population.main()
     posterior.main()
+    smooths.main()
     sloppy.main()
     scaling.main()

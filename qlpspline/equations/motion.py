@@ -103,7 +103,10 @@ def _schedule(
         [np.ptp(getattr(item[0], "times", 0.0)) or length for item in series] if formulas.has_tables else []
     )
     are_opaque = not all(isinstance(each, Input) for by_group in series for each in by_group)
-    forcings = Forcings(series, [levels_of(item) for item in series], spans, are_opaque)
+    # Nothing reads the place of an unknown function, so an integrator need not ask for it.
+    unread = np.full(len(setting.domain), np.nan)
+    levels = [unread if name in setting.splines else levels_of(item) for name, item in inputs.items()]
+    forcings = Forcings(series, levels, spans, are_opaque)
     function = system.function
     schedule = Schedule(
         formulas=formulas,
@@ -119,7 +122,7 @@ def _schedule(
     )
     for position, clock in formulas.event_clocks:
         for k in clock.graph.leaves(clock.outputs, "u"):
-            if forcings.levels[k] is None:
+            if levels_of(series[k]) is None:
                 raise InputError(
                     f"events[{position}].time uses the input {vocabulary.inputs[k]!r}, which changes in "
                     "time. Use a column that is constant within a group."

@@ -24,6 +24,8 @@ _USUAL_NOISE, _USUAL_SIZE, _NOISE_WEIGHT = 0.2, 10.0, 0.01
 """A first noise as a share of the data, and a first size. Neither says much about the other parameters."""
 _OUTGROWN = np.log(100.0)
 """A state that is this many e-foldings above its start, although that pulls it down, has outgrown it."""
+_RESERVOIR = np.log(10.0)
+"""No state is this many e-foldings below its start throughout."""
 _START_WEIGHT = 0.5
 """The weight of a start or a dose as a sign of its state's size. The state may grow far beyond it."""
 
@@ -214,7 +216,7 @@ def _magnitudes(problem: Problem, rate: float, theta: Array) -> tuple[Array, Arr
     for penalty in problem.smooths.penalties if problem.smooths else ():
         given[penalty.first] = penalty.level
     rows.append(unit[d:-1] - np.log(np.abs(np.where(given == 0, np.nan, given)))[:, None] * unit[-1])
-    initial, seeds = problem.initial, []
+    initial, seeds, turnovers = problem.initial, np.full((d, n_unknowns + 1), np.nan), unit[:d] * np.nan
     for function, form in _forms(problem):
         own_inputs = inputs
         if not function.n_states and isinstance(initial, InitialValues | SteadyValues):
@@ -224,7 +226,8 @@ def _magnitudes(problem: Problem, rate: float, theta: Array) -> tuple[Array, Arr
         substitution = _substitution(function, d, [*own_inputs[:count], *estimated, 1.0], unit)
         equations, outputs = (_product(part, substitution) for part in (form.equations, form.outputs))
         if function is problem.process:
-            rows += [equations, outputs - unit[:d] - np.log(_turnover(problem, rate))[:, None] * unit[-1]]
+            rows.append(equations)
+            turnovers = outputs - unit[:d] - np.log(_turnover(problem, rate))[:, None] * unit[-1]
         elif function is problem.observation.function:
             rows += [equations, 10 * (outputs - data[:, None] * unit[-1])]
         elif problem.likelihood and function is problem.likelihood.scale:
@@ -242,34 +245,41 @@ def _magnitudes(problem: Problem, rate: float, theta: Array) -> tuple[Array, Arr
             rows += [equations, _START_WEIGHT * (outputs[initial.guessed] - unit[initial.guessed])]
         else:
             rows.append(equations)
-            seeds.append(outputs - unit[initial.states])
+            seeds[initial.states] = outputs - unit[initial.states]
     for steps in _schedule(problem).steps:
         for state in np.flatnonzero(steps.added.any(0)):
             doses = steps.added[:, state]
             rows.append(_START_WEIGHT * (unit[state] - _log_size(doses[doses != 0]) * unit[-1])[None])
     if not isinstance(problem.process.function, SymbolicFunction):
         rows.append(1e-2 * (unit[:d] - np.nan_to_num(data).mean() * unit[-1]))
-    logs = _balanced(np.concatenate(rows), np.concatenate([unit[:0], *seeds]))
+    logs = _balanced(np.concatenate(rows), turnovers, seeds)
     sizes = np.exp(np.clip(logs, -200, 200))
     if not isinstance(problem.process.function, SymbolicFunction):
         sizes[d:] = _by_trial(problem, rate, sizes[:d], sizes[d:], np.isnan(given))
     return sizes[d:][layout.parameter], sizes[:d]
 
 
-def _balanced(rows: Array, seeds: Array) -> Array:
-    """The unknowns that bring both kinds of row nearest to zero. A row ends with its constant.
+def _balanced(rows: Array, turnovers: Array, seeds: Array) -> Array:
+    """The unknowns that bring all kinds of row nearest to zero. A row ends with its constant, or is NaN.
 
-    Each of the `seeds` is the logarithm of an initial value over its state's size. Where the other rows make
-    the state vastly larger, it grows from that seed, which then says nothing of its size.
+    Each state has one of the `turnovers`, which says that it is renewed at the data's rate, and one of the
+    `seeds`, which is the logarithm of its initial value over its size. Where the other rows make a state
+    vastly larger, it grows from that seed, which then says nothing of its size. Where they make it far
+    smaller, it is a reservoir, as the susceptible are in a small epidemic, and is not renewed so fast.
     """
-    rows, seeds = (each[np.isfinite(each).all(1)] for each in (rows, seeds))
-    is_kept = np.ones(len(seeds), dtype=bool)
+    rows, is_seeded, is_renewed = (
+        rows[np.isfinite(rows).all(1)],
+        *(np.isfinite(each).all(1) for each in (seeds, turnovers)),
+    )
     while True:
-        system = np.concatenate([rows, _START_WEIGHT * seeds[is_kept]])
+        system = np.concatenate([rows, turnovers[is_renewed], _START_WEIGHT * seeds[is_seeded]])
         logs = np.linalg.lstsq(system[:, :-1], -system[:, -1], rcond=1e-9)[0]
-        if not (outgrown := is_kept & (seeds @ np.append(logs, 1.0) < -_OUTGROWN)).any():
+        excess = np.where(is_seeded, np.nan_to_num(seeds) @ np.append(logs, 1.0), 0.0)
+        outgrown, reservoirs = excess < -_OUTGROWN, is_renewed & (excess > _RESERVOIR)
+        if not (outgrown | reservoirs).any():
             return logs
-        is_kept &= ~outgrown
+        # A reservoir drags the other states with it, so it is dealt with first.
+        is_renewed, is_seeded = is_renewed & ~reservoirs, is_seeded & ~(outgrown & ~reservoirs.any())
 
 
 def _turnover(problem: Problem, rate: float) -> Array:

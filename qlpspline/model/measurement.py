@@ -23,6 +23,8 @@ _MOST_SIZE = 1e4
 """The most size, in multiples of the largest count or of 100. The variance is then Poisson's to 4 digits."""
 _ROOT_FLOOR = 0.05
 """The least count under a root, in the stand-in. Below it the root would magnify the curve's error."""
+_LOG_FLOOR = 1.0
+"""Below this count the stand-in's logarithm goes on as a straight line."""
 _TRUNCATED = TruncatedNormal()
 
 
@@ -94,7 +96,10 @@ def _limits(problem: Problem, table: Table) -> Array | None:
 
 
 def _stand_in(problem: Problem, table: Table, spec: Specification, families: list[Family]) -> StandIn:
-    """A root evens out the noise of counts, and goes half-way for noise that grows with the signal."""
+    """A root evens out the noise of counts, and goes half-way for noise that grows with the signal.
+
+    An unknown rate must be led across the decades from small counts to large ones, which takes a logarithm.
+    """
     transforms, values = dict(problem.observation.transforms), problem.values.copy()
     for column, (name, family) in enumerate(zip(table.columns, families, strict=True)):
         column_values, text = (
@@ -109,9 +114,9 @@ def _stand_in(problem: Problem, table: Table, spec: Specification, families: lis
             and column not in transforms
         )
         if family.is_count or grows:
-            transforms[column] = Transform(
-                "sqrt", _ROOT_FLOOR if family.is_count else 1e-4 * column_values[column_values > 0].min()
-            )
+            floor = _ROOT_FLOOR if family.is_count else 1e-4 * column_values[column_values > 0].min()
+            is_led = family.is_count and bool(spec.smooths)
+            transforms[column] = Transform("log", _LOG_FLOOR) if is_led else Transform("sqrt", floor)
             column_values[:] = np.where(
                 table.weights[:, column] > 0, transforms[column](column_values)[0], 0.0
             )

@@ -335,7 +335,8 @@ class Starts:
         self, start: Start, draw: _Draw, rng: np.random.Generator, including_itself: bool = False
     ) -> Start:
         tries = [start] if including_itself else []
-        while len(tries) < draw.shots:
+        # An unknown function can mend a poor level, so it needs fewer to choose from.
+        while len(tries) < (min(draw.shots, _NEAR.shots) if self.problem.smooths else draw.shots):
             decades = rng.uniform(-_SEED_DECADES if len(tries) % 2 else -1, 1, len(start.levels))
             tries.append(Start(self._varied(start, draw, rng).theta, start.levels * 10**decades))
         origin = self.problem.domain[:, 0], np.arange(self.problem.n_groups)
