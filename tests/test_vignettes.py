@@ -206,6 +206,15 @@ def test_epidemic(built):
     assert "Use the negative binomial" in page.text
     lower, upper = map(float, re.search(r"negative binomial R0 .* (\S+) +(\S+)\n", page.text).groups())
     assert lower < 1.6 < upper
+    assert float(re.search(r"^    beta +\S+ +(\S+)$", page.text.split("A rate that may")[1], re.M)[1]) > 0.05
+    limits = np.array(re.findall(r"^    \d+\.0 .* (\S+) +(\S+)$", page.text, re.M), dtype=float)
+    assert len(limits) == 3 and (limits[:, 0] < 1.6).all() and (limits[:, 1] > 1.6).all()
+
+
+def test_response(built):
+    page = built("13_response", figures=1)
+    second, third = map(float, re.findall(r"^    type I+ p-value (\S+)", page.text, re.M))
+    assert second < 0.001 and third > 0.05
 
 
 @pytest.mark.usefixtures("needs_r")

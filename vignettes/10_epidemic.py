@@ -81,5 +81,18 @@ axes.set(xlabel="week", ylabel="reported cases", yscale="log", xticks=weeks[1::2
 plt.show()
 
 # %% [markdown]
-# The forecast assumes that the transmission rate stays as it was. If it may wander, make its logarithm a
-# state with the equation `"0"`, and fit with [process noise](../docs/noise.md#counts-with-a-drifting-rate).
+# ## A rate that may change
+#
+# That forecast assumes that the transmission rate stays as it was. To find out whether it has, make it an
+# [unknown function](../docs/smooths.md) of time. Such a function could stand in for the reported share, so we
+# fix that too, at a value that would come from a survey.
+
+# %%
+changing = qp.ODE(ode.equations, define=ode.definitions, inputs=["beta"])
+known = setup | {"fixed": {"gamma": 1.2, "rho": 0.3}, "inputs": {"beta": qp.Smooth(positive=True)}}
+smooth = qp.QLPSpline(changing, seen, family="negbinomial", **known).fit()
+print(smooth.smooths.round(2))
+print((smooth.smooth("beta", at=[2, 7, 12]) / 1.2).round(2))
+
+# %% [markdown]
+# The p-value gives no sign of a change, and the intervals for R0 in weeks 2, 7 and 12 all hold the true 1.6.

@@ -5,12 +5,25 @@ from collections.abc import Iterator
 import numpy as np
 
 from qlpspline._errors import listed
+from qlpspline.core.arrays import Array
 from qlpspline.fitting.driver import resting
+from qlpspline.model.design import Design
 from qlpspline.model.fit import Fit
+from qlpspline.model.specification import vocabulary_of
 from qlpspline.model.splines import penalties_of
 
 _FULL = 0.8
 """A function that spends this share of its terms would bend more if it had more."""
+
+
+def _act_throughout(design: Design) -> Array:
+    """Which named entries of θ do more than set a start, which always rests on smoothness a little."""
+    texts = [text for text in design.spec.initial.values() if isinstance(text, str)]
+    names_in = vocabulary_of(design.system, design.table).names_in
+    seeds = {name for text in texts for name in names_in(text, "initial")} - set(design.system.params)
+    return np.array([name not in seeds for name in design.experiment.free])[
+        design.problem.layout.parameter[design.shown]
+    ]
 
 
 def warnings(fit: Fit) -> Iterator[str]:
@@ -33,7 +46,9 @@ def warnings(fit: Fit) -> Iterator[str]:
             f"The data do not determine the level or the slope of the Smooth {listed(names)}, so its band is "
             "infinite. Give a known value with through, or more of the initial values."
         )
-    elif not estimate.failure and len(open_ones := np.flatnonzero(resting(estimate)[design.shown])):
+    elif not estimate.failure and len(
+        open_ones := np.flatnonzero(resting(estimate)[design.shown] & _act_throughout(design))
+    ):
         yield (
             f"Only the smoothness of {listed(list(penalties))} determines "
             f"{listed([design.labels[k] for k in open_ones])}: with a rougher function, other values fit "
