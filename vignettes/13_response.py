@@ -44,7 +44,7 @@ print(free.summary())
 # Holling's type II response saturates, and his type III is the S-shaped one. The figure sets the best of each
 # against the band. The ticks along the bottom show the abundances at which the data inform the response.
 
-# %% alt="The estimated response with its band, which holds the type III curve and not the type II one"
+# %% alt="The estimated response with its band, which the type III curve follows and the type II one does not"
 formulas = {"type II": "a*algae/(h + algae)", "type III": sigmoid}
 fits = {name: qp.QLPSpline(equations(text), data, **setup).fit() for name, text in formulas.items()}
 axes, algae = free.plot_smooths().axes[0], np.linspace(0, 7, 100)
