@@ -109,7 +109,7 @@ class System:
 
 SYSTEMS = {
     "transmission, from counts": System(
-        epidemic, lambda t: 1.1 + 0.3 * np.cos(t / 6), 1.1, (0, 60), {"I0": 100}
+        epidemic, lambda t: 1.1 + 0.3 * np.cos(t / 6), 1.1, (0, 60), {"I0": 100, "log(I0)": np.log(100)}
     ),
     "attack rate, of the prey": System(
         predation, lambda x: 1 / (1.5 + x), 0.3, (0.8, 4), {"r": 1, "m": 0.35}
@@ -130,12 +130,14 @@ def tried(name: str, rng: np.random.Generator) -> dict[str, float]:
         warnings.simplefilter("ignore", qp.QLPSplineWarning)
         results = system.model(system.function, rng).fit()
         null = system.model(lambda at: system.constant + 0 * at, rng).fit()
-    band, limits = results.smooth("u", at := np.linspace(*system.at, 25)), results.conf_int()
+    band = results.smooth("u", at := np.linspace(*system.at, 25))
+    limits = results.derive({name: name for name in system.params})
     truth = system.function(at)
     return {
         "band": np.mean((band["lower"] <= truth) & (truth <= band["upper"])),
         **{
-            name: limits.loc[name, 0] <= value <= limits.loc[name, 1] for name, value in system.params.items()
+            name: limits["lower"][name] <= value <= limits["upper"][name]
+            for name, value in system.params.items()
         },
         "power": results.smooths["pvalue"]["u"] < 0.05,
         "size": null.smooths["pvalue"]["u"] < 0.05,

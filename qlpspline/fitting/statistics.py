@@ -70,7 +70,25 @@ def _statistics(estimate: Estimate, cov_type: str) -> Statistics:
         df = max(df, _LEAST_DF) if n_sigmas else np.inf
     is_integrated = estimate.marginal and estimate.marginal.inverse
     inverse = estimate.inverse if is_integrated else covariance(estimate.step, cov_type)
-    return Statistics(estimate, inverse, dimension, df_resid, df, _functions(estimate, df))
+    # The size of counts sets no scale, but the test of a function rests on its estimate all the same.
+    df_test = max(df_resid, _LEAST_DF) if df == np.inf and problem.noise_only.any() else df
+    inverse = _restricted(estimate, inverse, df_resid)
+    return Statistics(estimate, inverse, dimension, df_resid, df, _functions(estimate, df_test))
+
+
+def _restricted(estimate: Estimate, inverse: Inverse, df_resid: float) -> Inverse:
+    """The covariance in which parameters of the noise that REML has estimated rest on the residual df.
+
+    Their `noise_rows` have a curvature that only steadies the descent, so it is taken out again.
+    """
+    smooths = estimate.problem.smooths
+    if smooths is None or smooths.powers is None:
+        return inverse
+    at, factors = smooths.powers != 0, np.ones(len(estimate.theta))
+    added = np.abs(smooths.powers[at]) / 2 * inverse.variances()[at] / estimate.theta[at] ** 2
+    left = max(df_resid, _LEAST_DF) / estimate.problem.nobs
+    factors[at] = (left * (1 - np.minimum(added, 1 - left))) ** -0.5
+    return inverse.scaled(factors)
 
 
 def _functions(estimate: Estimate, df: float) -> Array:

@@ -171,6 +171,8 @@ def read_penalties(saved: Json, smooths: Mapping[str, Smooth]) -> dict[str, Pena
 
 def _with_smooths(saved: Json | None, problem: Problem, theta: Array) -> tuple[Problem, Array]:
     """The problem as it was fitted, and the tests of its unknown functions."""
+    if (problem.smooths is None) != (saved is None):
+        raise ValueError("the unknown functions of the fit are not those of the model")
     if problem.smooths is None or saved is None:
         return problem, np.zeros((0, 2))
     powers = None if saved["noise_powers"] is None else floats(saved, "noise_powers", len(theta))

@@ -12,7 +12,7 @@ from tests.storage.fits import FITS, fitted
 
 def test_every_option_is_an_argument_with_the_same_default():
     arguments = inspect.signature(qp.QLPSpline).parameters
-    spelled = {name: "initial" if name == "steady" else name for name in OPTIONS}
+    spelled = {name: name for name in OPTIONS} | {"steady": "initial", "smooths": "inputs"}
     assert {name: arguments[spelled[name]].default or None for name in OPTIONS} == {
         name: declared["default"] for name, declared in OPTIONS.items()
     }

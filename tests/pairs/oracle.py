@@ -52,7 +52,9 @@ class Experiment:
     def mean(self, values):
         """A group's means, and [measurement, factor] by which standard normal factors move them."""
         k = values["k"]
-        supply = np.where((self.stimulus == "input") & (INSTANTS > SWITCH), 2.0, 1.0)
+        supply = np.where((self.stimulus == "input") & (INSTANTS > SWITCH), 2.0, 1.0) * values.get(
+            "shape", 1.0
+        )
         by_a, first = self.response(k, INSTANTS) @ (LENGTHS * supply), self.response(k, 0.0)[:, 0]
         by_a, first = (by_a + first / 2, 0.0) if self.start == "steady" else (by_a, first)
         mean = values["a"] * by_a + values["x0"] * first
@@ -117,7 +119,8 @@ class Experiment:
             rows.append(self.distribution(drawn, values).rvs(random_state=rng))
         return np.array(rows, dtype=float)
 
-    def model(self, y):
+    def model(self, y, smooth=None):
+        """With a `smooth`, the supply is that unknown function, and k is known."""
         data = pd.DataFrame({"time": np.tile(TIMES, len(y)), "y": y.ravel()})
         if len(y) > 1:
             data["id"] = np.repeat(np.arange(len(y)), len(TIMES))
@@ -129,7 +132,11 @@ class Experiment:
             options |= {
                 name: value for name, value in choices[getattr(self, slot)].items() if name not in OF_FIT
             }
-        return qp.QLPSpline(qp.ODE({"x": "a*u - k*x"}, inputs=["u"]), data, **options)
+        if smooth:
+            options |= {"inputs": options["inputs"] | {"a": smooth}, "fixed": {"k": TRUTH["k"]}}
+        return qp.QLPSpline(
+            qp.ODE({"x": "a*u - k*x"}, inputs=["u", "a"] if smooth else ["u"]), data, **options
+        )
 
     @property
     def fit_options(self):

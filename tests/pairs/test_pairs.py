@@ -12,7 +12,7 @@ from matplotlib import pyplot as plt
 from scipy import optimize, stats
 
 import qlpspline as qp
-from tests.pairs.oracle import FEATURES, TIMES, TRUTH, Experiment
+from tests.pairs.oracle import FEATURES, INSTANTS, TIMES, TRUTH, Experiment
 
 pytestmark = pytest.mark.filterwarnings("ignore::qlpspline.QLPSplineWarning")
 
@@ -199,6 +199,35 @@ def test_features_together_have_the_true_likelihood_and_every_method(case, tmp_p
     check_curves(experiment, results)
     check_statistics(results, tmp_path / "fit.json")
     METHODS[case["method"]](experiment, results)
+
+
+BESIDE_SMOOTH = [
+    Experiment("one", start, stimulus, measured, noise, knowledge, "imposed")
+    for noise, start, stimulus, measured, knowledge in zip(
+        FEATURES["noise"],
+        itertools.cycle(["known", "estimated", "named"]),
+        itertools.cycle(FEATURES["stimulus"]),
+        itertools.cycle(FEATURES["measured"]),
+        itertools.cycle(["positive", "none", "none"]),
+    )
+]
+
+
+@pytest.mark.parametrize("experiment", BESIDE_SMOOTH, ids=lambda each: "-".join(vars(each).values()))
+def test_an_unknown_function_has_the_true_likelihood_beside_each_feature(experiment):
+    y = experiment.data(np.random.default_rng(0))
+    results = experiment.model(y, qp.Smooth(positive=True, size=8)).fit()
+    shape = results.smooth("a", INSTANTS)["estimate"].to_numpy()
+    values = TRUTH | dict(results.params) | {"a": 1.0, "shape": shape, "x0": results.initial["x"]}
+
+    def loss(sigma):
+        return -experiment.loglike(y[0], values | {"sigma": sigma})
+
+    # Least squares reports the likelihood at the likeliest σ, and any other family at its own.
+    sigma = results.sigma.iloc[0]
+    is_profiled = experiment.noise in ("normal", "weights", "log")
+    least = optimize.minimize_scalar(loss, bounds=(sigma / 2, sigma)).fun if is_profiled else loss(sigma)
+    assert results.converged and results.llf == pytest.approx(-least, abs=0.02)
 
 
 @pytest.mark.parametrize(("pair", "message"), REFUSED.items())

@@ -53,6 +53,11 @@ def test_a_function_that_is_measured_directly_is_mgcvs(family, options, tmp_path
     assert results.smooths.loc["f", "edf"] == pytest.approx(theirs["edf"][0], abs=0.1)
     if not is_count:
         assert results.sigma["y"] ** 2 == pytest.approx(theirs["scale"][0], rel=0.01)
+    if "noise" in options:
+        # A variance on that many degrees of freedom has this error.
+        assert results.bse["s"] == pytest.approx(
+            results.params["s"] / (2 * results.df_resid) ** 0.5, rel=0.02
+        )
 
 
 def test_an_input_rate_and_its_forecast_are_those_of_the_linear_model():

@@ -4,7 +4,7 @@
 block for each experiment, and the work is linear in their number.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg.lapack import dposv
@@ -208,6 +208,14 @@ class Inverse:
         n_varied = 0 if layout.is_dense else len(layout.varied)
         blocks, none = np.zeros((len(layout.index), n_varied, n_varied)), np.zeros((layout.size, 0))
         return cls(layout, blocks, none, none[:0], np.zeros(layout.size, bool))
+
+    def scaled(self, factors: Array) -> "Inverse":
+        """The covariance of the entries times their factors."""
+        layout, within = self.layout, self.within
+        if not layout.is_dense:
+            own = factors[layout.index[:, layout.varied]]
+            within = within * own[:, None] * own[..., None]
+        return replace(self, within=within, loading=self.loading * factors[:, None])
 
     def blocks(self) -> Array:
         """[group, q, q]: the part that each experiment sees."""

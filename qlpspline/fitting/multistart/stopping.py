@@ -105,6 +105,12 @@ def _speaks_for_itself(starts: Starts, estimate: Estimate, look: _Look) -> bool:
     # With every state measured and f linear in θ, the first stage forgets the start.
     if starts.measured.all() and not starts.hints.nonlinear[starts.of_curves].any():
         return look.white or starts.variogram.noise < MOSTLY_NOISE
+    # An unknown function has found its own shape, so only a parameter that enters nonlinearly is in doubt.
+    if (
+        starts.problem.smooths
+        and not starts.hints.nonlinear[starts.of_curves & ~starts.problem.is_term].any()
+    ):
+        return look.white
     # Otherwise, residuals that look like noise are no proof unless the user too expected this answer.
     theta, given = estimate.theta, starts.hints.theta
     shrunk = (np.abs(theta) < np.abs(given)) | (given == 0)
