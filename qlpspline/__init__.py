@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from qlpspline.api.files import load
     from qlpspline.api.model import QLPSpline, QLPSplineResults
     from qlpspline.api.ode import ODE
+    from qlpspline.api.pde import PDE
     from qlpspline.equations.events import Event
     from qlpspline.equations.inputs import Input
     from qlpspline.equations.smooths import Smooth
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "ODE",
+    "PDE",
     "Condition",
     "ConvergenceWarning",
     "Event",
@@ -42,6 +44,7 @@ __all__ = [
 # Imported on first use, since SciPy and pandas take most of a second.
 _HOMES = {
     "ODE": "api.ode",
+    "PDE": "api.pde",
     "Input": "equations.inputs",
     "Smooth": "equations.smooths",
     "Event": "equations.events",

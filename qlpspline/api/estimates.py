@@ -9,6 +9,8 @@ import pandas as pd
 from qlpspline.api.facade import Facade
 from qlpspline.api.iteration import precision_of
 from qlpspline.core.arrays import Array
+from qlpspline.inference.prediction import Prediction, prediction
+from qlpspline.inference.space import starting_points
 from qlpspline.inference.subjects import for_subject
 from qlpspline.model import curves, population
 from qlpspline.model.fit import Fit
@@ -268,27 +270,38 @@ class Estimates(Facade[Fit]):
             values[:, : len(states)], pd.Index(table.group_labels, name=table.group_name), states, copy=True
         )
 
+    def _at_start(self) -> Prediction:
+        return prediction(self._plain, starting_points(self._plain.design))
+
     @property
     def initial(self) -> Any:
-        """The states at the domain's start: a Series, or with groups a DataFrame with a row for each."""
+        """The states at the domain's start: a Series, or with groups a DataFrame with a row for each.
+
+        For a PDE it is a DataFrame of the profiles, by position.
+        """
+        if self._plain.design.system.space:
+            return self._at_start().predicted_mean[list(self._plain.design.system.states)]
         return self._by_state(self._plain.estimate.initial)
 
     @property
     def initial_bse(self) -> Any:
         """The standard errors of `initial`: zero for known values, infinite for undetermined ones."""
+        if self._plain.design.system.space:
+            return self._at_start().se_mean[list(self._plain.design.system.states)]
         return self._by_state(self._plain.initial_errors)
 
     def predict(
-        self, times: Any = None, deriv: int = 0, *, group: Any = None, subject: str = "own"
+        self, times: Any = None, deriv: int = 0, *, group: Any = None, subject: str = "own", at: Any = None
     ) -> pd.DataFrame:
         """The fitted states, or a derivative of them, indexed by time with a column per state.
 
         `times` must be within the domain, and are by default the observed ones. With groups the index is
         (group, time), and each group has the times that lie in its own domain; `group` picks one. With
         `deriv=0`, the ODE's definitions follow the states. At the time of an event, the values are those
-        before it. With random parameters, `subject="typical"` gives each group the typical values.
+        before it. With random parameters, `subject="typical"` gives each group the typical values. For a
+        PDE the index ends with the positions in `at`, given as for `PDE.simulate`, or else the measured ones.
         """
         estimate = for_subject(self._plain, subject).estimate
         return curves.predict(
-            self._plain.design, estimate.basis, estimate.coefs, estimate.theta, times, deriv, group
+            self._plain.design, estimate.basis, estimate.coefs, estimate.theta, times, deriv, group, at
         )

@@ -6,7 +6,7 @@ from typing import Any
 
 from qlpspline.api.facade import wrap
 from qlpspline.api.model import QLPSpline, QLPSplineResults
-from qlpspline.api.ode import ODE, system_of
+from qlpspline.api.ode import Equations, system_of
 from qlpspline.api.posterior import Posterior
 from qlpspline.model.sample import Sample
 from qlpspline.storage.document import from_text
@@ -14,7 +14,7 @@ from qlpspline.storage.files import read_path
 
 
 def load(
-    path: str | os.PathLike[str], *, ode: ODE | None = None, inputs: Mapping[str, Any] | None = None
+    path: str | os.PathLike[str], *, ode: Equations | None = None, inputs: Mapping[str, Any] | None = None
 ) -> Any:
     """Read a fit that `results.save` wrote, or a saved posterior. No code is run from the file.
 
@@ -33,7 +33,7 @@ def load(
 
 
 def load_text(
-    text: str | bytes, *, ode: ODE | None = None, inputs: Any = None, source: str = "The text"
+    text: str | bytes, *, ode: Equations | None = None, inputs: Any = None, source: str = "The text"
 ) -> Any:
     found = from_text(text, None if ode is None else system_of(ode), inputs, source)
     if isinstance(found, Sample):

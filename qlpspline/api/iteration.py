@@ -34,9 +34,11 @@ class Iteration:
         )
         self.precision = pd.Series(precision_of(design, record), index=list(design.table.columns), copy=True)
 
-    def predict(self, times: Any = None, deriv: int = 0, *, group: Any = None) -> pd.DataFrame:
+    def predict(
+        self, times: Any = None, deriv: int = 0, *, group: Any = None, at: Any = None
+    ) -> pd.DataFrame:
         """The curves at this iteration, as `QLPSplineResults.predict` gives the final ones."""
-        return predict(self._design, self._basis, self._coefs, self._theta, times, deriv, group)
+        return predict(self._design, self._basis, self._coefs, self._theta, times, deriv, group, at)
 
     def __repr__(self) -> str:
         values = "  ".join(f"{name} {value:.6g}" for name, value in self.params.iloc[:8].items())

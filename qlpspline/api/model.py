@@ -16,7 +16,8 @@ from qlpspline._errors import InputError, InputTypeError
 from qlpspline.api.estimates import Estimates
 from qlpspline.api.facade import Facade, unwrap, wrap
 from qlpspline.api.iteration import Iteration, make_observer
-from qlpspline.api.ode import ODE, system_of
+from qlpspline.api.ode import ODE, Equations, system_of
+from qlpspline.api.pde import PDE
 from qlpspline.api.posterior import Posterior
 from qlpspline.equations.steady import SteadyState
 from qlpspline.inference import smooths
@@ -32,16 +33,17 @@ from qlpspline.inference.prediction import Prediction, prediction
 from qlpspline.inference.profile import ProfileCurve, profiles
 from qlpspline.inference.subjects import for_subject, new_subject_bands
 from qlpspline.model.conditions import Condition
-from qlpspline.model.curves import read_points
+from qlpspline.model.curves import points_of, read_deriv
 from qlpspline.model.design import Design, read_design
 from qlpspline.model.estimation import estimate
 from qlpspline.model.fit import Fit, Note
 from qlpspline.model.loglike import loglike
-from qlpspline.plots import numbers, population, population_numbers
+from qlpspline.plots import numbers, population, population_numbers, space_numbers
 from qlpspline.plots.curves import plot_curves, plot_phase
 from qlpspline.plots.diagnostics import plot_diagnostics
 from qlpspline.plots.profile import plot_profiles
 from qlpspline.plots.smooths import plot_smooths
+from qlpspline.plots.space import plot_fields, plot_residuals
 from qlpspline.plots.starts import plot_starts
 from qlpspline.reports.hypotheses import t_test, wald_test
 from qlpspline.reports.notes import collect_notes
@@ -69,10 +71,10 @@ class QLPSpline(Facade[Design]):
 
     Parameters
     ----------
-    ode : ODE
+    ode : ODE or PDE
     data : DataFrame, mapping of columns, or the path of a CSV, TSV or Excel file
         A time column, and a column per observed quantity. NaN means not measured, and a state with no
-        column is unobserved.
+        column is unobserved. For a PDE, a column named as a coordinate says where each row was measured.
     time : str
         The time column, or the index of that name.
     time_unit : str, optional
@@ -81,7 +83,8 @@ class QLPSpline(Facade[Design]):
         Either may be None, for the data's own limit.
     initial : mapping or SteadyState, optional
         The values known at the domain's start. The others are estimated. A value may be text: an
-        expression in parameters, and in columns that are constant within a group.
+        expression in parameters, and in columns that are constant within a group. A PDE needs each state's,
+        which may use the coordinates and inputs.
     conditions : sequence of Condition
         Known values of the states or of their derivatives, at any time in the domain.
     bounds : mapping, optional
@@ -100,7 +103,8 @@ class QLPSpline(Facade[Design]):
         Of the splines: by default 3 with `knots` or `method="paper"`, and otherwise 5.
     observe : mapping, optional
         For a column that is measured indirectly, an expression in states, parameters and inputs.
-        `total(rate)` in it is the amount since the previous time in the data.
+        `total(rate)` in it is the amount since the previous time in the data. A PDE also has `mean(c)`,
+        `integral(c)` and `at(c, 2.5)`.
     transform : mapping, optional
         "log" or "sqrt" for a column whose noise is additive after that transform.
     positive : sequence of str
@@ -137,7 +141,7 @@ class QLPSpline(Facade[Design]):
 
     def __init__(
         self,
-        ode: ODE,
+        ode: Equations,
         data: Any,
         *,
         time: str = "time",
@@ -169,12 +173,13 @@ class QLPSpline(Facade[Design]):
         self._ode = ode
 
     @cached_property
-    def _ode(self) -> ODE:
+    def _ode(self) -> Equations:
         """A model that was read from a file has been given none."""
-        return wrap(ODE, self._plain.system)
+        kind: type[Equations] = PDE if self._plain.system.space else ODE
+        return wrap(kind, self._plain.system)
 
     @property
-    def ode(self) -> ODE:
+    def ode(self) -> Equations:
         """The equations."""
         return self._ode
 
@@ -422,29 +427,33 @@ class QLPSplineResults(Estimates):
     # Curves
 
     def get_prediction(
-        self, times: Any = None, deriv: int = 0, group: Any = None, *, subject: str = "own"
+        self, times: Any = None, deriv: int = 0, group: Any = None, *, subject: str = "own", at: Any = None
     ) -> Prediction:
         """The curves with their uncertainty: `summary_frame(alpha)`, `predicted_mean` and `se_mean`.
 
         The arguments are those of `predict`. With `deriv=0`, indirectly observed columns and definitions
         follow the states. With random parameters, `subject="new"` gives the bands of a subject not yet seen.
         """
-        deriv = arguments.count(deriv, "deriv", 0, self._plain.estimate.basis.degree)
-        points = read_points(self._plain.design.table, times, group)
+        deriv = read_deriv(self._plain.design, self._plain.estimate.basis, deriv)
+        points = points_of(self._plain.design, times, group, at)
         if subject == "new":
             return new_subject_bands(self._plain, points, deriv)
         return over_times(partial(prediction, deriv=deriv), for_subject(self._plain, subject), points)
 
-    def forecast(self, times: Any, *, group: Any = None, subject: str = "own") -> pd.DataFrame:
+    def forecast(
+        self, times: Any, *, group: Any = None, subject: str = "own", at: Any = None
+    ) -> pd.DataFrame:
         """The curves as from `predict`, with the ODE integrated on from the fitted states past the domain."""
-        return forecast(for_subject(self._plain, subject), times, group)
+        return forecast(for_subject(self._plain, subject), times, group, at)
 
-    def get_forecast(self, times: Any, *, group: Any = None, subject: str = "own") -> Prediction:
+    def get_forecast(
+        self, times: Any, *, group: Any = None, subject: str = "own", at: Any = None
+    ) -> Prediction:
         """The forecast with its uncertainty, as `get_prediction` gives the curves.
 
         The bands allow for the estimates, the states at the domain's end, and any process noise after it.
         """
-        points = forecast_points(self._plain.design, times, group)
+        points = forecast_points(self._plain.design, times, group, at)
         if subject == "new":
             return new_subject_bands(self._plain, points)
         return over_times(bands_ahead, for_subject(self._plain, subject), points)
@@ -452,7 +461,12 @@ class QLPSplineResults(Estimates):
     # Figures
 
     def plot(self, alpha: float = 0.05, *, group: Any = None) -> "Figure":
-        """Data, curves and confidence bands: a panel per state and per indirectly observed column."""
+        """Data, curves and confidence bands: a panel per state and per indirectly observed column.
+
+        For a PDE each has profiles at the measured times, series at the measured places, and a map.
+        """
+        if self._plain.design.system.space:
+            return plot_fields(self._plain.design.table, space_numbers.fields(self._plain, alpha, group))
         return plot_curves(self._plain.design.table, numbers.curves(self._plain, alpha, group))
 
     def plot_phase(self, x: str | None = None, y: str | None = None, *, group: Any = None) -> "Figure":
@@ -460,7 +474,14 @@ class QLPSplineResults(Estimates):
         return plot_phase(self._plain.design.table, numbers.phase(self._plain, x, y, group))
 
     def plot_diagnostics(self, *, seed: Any = 0, group: Any = None) -> "Figure":
-        """The residuals, x′ − f for each equation from `lack_of_fit`, and the fit along the compliance."""
+        """The residuals, x′ − f for each equation from `lack_of_fit`, and the fit along the compliance.
+
+        For a PDE it has the residuals alone, against the time and the position.
+        """
+        if coordinates := self._plain.design.system.coordinates:
+            return plot_residuals(
+                self._plain.design.table, space_numbers.residuals(self._plain, group), coordinates
+            )
         return plot_diagnostics(self._plain.design.table, numbers.diagnostics(self._plain, seed, group))
 
     def plot_profiles(self, names: Any = None, alpha: float = 0.05, *, n_jobs: int | None = None) -> "Figure":

@@ -15,7 +15,45 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class ODE(Facade[System]):
+class Equations(Facade[System]):
+    """What every kind of equation shows of itself."""
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The names of the states, in order."""
+        return self._plain.states
+
+    @property
+    def params(self) -> tuple[str, ...]:
+        """The names of the parameters, in order."""
+        return self._plain.params
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The names of the inputs, in order."""
+        return self._plain.inputs[len(self._plain.coordinates) :]
+
+    @property
+    def equations(self) -> dict[str, str] | None:
+        """The text of each right-hand side, or None for a model given as a function."""
+        return None if self._plain.equations is None else dict(self._plain.equations)
+
+    @property
+    def definitions(self) -> dict[str, str]:
+        """The text of each named expression."""
+        return dict(self._plain.definitions)
+
+    def _repr_html_(self) -> str | None:
+        if self.equations is None:
+            return None
+        from qlpspline.reports.tables import equations_as_html
+
+        return equations_as_html(
+            {f"d{state}/dt": text for state, text in self.equations.items()} | self.definitions
+        )
+
+
+class ODE(Equations):
     """A system of first-order ordinary differential equations, x′ = f(t, x, p, u).
 
     Parameters
@@ -65,31 +103,6 @@ class ODE(Facade[System]):
         """
         return wrap(cls, system_from_function(f, states, params, inputs))
 
-    @property
-    def states(self) -> tuple[str, ...]:
-        """The names of the states, in order."""
-        return self._plain.states
-
-    @property
-    def params(self) -> tuple[str, ...]:
-        """The names of the parameters, in order."""
-        return self._plain.params
-
-    @property
-    def inputs(self) -> tuple[str, ...]:
-        """The names of the inputs, in order."""
-        return self._plain.inputs
-
-    @property
-    def equations(self) -> dict[str, str] | None:
-        """The text of each right-hand side, or None for a model given as a function."""
-        return None if self._plain.equations is None else dict(self._plain.equations)
-
-    @property
-    def definitions(self) -> dict[str, str]:
-        """The text of each named expression."""
-        return dict(self._plain.definitions)
-
     def simulate(
         self,
         times: ArrayLike,
@@ -127,15 +140,6 @@ class ODE(Facade[System]):
         )
         return pd.DataFrame(path, index=pd.Index(grid, name="time"), columns=list(self.states))
 
-    def _repr_html_(self) -> str | None:
-        if self.equations is None:
-            return None
-        from qlpspline.reports.tables import equations_as_html
-
-        return equations_as_html(
-            {f"d{state}/dt": text for state, text in self.equations.items()} | self.definitions
-        )
-
     def __repr__(self) -> str:
         names = f"params={list(self.params)}" + (f", inputs={list(self.inputs)}" if self.inputs else "")
         names += f", define={self.definitions}" if self.definitions else ""
@@ -148,8 +152,9 @@ class ODE(Facade[System]):
 
 
 def system_of(ode: Any) -> System:
-    if not isinstance(ode, ODE):
+    if not isinstance(ode, Equations):
         raise InputTypeError(
-            f"ode must be an ODE, not a {type(ode).__name__}. Use qlpspline.ODE or ODE.from_function."
+            f"ode must be an ODE or a PDE, not a {type(ode).__name__}. Use qlpspline.ODE or "
+            "ODE.from_function."
         )
     return unwrap(ode)

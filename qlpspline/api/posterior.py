@@ -13,11 +13,12 @@ from qlpspline.inference import posterior_curves
 from qlpspline.inference.forecast import forecast_points
 from qlpspline.inference.prediction import Prediction
 from qlpspline.inference.smooths import drawn_band
-from qlpspline.model.curves import read_points
+from qlpspline.model.curves import points_of
 from qlpspline.model.sample import Sample
-from qlpspline.plots import numbers
+from qlpspline.plots import numbers, space_numbers
 from qlpspline.plots.curves import plot_curves
 from qlpspline.plots.pairs import plot_pairs
+from qlpspline.plots.space import plot_fields
 from qlpspline.reports.posterior import summarise
 from qlpspline.storage.document import to_text
 from qlpspline.storage.files import save
@@ -56,22 +57,25 @@ class Posterior(Facade[Sample]):
         """An unknown function as a fit's `smooth` gives it, with the median, the s.d. and the quantiles."""
         return drawn_band(self._plain, name, at, alpha)
 
-    def get_prediction(self, times: Any = None, *, group: Any = None) -> Prediction:
+    def get_prediction(self, times: Any = None, *, group: Any = None, at: Any = None) -> Prediction:
         """Credible bands for the curves and for new measurements. `times` may lie past the domain."""
         if times is not None:
-            return self.get_forecast(times, group=group)
-        return posterior_curves.prediction(self._plain, read_points(self._plain.design.table, None, group))
+            return self.get_forecast(times, group=group, at=at)
+        return posterior_curves.prediction(self._plain, points_of(self._plain.design, None, group, at))
 
-    def get_forecast(self, times: Any, *, group: Any = None) -> Prediction:
+    def get_forecast(self, times: Any, *, group: Any = None, at: Any = None) -> Prediction:
         """The same bands, under the name that a fit gives them past the domain."""
-        return posterior_curves.prediction(self._plain, forecast_points(self._plain.design, times, group))
+        return posterior_curves.prediction(self._plain, forecast_points(self._plain.design, times, group, at))
 
     def plot(self, alpha: float = 0.05, *, group: Any = None) -> "Figure":
         """The data, with the posterior's mean curves and their bands."""
-        found = numbers.curves(
-            self._plain.fit, alpha, group, partial(posterior_curves.prediction, self._plain)
+        given, design = (
+            (self._plain.fit, alpha, group, partial(posterior_curves.prediction, self._plain)),
+            self._plain.design,
         )
-        return plot_curves(self._plain.design.table, found)
+        if design.system.space:
+            return plot_fields(design.table, space_numbers.fields(*given))
+        return plot_curves(design.table, numbers.curves(*given))
 
     def plot_pairs(self, names: Any = None) -> "Figure":
         """The draws of each pair of unknowns; by default of the first eight."""

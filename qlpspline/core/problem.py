@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,8 @@ _MOST_MARCHED_STATES = 80
 """Each parameter is a right-hand side, and up to this size dense blocks solve for one faster than SuperLU."""
 _USUAL_SIGNAL = 100.0
 """The variance of a signal over that of its noise, where only the order of magnitude matters."""
+_RESOLUTION, _ARRAY_RESOLUTION = 1e-3, 0.3
+"""A small state may grow, and needs digits of its own. A small entry of an array is led by its neighbours."""
 _DENSE_SHARE = 0.25
 """With more of ∂f/∂x in use, a sparse factor fills in, and is slower than a dense one."""
 
@@ -42,6 +44,15 @@ class Conditions:
     @cached_property
     def exact(self) -> Array:
         return np.flatnonzero(np.isinf(self.weight))
+
+
+class Runs(NamedTuple):
+    order: Array
+    """The rows, with each beside its neighbours."""
+    run: Array
+    """In that order, the number of each one's run."""
+    firsts: Array
+    """The positions in that order of the rows that are no replicates of the one before."""
 
 
 @dataclass(frozen=True)
@@ -79,6 +90,13 @@ class Problem:
     smooths: Roughness | None = None
     row_inputs: Sequence[Array] | None = None
     """[input][n]: the inputs to the observations, where those are not the ones of each row's group."""
+    covariates: Array | None = None
+    """[n, k]: each row's own values of the first k inputs to the observations."""
+    n_arrays: int = 0
+    """If not zero, the states are the entries of so many arrays in turn, and the Jacobian is sparse.
+
+    The entries of one array have one scale. All their initial values are known.
+    """
 
     @cached_property
     def gaussian(self) -> "Problem":
@@ -167,6 +185,12 @@ class Problem:
         held = [*self.observation.state, *(() if self.initial is None else self.initial.states)]
         return self.is_sparse and bool(np.isin(np.arange(self.n_states), held).all())
 
+    def by_array(self, sizes: Array) -> Array:
+        """A size for each state, which is the largest in its array if it belongs to one."""
+        if not self.n_arrays:
+            return sizes
+        return np.tile(sizes.reshape(-1, self.n_arrays).max(0), len(sizes) // self.n_arrays)
+
     @property
     def n_groups(self) -> int:
         return len(self.domain)
@@ -204,6 +228,20 @@ class Problem:
         """The first row at each time of each group."""
         return np.flatnonzero(np.append(True, (np.diff(self.times) != 0) | (np.diff(self.group) != 0)))
 
+    def runs(self, in_time: bool = False) -> Runs:
+        """The rows as runs of neighbours: in time, or by their covariates at one time if those are longer."""
+        if self.covariates is None:
+            return Runs(np.arange(len(self.times)), self.group, self.first_rows)
+        found = []
+        for keys in (
+            [self.group, *self.covariates.T, self.times],
+            [self.group, self.times, *self.covariates.T],
+        ):
+            order = np.lexsort(keys[::-1])
+            changes = np.diff(np.array(keys)[:, order], prepend=np.inf) != 0
+            found.append(Runs(order, np.cumsum(changes[:-1].any(0)) - 1, np.flatnonzero(changes.any(0))))
+        return found[0] if in_time else min(found, key=lambda each: each.run[-1])
+
     @cached_property
     def duration(self) -> float:
         return float((self.domain[:, 1] - self.domain[:, 0]).mean())
@@ -231,7 +269,7 @@ class Problem:
     @cached_property
     def resolution(self) -> Array:
         """The share of each state's size down to which its relative error matters."""
-        resolution = np.full(self.n_states, 1e-3)
+        resolution = np.full(self.n_states, _ARRAY_RESOLUTION if self.n_arrays else _RESOLUTION)
         for column, transform in self.observation.transforms.items():
             state, values = self.observation.state[column], self.values[self.weights[:, column] > 0, column]
             if transform.kind == "log":
@@ -256,9 +294,16 @@ class Problem:
             return list(theta)
         return list(theta[self.layout.index[group]].T[..., None])
 
-    def inputs(self, times: Array, group: Array) -> list[Any]:
-        """The inputs at times [chunk, point], where `group` is sorted and says whose chunk it is."""
-        return self.forcings.at(times, group)
+    def inputs(self, times: Array, group: Array, covariates: Array | None = None) -> list[Any]:
+        """The inputs at times [chunk, point], where `group` is sorted and says whose chunk it is.
+
+        The observations may need `covariates`, as [chunk, k] or [chunk, point, k].
+        """
+        inputs = self.forcings.at(times, group)
+        if covariates is not None:
+            count = covariates.shape[-1]
+            inputs[:count] = np.moveaxis(covariates.reshape(len(times), -1, count), -1, 0)
+        return inputs
 
 
 def variation(values: Array, weights: Array) -> Array:

@@ -55,7 +55,10 @@ class Twins:
             group=self.curve[whole.group[rows]],
             values=whole.values[rows],
             weights=whole.weights[rows],
-            row_inputs=[each[rows, 0] for each in whole.inputs(whole.times[:, None], whole.group)],
+            row_inputs=[
+                each[rows, 0] for each in whole.inputs(whole.times[:, None], whole.group, whole.covariates)
+            ],
+            covariates=None if whole.covariates is None else whole.covariates[rows],
             likelihood=whole.likelihood and whole.likelihood.of_rows(rows),
             domain=whole.domain[kept],
             forcings=whole.forcings.of_groups(kept),

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from qlpspline._errors import InputError
+from qlpspline.data.cells import to_floats
 from qlpspline.data.censoring import limit_columns, read_censored, require_measured
 from qlpspline.data.checks import blank_column_notes, check_transform, missing_code_notes
 from qlpspline.data.dates import read_times
@@ -45,6 +46,7 @@ def read_table(
     censored: Any = None,
     is_start_known: bool = False,
     is_counted: Callable[[str], bool] = lambda column: False,
+    coordinates: Sequence[str] = (),
 ) -> Table:
     """Check a DataFrame, a mapping of columns or a file, and copy what the model needs into arrays.
 
@@ -54,13 +56,13 @@ def read_table(
     `definitions` are observed if they have a column, `tables` are the inputs whose argument is no time, and
     `doses` are frames or paths. `keeps_idle_rows` keeps the times of rows without a measurement, at which
     totals restart. If `is_start_known`, a group may be measured at the start alone. `is_counted` tells the
-    columns of whole numbers.
+    columns of whole numbers. `coordinates` are read from their columns, if they have any.
     """
     source, notes = source_of(data, time, [group, *(long[:1] if isinstance(long, Sequence) else ())], "data")
     source, labelled = (source, {}) if long is None else widened(source, long)
     limits = split_domain(domain)
     from_data = input_columns(inputs, given_inputs)
-    apart = [name for name in inputs if name not in from_data]
+    apart = [name for name in inputs if name not in (*from_data, *coordinates)]
     wanted = Wanted(
         time,
         group,
@@ -72,6 +74,7 @@ def read_table(
         maybe_constants,
         definitions,
         limit_columns(censored),
+        coordinates,
     )
     roles = assign_roles(source, wanted)
     found = roles.found
@@ -112,7 +115,11 @@ def read_table(
     axis = make_axis(time, raw_times, time_unit, limits[0], may_start)
     all_times = axis.count(raw_times, time_column.title)
 
-    rows = _canonical_order(measured.nonzero()[0], groups, all_times, values, weight)
+    blank = np.full(source.size, np.nan)
+    positions = [to_floats(source.column(found[name])) if name in found else blank for name in coordinates]
+    rows = _canonical_order(
+        measured.nonzero()[0], groups, all_times, np.column_stack([*positions, values]), weight
+    )
     times, codes = all_times[rows], groups.codes[rows]
     notes += axis_notes(axis, time_unit, times)
     edges = codes.searchsorted(np.arange(groups.size + 1))
@@ -151,6 +158,7 @@ def read_table(
         doses=read_doses(doses, states, axis, group, groups),
         idle=places[is_placed & ~measured] if keeps_idle_rows else None,
         periods=periods if keeps_idle_rows else {},
+        places=np.column_stack(positions)[rows] if coordinates else None,
     )
 
 

@@ -23,6 +23,7 @@ class Wanted(NamedTuple):
     constants: Sequence[str]
     definitions: Sequence[str] = ()  # measured if a column has the name
     limits: Sequence[str] = ()
+    coordinates: Sequence[str] = ()
 
 
 class Roles(NamedTuple):
@@ -34,7 +35,7 @@ class Roles(NamedTuple):
 
 def assign_roles(source: Source, wanted: Wanted) -> Roles:
     required = _required(wanted)
-    names = [*required, *wanted.states, *wanted.constants, *wanted.definitions]
+    names = [*required, *wanted.states, *wanted.constants, *wanted.definitions, *wanted.coordinates]
     # Inputs given apart still claim their column, or the input U would pass for a hidden state u.
     found = match_names([*names, *wanted.other_inputs], source.names)
     found = {name: found[name] for name in names if name in found}

@@ -14,7 +14,7 @@ from qlpspline.equations.events import Doses
 class Table:
     """The n rows that hold a measurement, of c quantities in G groups, sorted by group and time.
 
-    Rows at the same time are ordered by their values, so that the order of the caller's rows has no
+    Rows at the same time are ordered by place and value, so that the order of the caller's rows has no
     effect on any array but `rows`. No array shares memory with the caller's data.
     """
 
@@ -40,3 +40,4 @@ class Table:
     periods: dict[str, np.ndarray] = field(
         default_factory=dict
     )  # in a long table, the same of each one's rows
+    places: np.ndarray | None = None  # (n, coordinates) where each row was measured, or NaN; for a PDE

@@ -37,7 +37,7 @@ _SLOPES: dict[str, Callable[[Graph, int, int], int]] = {
     "abs": lambda g, a, v: g.call("sign", a),
 }
 _PIECEWISE_CONSTANT = frozenset(
-    {"const", "t", "u", "sign", "floor", "number", "lt", "le", "eq", "ne", "and", "or", "not"}
+    {"const", "t", "u", "slope", "sign", "floor", "number", "lt", "le", "eq", "ne", "and", "or", "not"}
 )
 
 

@@ -104,7 +104,7 @@ class SymbolicFunction:
                 fill(t, np.moveaxis(np.moveaxis(x, -1, 0).copy(), 0, -1), p, u, np.moveaxis(out, 0, -1))
                 return out
 
-            row, column = np.array(list(nodes)).T
+            row, column = np.array(list(nodes), dtype=int).reshape(-1, 2).T
             self._patterned[wanted] = Pattern(row, column, d, width), entries
         return self._patterned[wanted]
 
@@ -191,10 +191,12 @@ def compile_text(
     inputs: Iterable[str],
     where: str,
     definitions: tuple[tuple[str, Definition], ...] = (),
+    coordinates: tuple[str, ...] = (),
 ) -> SymbolicFunction:
     """A function with one output per entry of `texts`. Errors start with `where` and the entry's key."""
     entries = tuple((key, as_text(text, f"{where}[{key!r}]")) for key, text in texts.items())
-    return _compile(entries, Vocabulary(tuple(states), tuple(inputs), definitions), tuple(params), where)
+    vocabulary = Vocabulary(tuple(states), tuple(inputs), definitions, coordinates)
+    return _compile(entries, vocabulary, tuple(params), where)
 
 
 @lru_cache(maxsize=128)

@@ -58,7 +58,7 @@ class Bolus(NamedTuple):
     """An event without a duration."""
 
     position: int
-    after: SymbolicFunction
+    after: VectorFunction
     """All states after it."""
     clocks: tuple[SymbolicFunction, ...]
     """t less each of its times that is an expression, with t as the one state."""
@@ -76,21 +76,23 @@ class Formulas:
     read_at_t: tuple[int, ...]
     """The inputs that are read at the time itself, and not only as tables."""
     has_tables: bool
-    observed: SymbolicFunction | None
+    observed: VectorFunction | None
     summed: tuple[bool, ...]
     """Whether each observed column uses a total."""
     periods: tuple[int, ...]
     """The period of each total."""
-    scales: SymbolicFunction | None
+    scales: VectorFunction | None
     """The scale of each observed column's noise."""
-    named: SymbolicFunction | None
+    named: VectorFunction | None
     boluses: tuple[Bolus, ...]
     event_clocks: tuple[tuple[int, SymbolicFunction], ...]
     """The clocks of all events, as a `Bolus` has them, each with its event's position."""
     duration_clocks: tuple[tuple[int, SymbolicFunction], ...]
     """The same for each duration that is text."""
-    arguments: tuple[tuple[int, SymbolicFunction], ...]
+    arguments: tuple[tuple[int, VectorFunction], ...]
     """Each argument of an unknown function that bears on the data, after that function's first parameter."""
+    further: SymbolicFunction | None
+    """Any other texts, such as those of a PDE's boundary."""
 
 
 def compile_formulas(
@@ -104,8 +106,12 @@ def compile_formulas(
     scales: Sequence[str | float] = (),
     brief: Mapping[int, float] | None = None,
     insertions: tuple[Insertion, ...] = (),
+    further: tuple[tuple[str, str], ...] = (),
 ) -> Formulas:
-    """`sizes` count the ODE's own parameters and inputs. `brief` is by the position of an event."""
+    """`sizes` count the ODE's own parameters and inputs. `brief` is by the position of an event.
+
+    Each of the `further` texts comes after the words by which an error names it.
+    """
     texts = tuple(
         _EventText(
             () if is_counted(event) else tuple(t for t in event.time if event.duration or isinstance(t, str)),
@@ -119,7 +125,16 @@ def compile_formulas(
     # Only a function with a graph is worth remembering, and a user's own may not be kept alive.
     build: Callable[..., Formulas] = _remembered if isinstance(function, SymbolicFunction) else _build
     return build(
-        function, vocabulary, parameters, sizes, tuple(observed), named, texts, tuple(scales), insertions
+        function,
+        vocabulary,
+        parameters,
+        sizes,
+        tuple(observed),
+        named,
+        texts,
+        tuple(scales),
+        insertions,
+        further,
     )
 
 
@@ -147,6 +162,7 @@ def _build(
     events: tuple[_EventText, ...],
     scales: tuple[str | float, ...],
     insertions: tuple[Insertion, ...],
+    further: tuple[tuple[str, str], ...],
 ) -> Formulas:
     of_text = function if isinstance(function, SymbolicFunction) else None
     compiler, d = (
@@ -175,6 +191,7 @@ def _build(
         )
         for column, text in zip(fitted, scales, strict=False)
     ]
+    extra = [compiler.node(text, where) for where, text in further]
     shape = d + len(compiler.totals), len(parameters), len(vocabulary.inputs)
     builder = _Events(compiler, shape)
     for position, event in enumerate(events):
@@ -183,13 +200,16 @@ def _build(
     def with_splines(nodes: Sequence[int]) -> list[int]:
         return inserted(graph, nodes, insertions, graph.variable("t"))
 
-    columns, definitions, spreads = map(with_splines, (columns, definitions, spreads))
+    columns, definitions, spreads, extra = map(with_splines, (columns, definitions, spreads, extra))
+    afters = [with_splines(after) for _, after, _ in builder.boluses]
     boluses = [
-        bolus._replace(after=SymbolicFunction(graph, with_splines(bolus.after.outputs), *shape))
-        for bolus in builder.boluses
+        Bolus(position, SymbolicFunction(graph, after, *shape), clocks)
+        for (position, _, clocks), after in zip(builder.boluses, afters, strict=True)
     ]
     rates, symbolic, added = function, of_text, with_splines([*builder.inflows, *compiler.totals])
-    if of_text is not None and (shape[0] > d or insertions or any(node != graph.zero for node in added)):
+    if of_text is not None and (
+        shape[0] > d or insertions or extra or any(node != graph.zero for node in added)
+    ):
         outputs = [*map(graph.add, with_splines(of_text.outputs), added), *added[d:]]
         rates = symbolic = SymbolicFunction(graph, outputs, *shape)
     elif of_text is None and (
@@ -201,7 +221,7 @@ def _build(
         symbolic = SymbolicFunction(graph, added, *shape)
         rates = Extended(function, (d, *sizes), symbolic)
     roots = [*(symbolic.outputs if symbolic else ()), *columns, *spreads]
-    roots += [node for bolus in boluses for node in bolus.after.outputs]
+    roots += [node for each in (*afters, extra) for node in each]
     uses = arguments_of(graph, roots) if insertions else []
     roots += definitions
     tables = graph.leaves(roots, "table")
@@ -221,6 +241,7 @@ def _build(
         event_clocks=tuple(builder.clocks),
         duration_clocks=tuple(builder.durations),
         arguments=tuple((first, SymbolicFunction(graph, [node], *shape)) for first, node in uses),
+        further=SymbolicFunction(graph, extra, *shape) if extra else None,
     )
 
 
@@ -232,7 +253,8 @@ class _Events:
         self._compiler, self._graph, self._shape = compiler, compiler.graph, shape
         self._states = compiler.vocabulary.states
         self.inflows = [self._input(infusion_name(state)) for state in self._states]
-        self.boluses: list[Bolus] = []
+        self.boluses: list[tuple[int, list[int], tuple[SymbolicFunction, ...]]] = []
+        """As a `Bolus` has them, but with the states after each as nodes."""
         self.clocks: list[tuple[int, SymbolicFunction]] = []
         self.durations: list[tuple[int, SymbolicFunction]] = []
 
@@ -263,7 +285,7 @@ class _Events:
             for state, text in amounts:
                 k, node = self._states.index(state), self._compiler.node(text, f"{where}.{name}[{state!r}]")
                 after[k] = graph.add(after[k], graph.mul(at_once, node)) if name == "add" else node
-        self.boluses.append(Bolus(position, SymbolicFunction(graph, after, *self._shape), clocks))
+        self.boluses.append((position, after, clocks))
 
     def _infuse(self, position: int, event: _EventText, times: list[int]) -> int:
         """Adds the event's rates to the inflows. Returns the node that is 1 where it is a bolus instead."""

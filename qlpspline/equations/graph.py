@@ -61,6 +61,8 @@ NUMPY: dict[str, Callable[..., Any]] = {
 }
 
 _MAX_MULTIPLIED_POWER = 32
+_ARITHMETIC = frozenset({"add", "sub", "mul", "div", "neg", "pow"})
+_LOGICAL = frozenset({"lt", "le", "eq", "ne", "and", "or", "not", "number", "where"})
 
 
 class Node(NamedTuple):
@@ -71,6 +73,7 @@ class Node(NamedTuple):
     "table" is the input whose index is `value`, read at its operand, and "slope" is its derivative there.
     "spline" is an unknown function of its first operand, whose terms are the others, and its `value` is the
     `PSpline` and a derivative's order. "basis" has its derivatives by all terms, of which "entry" picks one.
+    The operators of space cannot be evaluated until there is a mesh. Their `value` is an axis or a place.
     """
 
     op: str
@@ -212,6 +215,35 @@ class Graph:
     def lookup(self, op: str, index: int, a: int) -> int:
         """The "table" or "slope" of an input."""
         return self.add_node(Node(op, (a,), index))
+
+    def spatial(self, op: str, a: int, value: Any = None) -> int:
+        """An operator of space, such as "derivative" or "mean"."""
+        return self.add_node(Node(op, (a,), value))
+
+    def rewritten(self, roots: Iterable[int], replacement: Callable[[int], int | None]) -> list[int]:
+        """The roots with each outermost node that has a `replacement` replaced, and zeros folded away."""
+        roots = list(roots)
+        new, kept, stack = dict[int, int](), set[int](), roots[::-1]
+        while stack:
+            if (v := stack.pop()) in new or v in kept:
+                continue
+            if (other := replacement(v)) is None:
+                kept.add(v)
+                stack += self.nodes[v].args[::-1]
+            else:
+                new[v] = other
+        for v in sorted(kept):
+            op, args, value = self.nodes[v]
+            operands = tuple(new[a] for a in args)
+            if operands == args:
+                new[v] = v
+            elif op in _ARITHMETIC or op == "powi":
+                new[v] = getattr(self, op.removesuffix("i"))(*operands[:2])
+            elif op in NUMPY and op not in _LOGICAL:
+                new[v] = self.call(op, *operands)
+            else:
+                new[v] = self.add_node(Node(op, operands, value))
+        return [new[root] for root in roots]
 
     def adopt(self, other: "Graph", roots: Iterable[int], changed: Mapping[Node, int]) -> list[int]:
         """Nodes of another graph as nodes of this one, with the `changed` leaves replaced."""

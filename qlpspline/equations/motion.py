@@ -15,9 +15,14 @@ from qlpspline.equations.events import Doses, Event
 from qlpspline.equations.formulas import Observed, compile_formulas, infusion_name, is_counted, running_name
 from qlpspline.equations.inputs import Input
 from qlpspline.equations.numeric import NumericFunction
+from qlpspline.equations.parser import as_text
 from qlpspline.equations.schedule import Schedule, Steps, brief
 from qlpspline.equations.scope import Names
 from qlpspline.equations.smooths import Insertion
+from qlpspline.equations.space.formulas import START, MeshFormulas, Naming, forms_of, on_mesh
+from qlpspline.equations.space.mesh import Mesh
+from qlpspline.equations.space.profiles import Breaks, Profiles
+from qlpspline.equations.space.refinement import first_mesh, require_room
 from qlpspline.equations.system import System
 
 
@@ -45,6 +50,10 @@ class Setting:
     """For each period, the group + i·time at which its totals start again."""
     splines: Mapping[str, PSpline] = field(default_factory=dict)
     """The inputs that are unknown functions."""
+    profiles: Mapping[str, float | str] = field(default_factory=dict)
+    """The initial value of each state of a PDE, which may vary with the place."""
+    mesh: Mesh | None = None
+    """That of a PDE. Without one, it gets a first."""
 
 
 def make_schedule(
@@ -83,7 +92,11 @@ def _schedule(
     scales: Sequence[str | float],
     boluses: Mapping[int, float],
 ) -> Schedule:
-    inputs = {**setting.inputs, **_infusions(setting)}
+    inputs, space, further = {**setting.inputs, **_infusions(setting)}, system.space, []
+    if space:
+        inputs[START] = [Input([0.0], [start], "step") for start in setting.domain[:, 0]]
+        wheres = {state: f"initial[{state!r}]" for state in system.states}
+        further = [*space.texts, *((w, as_text(setting.profiles[state], w)) for state, w in wheres.items())]
     vocabulary, sizes = system.vocabulary.with_inputs(list(inputs)), (len(system.params), len(system.inputs))
     insertions = Insertion.all_of(setting.splines, list(inputs), parameters.names)
     formulas = compile_formulas(
@@ -97,16 +110,27 @@ def _schedule(
         scales,
         boluses,
         insertions,
+        tuple(further),
     )
     series, length = list(inputs.values()), float(np.ptp(setting.domain))
     spans = (
         [np.ptp(getattr(item[0], "times", 0.0)) or length for item in series] if formulas.has_tables else []
     )
     are_opaque = not all(isinstance(each, Input) for by_group in series for each in by_group)
-    # Nothing reads the place of an unknown function, so an integrator need not ask for it.
-    unread = np.full(len(setting.domain), np.nan)
-    levels = [unread if name in setting.splines else levels_of(item) for name, item in inputs.items()]
+    # An integrator need not ask for an unknown function or a coordinate, whose values come from elsewhere.
+    unread, unknown = np.full(len(setting.domain), np.nan), {*setting.splines, *system.coordinates}
+    levels = [unread if name in unknown else levels_of(item) for name, item in inputs.items()]
     forcings = Forcings(series, levels, spans, are_opaque)
+    if space:
+        forms = forms_of(formulas, space, Naming(system.states, tuple(o.column for o in observed), named))
+        known = [
+            value if slot < 0 else np.nan
+            for slot, value in zip(parameters.slots, parameters.constants, strict=True)
+        ]
+        breaks = Breaks.of(forms.everything, known, forcings, space)
+        if (mesh := setting.mesh) is None:
+            require_room(mesh := first_mesh(space, breaks.jumps), formulas.n_states)
+        formulas = on_mesh(forms, mesh, breaks)
     function = system.function
     schedule = Schedule(
         formulas=formulas,
@@ -128,6 +152,18 @@ def _schedule(
                     "time. Use a column that is constant within a group."
                 )
     return schedule
+
+
+def mesh_formulas(schedule: Schedule) -> MeshFormulas:
+    """The formulas of a PDE's schedule."""
+    assert isinstance(schedule.formulas, MeshFormulas)
+    return schedule.formulas
+
+
+def initial_profiles(schedule: Schedule) -> Profiles:
+    formulas = mesh_formulas(schedule)
+    function = schedule.bound(formulas.forms.initial, formulas.rates.held.n_fields)
+    return Profiles(formulas.rates.held, function, formulas.breaks, schedule.forcings, schedule.domain[:, 0])
 
 
 def levels_of(forcings: Sequence[Forcing]) -> Array | None:

@@ -132,7 +132,10 @@ class Scope(Protocol):
     def is_applied(self, name: str) -> bool:
         """Whether the name is one that may stand before a bracket, if only to be refused."""
 
-    def apply(self, name: str, argument: int) -> int: ...
+    def n_arguments(self, name: str) -> int:
+        """How many such a name takes."""
+
+    def apply(self, name: str, *arguments: int) -> int: ...
 
 
 def parse(text: str, where: str, scope: Scope) -> int:
@@ -242,7 +245,9 @@ class _Parser:
                 self._position += 2
             args.append(self._expression(_OR))
         self._close(bracket)
-        fewest, most, build = _FUNCTIONS.get(name) or _Function(1, 1, lambda _, a: self._scope.apply(name, a))
+        taken = self._scope.n_arguments(name)
+        applied = _Function(taken, taken, lambda _, *given: self._scope.apply(name, *given))
+        fewest, most, build = _FUNCTIONS.get(name, applied)
         if not fewest <= len(args) <= most:
             count = fewest if most == fewest else f"{fewest} or {'more' if most == math.inf else most}"
             raise self._error(

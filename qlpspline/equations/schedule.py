@@ -347,8 +347,11 @@ class Schedule:
         ends = np.cumsum([len(entry.crossings.time) for entry in entries])
         for entry, instants in zip(entries, np.split(instant, ends), strict=False):
             if entry.steps is not None:
-                np.multiply.at(kept, instants, entry.steps.kept)
-                np.add.at(added, (np.searchsorted(positions, entry.steps.place), instants), entry.steps.added)
+                steps = entry.steps
+                # A step is the same at every node of a mesh.
+                factors, amounts = (np.tile(each, d // each.shape[1]) for each in (steps.kept, steps.added))
+                np.multiply.at(kept, instants, factors)
+                np.add.at(added, (np.searchsorted(positions, steps.place), instants), amounts)
             elif entry.source >= 0:
                 applies[entry.source, instants] = True
         moves, speeds = velocity.any(1), np.zeros((count + 1, velocity.shape[1]))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from qlpspline._errors import InputError, listed, unknown_name
 from qlpspline.equations.graph import Graph
+from qlpspline.equations.operators import operated, operators_of
 from qlpspline.equations.parser import Refusal, as_text, parse
 
 Names = tuple[str, ...]
@@ -35,6 +36,12 @@ class Vocabulary:
     states: Names = ()
     inputs: Names = ()
     definitions: tuple[tuple[str, Definition], ...] = ()
+    coordinates: Names = ()
+    """Those of a PDE, which are also its first inputs."""
+
+    @cached_property
+    def operators(self) -> set[str]:
+        return operators_of(self.coordinates).keys() - self.roles.keys() - self.defined.keys()
 
     @cached_property
     def defined(self) -> dict[str, Definition]:
@@ -46,13 +53,13 @@ class Vocabulary:
 
     @cached_property
     def _hash(self) -> int:
-        return hash((self.states, self.inputs, self.definitions))
+        return hash((self.states, self.inputs, self.definitions, self.coordinates))
 
     def __hash__(self) -> int:
         return self._hash
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return Vocabulary, (self.states, self.inputs, self.definitions)
+        return Vocabulary, (self.states, self.inputs, self.definitions, self.coordinates)
 
     def with_inputs(self, inputs: Sequence[str]) -> "Vocabulary":
         return self if tuple(inputs) == self.inputs else replace(self, inputs=tuple(inputs))
@@ -102,10 +109,24 @@ class _Scope:
         return name in self.vocabulary.defined
 
     def is_applied(self, name: str) -> bool:
-        return name == TOTAL or name in self.vocabulary.roles or name in self.vocabulary.defined
+        known = self.vocabulary
+        return name == TOTAL or name in known.roles or name in known.defined or name in known.operators
+
+    def n_arguments(self, name: str) -> int:
+        return 1 + len(self.vocabulary.coordinates) * (name == "at" and name in self.vocabulary.operators)
+
+    def apply(self, name: str, *arguments: int) -> int:
+        if name in self.vocabulary.operators:
+            return operated(self.graph, name, self.vocabulary.coordinates, arguments)
+        return self.read(name, *arguments)
+
+    def read(self, name: str, argument: int) -> int:
+        """The node of an input or a total at its argument."""
+        raise NotImplementedError
 
     def refuse_unless_input(self, name: str, argument: int) -> None:
-        role = self.vocabulary.roles.get(name, "definition")
+        known = self.vocabulary
+        role = "coordinate" if name in known.coordinates else known.roles.get(name, "definition")
         if role == "input":
             return
         if argument == self.graph.variable("t") or not self.graph.leaves([argument], "t"):
@@ -132,7 +153,11 @@ class _Listener(_Scope):
             return self.graph.variable("t")
         return self.graph.variable("p", self.names.setdefault(name, len(self.names)))
 
-    def apply(self, name: str, argument: int) -> int:
+    def apply(self, name: str, *arguments: int) -> int:
+        """Takes any place as a number, since pi is not yet one."""
+        return super().apply(name, arguments[0], *[self.graph.zero] * (len(arguments) - 1))
+
+    def read(self, name: str, argument: int) -> int:
         self.applied.add(name)
         if self.is_total(name):
             return self.graph.lookup("table", 0, argument)
@@ -199,7 +224,7 @@ class Compiler(_Scope):
             return self.graph.const(math.pi)
         raise unknown_name(name, "name", [*self._nodes, *self.vocabulary.defined], where)
 
-    def apply(self, name: str, argument: int) -> int:
+    def read(self, name: str, argument: int) -> int:
         graph = self.graph
         if self.is_total(name):
             if self.sums(argument):

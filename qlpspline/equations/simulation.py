@@ -34,14 +34,14 @@ def simulate(
     continuing: bool = False,
 ) -> tuple[Array, Array]:
     """The `given` times as numbers, and a row of states for each. If `continuing`, events may be past."""
-    times, events = _times(given), read_events(events, system.states)
+    times, events = read_times(given), read_events(events, system.states)
     steady = read_steady(initial, system) if isinstance(initial, SteadyState) else None
     names = simulated_names(system, initial, events)
     parameters = Parameters(
-        names, [-1] * len(names), _numbers(params, names, "params"), Layout(np.zeros(0, bool), 1)
+        names, [-1] * len(names), read_numbers(params, names, "params"), Layout(np.zeros(0, bool), 1)
     )
     forcings = {
-        name: [each] for name, each in zip(system.inputs, _forcings(inputs, system.inputs), strict=True)
+        name: [each] for name, each in zip(system.inputs, read_forcings(inputs, system.inputs), strict=True)
     }
     grid, rows = np.unique(times, return_inverse=True)
     setting = Setting(grid[None, [0, -1]], 1j * grid, forcings, events, doses)
@@ -53,11 +53,11 @@ def simulate(
         grid, rows = grid[::-1], grid.size - 1 - rows
     schedule = make_schedule(system, parameters, setting)
     if not continuing:
-        _require_started(schedule, doses)
+        require_started(schedule, doses)
     with np.errstate(all="ignore"):
         start = _start(system, steady or initial, parameters, setting, float(grid[0]))
     with np.errstate(all="ignore"):
-        solution = solve_closely(_equation(system, schedule), float(grid[0]), start, grid)
+        solution = solve_closely(equation_of(system, schedule), float(grid[0]), start, grid)
     if solution.failure:
         raise InputError(f"simulate: {_explained(solution.failure, system.states)}")
     return times, solution.states[rows]
@@ -66,7 +66,7 @@ def simulate(
 def _start(system: System, initial: Any, parameters: Parameters, setting: Setting, time: float) -> Array:
     """The initial values. In text, an input stands for its value at that `time`."""
     if not (isinstance(initial, SteadyState) or _texts(initial)):
-        return np.array(_numbers(initial, system.states, "initial"))
+        return np.array(read_numbers(initial, system.states, "initial"))
     levels = {name: np.array([each[0](time)]) for name, each in setting.inputs.items()}
     if isinstance(initial, SteadyState):
         steady = SteadyValues(initial, system, parameters, setting, levels, len(system.states))
@@ -85,7 +85,9 @@ def _start(system: System, initial: Any, parameters: Parameters, setting: Settin
     )
     inputs = list(levels.values())
     values = function.values(np.array([time]), np.zeros((1, 0)), parameters.constants, inputs)[0]
-    return np.array(_numbers({**initial, **dict(zip(texts, values, strict=True))}, system.states, "initial"))
+    return np.array(
+        read_numbers({**initial, **dict(zip(texts, values, strict=True))}, system.states, "initial")
+    )
 
 
 def _texts(initial: Any) -> dict[str, str]:
@@ -101,7 +103,7 @@ def simulated_names(system: System, initial: Any, events: Sequence[Event]) -> tu
     return names + new_names(_texts(initial), system.vocabulary, names, "initial")
 
 
-def _require_started(schedule: Schedule, doses: Doses | None) -> None:
+def require_started(schedule: Schedule, doses: Doses | None) -> None:
     sources = [(f"events[{position}]", time) for position, time, _ in event_times(schedule)]
     for where, time in sources + ([("events: a dose", doses.time)] if doses else []):
         if (early := is_before(time, np.zeros(len(time), dtype=int), schedule.domain)).any():
@@ -111,7 +113,7 @@ def _require_started(schedule: Schedule, doses: Doses | None) -> None:
             )
 
 
-def _equation(system: System, schedule: Schedule) -> Equation:
+def equation_of(system: System, schedule: Schedule) -> Equation:
     function, forcings, domain = schedule.formulas.rates, schedule.forcings, schedule.domain
     parameters = schedule.constants[: len(system.params) if function is system.function else None]
     timing = schedule.timing(None, domain)
@@ -142,7 +144,7 @@ def _explained(failure: Failure, states: Sequence[str]) -> str:
     )
 
 
-def _times(times: Any) -> Array:
+def read_times(times: Any) -> Array:
     try:
         given = np.atleast_1d(np.asarray(times))
         grid = None if given.dtype.kind in "cmM" else given.astype(float)
@@ -164,7 +166,7 @@ def _times(times: Any) -> Array:
     return grid
 
 
-def _numbers(given: Any, names: Sequence[str], where: str) -> list[float]:
+def read_numbers(given: Any, names: Sequence[str], where: str) -> list[float]:
     """A finite number for each name, from a mapping, a Series or a sequence."""
     if given is None:
         given = {}
@@ -188,7 +190,7 @@ def _numbers(given: Any, names: Sequence[str], where: str) -> list[float]:
     return [number(value, f"{where}[{name!r}]") for name, value in zip(names, values, strict=True)]
 
 
-def _forcings(given: Mapping[str, Any] | None, names: Sequence[str]) -> list[Forcing]:
+def read_forcings(given: Mapping[str, Any] | None, names: Sequence[str]) -> list[Forcing]:
     if given is None:
         given = {}
     if not isinstance(given, Mapping):

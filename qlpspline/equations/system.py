@@ -7,9 +7,12 @@ from typing import Any
 
 from qlpspline._errors import InputError, InputTypeError
 from qlpspline.core.model.function import VectorFunction
-from qlpspline.equations.expressions import compile_text
+from qlpspline.equations.expressions import SymbolicFunction, compile_text
 from qlpspline.equations.parser import NAME, as_text
-from qlpspline.equations.scope import Definition, Names, Vocabulary
+from qlpspline.equations.scope import Compiler, Definition, Names, Vocabulary
+from qlpspline.equations.space.calculus import Calculus
+from qlpspline.equations.space.statement import Space
+from qlpspline.equations.space.transport import transport
 from qlpspline.equations.tracing import model_function
 
 MAX_STATES = 1_000
@@ -27,14 +30,26 @@ class System:
     equations: dict[str, str] | None
     function: VectorFunction
     definitions: dict[str, str] = field(default_factory=dict)
+    space: Space | None = None
+    """That of a PDE. Its coordinates are the first `inputs`, and only a mesh can evaluate its `function`."""
+
+    @property
+    def coordinates(self) -> Names:
+        return self.space.coordinates if self.space else ()
 
     @cached_property
     def vocabulary(self) -> Vocabulary:
-        return _vocabulary(self.states, self.params, self.inputs, self.equations or {}, self.definitions)
+        texts = self.equations or {}, self.definitions
+        return _vocabulary(self.states, self.params, self.inputs, *texts, self.coordinates)
 
 
 def _vocabulary(
-    states: Names, params: Names, inputs: Names, equations: Mapping[str, str], definitions: Mapping[str, str]
+    states: Names,
+    params: Names,
+    inputs: Names,
+    equations: Mapping[str, str],
+    definitions: Mapping[str, str],
+    coordinates: Names,
 ) -> Vocabulary:
     named = {name: Definition(text, f"define[{name!r}]") for name, text in definitions.items()}
     # Where dx and dt are both names of the model's own, dx/dt is a ratio.
@@ -42,7 +57,7 @@ def _vocabulary(
     for state, text in equations.items():
         if not {f"d{state}", "dt"} <= taken:
             named[f"d{state}/dt"] = Definition(text, f"equations[{state!r}]")
-    return Vocabulary(states, inputs, tuple(named.items()))
+    return Vocabulary(states, inputs, tuple(named.items()), coordinates)
 
 
 def new_names(
@@ -65,8 +80,13 @@ def new_names(
 
 
 def system_from_text(
-    equations: Any, params: Iterable[str] | None, inputs: Iterable[str], define: Any = None
+    equations: Any,
+    params: Iterable[str] | None,
+    inputs: Iterable[str],
+    define: Any = None,
+    space: Space | None = None,
 ) -> System:
+    """`inputs` are without the coordinates of any `space`."""
     if not isinstance(equations, Mapping):
         raise InputTypeError(
             f'equations must be a mapping such as {{"x": "-k*x"}}, not a {type(equations).__name__}. '
@@ -74,10 +94,16 @@ def system_from_text(
         )
     states, inputs = _names(list(equations), "states", MAX_STATES), _names(inputs, "inputs", MAX_PARAMS)
     texts = {state: as_text(equations[state], f"equations[{state!r}]") for state in states}
+    coordinates = space.coordinates if space else ()
+    for name in (name for name in coordinates if name in states + inputs):
+        raise InputError(f"{name!r} is a coordinate, so it cannot be a state or an input. Rename one.")
+    inputs = coordinates + inputs
     definitions = _read_definitions(define, states + inputs)
     _check_texts(texts, definitions)
     if params is None:
-        params = new_names(texts, _vocabulary(states, (), inputs, texts, definitions), (), "equations")
+        vocabulary = _vocabulary(states, (), inputs, texts, definitions, coordinates)
+        params = new_names(texts, vocabulary, (), "equations")
+        params += new_names(dict(space.texts if space else ()), vocabulary, params, "")
     states, params, inputs = read_names(states, params, inputs)
     if "t" in (*states, *params, *inputs, *definitions):
         raise InputError(
@@ -85,7 +111,7 @@ def system_from_text(
         )
     if twice := [name for name in params if name in definitions]:
         raise InputError(f"{twice[0]!r} is in both params and define. Remove or rename one.")
-    vocabulary = _vocabulary(states, params, inputs, texts, definitions)
+    vocabulary = _vocabulary(states, params, inputs, texts, definitions, coordinates)
     # Even a definition that no equation uses must be sound.
     known: set[str] = set()
     for name, text in definitions.items():
@@ -97,8 +123,18 @@ def system_from_text(
         inputs=inputs,
         where="equations",
         definitions=vocabulary.definitions,
+        coordinates=coordinates,
     )
-    return System(states, params, inputs, texts, function, definitions)
+    if space:
+        _check_transport(function, Compiler(vocabulary, params, function.graph.copy()), space)
+    return System(states, params, inputs, texts, function, definitions, space)
+
+
+def _check_transport(function: SymbolicFunction, compiler: Compiler, space: Space) -> None:
+    """Raises now the errors in the derivatives and the boundary that a mesh would meet."""
+    halves = [compiler.node(text, where) for where, text in space.texts]
+    calculus = Calculus(SymbolicFunction(compiler.graph, function.outputs, *function.sizes), space)
+    transport(calculus, function.outputs, compiler.vocabulary.states, halves)
 
 
 def _read_definitions(given: Any, taken: Names) -> dict[str, str]:

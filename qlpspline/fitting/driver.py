@@ -17,10 +17,11 @@ from qlpspline.core.collocation.mesh import moved
 from qlpspline.core.collocation.scales import ceiling, drifting_scales, saturation, sizes_of
 from qlpspline.core.density.roughness import Roughness
 from qlpspline.core.problem import Problem
+from qlpspline.fitting.accuracy.verification import discrepancy
 from qlpspline.fitting.initialise.dispersion import completed, settled, without_signs
 from qlpspline.fitting.initialise.estimated_times import EstimatedTime
 from qlpspline.fitting.initialise.frequencies import Frequency
-from qlpspline.fitting.initialise.routes import solution_at, solution_near
+from qlpspline.fitting.initialise.routes import solution_at, solution_near, solved_near
 from qlpspline.fitting.initialise.starts import N_KINDS, Hints, Starts
 from qlpspline.fitting.laplace.mode import Mode
 from qlpspline.fitting.laplace.spike import Climb
@@ -69,6 +70,7 @@ __all__ = [
     "best_yet",
     "checked",
     "completed",
+    "discrepancy",
     "fit",
     "marginal_likelihood",
     "paper_knots",
@@ -77,6 +79,7 @@ __all__ = [
     "resumed",
     "settled",
     "solution_at",
+    "solved_near",
     "statistics",
     "to_hold",
     "trading",
@@ -109,16 +112,17 @@ def fit(problem: Problem, starts: Starts, options: Options, paper: PaperStart | 
 
 
 def resumed(estimate: Estimate, options: Options) -> Estimate:
-    """The fit from an estimate on, with the smoothness of its unknown functions chosen by REML."""
+    """The fit from an estimate on, with the smoothness of any unknown functions chosen by REML."""
     trace = _trace_after(estimate, options)
 
     def onward(found: Estimate, smooths: Roughness | None) -> Estimate:
         return _from(found, replace(found.problem, smooths=smooths), trace, tol=options.tol)
 
     try:
-        return _tested(_succeeding(estimate, smoothed(onward(estimate, estimate.problem.smooths), onward)))
+        found = onward(estimate, smooths := estimate.problem.smooths)
+        return _tested(_succeeding(estimate, smoothed(found, onward) if smooths else found))
     except FitError:
-        return estimate.amended(failure="smoothness")
+        return estimate.amended(failure="smoothness" if estimate.problem.smooths else "iteration")
 
 
 def checked(estimate: Estimate, options: Options) -> Estimate:
@@ -128,7 +132,7 @@ def checked(estimate: Estimate, options: Options) -> Estimate:
     except FitError:
         return estimate.amended(failure="integration")
     failure = found.failure or ("smoothness" if estimate.failure == "smoothness" else "")
-    return _tested(_succeeding(estimate, found).amended(failure=failure))
+    return _tested(_succeeding(estimate, found).amended(failure=failure, mesh_shift=estimate.mesh_shift))
 
 
 def _trace_after(found: Estimate, options: Options) -> Trace:

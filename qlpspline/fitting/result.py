@@ -152,10 +152,12 @@ class Estimate:
     weights: Weights
     edf: float
     failure: str = ""
-    """Why it has not converged: "iteration", "knots", "coarse", "integration", "switch", "conditions", or
-    "smoothness"."""
+    """Why it has not converged: "iteration", "knots", "coarse", "integration", "switch", "conditions" or
+    "smoothness"; and for a PDE "mesh", "shock" or "ill posed"."""
     shift: float = 0.0
     """How far the check on the knots moved an estimate, in standard errors."""
+    mesh_shift: float = np.nan
+    """The same for a finer mesh, where the states are those of one."""
     records: list[Record] = field(default_factory=list)
     rival: Rival | None = None
     runaway: Array | None = None
@@ -295,6 +297,8 @@ class Estimate:
     def unseen_moves(self) -> tuple[Array, Array]:
         """Changes of typical size that leave the fit as it is: in α [size, d, d], and in θ [group, q, 3]."""
         step, basis, d = self.step, self.basis, self.problem.n_states
+        if step.rigid:
+            return np.zeros((basis.size, d, 1)), self.null_moves()[self.problem.layout.index]
         # The ridge alone holds such an initial value, so a force of ridge × scale moves it by its scale.
         force = np.zeros((basis.n_intervals, (basis.degree + 1) * d, d))
         force[basis.group_starts, :d] = np.diag(step.ridge * self.weights.state_scale)

@@ -4,7 +4,7 @@ A quantity at one time changes by a·δα + b·δθ, where a touches one knot in
 e of covariance M⁻¹ and independent of δθ, its variance is a M⁻¹ aᵀ + (aZ + b) V (aZ + b)ᵀ.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import comb
 from typing import NamedTuple
 
@@ -24,7 +24,7 @@ class Quantity:
 
     name: str
     state: int
-    """−1 for a column that is not simply the state of its name."""
+    """−1 for a column that is not simply the state of its name, and for a state of a PDE."""
     column: int
     """−1 for a state or a definition that has no column."""
     scale: str = ""
@@ -45,12 +45,18 @@ def quantities(design: Design) -> list[Quantity]:
         for column, (name, state) in enumerate(zip(design.table.columns, observation.state, strict=True))
         if state >= 0 and name == states[state]
     }
+    if is_read := not design.curves:
+        columns = enumerate(design.table.columns)
+        direct = {
+            states.index(c): k for k, c in columns if c in states and design.spec.observe.get(c, c) == c
+        }
     families = design.problem.likelihood.families if design.problem.likelihood else ()
     found, counted = [], [column for column, family in enumerate(families) if family.is_count]
     for state, name in enumerate(states):
         kind = kinds.get(column := direct.get(state, -1), "")
         scale = "log" if state in design.problem.process.logged or column in counted else kind
-        found.append(Quantity(name, state, column, scale, kind, name in design.spec.positive))
+        quantity = Quantity(name, state, column, scale, kind, name in design.spec.positive)
+        found.append(replace(quantity, state=-1, named=state) if is_read else quantity)
     for column, name in enumerate(design.table.columns):
         if column not in direct.values():
             kind = kinds.get(column, "")
@@ -72,8 +78,8 @@ class Course(NamedTuple):
     estimate: Estimate
     response: Array
     """Z, as [size, d, q]."""
-    covariance: Array
-    """M⁻¹, as [interval, w, w]."""
+    covariance: Array | None
+    """M⁻¹, as [interval, w, w]. Arrays have none, since θ alone sets them."""
     unseen_coefs: Array
     unseen_theta: Array
     """The moves in θ that leave the fit as it is, from `Estimate.unseen_moves`."""
@@ -81,7 +87,8 @@ class Course(NamedTuple):
 
 def fitted_course(estimate: Estimate) -> Course:
     step = estimate.step
-    return Course(estimate, step.response[..., :-1], step.coefficient_covariance, *estimate.unseen_moves())
+    covariance = None if estimate.problem.n_arrays else step.coefficient_covariance
+    return Course(estimate, step.response[..., :-1], covariance, *estimate.unseen_moves())
 
 
 class _Linear(NamedTuple):
@@ -98,7 +105,10 @@ def observed_jet(estimate: Estimate, held: Array, points: Points) -> Array:
     """[point, column, d + q + 1] before any transform, from the held states [point, d]."""
     problem, times = estimate.problem, points.times[:, None]
     assert problem.observation.function is not None
-    parameters, inputs = problem.parameters(estimate.theta, points.group), problem.inputs(times, points.group)
+    parameters, inputs = (
+        problem.parameters(estimate.theta, points.group),
+        problem.inputs(times, points.group, points.places),
+    )
     return problem.observation.function.jet(times, held[:, None], parameters, inputs)[:, 0]
 
 
@@ -107,9 +117,44 @@ def _linearise(
 ) -> _Linear:
     problem, basis = estimate.problem, estimate.basis
     d, logged = problem.n_states, problem.process.logged
-    interval, count = basis.locate(points.times, points.group, deriv > 0), len(points.times)
+    interval = basis.locate(points.times, points.group, deriv > 0)
     splines = [basis.values(points.times[:, None], interval, order)[:, 0] for order in range(deriv + 1)]
     states = [states_at(design, basis, estimate.coefs, points, order) for order in range(deriv + 1)]
+    own = _own_states(design, estimate, points, splines, states) if design.curves else None
+    parts = [] if own is None else [_Linear(*(part[:, design.stated] for part in own))]
+
+    def through(jet: Array) -> _Linear:
+        sizes = np.abs(jet[..., :d]) @ estimate.weights.state_scale + np.abs(jet[..., -1])
+        return _Linear(
+            jet[..., -1], splines[0][:, None, :, None] * jet[:, :, None, :d], jet[..., d:-1], sizes
+        )
+
+    others, jets = [quantity for quantity in wanted if quantity.state < 0], {}
+    if any(quantity.named >= 0 for quantity in others):
+        jets[True] = jet_at(
+            design, design.experiment.schedule.formulas.named, estimate.theta, states[0], points
+        )
+        jets[True][..., logged] *= states[0][:, None, logged]
+    if problem.observation.function is not None and any(quantity.named < 0 for quantity in others):
+        jets[False] = observed_jet(
+            estimate, basis.evaluate(estimate.coefs, points.times, points.group), points
+        )
+    for quantity in others:
+        if (is_named := quantity.named >= 0) in jets:
+            parts.append(through(jets[is_named][:, [quantity.named if is_named else quantity.column]]))
+        elif own is not None:
+            parts.append(_Linear(*(part[:, problem.observation.state[[quantity.column]]] for part in own)))
+    if own is not None and not deriv:
+        parts.append(_Linear(*(part[:, design.stated.stop :] for part in own)))
+    return _Linear(*(np.concatenate(each, axis=1) for each in zip(*parts, strict=True)))
+
+
+def _own_states(
+    design: Design, estimate: Estimate, points: Points, splines: list[Array], states: list[Array]
+) -> _Linear:
+    """The last derivative of all the problem's states, from the B-splines and the states of each order."""
+    problem, deriv, count = estimate.problem, len(splines) - 1, len(points.times)
+    d, logged = problem.n_states, problem.process.logged
     by_state = np.repeat(splines[deriv][:, None], d, axis=1)
     # For x = exp z, δx = x δz, and Leibniz's rule gives its derivatives.
     by_state[:, logged] = sum(
@@ -123,29 +168,7 @@ def _linearise(
         # White noise has no value at one time, so the band is that of the rate which the equations give.
         jet = _rates(estimate, points)
         by_coefs, by_theta = splines[0][:, None, :, None] * jet[:, :, None, :d], jet[..., d:-1]
-    own_states = _Linear(value, by_coefs, by_theta, size)
-    parts = [_Linear(*(part[:, design.stated] for part in own_states))]
-
-    def through(jet: Array) -> _Linear:
-        sizes = np.abs(jet[..., :d]) @ estimate.weights.state_scale + np.abs(jet[..., -1])
-        return _Linear(
-            jet[..., -1], splines[0][:, None, :, None] * jet[:, :, None, :d], jet[..., d:-1], sizes
-        )
-
-    if columns := [quantity.column for quantity in wanted if quantity.state < 0 <= quantity.column]:
-        if problem.observation.function is None:
-            parts.append(_Linear(*(part[:, problem.observation.state[columns]] for part in own_states)))
-        else:
-            held = basis.evaluate(estimate.coefs, points.times, points.group)
-            parts.append(through(observed_jet(estimate, held, points)[:, columns]))
-    if named := [quantity.named for quantity in wanted if quantity.named >= 0]:
-        definitions = design.experiment.schedule.formulas.named
-        jet = jet_at(design, definitions, estimate.theta, value, points)[:, named]
-        jet[..., logged] *= value[:, None, logged]
-        parts.append(through(jet))
-    if not deriv:
-        parts.append(_Linear(*(part[:, design.stated.stop :] for part in own_states)))
-    return _Linear(*(np.concatenate(each, axis=1) for each in zip(*parts, strict=True)))
+    return _Linear(value, by_coefs, by_theta, size)
 
 
 def _rates(estimate: Estimate, points: Points) -> Array:
@@ -186,7 +209,7 @@ def _unresolved(estimate: Estimate, points: Points) -> Array:
 
 
 def n_moments(design: Design, wanted: list[Quantity]) -> int:
-    return len(wanted) + design.problem.n_states - len(design.system.states)
+    return len(wanted) + (design.problem.n_states - len(design.curves) if design.curves else 0)
 
 
 def moments(
@@ -194,19 +217,24 @@ def moments(
 ) -> tuple[Array, Array]:
     """Values and standard errors, [point, quantity]. With no `deriv`, those of the totals follow."""
     estimate, blocks = course.estimate, fit.covariance.blocks()
-    basis, weights, width = estimate.basis, estimate.weights, course.covariance.shape[-1]
+    basis, weights, width = (
+        estimate.basis,
+        estimate.weights,
+        (estimate.basis.degree + 1) * estimate.problem.n_states,
+    )
     n_rows = len(wanted) if deriv else n_moments(fit.design, wanted)
     mean, error = np.empty((2, len(points.times), n_rows))
-    length = max(SLAB // width**2, 1)
+    length = max(SLAB // (width * (n_rows + len(blocks[0]) if course.covariance is None else width)), 1)
     for first in range(0, len(mean), length):
         part = slice(first, first + length)
-        some = Points(points.times[part], points.group[part], points.index[part])
+        some = points[part]
         mean[part], by_splines, by_theta, size = _linearise(fit.design, estimate, some, deriv, wanted)
         count, interval = len(some.times), basis.locate(some.times, some.group, deriv > 0)
         by_coefs, local = by_splines.reshape(count, n_rows, -1), basis.index[interval]
         slopes = by_theta + by_coefs @ course.response[local].reshape(count, width, course.response.shape[-1])
-        variance = (by_coefs @ course.covariance[interval] * by_coefs).sum(-1)
-        variance += (slopes @ blocks[some.group] * slopes).sum(-1)
+        variance = (slopes @ blocks[some.group] * slopes).sum(-1)
+        if course.covariance is not None:
+            variance += (by_coefs @ course.covariance[interval] * by_coefs).sum(-1)
         if weights.marginal:
             variance += (by_splines.sum(2) ** 2 * _unresolved(estimate, some)[:, None]).sum(-1)
         if deriv == 1 and (weights.limit or weights.marginal):

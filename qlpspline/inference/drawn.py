@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qlpspline.core.arrays import Array
+from qlpspline.core.arrays import SLAB, Array
 from qlpspline.core.ivp.accuracy import Accuracy
 from qlpspline.core.ivp.batch import evaluated, initial_states, solve_many
 from qlpspline.core.model.function import VectorFunction
@@ -23,7 +23,8 @@ _MOST_NUMBERS, _FEWEST_DRAWS = 1e7, 200
 
 
 def affordable(design: Design, points: Points, wanted: int) -> int:
-    size = len(points.times) * (len(quantities(design)) + design.problem.n_states)
+    n_times = len(np.unique(points.group + 1j * points.times))
+    size = len(points.times) * len(quantities(design)) + n_times * design.problem.n_states
     return int(min(wanted, max(_MOST_NUMBERS // size, _FEWEST_DRAWS)))
 
 
@@ -40,7 +41,8 @@ def _reaching(design: Design, points: Points) -> Problem:
 
 
 def drawn_states(design: Design, thetas: Array, points: Points, accuracy: Accuracy) -> Array:
-    """[θ, point, d]."""
+    """[θ, point, d]. The `accuracy` may be that for another mesh."""
+    accuracy = accuracy._replace(floor=np.resize(accuracy.floor, design.problem.n_states))
     problem, order = _reaching(design, points), np.lexsort((points.times, points.group))
     times = np.maximum(points.times, problem.domain[points.group, 0])[order]
     states = np.empty((len(thetas), len(order), problem.n_states))
@@ -74,18 +76,29 @@ def drawn_prediction(
     """The bands from draws of θ, and the share of the draws that have no solution, which are left out."""
     wanted, formulas = quantities(design), design.experiment.schedule.formulas
     with np.errstate(all="ignore"):
-        states = drawn_states(design, thetas, points, accuracy)
+        _, firsts, own = np.unique(points.group + 1j * points.times, return_index=True, return_inverse=True)
+        states = drawn_states(design, thetas, points[firsts], accuracy)
         solved = np.isfinite(states).all((1, 2))
         states, thetas = (item[solved] if solved.any() else item for item in (states, thetas))
 
         def values(function: VectorFunction | None) -> Array:
             if function is None:
-                return states[..., :0]
+                return states[:, own, :0]
             bound: ModelFunction = design.experiment.schedule.bound(function, states.shape[-1])
-            return evaluated(design.problem, bound, thetas, states, points.times, points.group)
+            parts = np.array_split(
+                np.arange(len(own)), min(len(own) * states[:, 0].size // SLAB + 1, len(own))
+            )
+            given = (((p := points[rows]).times, p.group, p.places) for rows in parts)
+            return np.hstack(
+                [
+                    evaluated(design.problem, bound, thetas, states[:, own[rows]], at)
+                    for rows, at in zip(parts, given, strict=True)
+                ]
+            )
 
         observed, named = values(formulas.observed), values(formulas.named)
-        curves = np.stack([_curve(each, states, observed, named) for each in wanted], axis=-1)
+        shown = states[..., : len(design.curves)][:, own]
+        curves = np.stack([_curve(each, shown, observed, named) for each in wanted], axis=-1)
         noisy = _measured(design.problem, observed, np.abs(values(formulas.scales)))
         measured = np.stack(
             [noisy[..., q.column] if q.column >= 0 else np.nan * noisy[..., 0] for q in wanted], -1

@@ -30,7 +30,17 @@ from qlpspline.fitting.result import Estimate
 from qlpspline.inference import smooths
 from qlpspline.inference.bands import Course, fitted_course, moments, quantities
 from qlpspline.inference.prediction import Prediction, by_delta_method
-from qlpspline.model.curves import Points, curves_frame, floor_positive, group_codes, label_points, states_at
+from qlpspline.inference.space import extended
+from qlpspline.model.curves import (
+    Points,
+    at_places,
+    curves_at,
+    curves_frame,
+    floor_positive,
+    group_codes,
+    label_points,
+    states_at,
+)
 from qlpspline.model.design import Design
 from qlpspline.model.experiment import is_about, total_spans, usual_span
 from qlpspline.model.fit import Fit
@@ -45,9 +55,23 @@ _FIRST_INTERVALS, _MOST_REFINEMENTS = 8, 10
 """The first number of intervals ahead, and their refinements. Each may cut an interval into six."""
 
 
-def forecast(fit: Fit, times: Any, group: Any) -> pd.DataFrame:
-    points = points_ahead(fit.design.table, times, group)
+def forecast(fit: Fit, times: Any, group: Any, at: Any = None) -> pd.DataFrame:
+    points = at_places(fit.design, points_ahead(fit.design.table, times, group), at)
+    if fit.design.system.space:
+        estimate = (fit := reaching(fit, points)).estimate
+        return curves_at(fit.design, estimate.basis, estimate.coefs, estimate.theta, points)
     return curves_frame(fit.design, fit.estimate.theta, _states(fit, points), points)
+
+
+def reaching(fit: Fit, points: Points) -> Fit:
+    """The fit from which to forecast at these points. That of a PDE gets a domain which holds them all."""
+    if not (
+        fit.design.system.space and (beyond := points.times > fit.design.table.domain[points.group, 1]).any()
+    ):
+        return fit
+    for message in _ended_inputs(fit, points.times, points.group):
+        warnings.warn(message, QLPSplineWarning, stacklevel=4)
+    return extended(fit, np.unique((points.group + 1j * points.times)[beyond]))
 
 
 def forecast_states(fit: Fit) -> States:
@@ -62,27 +86,24 @@ def forecast_states(fit: Fit) -> States:
 
 
 def bands_ahead(fit: Fit, points: Points) -> Prediction:
+    fit = reaching(fit, points)
     fit = smooths.carried(fit, smooths.ahead(fit.design, fit.estimate.theta, forecast_states(fit), points))
     wanted, course = quantities(fit.design), fitted_course(fit.estimate)
     states, beyond = _states(fit, points), points.times > fit.design.table.domain[points.group, 1]
     reached = beyond & np.isfinite(states).all(1)
     mean, error = np.full((2, len(points.times), n_moments(fit.design, wanted)), np.nan)
     with np.errstate(all="ignore"):
-        ahead = _course_ahead(fit, course, _chosen(points, reached)) if reached.any() else None
+        ahead = _course_ahead(fit, course, points[reached]) if reached.any() else None
         for rows, part in ((~beyond, course), (reached, ahead)):
             if part is not None and rows.any():
-                mean[rows], error[rows] = moments(fit, part, _chosen(points, rows), 0, wanted)
+                mean[rows], error[rows] = moments(fit, part, points[rows], 0, wanted)
     if reached.any() and ahead is None:
         message = (
             "The forecast reaches too far for its bands to be computed, and they are NaN. Give nearer times."
         )
         warnings.warn(message, QLPSplineWarning, stacklevel=3)
-    mean[:, fit.design.stated] = states[:, fit.design.stated]
+    mean[:, : len(fit.design.curves)] = states[:, : len(fit.design.curves)]
     return by_delta_method(fit, points, wanted, states, mean, error)
-
-
-def _chosen(points: Points, rows: Array) -> Points:
-    return Points(points.times[rows], points.group[rows], points.index[rows])
 
 
 def points_ahead(table: Table, times: Any, group: Any) -> Points:
@@ -98,7 +119,7 @@ def points_ahead(table: Table, times: Any, group: Any) -> Points:
     return label_points(table, numbers[position], codes[which], group is None)
 
 
-def forecast_points(design: Design, times: Any, group: Any) -> Points:
+def forecast_points(design: Design, times: Any, group: Any, at: Any = None) -> Points:
     """The `points_ahead`, with a warning where the times may not mean what the user takes them to."""
     table, points = design.table, points_ahead(design.table, times, group)
     ahead, found = points.times > table.domain[points.group, 1], []
@@ -117,7 +138,7 @@ def forecast_points(design: Design, times: Any, group: Any) -> Points:
             )
     for message in dict.fromkeys(found):
         warnings.warn(message, QLPSplineWarning, stacklevel=3)
-    return points
+    return at_places(design, points, at)
 
 
 def _states(fit: Fit, points: Points) -> Array:
@@ -125,7 +146,7 @@ def _states(fit: Fit, points: Points) -> Array:
     inside = replace(points, times=np.minimum(points.times, design.table.domain[points.group, 1]))
     states = states_at(design, estimate.basis, estimate.coefs, inside)
     if (beyond := points.times > inside.times).any():
-        ahead = _chosen(points, beyond)
+        ahead = points[beyond]
         with np.errstate(all="ignore"):
             held = _integrate(estimate, _problem_ahead(fit, ahead), ahead.times, ahead.group)
             states[beyond] = design.problem.process.natural(held)
@@ -205,6 +226,7 @@ def _course_ahead(fit: Fit, fitted: Course, points: Points) -> Course | None:
     estimate, ahead = fit.estimate, _problem_ahead(fit, points)
     if (point := _curves_ahead(estimate, ahead)) is None:
         return None
+    assert fitted.covariance is not None
     old, basis, weights, d = estimate.basis, point.grid.basis, estimate.weights, ahead.n_states
     last = np.append(old.group_starts[1:], old.n_intervals) - 1
     dynamics, width = point.process.dynamics(weights.process_variance, weights.state_scale), (DEGREE + 1) * d
@@ -230,7 +252,11 @@ def _cautions(fit: Fit, times: Array, group: Array, states: Array) -> list[str]:
             f"The forecast is NaN from {describe(times[lost].min())} on, where the integrator failed. The "
             "solution may blow up before then."
         )
-    schedule = fit.design.experiment.schedule
+    return found + _ended_inputs(fit, times, group)
+
+
+def _ended_inputs(fit: Fit, times: Array, group: Array) -> list[str]:
+    describe, schedule, found = fit.design.table.axis.describe, fit.design.experiment.schedule, []
     for k, (name, forcings) in enumerate(fit.design.experiment.setting.inputs.items()):
         if k not in schedule.formulas.read_at_t and all(switch.table != k for switch in schedule.switches):
             continue

@@ -35,6 +35,7 @@ from qlpspline.inference.runner import read_seed
 from qlpspline.model.curves import label_points
 from qlpspline.model.estimation import fit_by_default
 from qlpspline.model.fit import Fit
+from qlpspline.model.space import refusal
 
 _PILOT = 200
 """Draws that set each γ's mean and deviation. Their seed is fixed, so the statistic does not vary."""
@@ -234,6 +235,8 @@ def _with_expected_information(estimate: Estimate) -> Estimate:
 
 
 def lack_of_fit(fit: Fit, n: int, seed: Any) -> tuple[LackOfFit, Ladder]:
+    if fit.design.system.space:
+        raise refusal("lack_of_fit", "Look at plot_diagnostics, or test a Smooth in place of a term.")
     n, rng = arguments.count(n, "n", 19), np.random.default_rng(read_seed(seed))
     with np.errstate(all="ignore"):
         ladder = Ladder(fit)

@@ -87,7 +87,9 @@ def _evaluated(estimate: Estimate, function: Callable[..., Array], coefs: Array)
     states = estimate.basis.evaluate(coefs, problem.times, problem.group)[:, None]
     with np.errstate(all="ignore"):
         parameters = problem.parameters(estimate.theta, problem.group)
-        return function(times, states, parameters, problem.inputs(times, problem.group))[:, 0]
+        return function(times, states, parameters, problem.inputs(times, problem.group, problem.covariates))[
+            :, 0
+        ]
 
 
 def _new_course(estimate: Estimate, rng: np.random.Generator) -> Array:

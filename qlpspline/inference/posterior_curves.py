@@ -11,7 +11,7 @@ from qlpspline.core.arrays import Array
 from qlpspline.inference.bands import quantities
 from qlpspline.inference.derived import read_derived
 from qlpspline.inference.drawn import Quantiles, affordable, drawn_prediction
-from qlpspline.inference.forecast import bands_ahead, forecast_states
+from qlpspline.inference.forecast import bands_ahead, forecast_states, reaching
 from qlpspline.inference.posterior import target_of
 from qlpspline.inference.prediction import Prediction
 from qlpspline.inference.smooths import drawn_ahead
@@ -40,6 +40,8 @@ def _thinned(found: Sample, count: int) -> Array:
 def prediction(found: Sample, points: Points) -> Prediction:
     target = target_of(found)
     if isinstance(target, Exact):
+        if (fit := reaching(found.fit, points)) is not found.fit:
+            found = replace(found, fit=fit)
         values = _thinned(found, affordable(found.design, points, len(found.flat)))
         design, values = drawn_ahead(found.design, values, forecast_states(found.fit), points)
         return drawn_prediction(design, values, points, target.accuracy)[0]

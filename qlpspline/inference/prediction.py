@@ -101,6 +101,8 @@ def by_delta_method(
 
 def _with_shape(fit: Fit, quantity: Quantity, families: Sequence[Family]) -> Quantity:
     """Whether a quantity's own function shapes its interval. With process noise, that goes for counts too."""
+    if fit.design.system.space:
+        return quantity
     is_count = quantity.column >= 0 and families[quantity.column].is_count
     if is_count and fit.estimate.weights.marginal:
         return replace(quantity, is_followed=True, positive=True)

@@ -38,7 +38,7 @@ class Shapes:
         whole, row = (
             (formulas.named, quantity.named) if quantity.named >= 0 else (formulas.observed, quantity.column)
         )
-        assert whole is not None
+        assert isinstance(whole, SymbolicFunction)
         function = SymbolicFunction(whole.graph, [whole.outputs[row]], *whole.sizes)
         jet, covariance = jet_at(design, function, theta, self.states, points)[:, 0], self.fit.covariance
         index = problem.layout.index[points.group]

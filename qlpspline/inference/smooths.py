@@ -45,7 +45,8 @@ def widened(design: Design, ranges: Mapping[str, Array]) -> Carrier | None:
 
 def ahead(design: Design, theta: Array, states: States, points: Points) -> Carrier | None:
     """To the design whose splines reach as far as a forecast reads them."""
-    beyond, ranges = points.times > design.table.domain[points.group, 1], {}
+    last = np.searchsorted(design.table.group, points.group, "right") - 1
+    beyond, ranges = points.times > design.table.times[last], {}
     for name, penalty in design.penalties.items() if beyond.any() else ():
         values = arguments_at(design, name, theta, states, points.times[beyond], points.group[beyond])
         margin = (

@@ -17,7 +17,7 @@ from qlpspline.model.curves import Points
 from qlpspline.model.fit import Fit, t_quantile
 from qlpspline.model.population import parts
 
-from .forecast import forecast_states
+from .forecast import forecast_states, reaching
 from .gaps import doubtful_times
 from .profile import profiles
 from .smooths import drawn_ahead
@@ -83,7 +83,7 @@ def _within_profile(fit: Fit, k: int, errors: Array) -> Array:
 
 def new_subject_bands(fit: Fit, points: Points, deriv: int = 0) -> Prediction:
     """The bands, by simulation, with the typical values drawn from their own uncertainty."""
-    random, _ = parts(fit, 'subject="new"')
+    (random, _), fit = parts(fit, 'subject="new"'), reaching(fit, points)
     estimate, problem = fit.estimate, fit.design.problem
     if estimate.drift:
         raise InputError(

@@ -22,6 +22,7 @@ from qlpspline.core.problem import Problem
 from qlpspline.core.splines.basis import Basis
 from qlpspline.data import Table
 from qlpspline.equations.expressions import SymbolicFunction, compile_text
+from qlpspline.equations.motion import initial_profiles
 from qlpspline.equations.schedule import Schedule
 from qlpspline.equations.smooths import Insertion, inserted, term_names
 from qlpspline.equations.steady import SteadyValues
@@ -29,6 +30,7 @@ from qlpspline.equations.system import System
 from qlpspline.model.conditions import as_arrays
 from qlpspline.model.experiment import Experiment, start_name
 from qlpspline.model.measurement import with_likelihood
+from qlpspline.model.space import measured_places
 from qlpspline.model.specification import Specification
 
 
@@ -50,7 +52,7 @@ def assemble(
         placed.append(penalty._replace(first=experiment.free.index(terms[0])))
     pairs = [bounds.get(name, (-np.inf, np.inf)) for name in experiment.free]
     limits = np.array(pairs).reshape(-1, 2)[layout.parameter]
-    initial = _initial_values(system, spec, experiment)
+    initial = initial_profiles(schedule) if system.space else _initial_values(system, spec, experiment)
     logged = _logged_states(system, spec, initial, schedule)
     if initial is not None:
         initial.logged_outputs = np.flatnonzero(logged[initial.states])
@@ -85,6 +87,8 @@ def assemble(
         low=limits[:, 0],
         high=limits[:, 1],
         smooths=Roughness(tuple(placed)) if placed else None,
+        covariates=measured_places(table, schedule) if system.space else None,
+        n_arrays=len(system.states) + len(schedule.formulas.periods) if system.space else 0,
     )
     if schedule.formulas.scales is not None:
         problem = with_likelihood(problem, table, spec, experiment)
@@ -167,6 +171,7 @@ def _logged_states(system: System, spec: Specification, initial: Initial | None,
                 )
             logged[state] &= (state_jet[:, -1] > 0).all()
     for bolus in schedule.formulas.boluses:
+        assert isinstance(bolus.after, SymbolicFunction)
         logged &= np.array(bolus.after.outputs) != bolus.after.graph.zero
     for condition in spec.conditions:
         if condition.state in spec.positive and condition.value < 0 and not condition.deriv:
@@ -181,7 +186,7 @@ def _logged_states(system: System, spec: Specification, initial: Initial | None,
 def _observation(
     system: System, table: Table, spec: Specification, schedule: Schedule, logged: Array
 ) -> Observation:
-    position: dict[str, int] = {state: i for i, state in enumerate(system.states)}
+    position: dict[str, int] = {} if system.space else {state: i for i, state in enumerate(system.states)}
     state = np.array([position.get(spec.observe.get(column, column), -1) for column in table.columns])
     transforms = {}
     for i, column in enumerate(table.columns):

@@ -9,12 +9,13 @@ import pandas as pd
 
 import qlpspline._arguments as arguments
 from qlpspline._errors import InputError, unknown_name
-from qlpspline.core.arrays import Array
+from qlpspline.core.arrays import SLAB, Array
 from qlpspline.core.model.function import VectorFunction
 from qlpspline.core.splines.basis import Basis
 from qlpspline.data import Table
 from qlpspline.data.groups import plain_label
 from qlpspline.model.design import Design
+from qlpspline.model.space import local_columns, refusal
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,17 @@ class Points:
     times: Array
     group: Array
     index: pd.Index
+    places: Array | None = None
+    """[point, axis], for a PDE."""
+
+    def __getitem__(self, rows: Array | slice) -> "Points":
+        places = None if self.places is None else self.places[rows]
+        return Points(self.times[rows], self.group[rows], self.index[rows], places)
+
+    def parts(self, width: int) -> list["Points"]:
+        """Runs of them that are short enough for arrays with so many numbers to a point."""
+        length = SLAB // width + 1
+        return [self[first : first + length] for first in range(0, len(self.times) or 1, length)]
 
 
 def group_codes(table: Table, group: Any) -> Array:
@@ -79,6 +91,60 @@ def read_points(table: Table, times: Any, group: Any = None) -> Points:
     return label_points(table, numbers[position], codes[which], group is None)
 
 
+def spread(design: Design, points: Points, places: Array) -> tuple[Array, Points]:
+    """Each of the points at each of the places, and the position among them that each new one comes from."""
+    rows = np.arange(len(points.times)).repeat(len(places))
+    return rows, _placed(design, points[rows], np.tile(places, (len(points.times), 1)))
+
+
+def _placed(design: Design, points: Points, places: Array) -> Points:
+    levels = [points.index.get_level_values(k) for k in range(points.index.nlevels)]
+    levels += [
+        pd.Index(each, name=name) for name, each in zip(design.system.coordinates, places.T, strict=True)
+    ]
+    return Points(points.times, points.group, pd.MultiIndex.from_arrays(levels), places)
+
+
+def at_places(design: Design, points: Points, at: Any) -> Points:
+    """The points at the positions in `at`. By default those are the measured ones, or else even ones."""
+    if (space := design.system.space) is None:
+        if at is not None:
+            raise InputError("at gives positions, and the model has no space. Leave it out.")
+        return points
+    if at is None and len(rows := _placed_rows(design)):
+        return spread(design, points, np.unique(_places(design)[rows], axis=0))[1]
+    return spread(design, points, space.read_places(at))[1]
+
+
+def _places(design: Design) -> Array:
+    assert design.problem.covariates is not None
+    return design.problem.covariates
+
+
+def _placed_rows(design: Design) -> Array:
+    """The rows that were measured at a position."""
+    return np.flatnonzero(design.table.weights @ local_columns(design.experiment.schedule))
+
+
+def points_of(design: Design, times: Any, group: Any, at: Any) -> Points:
+    """The points that a user asks for within the domain. By default they are those that were measured."""
+    table = design.table
+    if design.system.space and times is None and at is None:
+        rows = _placed_rows(design)
+        if len(rows := rows[np.isin(table.group[rows], group_codes(table, group))]):
+            keys = np.unique(np.column_stack([table.group, table.times, _places(design)])[rows], axis=0)
+            return _placed(
+                design, label_points(table, keys[:, 1], keys[:, 0].astype(int), group is None), keys[:, 2:]
+            )
+    return at_places(design, read_points(table, times, group), at)
+
+
+def read_deriv(design: Design, basis: Basis, deriv: Any) -> int:
+    if (order := arguments.count(deriv, "deriv", 0, basis.degree)) and design.system.space:
+        raise refusal("deriv", "For a slope in space, put it in define.")
+    return order
+
+
 def states_at(design: Design, basis: Basis, coefs: Array, points: Points, deriv: int = 0) -> Array:
     """[point, d], on the user's scale, with the totals."""
     logged = design.problem.process.logged
@@ -110,26 +176,55 @@ def jet_at(
     """[point, output, d + q + 1] of one of the design's formulas, by the states on the user's scale."""
     problem, schedule, times = design.problem, design.experiment.schedule, points.times[:, None]
     assert function is not None
-    parameters, inputs = problem.parameters(theta, points.group), problem.inputs(times, points.group)
+    parameters, inputs = (
+        problem.parameters(theta, points.group),
+        problem.inputs(times, points.group, points.places),
+    )
     with np.errstate(all="ignore"):
         bound = schedule.bound(function, problem.n_states)
         return bound.jet(times, states[:, None], parameters, inputs)[:, 0]
 
 
+def values_at(
+    design: Design, function: VectorFunction | None, theta: Array, states: Array, points: Points
+) -> Array:
+    """[point, output]: the last column of `jet_at` alone."""
+    problem, times = design.problem, points.times[:, None]
+    assert function is not None
+    parameters, inputs = (
+        problem.parameters(theta, points.group),
+        problem.inputs(times, points.group, points.places),
+    )
+    with np.errstate(all="ignore"):
+        bound = design.experiment.schedule.bound(function, problem.n_states)
+        return bound.values(times, states[:, None], parameters, inputs)[:, 0]
+
+
 def curves_frame(design: Design, theta: Array | None, states: Array, points: Points) -> pd.DataFrame:
     """The ODE's states, and given θ its definitions."""
-    values, names = states[:, design.stated], list(design.system.states)
+    values, names = states[:, : len(design.curves)], list(design.curves)
     if theta is not None and design.experiment.named:
-        jet = jet_at(design, design.experiment.schedule.formulas.named, theta, states, points)
-        values = np.hstack([values, jet[..., -1]])
+        named = values_at(design, design.experiment.schedule.formulas.named, theta, states, points)
+        values = np.hstack([values, named])
         names += design.experiment.named
     return pd.DataFrame(values, index=points.index, columns=names)
 
 
 def predict(
-    design: Design, basis: Basis, coefs: Array, theta: Array, times: Any, deriv: int, group: Any
+    design: Design, basis: Basis, coefs: Array, theta: Array, times: Any, deriv: int, group: Any, at: Any
 ) -> pd.DataFrame:
-    points, deriv = read_points(design.table, times, group), arguments.count(deriv, "deriv", 0, basis.degree)
-    return curves_frame(
-        design, None if deriv else theta, states_at(design, basis, coefs, points, deriv), points
+    return curves_at(
+        design, basis, coefs, theta, points_of(design, times, group, at), read_deriv(design, basis, deriv)
     )
+
+
+def curves_at(
+    design: Design, basis: Basis, coefs: Array, theta: Array, points: Points, deriv: int = 0
+) -> pd.DataFrame:
+    """The states and the definitions, or a derivative of the states."""
+    parts = points.parts(coefs.shape[1] * (basis.degree + 1))
+    frames = [
+        curves_frame(design, None if deriv else theta, states_at(design, basis, coefs, part, deriv), part)
+        for part in parts
+    ]
+    return frames[0] if len(frames) == 1 else pd.concat(frames)

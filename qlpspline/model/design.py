@@ -21,13 +21,16 @@ from qlpspline.equations.events import Doses, DoseSource, Event, doses_of, read_
 from qlpspline.equations.formulas import untimed_inputs
 from qlpspline.equations.inputs import Unknown
 from qlpspline.equations.motion import restarts_at
+from qlpspline.equations.parser import as_text
 from qlpspline.equations.schedule import Schedule
 from qlpspline.equations.scope import TOTAL, Vocabulary
 from qlpspline.equations.smooths import Smooth
+from qlpspline.equations.space.mesh import Mesh
 from qlpspline.equations.steady import SteadyState, read_steady
 from qlpspline.equations.system import System, new_names
 from qlpspline.model.assembly import assemble, check_enough, given_basis, is_bounded
 from qlpspline.model.experiment import Experiment, constants_of, make_experiment
+from qlpspline.model.space import check_options, refusal
 from qlpspline.model.specification import (
     Specification,
     is_counted,
@@ -56,6 +59,8 @@ class Design:
     """Whether every unknown is in θ, as a sampler needs: each σ, and each free initial value."""
     penalties: Mapping[str, Penalty] = field(default_factory=dict)
     """The spline of each unknown function, and its λ. Until a fit has placed them, any will do."""
+    mesh: Mesh | None = None
+    """That of a PDE. Until a fit has refined it, it is the first."""
     experiment: Experiment = field(init=False)
     problem: Problem = field(init=False)
     """The same in arrays, for the layers below. Its states are the ODE's, and then one for each total."""
@@ -64,6 +69,8 @@ class Design:
 
     def __post_init__(self) -> None:
         spec, groups = self.spec, self.table.group_labels or ()
+        if self.system.space:
+            check_options(self.system, spec)
         labels = ([f"{name}[{g}]" for g in groups] if name in spec.varying else [name] for name in spec.free)
         object.__setattr__(self, "labels", tuple(label for each in labels for label in each))
         penalties = {
@@ -72,7 +79,9 @@ class Design:
         splines = {name: penalty.spline for name, penalty in penalties.items()}
         object.__setattr__(self, "penalties", penalties)
         object.__setattr__(
-            self, "experiment", make_experiment(self.system, self.table, spec, self.explicit, splines)
+            self,
+            "experiment",
+            make_experiment(self.system, self.table, spec, self.explicit, splines, self.mesh),
         )
         object.__setattr__(
             self, "problem", assemble(self.system, self.table, spec, self.experiment, penalties)
@@ -83,8 +92,13 @@ class Design:
 
     @property
     def stated(self) -> slice:
-        """The ODE's own states, among the problem's."""
+        """The ODE's own states, among the problem's. For a PDE they are those at the first node."""
         return slice(len(self.system.states))
+
+    @property
+    def curves(self) -> tuple[str, ...]:
+        """The states that the problem holds as they are. Those of a PDE are read as its definitions are."""
+        return () if self.system.space else self.system.states
 
     @property
     def shown(self) -> slice:
@@ -93,7 +107,7 @@ class Design:
 
     @property
     def has_totals(self) -> bool:
-        return self.problem.n_states > len(self.system.states)
+        return bool(self.experiment.schedule.formulas.periods)
 
     def schedule_ahead(self, times: Array, group: Array) -> Schedule:
         """The schedule past the data, where each total starts again at each of these times."""
@@ -152,15 +166,30 @@ def read_design(system: System, data: Any, given: Mapping[str, Any]) -> Design:
     if isinstance(inputs := layout["inputs"], Mapping):
         options["smooths"] = {name: each for name, each in inputs.items() if isinstance(each, Smooth)}
         layout["inputs"] = {**inputs, **dict.fromkeys(options["smooths"], Unknown())}
+    if system.space:
+        if isinstance(given["initial"], SteadyState):
+            raise refusal("SteadyState", "Start the domain long before the data, from any profile.")
+        for name in set(inputs := arguments.mapping(layout["inputs"], "inputs")) & set(system.coordinates):
+            raise InputError(f"inputs: {name!r} is a coordinate. Give the positions as a column of the data.")
+        layout["inputs"] = inputs | dict.fromkeys(system.coordinates, Unknown())
     events, frames = split_events(given["events"])
     steady = read_steady(given["initial"], system) if isinstance(given["initial"], SteadyState) else None
-    initial = {} if steady else read_initial(given["initial"], system)
+    initial = (
+        {} if steady else read_initial(given["initial"], system, layout["inputs"] if system.space else ())
+    )
     in_events = {where: text for where, text in texts_of(events).items() if not is_temporal(text)}
     in_noise = noise_texts(given["noise"])
-    observe, vocabulary = _read_observe(given["observe"], system, layout["inputs"], in_events | in_noise)
+    in_space = (
+        dict(system.space.texts) | {f"initial[{k!r}]": as_text(v, "initial") for k, v in initial.items()}
+        if system.space
+        else {}
+    )
+    observe, vocabulary = _read_observe(
+        given["observe"], system, layout["inputs"], in_events | in_noise | in_space
+    )
     parameters = system.params + new_names(observe, vocabulary, system.params, "observe")
     others = new_names(
-        steady.texts if steady else initial, vocabulary, parameters, "initial", inputs_too=True
+        steady.texts if steady else initial, vocabulary, parameters, "initial", inputs_too=not system.space
     )
     others = tuple(name for name in others if name not in options.get("smooths", ()))
     others += new_names(in_events, vocabulary, parameters + others, "")
@@ -176,11 +205,12 @@ def read_design(system: System, data: Any, given: Mapping[str, Any]) -> Design:
         maybe_constants=others,
         starts_at_first_row=bool(initial or steady or events or frames or sums),
         definitions=[name for name in system.definitions if _is_measurable(name, vocabulary)],
-        tables=untimed_inputs(vocabulary, [*(system.equations or {}).values(), *texts]),
+        tables=untimed_inputs(vocabulary, [*(system.equations or {}).values(), *texts, *in_space.values()]),
         doses=frames,
         keeps_idle_rows=sums,
         is_counted=partial(is_counted, given["family"]),
         is_start_known=bool(steady) or len(initial) == len(system.states),
+        coordinates=system.coordinates,
         **layout,
     )
     defined = {name: name for name in table.columns if name in system.definitions and name not in observe}

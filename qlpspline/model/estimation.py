@@ -30,6 +30,7 @@ from qlpspline.model.design import Design
 from qlpspline.model.experiment import likelihood_option
 from qlpspline.model.fit import Fit, check_cov_type, log_likelihood
 from qlpspline.model.hints import check_estimable, read_starts, split_levels
+from qlpspline.model.space import refusal
 from qlpspline.model.task import Task
 
 _MARGINAL = 'compliance="ml"'
@@ -227,6 +228,10 @@ def _one_compliance(given: Any, where: str) -> float:
 
 def _check_compliance(choice: Compliance, design: Design, method: str) -> None:
     """Only knots that the fit places can impose an equation, or hold a kink at each observation."""
+    if design.system.space and (method == "paper" or not choice.is_default):
+        raise refusal(
+            'method="paper"' if method == "paper" else choice.option if choice.is_marginal else "compliance"
+        )
     if not (choice.is_marginal or np.isinf(choice.values).any()):
         return
     asked = choice.option if choice.is_marginal else "An infinite compliance"

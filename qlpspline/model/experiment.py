@@ -17,6 +17,8 @@ from qlpspline.equations.motion import Parameters, Setting, levels_of, make_sche
 from qlpspline.equations.schedule import Schedule, event_times, is_before
 from qlpspline.equations.scope import Names, Vocabulary
 from qlpspline.equations.smooths import term_names
+from qlpspline.equations.space.mesh import Mesh
+from qlpspline.equations.space.readings import is_readable
 from qlpspline.equations.system import System
 from qlpspline.model.specification import Specification, noise_texts, size_name, vocabulary_of
 
@@ -45,7 +47,7 @@ class Experiment(NamedTuple):
     constants: Mapping[str, Array]
     """The columns and inputs that have one value for each group."""
     named: Names
-    """The definitions that can be worked out, in the order of `schedule.formulas.named`."""
+    """The definitions that can be worked out, after the states of a PDE, as in `schedule.formulas.named`."""
     free: list[str]
     """The parameters that are estimated, and the terms of the unknown functions. Under a likelihood each σ
     that has no name follows, in a population or an explicit design the free initial values, and last the
@@ -140,7 +142,12 @@ def is_about(spans: Array, usual: float) -> Array:
 
 
 def make_experiment(
-    system: System, table: Table, spec: Specification, explicit: bool, splines: Mapping[str, PSpline]
+    system: System,
+    table: Table,
+    spec: Specification,
+    explicit: bool,
+    splines: Mapping[str, PSpline],
+    mesh: Mesh | None,
 ) -> Experiment:
     scales = _scales(table, spec, explicit)
     unnamed = tuple(
@@ -166,12 +173,15 @@ def make_experiment(
     )
     vocabulary = vocabulary_of(system, table)
     inputs: dict[str, Any] = {name: table.inputs[name] for name in vocabulary.inputs}
-    for where, text in texts_of(spec.events).items():
+    profiles = spec.initial if system.space else {}
+    for where, text in (texts_of(spec.events) | profiles).items():
         for name in vocabulary.names_in(text, where):
             if name in table.constants and name not in inputs:
                 inputs[name] = [Input([0.0], [value], "step") for value in table.constants[name]]
     measured, (restarts, periods) = table.group + 1j * table.times, _periods(table)
-    setting = Setting(table.domain, measured, inputs, spec.events, table.doses, restarts, splines)
+    setting = Setting(
+        table.domain, measured, inputs, spec.events, table.doses, restarts, splines, profiles, mesh
+    )
     position: dict[str, int] = {state: k for k, state in enumerate(system.states)}
     texts = (spec.observe.get(column, column) for column in table.columns)
     observed = list(map(Observed, table.columns, (position.get(text, text) for text in texts), periods))
@@ -179,6 +189,8 @@ def make_experiment(
     named = tuple(
         name for name in system.definitions if known.issuperset(vocabulary.names_in(f"`{name}`", name))
     )
+    if system.space:
+        named = system.states + tuple(name for name in named if is_readable(name, vocabulary))
     schedule = make_schedule(system, parameters, setting, observed, named, scales)
     if spec.events or table.doses:
         _check_times(schedule, table)

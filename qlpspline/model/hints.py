@@ -19,6 +19,7 @@ from qlpspline.equations.schedule import Schedule
 from qlpspline.equations.steady import SteadyValues
 from qlpspline.fitting.driver import EstimatedTime, Frequency, Hints, Starts
 from qlpspline.model.design import Design
+from qlpspline.model.space import lumped
 
 _USUAL_NOISE, _USUAL_SIZE, _NOISE_WEIGHT = 0.2, 10.0, 0.01
 """A first noise as a share of the data, and a first size. Neither says much about the other parameters."""
@@ -96,6 +97,8 @@ def make_starts(
 
 
 def _hints(problem: Problem, theta: Array) -> Hints:
+    estimated_times = tuple(_estimated_times(problem)) if problem.moves else ()
+    count, problem = problem.n_states, lumped(problem)
     nonlinear = np.zeros(len(problem.layout.varying), dtype=bool)
     for function, form in _forms(problem):
         nonlinear[[slot for each in form.nonlinear if (slot := function.slots[each]) >= 0]] = True
@@ -103,8 +106,7 @@ def _hints(problem: Problem, theta: Array) -> Hints:
     if not is_symbolic or isinstance(problem.initial, SteadyValues):
         nonlinear[:] = True
     nonlinear[problem.layout.parameter[problem.noise_only]] = True
-    estimated_times = tuple(_estimated_times(problem)) if problem.moves else ()
-    magnitudes = partial(_magnitudes, problem)
+    magnitudes = partial(_of_all_states, count, problem)
     return Hints(
         theta, nonlinear[problem.layout.parameter], magnitudes, tuple(_frequencies(problem)), estimated_times
     )
@@ -143,7 +145,7 @@ def _frequencies(problem: Problem) -> Iterator[Frequency]:
 
 def check_estimable(problem: Problem, free: list[str], rigid: str) -> None:
     """Refuse a parameter that only places a jump, where the knots cannot follow it or `rigid` bars that."""
-    forms, schedule = list(_forms(problem)), _schedule(problem)
+    forms, schedule = list(_forms(lumped(problem))), _schedule(problem)
     switching = {function.slots[each] for function, form in forms for each in form.switching}
     stuck = switching - {function.slots[each] for function, form in forms for each in form.smooth} - {-1}
     timed = set(problem.layout.parameter[schedule.sets_times].tolist()) if stuck else set()
@@ -184,7 +186,13 @@ def _log_size(values: Array) -> float:
 
 def typical_sizes(problem: Problem, rate: float, theta: Array) -> Array:
     """The sizes of θ that suit the given values. That of a function's first term is the function's own."""
-    return _magnitudes(problem, rate, theta)[0]
+    return _magnitudes(lumped(problem), rate, theta)[0]
+
+
+def _of_all_states(count: int, problem: Problem, rate: float, theta: Array) -> tuple[Array, Array]:
+    """The magnitudes of a lumped problem, for one with so many states."""
+    sizes, levels = _magnitudes(problem, rate, theta)
+    return sizes, np.resize(levels, count)
 
 
 def _magnitudes(problem: Problem, rate: float, theta: Array) -> tuple[Array, Array]:
@@ -227,7 +235,7 @@ def _magnitudes(problem: Problem, rate: float, theta: Array) -> tuple[Array, Arr
         equations, outputs = (_product(part, substitution) for part in (form.equations, form.outputs))
         if function is problem.process:
             rows.append(equations)
-            turnovers = outputs - unit[:d] - np.log(_turnover(problem, rate))[:, None] * unit[-1]
+            turnovers = outputs[:d] - unit[:d] - np.log(_turnover(problem, rate))[:, None] * unit[-1]
         elif function is problem.observation.function:
             rows += [equations, 10 * (outputs - data[:, None] * unit[-1])]
         elif problem.likelihood and function is problem.likelihood.scale:

@@ -18,6 +18,7 @@ from qlpspline.fitting.result import FitError
 from qlpspline.model.design import Design
 from qlpspline.model.fit import log_likelihood
 from qlpspline.model.hints import make_starts, read_values
+from qlpspline.model.task import Task
 
 _LEAST_GAIN = 1e-9
 
@@ -32,6 +33,8 @@ def loglike(design: Design, given: Any) -> float:
     for name, value in design.spec.fixed.items() if hasattr(given, "keys") else ():
         if name in given and given[name] != value:
             raise InputError(f"params gives {name!r} another value than fixed does. Remove it from one.")
+    if design.system.space:
+        return _on_a_mesh(design, theta)
     problem, held = _holding(design.problem, theta), ~np.isnan(theta)
     with np.errstate(all="ignore"):
         is_determined = (
@@ -40,6 +43,23 @@ def loglike(design: Design, given: Any) -> float:
         is_integrated = is_determined and not design.spec.random
         found = _integrated(problem, theta) if is_integrated else _maximised(design, problem, theta)
     return log_likelihood(design, found) if np.isfinite(found) else -np.inf
+
+
+def _on_a_mesh(design: Design, theta: Array) -> float:
+    """That of a fit in which the given values are held, since only a fit checks its mesh."""
+    options = Options(Compliance.default(design.problem.n_states), is_pilot=True)
+    try:
+        found = Task(options, held=theta).run(design, design.pooled, theta, {})
+    except InputError:
+        return -np.inf
+    if found.estimate.failure == "ill posed":
+        return -np.inf
+    if found.estimate.failure:
+        raise InputError(
+            "loglike: no mesh or fit settled at these params. Fit the model with them in fixed, and read "
+            "its notes."
+        )
+    return found.llf
 
 
 def _holding(problem: Problem, theta: Array) -> Problem:

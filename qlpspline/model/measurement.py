@@ -163,7 +163,8 @@ def _check_first_rows(problem: Problem, table: Table, experiment: Experiment) ->
     with np.errstate(all="ignore"):
         states[:, 0, problem.initial.states] = problem.initial.at(theta[problem.layout.index])[group, :, -1]
         try:
-            given = times, states, problem.parameters(theta, group), problem.inputs(times, group)
+            places = None if problem.covariates is None else problem.covariates[rows]
+            given = times, states, problem.parameters(theta, group), problem.inputs(times, group, places)
         except InputError:  # an input that a file could not hold
             return
         mean = problem.observation.values(*given)[:, 0]

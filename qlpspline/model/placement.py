@@ -29,6 +29,7 @@ from qlpspline.model.splines import (
     fitted_states,
     penalties_of,
     scanned_times,
+    with_weights,
 )
 
 _FIRST_SIZE, _LARGEST_FIRST = 20, 100
@@ -61,7 +62,7 @@ def fit_functions(
     if (held := to_hold(found)).any():
         found = fitter.search(design, start_for(design, start), held)
     for _ in range(_MOST_REVISIONS):
-        design = _with_weights(design, found)
+        design = with_weights(design, found)
         if found.ended_by or not (found.weights.limit or found.marginal):
             return design, found
         changes = _moved(design, found) or _doubled(design, found, _CROWDED)
@@ -79,7 +80,7 @@ def fit_functions(
         if is_trial and (again.failure or _aic(again) > _aic(found) - _CLEAR_GAIN):
             return design, found
         design, found, held = carrier.new, again, carrier.kept(held, 0.0)
-    return _with_weights(design, found), found.amended(failure=found.failure or "smoothness")
+    return with_weights(design, found), found.amended(failure=found.failure or "smoothness")
 
 
 def _aic(estimate: Estimate) -> float:
@@ -91,13 +92,6 @@ def start_for(design: Design, start: Array) -> Array:
     theta = np.full(design.problem.layout.size, np.nan)
     theta[design.shown] = start[design.shown]
     return theta
-
-
-def _with_weights(design: Design, found: Estimate) -> Design:
-    assert found.problem.smooths is not None
-    return replace(
-        design, penalties=dict(zip(design.penalties, found.problem.smooths.penalties, strict=True))
-    )
 
 
 def _first_placed(design: Design, start: Array, levels: Mapping[str, float]) -> Design:

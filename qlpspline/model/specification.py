@@ -4,7 +4,7 @@ A checked value is plain, and passes its own check unchanged. So the same checks
 a saved file and a model that is revised, and none of those lists the options again.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
@@ -68,15 +68,18 @@ def read_observe(given: Any, vocabulary: Vocabulary) -> dict[str, str]:
     return observe
 
 
-def read_initial(given: Any, system: System) -> dict[str, float | str]:
-    found = arguments.by_name(given, system.states, "state", "initial")
+def read_initial(given: Any, system: System, inputs: Iterable[Any]) -> dict[str, float | str]:
+    """A PDE's profiles may read any of these further `inputs` at a position."""
+    found, vocabulary = arguments.by_name(given, system.states, "state", "initial"), system.vocabulary
+    if system.space:
+        vocabulary = vocabulary.with_inputs(list(dict.fromkeys([*system.inputs, *inputs])))
     initial: dict[str, float | str] = {}
     for state in (state for state in system.states if state in found):
         value, where = found[state], f"initial[{state!r}]"
         if not isinstance(value, str):
             initial[state] = arguments.number(value, where)
             continue
-        for name in system.vocabulary.names_in(value, where):
+        for name in vocabulary.names_in(value, where):
             if name in system.states:
                 raise InputError(
                     f"{where} uses the state {name!r}. Write both initial values with a new parameter, "
@@ -381,7 +384,9 @@ def read_transform(given: Any, context: Context) -> dict[str, str]:
 class Specification:
     parameters: tuple[str, ...]
     """The ODE's, then those that only the other options use; fixed ones included."""
-    initial: dict[str, float | str] = field(metadata=option(lambda given, on: read_initial(given, on.system)))
+    initial: dict[str, float | str] = field(
+        metadata=option(lambda given, on: read_initial(given, on.system, on.table.inputs))
+    )
     steady: SteadyState | None = field(
         metadata=option(
             lambda given, on: given and read_steady(given, on.system),

@@ -11,13 +11,19 @@ from scipy.linalg import block_diag
 from qlpspline.core.arrays import Array
 from qlpspline.core.density.roughness import Penalty
 from qlpspline.core.linear.arrow import Inverse
+from qlpspline.core.model.function import VectorFunction
 from qlpspline.core.model.process import InitialValues
 from qlpspline.equations.expressions import SymbolicFunction
+from qlpspline.equations.formulas import Formulas
+from qlpspline.equations.motion import mesh_formulas
 from qlpspline.equations.smooths import arguments_of, term_names
+from qlpspline.equations.space.statement import combinations
 from qlpspline.fitting.result import Estimate
-from qlpspline.model.curves import Points, jet_at
+from qlpspline.model.curves import Points, spread, values_at
 from qlpspline.model.design import Design
 
+_SCANNED_TIMES, _SCANNED_PLACES = 30, (41, 11)
+"""For a PDE: the most times, and the positions along a line or along each side of a rectangle."""
 _SCANNED = 400
 """Times, over all groups, at which an argument is read beside those of the data."""
 
@@ -31,15 +37,26 @@ def penalties_of(design: Design) -> dict[str, Penalty]:
     return dict(zip(design.spec.smooths, smooths.penalties if smooths else (), strict=True))
 
 
-def argument_functions(design: Design, name: str) -> list[SymbolicFunction]:
-    """The arguments that a function is given anywhere but in the initial values."""
+def with_weights(design: Design, found: Estimate) -> Design:
+    """The design with the smoothness that a fit has found."""
+    if (smooths := found.problem.smooths) is None:
+        return design
+    return replace(design, penalties=dict(zip(design.penalties, smooths.penalties, strict=True)))
+
+
+def argument_functions(design: Design, name: str, formulas: Formulas) -> list[VectorFunction]:
+    """The arguments that a function is given anywhere but in an ODE's initial values."""
     first = design.experiment.parameters.names.index(term_names(name, design.penalties[name].spline)[0])
-    return [function for each, function in design.experiment.schedule.formulas.arguments if each == first]
+    return [function for each, function in formulas.arguments if each == first]
 
 
 def argument_name(design: Design, name: str) -> str | None:
     """The name of a function's one argument; None for the time."""
-    nodes = {each.graph.nodes[each.outputs[0]] for each in argument_functions(design, name)}
+    schedule = design.experiment.schedule
+    functions = argument_functions(
+        design, name, mesh_formulas(schedule).forms.stated if design.system.space else schedule.formulas
+    )
+    nodes = {each.graph.nodes[each.outputs[0]] for each in functions if isinstance(each, SymbolicFunction)}
     if not nodes and design.system.equations is None and name in design.system.inputs:
         return None  # A function that a file could not hold reads its inputs at the time.
     op, _, k = nodes.pop() if len(nodes) == 1 else ("", (), 0)
@@ -66,11 +83,22 @@ def _in_initial(design: Design, name: str, theta: Array) -> Iterator[Array]:
 def arguments_at(
     design: Design, name: str, theta: Array, states: States, times: Array, group: Array
 ) -> Array:
-    """All the finite arguments at which a function is read, at these times and at the start."""
+    """All the finite arguments at which a function is read, at these times and at the start.
+
+    Those of a PDE are read across the space.
+    """
+    places = None
+    if space := design.system.space:
+        some = slice(None, None, len(times) // _SCANNED_TIMES + 1)
+        times, group = (np.append(each[some], each[-1:]) for each in (times, group))
+        places = combinations(
+            [np.linspace(*ends, _SCANNED_PLACES[len(space.limits) - 1]) for ends in space.limits]
+        )
     points = Points(times, group, pd.RangeIndex(len(times)))
+    rows, points = (np.arange(len(times)), points) if places is None else spread(design, points, places)
     found = [
-        jet_at(design, each, theta, states(times, group), points)[:, 0, -1]
-        for each in argument_functions(design, name)
+        values_at(design, each, theta, states(times, group)[rows], points)[:, 0]
+        for each in argument_functions(design, name, design.experiment.schedule.formulas)
     ]
     values = np.concatenate([[], *found, *_in_initial(design, name, theta)])
     return values[np.isfinite(values)]

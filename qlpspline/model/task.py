@@ -25,10 +25,12 @@ from qlpspline.fitting.driver import (
     solution_at,
 )
 from qlpspline.fitting.result import Estimate, FitError
+from qlpspline.model import meshing
 from qlpspline.model.design import Design
 from qlpspline.model.fit import Fit, make_fit
 from qlpspline.model.hints import make_starts
 from qlpspline.model.measurement import check_means, vanished
+from qlpspline.model.meshing import OF_SPACE
 from qlpspline.model.placement import Fitter, fit_functions, start_for
 
 
@@ -46,16 +48,43 @@ class Task:
     observer_of: Callable[[Design], Observer] | None = None
     keep: Callable[[Fit], None] | None = None
     """Gets the best fit so far, on an interrupt."""
+    held: Array | None = None
+    """For the likelihood alone, without priors: the entries of θ to hold, with NaN for the others."""
 
     def run(self, design: Design, searched: Design, start: Array, levels: Mapping[str, float]) -> Fit:
         """The fit from a start for the `searched` design, which is the pooled one."""
+        if design.system.space:
+            design, found = self._on_meshes(design, start, levels)
+        else:
+            design, found = self._found(design, searched, start, levels)
+        is_unchecked = design.spec.smooths or design.mesh
+        if is_unchecked and (found.weights.limit or found.marginal) and found.failure not in OF_SPACE:
+            found = self._onward(checked, design, found)
+        return self._made(design, found)
+
+    def _found(
+        self, design: Design, searched: Design, start: Array, levels: Mapping[str, float]
+    ) -> tuple[Design, Estimate]:
         if design.spec.smooths:
             fitter = Fitter(self._search_placed, partial(self._onward, resumed))
-            design, found = fit_functions(design, start, levels, fitter)
-            is_solved = found.weights.limit or found.marginal
-            return self._made(design, self._onward(checked, design, found) if is_solved else found)
-        starts = make_starts(_held_still(searched.problem, self.rigid), start, self.further, self.rows)
-        return self._made(design, self._search(design, design.problem, starts))
+            return fit_functions(design, start, levels, fitter)
+        problem, pooled = design.problem, searched.problem
+        if (held := self.held) is not None:
+            problem, pooled = (
+                replace(each.holding(held[: each.layout.size]), priors=()) for each in (problem, pooled)
+            )
+        starts = make_starts(_held_still(pooled, self.rigid), start, self.further, self.rows)
+        return design, self._search(design, problem, starts)
+
+    def _on_meshes(
+        self, design: Design, start: Array, levels: Mapping[str, float]
+    ) -> tuple[Design, Estimate]:
+        def search(design: Design, theta: Array) -> tuple[Design, Estimate]:
+            searched = design.pooled
+            return self._found(design, searched, start_for(searched, theta), levels)
+
+        fitter = meshing.Fitter(search, partial(self._onward, resumed))
+        return meshing.fit_mesh(*meshing.first_fit(design, start, fitter), fitter)
 
     def _made(self, design: Design, found: Estimate) -> Fit:
         found = found.amended(ended_by=self.options.watch.cause)
@@ -124,6 +153,11 @@ def _always_vanish(found: Estimate, starts: Starts) -> Array | bool:
 def _no_fit(problem: Problem, starts: Starts) -> str:
     """Why no start led anywhere, as far as the first one shows."""
     theta, initial = starts.first.theta, problem.initial
+    if problem.n_arrays:
+        return (
+            "The equations are undefined or blow up at every start that was tried. A shock or a negative "
+            "diffusivity does that, and so does a division by zero. Give start_params or bounds."
+        )
     if initial and initial.is_steady and np.isnan(initial.at(theta[problem.layout.index])).any():
         return NONE_REACHED.format("at any start that was tried")
     if starts.is_given and np.isfinite(solved_at_data(problem.at(theta), theta)).all():
@@ -140,6 +174,12 @@ def _no_fit(problem: Problem, starts: Starts) -> str:
 
 def _too_large(design: Design, error: TooLarge) -> str:
     problem = design.problem
+    if design.system.space:
+        return (
+            f"The fit would need about {error.needed / 1e9:,.1f} GB of memory, and there are "
+            f"{error.available / 1e9:,.1f} GB. Its mesh has {problem.n_states // problem.n_arrays:,} nodes, "
+            f"and the data {len(problem.times):,} rows. Fit fewer rows, groups or states."
+        )
     return (
         f"The fit would need about {error.needed / 1e9:,.1f} GB of memory, and there are "
         f"{error.available / 1e9:,.1f} GB. It has {problem.n_states:,} states on {error.intervals:,} knot "

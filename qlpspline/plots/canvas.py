@@ -90,9 +90,12 @@ class Canvas:
         return rows["time"].dt.tz_localize(None).to_numpy()
 
     def scatter(self, axes: Axes, x: Any, y: Any, colour: Any, censored: Any = 0) -> None:
+        """Measurements, in their group's colour if there are a few groups."""
+        self.marks(axes, x, y, "0.15" if len(self.groups) == 1 or self.crowded else colour, censored)
+
+    def marks(self, axes: Axes, x: Any, y: Any, colour: Any, censored: Any) -> None:
         """A censored value is an open triangle, which points to the side on which it lies."""
         dense = self.crowded or len(x) > 300
-        colour = "0.15" if len(self.groups) == 1 or self.crowded else colour
         x, y, censored = np.asarray(x), np.asarray(y), np.broadcast_to(censored, len(x))
         look = {"color": colour, "alpha": 0.4 if dense else 0.9, "zorder": 1.8}
         axes.plot(x[censored == 0], y[censored == 0], "o", ms=1.5 if dense else 3.5, **look)

@@ -22,8 +22,9 @@ from qlpspline.inference.envelope import over_times
 from qlpspline.inference.lack_of_fit import LackOfFit, Ladder, lack_of_fit
 from qlpspline.inference.prediction import Prediction, prediction
 from qlpspline.inference.refitting import try_refit, with_held_noise
-from qlpspline.model.curves import Points, group_codes, jet_at, label_points, states_at
+from qlpspline.model.curves import Points, group_codes, label_points, states_at, values_at
 from qlpspline.model.fit import Fit
+from qlpspline.model.space import refusal
 
 _MOST_POINTS = 40_000
 _RUNAWAY = 1.2
@@ -63,7 +64,7 @@ class Diagnostics(NamedTuple):
     """Whether they are quantile residuals."""
 
 
-def _long(table: Table, times: Array, group: Array, **columns: Any) -> pd.DataFrame:
+def long_table(table: Table, times: Array, group: Array, **columns: Any) -> pd.DataFrame:
     labels = None if table.group_labels is None else np.array(table.group_labels, dtype=object)[group]
     return pd.DataFrame({"group": labels, "time": table.axis.to_index(times), **columns})
 
@@ -89,7 +90,7 @@ def measurements(table: Table, values: Array, column: int, codes: Array) -> pd.D
     rows = (table.weights[:, column] > 0) & np.isin(table.group, codes)
     low, high = np.array([-np.inf, np.inf]) if table.limits is None else table.limits[:, rows, column]
     sides = (table.values[rows, column] >= high).astype(int) - (table.values[rows, column] <= low)
-    return _long(table, table.times[rows], table.group[rows], value=values[rows, column], censored=sides)
+    return long_table(table, table.times[rows], table.group[rows], value=values[rows, column], censored=sides)
 
 
 def _is_logarithmic(scale: str, noise_scale: str, curve: Array) -> bool:
@@ -101,7 +102,7 @@ def _bands(
 ) -> list[pd.DataFrame]:
     """A table for each quantity."""
     frame = predicted(points).summary_frame(alpha)
-    place = _long(fit.design.table, points.times, points.group)
+    place = long_table(fit.design.table, points.times, points.group)
     parts = (frame.iloc[first : first + len(place)] for first in range(0, len(frame), len(place)))
     return [pd.concat([place, part.reset_index(drop=True)], axis=1) for part in parts]
 
@@ -146,14 +147,16 @@ def column_curve(fit: Fit, column: int, codes: Array, placed_by: Fit) -> pd.Data
     is_summed = fit.design.experiment.schedule.formulas.summed[column]
     points = _chosen_rows(fit, codes) if is_summed else _dense_points(placed_by, codes)
     states = states_at(fit.design, fit.estimate.basis, fit.estimate.coefs, points)
-    jet = jet_at(
+    means = values_at(
         fit.design, fit.design.experiment.schedule.formulas.observed, fit.estimate.theta, states, points
     )
-    return _long(fit.design.table, points.times, points.group, mean=jet[:, column, -1])
+    return long_table(fit.design.table, points.times, points.group, mean=means[:, column])
 
 
 def phase(fit: Fit, x: str | None = None, y: str | None = None, group: Any = None) -> Phase:
     table, estimate, states = fit.design.table, fit.estimate, fit.design.system.states
+    if fit.design.system.space:
+        raise refusal("plot_phase", "Use plot().")
     given = arguments.names([name for name in (x, y) if name is not None], states, "state", "plot_phase")
     if len(states) < 2 or len(set(given)) < len(given):
         raise InputError("A phase plot needs two different states. Name them as x and y, or use plot().")
@@ -163,7 +166,7 @@ def phase(fit: Fit, x: str | None = None, y: str | None = None, group: Any = Non
     codes = group_codes(table, group)
     points = _dense_points(fit, codes)
     values = states_at(fit.design, estimate.basis, estimate.coefs, points)
-    path = _long(table, points.times, points.group, x=values[:, across.state], y=values[:, up.state])
+    path = long_table(table, points.times, points.group, x=values[:, across.state], y=values[:, up.state])
     data = path.iloc[:0]
     if min(across.column, up.column) >= 0:
         # The two states may have been measured at one time but in different rows.
@@ -189,7 +192,7 @@ def diagnostics(fit: Fit, seed: Any = 0, group: Any = None) -> Diagnostics:
     owner = np.repeat(nodes.group[lasting], nodes.times.shape[1])
     rows = np.isin(owner, codes)
     departure = {
-        name: _long(
+        name: long_table(
             table,
             nodes.times[lasting].ravel()[rows],
             owner[rows],

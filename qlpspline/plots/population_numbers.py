@@ -16,6 +16,7 @@ from qlpspline.model import population
 from qlpspline.model.curves import group_codes
 from qlpspline.model.experiment import constants_of
 from qlpspline.model.fit import Fit
+from qlpspline.model.space import local_columns, refusal
 from qlpspline.plots import numbers
 
 MOST_PANELS = 60
@@ -50,8 +51,14 @@ class Check(NamedTuple):
     logarithmic: dict[str, bool]
 
 
+def _refuse_places(fit: Fit, figure: str) -> None:
+    if fit.design.system.space and local_columns(fit.design.experiment.schedule).any():
+        raise refusal(f"{figure}, if it was measured at positions", "Use plot(group=...).")
+
+
 def subjects(fit: Fit, column: Any = None, groups: Any = None) -> Subjects:
     population.parts(fit, "A panel for each subject")
+    _refuse_places(fit, "plot_subjects")
     table = fit.design.table
     position = 0
     if column is not None:
@@ -117,6 +124,7 @@ def _read_covariate(table: Table, given: Any) -> tuple[str, Array]:
 
 def predictive_check(fit: Fit, n: int = 500, seed: Any = 0) -> Check:
     population.parts(fit, "A predictive check")
+    _refuse_places(fit, "plot_predictive_check")
     table, every = fit.design.table, group_codes(fit.design.table, None)
     simulated = np.array(simulate(fit, arguments.count(n, "n", 20), "parametric", seed))
     bands, data = {}, {}

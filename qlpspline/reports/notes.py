@@ -11,8 +11,9 @@ from qlpspline.fitting.driver import MOST_DIMENSION
 from qlpspline.fitting.result import REJECTED, TOLERATED_SHIFT, Rival
 from qlpspline.model.fit import Fit, Note, infinite_sizes
 from qlpspline.model.measurement import vanished
+from qlpspline.model.meshing import OF_SPACE
 from qlpspline.model.population import spreads
-from qlpspline.reports import slips, smooths
+from qlpspline.reports import slips, smooths, space
 from qlpspline.reports.summary import pvalue_text
 
 _POOR_FIT = 0.3
@@ -88,6 +89,8 @@ def _convergence(fit: Fit) -> Iterator[str]:
             "the search ended where the curve is zero at a count above zero, and nothing there leads back "
             "to the data. Give nearer start_params, or leave out both start_params and n_starts."
         )
+    if failure in OF_SPACE:
+        reasons[failure] = space.failure(fit)
     if fit.estimate.ended_by:
         reasons["iteration"] = "it was ended early, and the curves may not yet solve the ODE."
     if failure:
@@ -98,7 +101,13 @@ def _drift(fit: Fit) -> Iterator[str]:
     estimate = fit.estimate
     if not estimate.shows_drift:
         return
-    if estimate.population and not estimate.drift:
+    if fit.design.system.space:
+        yield (
+            "The residuals drift: they keep their sign from one time or place to the next "
+            f"({pvalue_text(estimate.drift_pvalue)}). The equations may be only roughly right, and the "
+            'standard errors are then too small. Try cov_type="newey-west", if the drift is in time.'
+        )
+    elif estimate.population and not estimate.drift:
         yield (
             "The residuals drift: within a group they keep their sign from one time to the next "
             f"({pvalue_text(estimate.drift_pvalue)}). The equations may lack a term, or another parameter "

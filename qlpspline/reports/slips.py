@@ -49,7 +49,9 @@ def warnings(fit: Fit) -> Iterator[str]:
 def remarks(fit: Fit) -> Iterator[str]:
     yield from fit.design.table.remarks
     is_small = step_work(fit.estimate.problem, fit.estimate.basis) < _MOST_STEP_WORK
-    costly = (_contradicted_start, _definition_as_equation) if is_small else ()
+    costly = (
+        (_contradicted_start, _definition_as_equation) if is_small and not fit.design.system.space else ()
+    )
     for check in (*costly, _idle_definitions, _negative_base, _later_events, _later_starts):
         yield from check(fit)
 
@@ -214,7 +216,7 @@ def start_at_rest(fit: Fit) -> Iterator[str]:
     """A known start at which a state's rate is zero at all times, although it is not nearby."""
     estimate, point = fit.estimate, fit.estimate.step.point
     is_doubtful = estimate.inverse.undetermined.any() or estimate.pieces or estimate.failure
-    if not (is_doubtful and estimate.weights.limit):
+    if fit.design.system.space or not (is_doubtful and estimate.weights.limit):
         return
     problem, nodes, lasting = point.grid.problem, point.grid.nodes, ~point.grid.basis.is_jump
     parameters = problem.process.arguments(problem.parameters(estimate.theta, nodes.group))
@@ -354,12 +356,9 @@ def _definition_as_equation(fit: Fit) -> Iterator[str]:
 def _idle_definitions(fit: Fit) -> Iterator[str]:
     design = fit.design
     vocabulary = vocabulary_of(design.system, design.table)
-    for name in design.system.definitions:
-        if name not in design.experiment.named:
-            used = vocabulary.names_in(f"`{name}`", name)
-            unknown = [
-                each for each in used if each not in vocabulary.roles and each not in design.spec.parameters
-            ]
+    for name in (name for name in design.system.definitions if name not in design.experiment.named):
+        used = vocabulary.names_in(f"`{name}`", name)
+        if unknown := [each for each in used if each not in (*vocabulary.roles, *design.spec.parameters)]:
             yield (
                 f"The definition {name} is not used, and cannot be predicted, since the model has no "
                 f"{listed(unknown)}."

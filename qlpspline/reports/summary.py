@@ -13,6 +13,7 @@ from qlpspline.model.fit import Fit
 from qlpspline.model.population import spreads
 from qlpspline.model.specification import noise_texts, vocabulary_of
 from qlpspline.model.splines import argument_name
+from qlpspline.reports.space import mesh_line
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -116,6 +117,7 @@ def _overview(fit: Fit) -> Rows:
     events = [f"{sum(len(event.time) for event in spec.events)} given"] if spec.events else []
     events += [f"{len(table.doses.time)} in a table of doses"] if table.doses else []
     wide = {
+        "Mesh:": mesh_line(fit),
         "Test for Drift:": [] if math.isnan(pvalue) else [pvalue_text(pvalue)],
         "Df for t:": [f"{fit.df_inference:.1f}"] if fit.estimate.weights.marginal or spec.random else [],
         "Groups:": [f"{len(table.domain)}, by {table.group_name}"] if table.group_labels else [],
@@ -211,7 +213,7 @@ def _initial_error(fit: Fit, state: str, error: float) -> str:
 
 
 def _by_group(fit: Fit) -> Rows:
-    labels, states = fit.design.table.group_labels, fit.design.system.states
+    labels, states = fit.design.table.group_labels, fit.design.curves
     if labels is None:
         return []
     initial = list(zip(states, fit.estimate.initial.T, fit.initial_errors.T, strict=False))
@@ -271,7 +273,10 @@ def _states(fit: Fit) -> Rows:
         "": list(states),
         "observed": ["yes" if s in direct else "indirectly" if s in indirect else "no" for s in states],
     }
-    if fit.design.table.group_labels is None:
+    if fit.design.system.space:
+        given = (fit.design.spec.initial[state] for state in states)
+        table["initial"] = [_short(each) if isinstance(each, str) else f"{each:.8g}" for each in given]
+    elif fit.design.table.group_labels is None:
         values, errors = fit.estimate.initial[0, stated], fit.initial_errors[0, stated]
         table["initial"] = list(map(_figure, values, errors))
         table["std err"] = [_initial_error(fit, *pair) for pair in zip(states, errors, strict=True)]

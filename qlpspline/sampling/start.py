@@ -144,7 +144,7 @@ def _exact_optima(estimate: Estimate, problem: Problem, optima: Sequence[Outcome
 
 
 def _is_costly(problem: Problem, theta: Array, accuracy: Accuracy) -> bool:
-    if problem.moves:
+    if problem.moves or problem.n_arrays:
         return True
     thetas = np.tile(theta, (max(_TRIAL_SIZE // problem.n_groups, 1), 1))
     return solve_for_data(problem, thetas, accuracy).n_calls > _COSTLY * len(thetas)

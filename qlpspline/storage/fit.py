@@ -15,10 +15,13 @@ from qlpspline.core.linear.arrow import Inverse, Layout
 from qlpspline.core.problem import Problem
 from qlpspline.core.splines.basis import Basis
 from qlpspline.equations.smooths import MOST_SIZE, Smooth
+from qlpspline.equations.space.mesh import Mesh
+from qlpspline.equations.space.statement import Space
 from qlpspline.fitting.driver import Compliance, Record
 from qlpspline.fitting.result import Approximation, Correction, Drift, Estimate, Marginal, Outcome, Population
 from qlpspline.model.design import Design
 from qlpspline.model.fit import Fit, Note, RateSamples
+from qlpspline.model.meshing import rates_of
 from qlpspline.model.sample import Sample, explicit, unknown_names
 from qlpspline.model.specification import MAX_DEGREE, spline_of
 from qlpspline.storage.migrations import with_degrees_of_freedom
@@ -63,6 +66,7 @@ def write_fit(fit: Fit) -> Json:
         "population": _write_population(estimate),
         "approximation": _write_approximation(estimate.approximation),
         "smooths": _write_smooths(fit),
+        "mesh": _write_mesh(fit),
         "fitted": write(fit.fitted),
         "splines": _write_splines(fit),
         "history": {
@@ -141,6 +145,27 @@ def _read_population(saved: Json, design: Design) -> tuple[Problem, Population |
         raise ValueError("the nodes suit no quadrature")
     random = replace(problem.random, whitening=floats(saved, "whitening", r, r, finite=True))
     return replace(problem, random=random), population
+
+
+def _write_mesh(fit: Fit) -> Json | None:
+    if not fit.design.system.space:
+        return None
+    lines = rates_of(fit.design).mesh.lines
+    edges = {name: write(line.edges) for name, line in zip(fit.design.system.coordinates, lines, strict=True)}
+    return {"edges": edges, "degree": lines[0].degree, "shift": write(fit.estimate.mesh_shift)}
+
+
+def read_mesh(saved: Json, space: Space | None) -> Mesh | None:
+    if space is None and saved["mesh"] is None:
+        return None
+    if space is None or not 2 <= (degree := typed(saved["mesh"], "degree", int)) <= MAX_DEGREE:
+        raise ValueError("the mesh does not suit the model")
+    edges = [floats(saved["mesh"]["edges"], name, -1, finite=True) for name in space.coordinates]
+    if tuple((each[0], each[-1]) for each in edges) != space.limits or any(
+        (np.diff(each) <= 0).any() for each in edges
+    ):
+        raise ValueError("the mesh does not suit the space")
+    return Mesh.of(space, [each.tolist() for each in edges], degree)
 
 
 def _write_smooths(fit: Fit) -> Json | None:
@@ -306,6 +331,7 @@ def read_fit(saved: Json, design: Design, samples: RateSamples) -> Fit:
         edf=number(saved, "edf"),
         failure="" if saved["failure"] is None else typed(saved, "failure", str),
         shift=number(saved, "knot_shift"),
+        mesh_shift=number(saved["mesh"], "shift") if saved["mesh"] else np.nan,
         records=_read_history(saved["history"], size, weights),
         outcomes=tuple(_read_outcome(start, size) for start in typed(saved, "starts", list)),
         marginal=marginal,

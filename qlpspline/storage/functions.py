@@ -17,6 +17,7 @@ from qlpspline.core.model.forcings import Lookup
 from qlpspline.data import Table
 from qlpspline.data.groups import plain_label
 from qlpspline.equations.inputs import Input, Unknown, as_forcing
+from qlpspline.equations.space.statement import Space, read_space
 from qlpspline.equations.system import System, read_names, system_from_text
 from qlpspline.model.fit import Fit, RateSamples
 from qlpspline.storage.values import Json, floats, positions, texts, write
@@ -74,6 +75,9 @@ def _derivatives(system: System, times: Array, states: Array, params: Array, inp
 
 def _sample(fit: Fit) -> RateSamples:
     problem, estimate = fit.design.problem, fit.estimate
+    if (system := fit.design.system).space:  # It is always text.
+        roles = system.states, system.params, system.inputs, system.states
+        return RateSamples(np.zeros(0), *(np.zeros((0, len(names))) for names in roles))
     group = (_SHARES * problem.n_groups).astype(int)
     start, end = problem.domain[group].T
     times = start + _SHARES * (end - start)
@@ -102,8 +106,25 @@ def write_system(fit: Fit) -> Json:
         "inputs": list(system.inputs),
         "equations": system.equations,
         "define": [[name, text] for name, text in system.definitions.items()],
+        "space": system.space and _write_space(system.space),
         "samples": {name: write(values) for name, values in samples._asdict().items()},
     }
+
+
+def _write_space(space: Space) -> Json:
+    boundary = [[key, list(texts)] for key, texts in space.boundary]
+    return {
+        "coordinates": list(space.coordinates),
+        "limits": write(space.limits),
+        "geometry": space.geometry,
+        "boundary": boundary,
+    }
+
+
+def _read_space(saved: Json) -> Space:
+    names = texts(saved, "coordinates")
+    limits = dict(zip(names, floats(saved, "limits", len(names), 2), strict=True))
+    return read_space(limits, dict(saved["boundary"]), saved["geometry"])
 
 
 def read_system(saved: Json) -> tuple[System, RateSamples]:
@@ -111,9 +132,12 @@ def read_system(saved: Json) -> tuple[System, RateSamples]:
     if saved["equations"] is None:
         system = System(*read_names(states, params, inputs), None, AbsentFunction())
     else:
-        system = system_from_text(
-            {state: saved["equations"][state] for state in states}, params, inputs, dict(saved["define"])
+        space, equations = (
+            saved["space"] and _read_space(saved["space"]),
+            {s: saved["equations"][s] for s in states},
         )
+        declared = inputs[len(space.coordinates) if space else 0 :]
+        system = system_from_text(equations, params, declared, dict(saved["define"]), space)
     times = floats(saved["samples"], "times", -1)
     columns = zip(RateSamples._fields[1:], (states, params, inputs, states), strict=True)
     return system, RateSamples(
@@ -130,7 +154,14 @@ def given_system(saved: System, samples: RateSamples, given: System | None) -> S
                 f"ode has the {role} {list(getattr(given, role))}, but the saved fit has "
                 f"{list(getattr(saved, role))}. Pass the model that was fitted."
             )
-    if isinstance(given.function, AbsentFunction):
+    is_same = (given.equations, given.definitions, given.space) == (
+        saved.equations,
+        saved.definitions,
+        saved.space,
+    )
+    if (given.space or saved.space) and not is_same:
+        raise InputError("ode is not the PDE of the saved fit, which holds its own. Leave ode out.")
+    if saved.space or isinstance(given.function, AbsentFunction):
         return saved
     # At an equilibrium the derivatives are only rounding error, so the states give a scale too.
     scale = 1e-3 * np.abs(samples.states).max(0) / np.abs(samples.times).max()
@@ -165,7 +196,7 @@ def write_inputs(table: Table) -> Json:
 
 def _write_series(forcing: Any, times: Array) -> Json:
     if isinstance(forcing, Unknown):
-        return {"kind": "smooth"}
+        return {"kind": "unknown"}
     if not isinstance(forcing, Input):
         return {"kind": "function", "times": write(times), "values": write(forcing(times))}
     kind = "function" if isinstance(forcing, AbsentInput) else forcing.kind
@@ -173,7 +204,7 @@ def _write_series(forcing: Any, times: Array) -> Json:
 
 
 def _read_series(saved: Json, name: str) -> Input:
-    if (kind := saved["kind"]) == "smooth":
+    if (kind := saved["kind"]) == "unknown":
         return Unknown()
     points = floats(saved, "times", -1), floats(saved, "values", -1)
     return AbsentInput(*points, name) if kind == "function" else Input(*points, kind)

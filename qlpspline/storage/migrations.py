@@ -31,9 +31,16 @@ def _add_dimension_and_checks(document: Json) -> Json:
     dimension = write(np.round(number(fit, "aic") / 2 + number(fit, "llf"), 8))
     population = fit["population"] and fit["population"] | {"nodes": 0}
     return document | {
-        "data": data | {"doses": doses, "periods": {}},
+        "ode": document["ode"] | {"space": None},
+        "data": data | {"doses": doses, "periods": {}, "places": None},
         "fit": fit
-        | {"dimension": dimension, "population": population, "approximation": None, "smooths": None},
+        | {
+            "dimension": dimension,
+            "population": population,
+            "approximation": None,
+            "smooths": None,
+            "mesh": None,
+        },
     }
 
 

@@ -61,6 +61,7 @@ def write_data(table: Table) -> Json:
         "periods": {column: _write_idle(rows) for column, rows in table.periods.items()},
         "limits": None if table.limits is None else write(table.limits),
         "times": write(table.times),
+        "places": None if table.places is None else write(table.places),
         "group": table.group.tolist(),
         "values": write(table.values),
         "weights": write(table.weights),
@@ -130,6 +131,7 @@ def read_data(saved: Json, inputs: dict[str, tuple[Any, ...]]) -> Table:
         doses=None if saved["doses"] is None else _read_doses(saved["doses"], groups),
         idle=None if saved["idle"] is None else _read_idle(saved["idle"], groups),
         periods={column: _read_idle(rows, groups) for column, rows in typed(saved, "periods", dict).items()},
+        places=None if saved["places"] is None else floats(saved, "places", n, -1),
     )
     if (np.lexsort((times, table.group)) != np.arange(n)).any():
         raise ValueError("the data are out of order")

@@ -27,6 +27,10 @@ _RELAXED, _SPARSE = 1.7, 2.0
 """A step at a finite compliance, or by a sparse LU, does this much more with each number."""
 _PER_CALL, _PER_SLOPE = 1.5e-6, 4e-7
 """The work of an integrator's call to the right-hand side, and of each state in it."""
+_PER_ARRAY_CALL, _PER_ARRAY_SLOPE = 3e-5, 3e-7
+"""The same where the states are arrays."""
+_ARRAY_CALLS, _ARRAY_ENTRY = 2e-3, 4e-7
+"""The further calls of a step for arrays, and its work for each entry of the pattern on an interval."""
 _RETIMED = 3.0
 """Finding the estimated times, and a grid for them, multiplies the calls of a step by this."""
 _SETTLING_CALLS = 3_000
@@ -58,6 +62,8 @@ class TooLarge(Exception):
 def is_patterned(problem: Problem, basis: Basis) -> bool:
     """Whether the ODE's derivatives are so many, and so few of them differ from zero, that a pattern pays."""
     d = problem.n_states
+    if problem.n_arrays:
+        return True
     if basis.n_intervals * d * (d + len(problem.layout.varying)) < _FEWEST_PATTERNED or basis.degree < 2:
         return False
     return (pattern := problem.process.pattern) is not None and len(pattern.row) < d * pattern.width / 2
@@ -74,7 +80,8 @@ def has_sparse_data(problem: Problem) -> bool:
 
 def marches_by_blocks(problem: Problem, basis: Basis) -> bool:
     """Whether elimination by blocks is the quickest way to the step of a problem in the limit."""
-    if problem.n_free_initial or problem.conditions is not None or not is_patterned(problem, basis):
+    is_rigid = not problem.n_free_initial and problem.conditions is None
+    if problem.n_arrays or not is_rigid or not is_patterned(problem, basis):
         return False
     m, d = basis.degree, problem.n_states
     sides = d + len(problem.layout.varying)
@@ -109,7 +116,9 @@ def step_numbers(problem: Problem, basis: Basis, banded: bool = False) -> float:
     """How many floats a linearisation holds at its largest."""
     d, sides = problem.n_states, len(problem.layout.varying) + 1
     width = (basis.degree + 1) * d
-    if not banded and (pattern := problem.process.pattern) and marches_by_blocks(problem, basis):
+    if (pattern := problem.process.pattern) and (
+        problem.n_arrays or (not banded and marches_by_blocks(problem, basis))
+    ):
         by_interval = basis.degree * len(pattern.row) + width * _n_moving(problem)
         return basis.n_intervals * by_interval + _data_numbers(problem, basis)
     jet, response = width * (d + sides), _RESPONSE_COPIES * width * sides
@@ -124,7 +133,12 @@ def step_work(problem: Problem, basis: Basis, relaxed: bool = False) -> float:
     overhead = _OVERHEAD * (_RETIMED if problem.moves else 1.0)
     if problem.initial is not None and problem.initial.is_steady:
         overhead += integration_work(problem, _SETTLING_CALLS)
-    if not relaxed and marches_by_blocks(problem, basis):
+    if problem.n_arrays:
+        assert problem.process.pattern is not None
+        overhead += _ARRAY_CALLS + basis.n_intervals * (
+            _WAVE_CALLS + _ARRAY_ENTRY * len(problem.process.pattern.row)
+        )
+    elif not relaxed and marches_by_blocks(problem, basis):
         overhead += basis.n_intervals * _block_work(problem, basis)
     elif problem.is_sparse_in_limit:
         return overhead + _PER_NUMBER * _SPARSE * step_numbers(problem, basis)
@@ -132,6 +146,8 @@ def step_work(problem: Problem, basis: Basis, relaxed: bool = False) -> float:
 
 
 def integration_work(problem: Problem, n_calls: int) -> float:
+    if problem.n_arrays:
+        return _OVERHEAD + n_calls * (_PER_ARRAY_CALL + _PER_ARRAY_SLOPE * problem.n_states)
     return _OVERHEAD + n_calls * (_PER_CALL + _PER_SLOPE * problem.n_states)
 
 

@@ -153,7 +153,10 @@ class Grid:
         if problem.row_inputs is not None:
             self.data.inputs = [each[self.row_of_slot].reshape(self._shape) for each in problem.row_inputs]
         elif problem.observation.function is not None:
-            self.data.inputs = problem.inputs(times, self.data.group)
+            covariates = problem.covariates
+            if covariates is not None:
+                covariates = covariates[self.row_of_slot].reshape(*self._shape, -1)
+            self.data.inputs = problem.inputs(times, self.data.group, covariates)
 
     def rates(self, states: Array, theta: Array) -> Array:
         """The jet of what x′ should be at the nodes: f, and across a jump the jump over the jump's width."""

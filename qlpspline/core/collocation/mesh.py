@@ -9,6 +9,7 @@ stay.
 import numpy as np
 
 from qlpspline.core.arrays import Array
+from qlpspline.core.linear.arrays import shifted
 from qlpspline.core.problem import Problem
 from qlpspline.core.splines.basis import Basis
 
@@ -38,6 +39,8 @@ _SMALL_PROBLEM, _GENEROSITY = 80, 1.6
 """Below this many intervals × states², a step costs no more on extra knots, which may save a refinement."""
 _FILTER = 0.15
 """The weight in the filter of stiff components, which is of the order of RADAU5's γ₀."""
+_INVERSE_STEPS = 3
+"""Enough for a mode that grows too fast for its interval to stand out."""
 _ERROR_CONSTANT = 0.75
 """This over degree² turns the miss in slope at the left end into the largest error inside the interval."""
 _OUTLIER, _FEW = 4.0, 0.05
@@ -108,6 +111,33 @@ def _equidistributed(
     return joined(problem, times[distinct], group[distinct], degree)
 
 
+def _filtered(point: Point, scale: Array, error: Array) -> tuple[Array, Array, Array]:
+    """The errors [interval, d] without their stiff part; and each interval's norm and growth of h ∂f/∂x."""
+    basis = point.grid.basis
+    jacobian = (
+        point.process.jacobian(basis.degree // 2) * (scale / scale[:, None]) * basis.width[:, None, None]
+    )
+    jacobian[basis.jumps] = 0.0
+    norm, growth = np.abs(jacobian).sum(2).max(1), np.zeros(basis.n_intervals)
+    if len(stiff := np.flatnonzero(norm > _MOST_GROWTH * 2)):
+        growth[stiff] = np.linalg.eigvals(jacobian[stiff]).real.max(1)
+        stiff = stiff[growth[stiff] < _MOST_GROWTH]
+        filters = np.eye(len(scale)) - _FILTER * jacobian[stiff]
+        error[stiff] = np.linalg.solve(filters, error[stiff, :, None])[..., 0]
+    return error, norm, growth
+
+
+def _filtered_arrays(point: Point, scale: Array, error: Array) -> tuple[Array, Array, Array]:
+    """The same by a sparse solve. The growth comes from a few steps of inverse iteration with the filter."""
+    rows = point.process.patterned
+    assert rows is not None
+    solve, norm = shifted(rows, scale, _FILTER)
+    error, probe = solve(error), np.ones(error.shape)
+    for _ in range(_INVERSE_STEPS):
+        before, probe = np.linalg.norm(probe, axis=1), solve(probe)
+    return error, norm, np.nan_to_num((1 - before / np.linalg.norm(probe, axis=1)) / _FILTER)
+
+
 class Defects:
     """The error of each interval, relative to the states' sizes there, on a collocating grid.
 
@@ -117,25 +147,16 @@ class Defects:
 
     def __init__(self, point: Point, state_scale: Array) -> None:
         grid, problem, basis = point.grid, point.grid.problem, point.grid.basis
-        self.problem, self.basis, d = problem, basis, problem.n_states
+        self.problem, self.basis = problem, basis
         times = np.nextafter(basis.left + np.minimum(problem.margin, basis.width / 16), np.inf)[:, None]
         parameters, inputs = problem.parameters(point.theta, basis.group), problem.inputs(times, basis.group)
         rates = problem.process.rates(times, point.coefs[basis.first, None], parameters, inputs)[:, 0]
         process = point.process
         missed = rates - grid.rule.to_left_end @ (process.residual + process.slopes)
-        width = basis.width[:, None]
-        self._jacobian = process.jacobian(basis.degree // 2) * (state_scale / state_scale[:, None])
-        self._jacobian *= width[..., None]
-        self._jacobian[basis.jumps] = missed[basis.jumps] = 0.0
-        self._norm = np.abs(self._jacobian).sum(2).max(1)
-        error = np.where(np.isfinite(missed), missed * width / state_scale, 0.0)
-        stiff = np.flatnonzero(self._norm > _MOST_GROWTH * 2)
-        self._growth = np.zeros(basis.n_intervals)
-        if len(stiff):
-            self._growth[stiff] = np.linalg.eigvals(self._jacobian[stiff]).real.max(1)
-            stiff = stiff[self._growth[stiff] < _MOST_GROWTH]
-            filters = np.eye(d) - _FILTER * self._jacobian[stiff]
-            error[stiff] = np.linalg.solve(filters, error[stiff, :, None])[..., 0]
+        missed[basis.jumps] = 0.0
+        error = np.where(np.isfinite(missed), missed * basis.width[:, None] / state_scale, 0.0)
+        filtered = _filtered_arrays if problem.n_arrays else _filtered
+        error, self._norm, self._growth = filtered(point, state_scale, error)
         local = np.abs(process.states).max(1) / state_scale + problem.resolution
         local[:, problem.process.logged] = 1 / state_scale[problem.process.logged]
         self.errors = (np.abs(error) / np.minimum(local, 1)).max(1) * (_ERROR_CONSTANT / basis.degree**2)

@@ -77,10 +77,10 @@ def unexplained(step: Step) -> float:
 def serial_correlation(point: Point) -> float:
     """The largest z-score, over the columns and their total, of the correlation of successive residuals."""
     grid, problem = point.grid, point.grid.problem
-    residuals = grid.by_row(point.data.residual) * np.sqrt(problem.weights)
-    measured = problem.weights > 0
-    # Rows at one time are sorted by value, so only their sum can be compared with the next.
-    firsts = np.flatnonzero(np.append(True, problem.times[1:] != problem.times[:-1]))
+    order, _, firsts = problem.runs()
+    residuals = (grid.by_row(point.data.residual) * np.sqrt(problem.weights))[order]
+    measured = problem.weights[order] > 0
+    # Replicates are sorted by value, so only their sum can be compared with the next.
     if len(firsts) < len(residuals):
         residuals, measured = np.add.reduceat(residuals, firsts), np.logical_or.reduceat(measured, firsts)
     scores = []

@@ -37,6 +37,7 @@ def state_scales(point: Point, fallback: Array) -> Array:
     states = point.process.states.reshape(-1, len(fallback))
     high, low = states.max(0), states.min(0)
     scale = np.maximum((high - low) / 3, _LEAST_VARIATION * np.maximum(high, -low))
+    scale = point.grid.problem.by_array(scale)
     if len(logged := point.grid.problem.process.logged):
         scale[logged] = np.clip(scale[logged], *_LOG_SCALES)
     return np.where(scale > _VANISHED * fallback, scale, fallback)

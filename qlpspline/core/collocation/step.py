@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from qlpspline.core.arrays import Array
+from qlpspline.core.linear.arrays import march_arrays
 from qlpspline.core.linear.arrow import Inverse, Quadratic
 from qlpspline.core.linear.banded import BandedSystem
 from qlpspline.core.linear.limit import BlockMarchingSystem, LimitSystem, MarchingSystem
@@ -146,6 +147,8 @@ class Step:
         """The factorisation that suits the problem's size and pattern."""
         grid, rows, weights = self.point.grid, self.point.process.patterned, self.weights
         problem = grid.problem
+        if rows and self._moving is not None and problem.n_arrays:
+            return BlockMarchingSystem(rows, self._moving, weights.state_scale, march_arrays)
         if rows and self._moving is not None and marches_by_blocks(problem, grid.basis):
             return BlockMarchingSystem(rows, self._moving, weights.state_scale)
         if problem.is_sparse_in_limit if weights.limit else problem.is_sparse and not self.is_condensed:

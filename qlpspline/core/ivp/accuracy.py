@@ -13,6 +13,8 @@ _FEWEST_STEPS = 1_000
 """Steps over the domain, where f may hold a pulse at an unknown time that a longer step would miss."""
 _LEAST_SEED = 1e-9
 """The share of its size down to which a state that starts small keeps its own digits."""
+_ARRAY_FLOOR = 0.1
+"""The entries of an array have no seeds, and are followed to this share of the problem's resolution."""
 _LEAST_ATOL = 1e-140
 """LSODA squares errors that are divided by this."""
 _MOST_STEPS = 50_000
@@ -44,6 +46,8 @@ def floor_near(problem: Problem, states: Array, initial: Array) -> Array:
     """The `floor` for solutions like given ones: `states` [time, d] from `initial` [group, d], as held."""
     sizes, seeds = (np.abs(problem.process.natural(each)) for each in (states, initial))
     seed, largest = np.where(seeds > 0, seeds, np.inf).min(0), np.maximum(sizes.max(0), 1e-100)
+    if problem.n_arrays:
+        return problem.by_array(largest) * problem.resolution * _ARRAY_FLOOR
     floor = np.minimum(largest * problem.resolution, np.maximum(seed, _LEAST_SEED * largest))
     floor[problem.process.logged] = sizes.min(0)[problem.process.logged]
     return floor

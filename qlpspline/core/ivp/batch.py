@@ -3,7 +3,7 @@
 Each pair of a θ and a group is a lane. All lanes take a Dormand-Prince step together, so NumPy's overhead is
 paid once for them all, but each has its own step length under its own error control. A lane stops at every
 time that is asked for, and at every breakpoint and event. Those that turn out stiff or singular are left
-to `solve`.
+to `solve`, and arrays, which are always stiff, to `solve_stacked`.
 """
 
 from collections.abc import Callable
@@ -19,6 +19,7 @@ from qlpspline.core.problem import Problem
 
 from .accuracy import Accuracy
 from .solver import Equation, solve, solve_closely
+from .stacked import solve_stacked
 
 FEWEST_LANES = 24
 """With fewer, LSODA on each is quicker."""
@@ -85,12 +86,20 @@ def _solve_alike(
     states, left = np.full((len(thetas), len(times), problem.n_states), np.nan), np.ones(shape, dtype=bool)
     n_calls = n_steps = 0
     is_patient = accuracy.patience == np.inf or problem.moves
-    if np.all(problem.timing.defined) and (np.prod(shape) >= FEWEST_LANES or not is_patient):
+    is_many = np.prod(shape) >= FEWEST_LANES or not is_patient
+    if np.all(problem.timing.defined) and is_many and not problem.n_arrays:
         march = _March(problem, thetas, starts, group + 1j * times, accuracy)
         (states, n_calls, n_steps), left = march.run(), march.left & is_patient
     left &= np.isfinite(starts).all(2) & problem.timing.defined
     edges = np.searchsorted(group, np.arange(problem.n_groups + 1))
-    for k, code in np.argwhere(left & (np.diff(edges) > 0)).tolist():
+    left &= np.diff(edges) > 0
+    for code in np.flatnonzero(left.any(0)).tolist() if problem.n_arrays else ():
+        rows, lanes = slice(edges[code], edges[code + 1]), np.flatnonzero(left[:, code])
+        equations = [Equation.of(problem, theta, code) for theta in thetas[lanes]]
+        given = problem.domain[code, 0], starts[lanes, code], times[rows], accuracy
+        states[lanes, rows], calls = solve_stacked(equations, *given)
+        left[lanes, code], n_calls = False, n_calls + calls
+    for k, code in np.argwhere(left).tolist():
         rows, equation = slice(edges[code], edges[code + 1]), Equation.of(problem, thetas[k], code)
         solution = solve(equation, problem.domain[code, 0], starts[k, code], times[rows], accuracy)
         states[k, rows], n_calls = solution.states, n_calls + solution.n_calls
@@ -104,25 +113,30 @@ def solve_for_data(problem: Problem, thetas: Array, accuracy: Accuracy) -> Solve
 
 
 def evaluated(
-    problem: Problem, function: ModelFunction, thetas: Array, states: Array, times: Array, group: Array
+    problem: Problem,
+    function: ModelFunction,
+    thetas: Array,
+    states: Array,
+    points: tuple[Array, Array, Array | None],
 ) -> Array:
-    """[θ, point, output], from the states that `solve_many` gave."""
+    """[θ, point, output], from the states that `solve_many` gave at times, groups and any covariates."""
+    times, group, covariates = points
     parameters = [
         thetas[:, each[group]].T if each[0] != each[-1] else thetas[:, each[0]]
         for each in problem.layout.index.T
     ]
-    inputs = problem.inputs(times[:, None], group)
+    inputs = problem.inputs(times[:, None], group, covariates)
     return function.values(times[:, None], states.swapaxes(0, 1), parameters, inputs).swapaxes(0, 1)
 
 
 def means_and_scales(problem: Problem, thetas: Array, accuracy: Accuracy) -> tuple[Array, Array]:
     """[θ, row, column] each, for a problem with a likelihood and no free initial values."""
     function, likelihood = problem.observation.function, problem.likelihood
-    place = problem.times, problem.group
+    points = problem.times, problem.group, problem.covariates
     assert function is not None and likelihood is not None
     states = solve_for_data(problem, thetas, accuracy).states
     means, scales = (
-        evaluated(problem, each, thetas, states, *place) for each in (function, likelihood.scale)
+        evaluated(problem, each, thetas, states, points) for each in (function, likelihood.scale)
     )
     return problem.observation.transformed(means), scales
 

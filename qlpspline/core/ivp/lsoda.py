@@ -21,8 +21,12 @@ def lsoda(
     accuracy: Accuracy,
     longest_step: float = np.inf,
     jacobian: Callable[[Array, float], Array] | None = None,
+    half_band: int | None = None,
 ) -> tuple[Array | None, int]:
-    """The states at the `elapsed` times from zero on, or None; and how often the slope was called."""
+    """The states at the `elapsed` times from zero on, or None; and how often the slope was called.
+
+    With `half_band`, the `jacobian` gives a band.
+    """
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*Run with full_output")  # odeint's notice of a failure
         path, report = odeint(
@@ -30,6 +34,8 @@ def lsoda(
             state,
             elapsed,
             Dfun=jacobian,
+            ml=half_band,
+            mu=half_band,
             tcrit=elapsed[-1:],
             full_output=True,
             rtol=accuracy.rtol,

@@ -8,14 +8,14 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from qlpspline.core.arrays import Array
 from qlpspline.core.model.events import Jumps
 from qlpspline.core.model.forcings import Forcings
-from qlpspline.core.model.function import VectorFunction
+from qlpspline.core.model.function import Banded, VectorFunction
 from qlpspline.core.problem import Problem
 
 from .accuracy import Accuracy, initial_sizes
@@ -154,10 +154,12 @@ class _Piece:
         longest = accuracy.longest_step(equation.function, equation.forcings, equation.span)
         is_plain = self._sign > 0 and all(level is not None for level in equation.forcings.levels)
         jacobian = self._jacobian if equation.function.jacobian and self._departure is None else None
-        for slope in (self._plain(), self._guarded) if is_plain else (self._guarded,):
+        half = getattr(equation.function.jacobian, "half", None)
+        slopes = (self._plain(), self._guarded) if is_plain else (self._guarded,)
+        for slope in slopes if half is None else (self._on_arrays,):
             try:
                 path, n_calls = lsoda(
-                    self._with_departure(slope), self._state, elapsed, accuracy, longest, jacobian
+                    self._with_departure(slope), self._state, elapsed, accuracy, longest, jacobian, half
                 )
             except _Undefined as error:
                 return error.args[0]
@@ -184,9 +186,20 @@ class _Piece:
     def _jacobian(self, state: Array, elapsed: float) -> Array:
         """∂f/∂x, without the states that are absent: pivoting would fill them with rounding error."""
         t, equation = min(max(self._begin + self._sign * elapsed, self._low), self._high), self._equation
-        assert equation.function.jacobian is not None
-        matrix = equation.function.jacobian(t, state.tolist(), equation.parameters, self._inputs(t))
+        if isinstance(jacobian := equation.function.jacobian, Banded):
+            return self._sign * jacobian.band(t, state, equation.parameters, self._inputs(t))
+        assert jacobian is not None
+        matrix = jacobian(t, state.tolist(), equation.parameters, self._inputs(t))
         return matrix * (self._sign * (state != 0))
+
+    def _on_arrays(self, state: Array, elapsed: float) -> Any:
+        """The slope of a banded system, which takes and gives arrays and has no limits to overshoot."""
+        t = min(max(self._begin + self._sign * elapsed, self._low), self._high)
+        slope: Any = self._f(t, state, self._equation.parameters, self._inputs(t))
+        if not math.isfinite(slope @ slope):
+            raise _Undefined(Failure("undefined", t, state.tolist(), slope))
+        self._latest = t, self._latest[1]
+        return slope if self._sign > 0 else -slope
 
     def _guarded(self, state: Array, elapsed: float) -> Sequence[float]:
         t, x = min(max(self._begin + self._sign * elapsed, self._low), self._high), state.tolist()

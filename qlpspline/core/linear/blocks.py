@@ -97,7 +97,7 @@ class PatternedRows(NamedTuple):
 def march(rows: PatternedRows, columns: Array, scale: Array, initial: Array) -> Array:
     """δ as [size, d, r] for those `columns` of T, from its `initial` values [group, d, r]."""
     basis, d, m = rows.basis, rows.pattern.n_states, rows.basis.degree
-    to_coefficients, found = _nodal(m)[1], np.empty((basis.size, d, len(columns)))
+    to_coefficients, found = nodal(m)[1], np.empty((basis.size, d, len(columns)))
     found[basis.index[basis.group_starts, 0]] = initial
     jump = np.full(basis.n_intervals, -1)
     jump[basis.jumps] = np.arange(len(basis.jumps))
@@ -131,7 +131,7 @@ def _batches(basis: Basis, size: int) -> Iterator[list[Array]]:
 
 
 @lru_cache
-def _nodal(degree: int) -> tuple[Array, Array]:
+def nodal(degree: int) -> tuple[Array, Array]:
     """[D₀ D], and the matrix that takes the values at the left end and the nodes to the coefficients."""
     rule = gauss_radau(degree)
     to_coefficients = np.linalg.inv(np.vstack([np.eye(degree + 1)[0], rule.values]))
@@ -145,7 +145,7 @@ class _Factored:
     def __init__(self, pattern: Pattern, entries: Array, columns: Array, scale: Array) -> None:
         d, (row, column) = pattern.n_states, (pattern.row, pattern.column)
         self._pattern, self._entries, self._scale = pattern, entries, scale
-        self._derivative = _nodal(entries.shape[2])[0]
+        self._derivative = nodal(entries.shape[2])[0]
         driving = np.isin(column - d, columns)
         self._driven, self._driving = row[driving], entries[driving]
         self._sides = np.searchsorted(columns, column[driving] - d)

@@ -10,6 +10,7 @@ a band of half-width 3d − 1. Its pivoted LU is stable for stiff and for unstab
 initial value is known, the first equation alone gives δ, and neither G nor the force plays a part.
 """
 
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
@@ -160,8 +161,9 @@ class BlockMarchingSystem(NamedTuple):
     rows: PatternedRows
     columns: Array
     scale: Array
+    march: Callable[[PatternedRows, Array, Array, Array], Array] = march
 
     def solve(self, force: Array, pinned_to: Array | None = None, driven: bool = False) -> Array:
         if not driven or pinned_to is None:
             return np.zeros((self.rows.basis.size, len(self.scale), force.shape[-1]))
-        return march(self.rows, self.columns, self.scale, pinned_to)
+        return self.march(self.rows, self.columns, self.scale, pinned_to)

@@ -2,12 +2,20 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 from qlpspline.core.arrays import Array, Scalars
 
-Pointwise = Callable[[float, Sequence[float], Sequence[float], Sequence[float]], Sequence[float]]
+Pointwise = Callable[[float, Any, Sequence[float], Sequence[float]], Sequence[float]]
 Jacobian = Callable[[float, Sequence[float], Sequence[float], Sequence[float]], Array]
+
+
+class Banded(NamedTuple):
+    """The derivatives by x, where each output depends only on states within `half` places of its own."""
+
+    half: int
+    band: Callable[[Any, Any, Scalars, Scalars], Array]
+    """Gives S + (2·half + 1, d), in which the derivative of output i by state j is at [half + i − j, j]."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,9 +71,12 @@ class VectorFunction(Protocol):
         """The jet by its pattern, with only the `wanted` parameters; None if unknown."""
 
     @property
-    def jacobian(self) -> Jacobian | None:
+    def jacobian(self) -> Jacobian | Banded | None:
         """The derivatives by x at one point, for an integrator; None where it should take differences."""
 
     @property
     def pointwise(self) -> Pointwise:
-        """The same function on plain floats, for an integrator. It may raise where it is undefined."""
+        """The same function on plain floats, for an integrator. It may raise where it is undefined.
+
+        One with a banded Jacobian takes and gives arrays.
+        """

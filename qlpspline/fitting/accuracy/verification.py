@@ -17,13 +17,23 @@ from scipy.linalg import expm
 
 from qlpspline.core.arrays import Array
 from qlpspline.core.collocation.cost import integration_work
-from qlpspline.core.collocation.noise import POOR, WHITE, is_plentiful, serial_correlation, unexplained
+from qlpspline.core.collocation.grid import Grid
+from qlpspline.core.collocation.linearisation import Point
+from qlpspline.core.collocation.noise import (
+    POOR,
+    WHITE,
+    deviance_at,
+    is_plentiful,
+    serial_correlation,
+    unexplained,
+)
 from qlpspline.core.collocation.scales import mesh_tolerance
 from qlpspline.core.collocation.step import Step
 from qlpspline.core.ivp.accuracy import Accuracy, floor_near
 from qlpspline.core.ivp.batch import solve_many
 from qlpspline.core.ivp.driven import Driven
 from qlpspline.core.ivp.solver import Equation, solve_held
+from qlpspline.fitting.result import Estimate
 from qlpspline.fitting.trace import Trace
 from qlpspline.fitting.uncertainty.hessian import inverse_hessian, shift_in_errors
 
@@ -81,7 +91,12 @@ def verify(step: Step, trace: Trace, strictness: float, in_pieces: bool) -> Verd
     if verdict.excess <= 1 and strictness * rtol < _USUAL_RTOL < rtol:
         repeated = _compare(step, basis.group_starts, _USUAL_RTOL, trace).in_likelihood
         verdict = replace(verdict, excess=max(verdict.excess, repeated))
-    if verdict.excess > 1 and in_pieces and (problem.n_free_initial or _is_chaos(step, verdict)):
+    if (
+        verdict.excess > 1
+        and in_pieces
+        and not problem.n_arrays
+        and (problem.n_free_initial or _is_chaos(step, verdict))
+    ):
         restarts, amplification = _restarts(step)
         if amplification > _MEANINGLESS:
             verdict = replace(_compare(step, restarts, strictness * rtol, trace), pieces=len(restarts))
@@ -99,6 +114,24 @@ def verify_departing(step: Step, shift: float, change: float = 0.0) -> Verdict:
     if not follows_departure(step):
         return Verdict(shift, np.inf, "integration")
     return Verdict(shift, excess / _AIM_ON_HALVING)
+
+
+def discrepancy(estimate: Estimate, other: Estimate) -> tuple[float, float, float]:
+    """What other curves at the same θ would do to a fit of the same data.
+
+    That is the shift in standard errors, the change in the deviance, and the change in the fitted values as a
+    share of their spread.
+    """
+    step, (data, weight) = estimate.step, estimate.step.terms[0]
+    point = Point(Grid(other.problem, other.basis, collocating=True), other.coefs.copy(), other.theta)
+    gap = step.point.grid.padded(point.grid.by_row(point.data.residual)) - data.residual
+    change = abs(deviance_at(point) - deviance_at(step.point))
+    return _shift(step, gap), change, float(np.sqrt(np.vdot(weight * gap, gap) / step.information))
+
+
+def _shift(step: Step, gap: Array) -> float:
+    inverse = inverse_hessian(step)
+    return shift_in_errors(inverse.times(step.reduced[0].gradient(step.terms[0][1] * gap)), inverse)
 
 
 def _is_chaos(step: Step, whole: Verdict) -> bool:
@@ -192,9 +225,7 @@ def _judge(step: Step, states: Array, state_error: float) -> Verdict:
     gap = point.residuals_with(states, point.theta) - data.residual
     if not np.isfinite(gap.sum() + state_error):
         return Verdict(np.inf, np.inf, in_likelihood=np.inf)
-    inverse = inverse_hessian(step)
-    shift = shift_in_errors(inverse.times(step.reduced[0].gradient(weight * gap)), inverse)
-    ssr = max(float(point.column_ssr @ step.weights.precision), 1.0)
+    shift, ssr = _shift(step, gap), max(float(point.column_ssr @ step.weights.precision), 1.0)
     change = abs(2 * np.vdot(weight * gap, data.residual)) + np.vdot(weight * gap, gap)
     allowed = min(_MOST_SSR_CHANGE * ssr, _MOST_DEVIANCE_CHANGE)
     excess = max(shift / _MOST_SHIFT, change / allowed, state_error / _MOST_STATE_ERROR)

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from qlpspline.core.arrays import Array
+from qlpspline.core.collocation.grid import Grid
 from qlpspline.core.collocation.linearisation import Point
 from qlpspline.core.collocation.scales import sizes_of
 from qlpspline.core.splines.basis import Basis
@@ -21,8 +22,8 @@ from qlpspline.fitting.trace import Trace
 
 from .continuation import Continuation, roughly_resolved
 
-_ROUGH_VALUE = 1.0
-"""A first solution's value need only be known to this."""
+_ROUGH_VALUE, _CLOSE_VALUE = 1.0, 0.02
+"""A first solution's value need only be known to the one, and that of a check to the other."""
 
 
 def solution_from(
@@ -44,11 +45,30 @@ def solution_near(solutions: Solutions, point: Point, scale: Array) -> Iterate |
 
 def solution_at(estimate: Estimate, theta: Array, initial: Array) -> Point | None:
     """The solution for another θ, from the `initial` values as they are held, where those are free."""
-    problem, linear = estimate.problem, np.ones(len(theta), dtype=bool)
-    held = Coordinates(sizes_of(theta), linear, held=linear)
-    solutions, scale = Solutions(problem, held, Trace(0), len(theta)), estimate.weights.state_scale
+    solutions, scale = _holding(estimate, theta), estimate.weights.state_scale
     found = solution_from(solutions, estimate.basis, [(theta, initial)], scale)
     return None if found is None else corrected(solutions.sharpened(found, 0.0))
+
+
+def solved_near(estimate: Estimate) -> Estimate | None:
+    """The estimate with the solution for its θ, where its curves are only near that."""
+    solutions, scale = _holding(estimate, estimate.theta), estimate.weights.state_scale
+    point = Point(
+        Grid(estimate.problem, estimate.basis, collocating=True), estimate.coefs.copy(), estimate.theta
+    )
+    found = solutions.project(point, scale, _CLOSE_VALUE)
+    if found is None and (
+        found := solution_from(solutions, estimate.basis, [(point.theta, estimate.held_initial)], scale)
+    ):
+        found = solutions.sharpened(found, _CLOSE_VALUE)
+    if found is None:
+        return None
+    return replace(estimate, basis=found.point.grid.basis, coefs=found.point.coefs + found.coefs)
+
+
+def _holding(estimate: Estimate, theta: Array) -> Solutions:
+    every = np.ones(len(theta), dtype=bool)
+    return Solutions(estimate.problem, Coordinates(sizes_of(theta), every, held=every), Trace(0), len(theta))
 
 
 def by_continuation(stages: Continuation, solutions: Solutions) -> Iterate | None:

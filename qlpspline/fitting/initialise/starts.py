@@ -266,6 +266,8 @@ class Starts:
             return self._at_frequency(number - N_OPENING - len(self._places), best, rng)
         draw = _DRAWS[(number - self.n_systematic) % len(_DRAWS)]
         centre = self._centre(draw, best)
+        if self.problem.n_arrays:
+            draw = draw._replace(shots=min(max(draw.shots, 1), _NEAR.shots))
         if draw.shots and (self.prefers_shooting or draw.centre != "best"):
             return self._with_shots(centre, draw, rng)
         start = self._varied(centre, draw, rng)
@@ -336,7 +338,9 @@ class Starts:
     ) -> Start:
         tries = [start] if including_itself else []
         # An unknown function can mend a poor level, so it needs fewer to choose from.
-        while len(tries) < (min(draw.shots, _NEAR.shots) if self.problem.smooths else draw.shots):
+        while len(tries) < (
+            min(draw.shots, _NEAR.shots) if self.problem.smooths or self.problem.n_arrays else draw.shots
+        ):
             decades = rng.uniform(-_SEED_DECADES if len(tries) % 2 else -1, 1, len(start.levels))
             tries.append(Start(self._varied(start, draw, rng).theta, start.levels * 10**decades))
         origin = self.problem.domain[:, 0], np.arange(self.problem.n_groups)
@@ -377,7 +381,7 @@ class Starts:
 
         Their own digits would take many knots. If they do matter, the check against an integrator shows it.
         """
-        if not self.problem.is_sparse:
+        if self.problem.n_arrays or not self.problem.is_sparse:
             return 0.0
         least = _NEGLIGIBLE * self.balanced[1]
         least[self.problem.process.logged] = 0.0

@@ -41,9 +41,10 @@ class Variogram:
     def __init__(self, problem: Problem, rate: float | None = None) -> None:
         self.problem = problem
         self.series = []
+        order, run, _ = problem.runs(in_time=True)
         for values, weight in zip(problem.values.T, problem.weights.T, strict=True):
-            present = slice(None) if weight.all() else weight > 0
-            parts = problem.times[present], problem.group[present], values[present]
+            rows = order[present := weight[order] > 0]
+            parts = problem.times[rows], run[present], values[rows]
             self.series.append(Series(*parts, *_variogram_summary(*parts)))
         self.noise = float(np.array([series.noise for series in self.series]) @ problem.counts / problem.nobs)
         clearest = sorted(self.series, key=lambda series: series.noise)

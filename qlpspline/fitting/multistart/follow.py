@@ -66,7 +66,8 @@ def follow(number: int, starts: Starts, start: Start, basis: Basis, trace: Trace
         early = replace(early, rival=np.inf, tol=_ROUGH_TOL)
     current = solution_from(early, basis, start.candidates, starts.scale(start)) if start.shots else None
     began_at = current.value if current and len(start.shots) == 1 else np.inf
-    current = current or by_continuation(Continuation(starts, start, basis, trace), early)
+    if current is None and not problem.n_arrays:  # Data are too few to draw the curves of whole arrays.
+        current = by_continuation(Continuation(starts, start, basis, trace), early)
     if current is None:
         return ended(None)
     if not current.weights.limit:

@@ -20,6 +20,8 @@ from qlpspline.fitting.trace import Trace
 
 _RTOL, _FLOOR = 1e-5, 1e-4
 """Newton's method supplies the other digits. The second is a share of each state's initial size."""
+_ARRAY_RTOL = 1e-3
+"""A call of the right-hand side is dearer for arrays, and a step of Newton's method cheaper."""
 _MOST_STEPS = 2_000
 """Steps between two nodes. A solution that needs more is blowing up, or is far faster than the data."""
 
@@ -29,11 +31,15 @@ def shoot(
     basis: Basis,
     candidates: Iterable[tuple[Array, Array]],
     scales: Callable[[Point], Array],
+    sizes: Array,
     trace: Trace,
 ) -> Point | None:
-    """The solution nearest to the data, of those for several (θ, initial values), on knots that hold it."""
+    """The solution nearest to the data, of those for several (θ, initial values), on knots that hold it.
+
+    `scales` gives those of the states from their curves, and `sizes` are a guess at them.
+    """
     grid = Grid(problem, basis, collocating=True)
-    points = (point for candidate in candidates if (point := _simulated(grid, *candidate, trace)))
+    points = (point for candidate in candidates if (point := _simulated(grid, *candidate, sizes, trace)))
     point = min(points, key=misfit, default=None)
     for _ in range(MOST_REFINEMENTS):
         if point is None:
@@ -44,11 +50,13 @@ def shoot(
         if not fits(problem, basis := defects.refined(ROUGH_ERROR / 10)):
             return None
         starts = point.coefs[point.grid.starts]
-        point = _simulated(Grid(point.grid.problem, basis, collocating=True), point.theta, starts, trace)
+        point = _simulated(
+            Grid(point.grid.problem, basis, collocating=True), point.theta, starts, sizes, trace
+        )
     return point
 
 
-def _simulated(grid: Grid, theta: Array, starts: Array, trace: Trace) -> Point | None:
+def _simulated(grid: Grid, theta: Array, starts: Array, sizes: Array, trace: Trace) -> Point | None:
     """The solution from `starts` [group, d], or from the known initial values; None if there is none."""
     problem = grid.problem.at(theta)
     if problem is not grid.problem:
@@ -58,6 +66,8 @@ def _simulated(grid: Grid, theta: Array, starts: Array, trace: Trace) -> Point |
         return None
     # A pulse that the steps pass over costs only a start, and the check will find it.
     accuracy = Accuracy(_RTOL, _FLOOR * initial_sizes(starts[0]), _MOST_STEPS, resolution=np.inf)
+    if problem.n_arrays:
+        accuracy = accuracy._replace(rtol=_ARRAY_RTOL, floor=problem.resolution * sizes)
 
     def curves(times: Array, group: Array) -> Array:
         ordered = np.maximum.accumulate(group + 1j * times).imag

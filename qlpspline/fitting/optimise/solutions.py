@@ -154,7 +154,7 @@ class Solutions:
 
     def shot(self, basis: Basis, candidates: Iterable[tuple[Array, Array]], scale: Array) -> Point | None:
         """An integrator's curves for the best of several (θ, initial values), on knots that hold them."""
-        return shoot(self.problem, basis, candidates, partial(self.scales, fallback=scale), self.trace)
+        return shoot(self.problem, basis, candidates, partial(self.scales, fallback=scale), scale, self.trace)
 
     def scales(self, point: Point, fallback: Array) -> Array:
         return np.maximum(state_scales(point, fallback), self.least_scale)

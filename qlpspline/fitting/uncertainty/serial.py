@@ -71,11 +71,10 @@ def _quantile_residuals(step: Step, change: Array, variance: Array) -> Array:
 def drift_pvalue(step: Step) -> float:
     """The p-value of the test; NaN where the data are too few, or have no noise."""
     problem = step.point.grid.problem
-    residuals, measured = standardised(step), (problem.weights > 0).astype(float)
-    left, right = _hat_factors(step)
-    group = problem.group
-    # Rows at one time have no order, so only their sum can be compared with the next.
-    firsts = problem.first_rows
+    order, group, firsts = problem.runs()
+    residuals, measured = standardised(step)[order], (problem.weights[order] > 0).astype(float)
+    left, right = (factor[order] for factor in _hat_factors(step))
+    # Replicates have no order, so only their sum can be compared with the next.
     if len(firsts) < len(group):
         measured, group = np.add.reduceat(measured, firsts), group[firsts]
         root = np.sqrt(np.maximum(measured, 1.0))
