@@ -12,6 +12,7 @@ if __name__ == "__main__":
     import scaling
     import sloppy
     import smooths
+    import space
     import speed
 
     speed.main()
@@ -19,5 +20,6 @@ if __name__ == "__main__":
     population.main()
     posterior.main()
     smooths.main()
+    space.main()
     sloppy.main()
     scaling.main()

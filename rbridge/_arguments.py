@@ -10,6 +10,7 @@ import pandas as pd
 
 from qlpspline import (
     ODE,
+    PDE,
     Condition,
     Event,
     Input,
@@ -83,8 +84,13 @@ def read_data(path: str, time: str | None, labels: list[str]) -> pd.DataFrame:
     return found.frame.assign(**{str(name): found.frame[name].map(str, na_action="ignore") for name in mixed})
 
 
-def read_ode(rates: Any, states: Any, params: Any, inputs: Any, define: Any = None) -> ODE:
+def read_ode(
+    rates: Any, states: Any, params: Any, inputs: Any, define: Any = None, **space: Any
+) -> ODE | PDE:
     """`rates` is text for each state, or an R function of a matrix whose rows are (t, x, p, u)."""
+    if space:
+        ends = {key: list(texts) for key, texts in space.pop("boundary", {}).items()}
+        return PDE(rates, params=params, inputs=inputs, define=define, boundary=ends, **space)
     if not callable(rates):
         return ODE(rates, params=params, inputs=inputs, define=define)
 
@@ -166,9 +172,9 @@ def _conditions(frame: pd.DataFrame) -> list[Condition]:
 
 def _observer(callback: Callable[..., Any], model: QLPSpline) -> Callable[[Any], Any]:
     def observe(iteration: Any) -> Any:
-        def predict(times: Any, deriv: int, group: Any) -> dict[str, Any]:
+        def predict(times: Any, deriv: int, group: Any, at: Any) -> dict[str, Any]:
             table = unwrap(model).table
-            curves = iteration.predict(_clock.for_axis(times, table), deriv, group=group)
+            curves = iteration.predict(_clock.for_axis(times, table), deriv, group=group, at=at)
             return curves_for_r(table, curves, group)
 
         shown = "number", "params", "ssr", "compliance", "precision"

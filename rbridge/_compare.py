@@ -109,6 +109,7 @@ def compare_lynx_hare(compliance: float | Mapping[str, float] = 100, **options: 
 def _require_profilable(design: Design) -> None:
     texts = " ".join((design.system.equations or {}).values())
     lacking = {
+        "a PDE": design.system.space,
         "events": design.spec.events or design.table.doses,
         "random": design.spec.random,
         "family, censored, priors or noise as an expression": design.problem.likelihood

@@ -1,12 +1,13 @@
 """A fit as the plain data that R keeps. R/fit.R gives it its class and format version."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from qlpspline import Input, QLPSplineResults
-from qlpspline.api.extension import AbsentInput, Table, group_codes, spreads, to_text, unwrap
+from qlpspline import PDE, Input, InputError, QLPSplineResults
+from qlpspline.api.extension import AbsentInput, Table, group_codes, mesh_line, spreads, to_text, unwrap
 
 from ._dialect import in_r_terms
 
@@ -20,8 +21,8 @@ def describe(results: QLPSplineResults) -> dict[str, Any]:
         "se": results.bse,
         "beyond_bounds": texts(results.params.index[fit.beyond_bounds(0.05).any(1)]),
         "vcov": results.cov_params().to_numpy(),
-        "initial": np.atleast_2d(results.initial),
-        "initial_se": np.atleast_2d(results.initial_bse),
+        **_initial(results),
+        "space": _space(results),
         "sigma": results.sigma,
         "compliance": results.compliance,
         "process_noise": results.process_noise,
@@ -57,7 +58,9 @@ def describe(results: QLPSplineResults) -> dict[str, Any]:
         "definitions": pd.Series(ode.definitions) if ode.definitions else None,
         "states": texts(ode.states),
         "params": texts(ode.params),
-        "inputs": texts(ode.inputs),
+        "inputs": texts(
+            dict.fromkeys([*results.model.ode.inputs, *(function_inputs(table) if ode.space else ())])
+        ),
         "function_inputs": texts(function_inputs(table)),
         "fixed": pd.Series(spec.fixed, dtype=float),
         "unused": texts(table.unused),
@@ -66,8 +69,28 @@ def describe(results: QLPSplineResults) -> dict[str, Any]:
         "time_zone": table.axis.zone,
         "group": None if table.group_labels is None else str(table.group_name),
         "groups": table.group_labels and texts(table.group_labels),
-        "data": _data(table),
+        "data": _data(table, ode.coordinates),
         "json": to_text(fit),
+    }
+
+
+def _initial(results: QLPSplineResults) -> dict[str, Any]:
+    """For a PDE they are frames by position, unless they need a function that a file could not hold."""
+    if not unwrap(results).design.system.space:
+        return {"initial": np.atleast_2d(results.initial), "initial_se": np.atleast_2d(results.initial_bse)}
+    with suppress(InputError):
+        return {"initial": results.initial.reset_index(), "initial_se": results.initial_bse.reset_index()}
+    return {"initial": None, "initial_se": None}
+
+
+def _space(results: QLPSplineResults) -> dict[str, Any] | None:
+    if not isinstance(pde := results.model.ode, PDE):
+        return None
+    return {
+        "limits": {name: np.array(ends) for name, ends in pde.space.items()},
+        "boundary": {key: texts(each) for key, each in pde.boundary.items()},
+        "geometry": pde.geometry,
+        "mesh": ", ".join(mesh_line(unwrap(results))),
     }
 
 
@@ -101,11 +124,15 @@ def group_factor(table: Table, labels: Any) -> pd.Categorical | None:
 
 def curves_for_r(table: Table, frame: pd.DataFrame, group: Any = None) -> dict[str, Any]:
     """The index apart from the values, since a state may have any name."""
-    index, labels = frame.index, None
+    index, labels, places = frame.index, None, dict[Any, Any]()
+    for _ in range(0 if table.places is None else table.places.shape[1]):
+        places, index = {index.names[-1]: index.get_level_values(-1).to_numpy()} | places, index.droplevel(-1)
     if table.group_labels is not None:
         chosen = [table.group_labels[group_codes(table, group)[0]]] * len(frame)
         labels = group_factor(table, index.get_level_values(-2) if group is None else chosen)
-    return {"group": labels, "time": index.get_level_values(-1), "values": frame.reset_index(drop=True)}
+    return {"group": labels, "time": index.get_level_values(-1), "values": frame.reset_index(drop=True)} | (
+        {"places": pd.DataFrame(places)} if places else {}
+    )
 
 
 def bands_for_r(table: Table, frame: pd.DataFrame, group: Any) -> dict[str, Any]:
@@ -122,10 +149,12 @@ def texts(names: Any) -> np.ndarray:
     return np.array(list(map(str, names)), dtype=object)
 
 
-def _data(table: Table) -> pd.DataFrame:
+def _data(table: Table, coordinates: tuple[str, ...]) -> pd.DataFrame:
     """The measurements, in the rows that they had in the caller's data."""
     columns: dict[Any, Any] = {table.axis.name: table.axis.to_index(table.times)}
     if table.group_labels is not None:
         columns[table.group_name] = group_factor(table, [table.group_labels[code] for code in table.group])
+    if table.places is not None:
+        columns |= dict(zip(coordinates, table.places.T, strict=True))
     columns |= dict(zip(table.columns, table.values.T, strict=True))
     return pd.DataFrame(columns).set_axis(table.rows).reindex(range(len(table.index)))

@@ -17,6 +17,7 @@ from qlpspline.api.extension import (
     make_fit,
     numbers,
     population_numbers,
+    space_numbers,
     unwrap,
     wrap,
 )
@@ -111,23 +112,23 @@ def predict(
     forecast: bool,
     subject: str,
 ) -> list[dict[str, Any]]:
-    """An answer for each request, which has `times` and `group`. With `alpha`, the intervals too."""
+    """An answer for each request, which has `times`, `group` and `at`. With `alpha`, the intervals too."""
     results = restore(saved)
     table = _table(results)
 
-    def answer(times: Any, group: Any) -> dict[str, Any]:
+    def answer(times: Any, group: Any, at: Any = None) -> dict[str, Any]:
         times = _clock.for_axis(times, table)
         if alpha is None:
             curves = (
-                results.forecast(times, group=group, subject=subject)
+                results.forecast(times, group=group, subject=subject, at=at)
                 if forecast
-                else results.predict(times, deriv, group=group, subject=subject)
+                else results.predict(times, deriv, group=group, subject=subject, at=at)
             )
             return curves_for_r(table, curves, group)
         bands = (
-            results.get_forecast(times, group=group, subject=subject)
+            results.get_forecast(times, group=group, subject=subject, at=at)
             if forecast
-            else results.get_prediction(times, deriv, group, subject=subject)
+            else results.get_prediction(times, deriv, group, subject=subject, at=at)
         )
         return bands_for_r(table, bands.summary_frame(alpha), group)
 
@@ -185,7 +186,8 @@ def figure_tables(results: QLPSplineResults, figure: Any) -> dict[str, Any]:
 
 def plot_curves(saved: Saved, alpha: float, group: Any) -> dict[str, Any]:
     results = restore(saved)
-    return figure_tables(results, numbers.curves(unwrap(results), alpha, group))
+    curves = space_numbers.fields if unwrap(results).design.system.space else numbers.curves
+    return figure_tables(results, curves(unwrap(results), alpha, group))
 
 
 def plot_phase(saved: Saved, states: list[str], group: Any) -> dict[str, Any]:
@@ -196,6 +198,9 @@ def plot_phase(saved: Saved, states: list[str], group: Any) -> dict[str, Any]:
 
 def plot_diagnostics(saved: Saved, seed: Any, group: Any) -> dict[str, Any]:
     results = restore(saved)
+    if unwrap(results).design.system.space:
+        rows = space_numbers.residuals(unwrap(results), group)
+        return {"residuals": rows.assign(group=group_factor(_table(results), rows["group"]))}
     figure = numbers.diagnostics(unwrap(results), seed, group)
     path, test = figure.path, figure.test
     along = {part: path[part].to_numpy() for part in ("compliance", "shift") if part in path}

@@ -14,6 +14,7 @@ from qlpspline.api.extension import (
     argument_name,
     numbers,
     posterior_curves,
+    space_numbers,
     unwrap,
     wrap,
 )
@@ -85,16 +86,17 @@ def smooth(saved: Saved, kept: Kept | None, name: str, at: Any, alpha: float) ->
     }
 
 
-def predict(saved: Saved, kept: Kept, times: Any, group: Any, alpha: float) -> dict[str, Any]:
+def predict(saved: Saved, kept: Kept, times: Any, group: Any, alpha: float, at: Any) -> dict[str, Any]:
     posterior = _restore(saved, kept)
     table = unwrap(posterior).design.table
-    frame = posterior.get_prediction(_clock.for_axis(times, table), group=group).summary_frame(alpha)
+    frame = posterior.get_prediction(_clock.for_axis(times, table), group=group, at=at).summary_frame(alpha)
     return bands_for_r(table, frame, group)
 
 
 def plot_curves(saved: Saved, kept: Kept, alpha: float, group: Any) -> dict[str, Any]:
     found = unwrap(_restore(saved, kept))
-    figure = numbers.curves(found.fit, alpha, group, partial(posterior_curves.prediction, found))
+    curves = space_numbers.fields if found.design.system.space else numbers.curves
+    figure = curves(found.fit, alpha, group, partial(posterior_curves.prediction, found))
     return figure_tables(as_results(found.fit), figure)
 
 

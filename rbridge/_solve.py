@@ -1,10 +1,12 @@
 """`solve_ode()` in R."""
 
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from qlpspline import Input, InputError
+from qlpspline import PDE, Input, InputError
 from qlpspline.api.extension import (
     Table,
     doses_of,
@@ -12,6 +14,7 @@ from qlpspline.api.extension import (
     group_codes,
     names,
     simulate,
+    simulate_pde,
     simulated_names,
     smooths,
     split_events,
@@ -26,18 +29,33 @@ Values = dict[str, float]
 
 
 def solve(
-    equations: dict[str, Any], times: Any, initial: Any, params: Values, inputs: Any, events: list[Any]
+    equations: dict[str, Any],
+    times: Any,
+    initial: Any,
+    params: Values,
+    inputs: Any,
+    events: list[Any],
+    at: Any,
 ) -> pd.DataFrame:
     ode, initial, events = read_ode(**equations), read_initial(initial), read_events(events, zoned=False)
     # Python's `simulate` would pass over these.
     names(list(initial) if isinstance(initial, dict) else [], ode.states, "state", "initial")
     names(list(params), simulated_names(unwrap(ode), initial, split_events(events)[0]), "parameter", "params")
-    path = ode.simulate(times, initial, dict(params), read_inputs(dict(inputs)), events)
-    return path.reset_index(drop=True)
+    given = times, initial, dict(params), read_inputs(dict(inputs)), events
+    if isinstance(ode, PDE):
+        return ode.simulate(*given, at=at).reset_index(list(ode.space)).reset_index(drop=True)
+    return ode.simulate(*given).reset_index(drop=True)
 
 
 def solve_fit(
-    saved: Saved, times: Any, initial: Any, params: Values, inputs: Any, group: Any, events: list[Any]
+    saved: Saved,
+    times: Any,
+    initial: Any,
+    params: Values,
+    inputs: Any,
+    group: Any,
+    events: list[Any],
+    at: Any,
 ) -> Any:
     """What is not given is the fit's own: its estimates, inputs, events, and states at the first time."""
     results = restore(saved)
@@ -47,7 +65,14 @@ def solve_fit(
     if others:
         raise InputError("Each group has a solution of its own. Choose one with group.")
     numbers = table.axis.to_numbers(_clock.for_axis(times, table), "times")
-    if isinstance(initial, dict) and len(initial) < len(ode.states) and len(numbers):
+    system, space = design.system, design.system.space
+    if space and isinstance(initial, dict):
+        if len(initial) < len(ode.states) and len(numbers) and numbers[0] != table.domain[code, 0]:
+            start = table.axis.describe(table.domain[code, 0])
+            raise InputError(f"The fit's profiles hold at {start}. Begin the times there, or give initial.")
+        initial = design.spec.initial | initial
+        system = replace(system, inputs=tuple(dict.fromkeys([*system.inputs, *table.inputs])))
+    elif isinstance(initial, dict) and len(initial) < len(ode.states) and len(numbers):
         initial = results.forecast(numbers[:1], group=group).iloc[0].to_dict() | initial
     group_inputs = {name: values[code] for name, values in table.constants.items()} | design.spec.fixed
     group_inputs |= results.group_params.iloc[code].to_dict()
@@ -63,14 +88,24 @@ def solve_fit(
         for name, value in dict(params).items()
         if value not in (group_inputs.get(name), results.params.get(name))
     ]
-    names(changed, simulated_names(design.system, initial, stated), "parameter", "params")
-    forcings = {name: table.inputs[name][code] for name in ode.inputs}
+    names(changed, simulated_names(system, initial, stated), "parameter", "params")
+    forcings = {name: table.inputs[name][code] for name in system.inputs[len(system.coordinates) :]}
     forcings |= {
         name: smooths.fitted_function(unwrap(results), name, code)
         for name in design.spec.smooths
-        if name in ode.inputs
+        if name in system.inputs
     }
     forcings |= {name: _on_axis(entry, table) for name, entry in read_inputs(dict(inputs)).items()}
+    if space:
+        places = space.read_places(at)
+        path = simulate_pde(
+            system, numbers, initial, group_inputs | dict(params), forcings, stated, doses, places
+        )[1]
+        return {
+            "time": table.axis.to_index(numbers.repeat(len(places))),
+            "places": pd.DataFrame(np.tile(places, (len(numbers), 1)), columns=list(space.coordinates)),
+            "values": pd.DataFrame(path.reshape(-1, len(ode.states)), columns=list(ode.states)),
+        }
     path = simulate(
         design.system,
         numbers,

@@ -35,6 +35,8 @@ _CELLS = 2**14
 def simple_spline(fit: Fit, group: Any, tolerance: float) -> BSpline:
     """A spline with coefficients [basis function, group, state], within `tolerance` of each curve's peak."""
     basis, process, table = fit.estimate.basis, fit.design.problem.process, fit.design.table
+    if fit.design.system.space:
+        raise InputError("A PDE has no one curve for each state. Use predict(), with at.")
     tolerance, codes = positive_number(tolerance, "tolerance"), group_codes(table, group)
     if (table.domain[codes] != table.domain[codes[0]]).any():
         raise InputError(

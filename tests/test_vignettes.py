@@ -218,6 +218,16 @@ def test_response(built):
 
 
 @pytest.mark.usefixtures("needs_r")
+def test_space(built):
+    page = built("14_space", figures=2)
+    for name, truth in {"D": 0.01, "load": 80}.items():
+        lower, upper = map(float, re.search(rf"^    {name} +(\S+) +(\S+)$", page.text, re.M).groups())
+        assert lower < truth < upper
+    lower, upper = map(float, re.search(r"^    speed .* (\S+) +(\S+)$", page.text, re.M).groups())
+    assert lower < 2 * np.sqrt(300 * 0.05) < upper
+
+
+@pytest.mark.usefixtures("needs_r")
 def test_population(built):
     page = built("11_population", figures=3)
     assert re.search(r"ka +lognormal +0\.63", page.text)

@@ -12,6 +12,7 @@ from qlpspline.api.posterior import Posterior
 from qlpspline.data import Table, read_table
 from qlpspline.data.files import read_file
 from qlpspline.equations.events import doses_of, split_events
+from qlpspline.equations.pde_simulation import simulate_pde
 from qlpspline.equations.simulation import simulate, simulated_names
 from qlpspline.equations.system import System
 from qlpspline.fitting.driver import COV_TYPES
@@ -24,7 +25,8 @@ from qlpspline.model.fit import Fit, Note, make_fit
 from qlpspline.model.population import spreads
 from qlpspline.model.sample import Sample
 from qlpspline.model.splines import argument_name
-from qlpspline.plots import canvas, numbers, population_numbers
+from qlpspline.plots import canvas, numbers, population_numbers, space_numbers
+from qlpspline.reports.space import mesh_line
 from qlpspline.reports.summary import as_summary
 from qlpspline.storage.document import to_text
 from qlpspline.storage.functions import AbsentFunction, AbsentInput

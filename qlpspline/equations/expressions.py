@@ -47,11 +47,15 @@ class SymbolicFunction:
     def _inputs_read(self) -> set[int]:
         return self.graph.leaves(self.outputs, "u")
 
+    @property
+    def switches(self) -> list[int]:
+        """The nodes that may jump."""
+        nodes = self.graph.reachable(self.outputs)
+        return [v for v in nodes if self.graph.nodes[v].op in ("lt", "le", "sign", "floor", "table")]
+
     @cached_property
     def may_switch(self) -> bool:
-        nodes, reachable = self.graph.nodes, self.graph.reachable
-        tests = [v for v in reachable(self.outputs) if nodes[v].op in ("lt", "le", "sign", "floor", "table")]
-        return any(nodes[v].op in ("x", "p") for v in reachable(tests))
+        return bool(self.graph.leaves(self.switches, "x", "p"))
 
     @cached_property
     def continued(self) -> "SymbolicFunction | None":

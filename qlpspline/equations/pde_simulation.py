@@ -33,8 +33,14 @@ _AIM = 3e-5, 3e-4
 """Two meshes' difference over a state's range, on a line and on a rectangle. The finer is used."""
 _NOTABLE, _USELESS = 1e-3, 3e-2
 """Where that is out of reach, a larger difference gets a warning, or an error."""
-_RTOL, _ROUGH_RTOL, _FLOOR = 1e-8, 1e-3, 0.03
-"""The integrator's tolerance, and that of a first look at the sizes. The last is a share of those."""
+_SHARE, _RTOLS = 1e-4, (1e-7, 3e-6)
+"""The integrator's tolerance as a share of the last mesh's error, and its limits."""
+_ROUGH_RTOL, _FLOOR = 1e-3, 0.03
+"""The tolerance of a first look at the sizes; and the share of those below which errors are absolute."""
+_CEILING = 1e9
+"""A solution so far above the first look is blowing up."""
+_MOST_STEPS = 8_000
+"""Between two times. A solution that needs more is blowing up, as it can on a mesh that is too coarse."""
 _BETWEEN = 20
 """Further times at which the elements' errors are judged, since a front may pass between those asked for."""
 
@@ -59,24 +65,26 @@ def simulate_pde(
         solver = _Solver(system, parameters, setting, grid)
         asked, aim = np.isin(grid[1:], times), _AIM[len(system.coordinates) - 1]
 
-        def excess(halving: Halving) -> float:
-            return float(np.abs(halving.difference_at(places)[:, asked]).max()) / aim
+        def error_of(halving: Halving) -> float:
+            error = float(np.abs(halving.difference_at(places)[:, asked]).max())
+            solver.rtol = float(np.clip(_SHARE * error, *_RTOLS))
+            return error
 
         if len(grid) == 1:
             return times, solver.read(mesh_formulas(solver.first).mesh, places)[0 * times.astype(int)]
-        found, worst = adapted(mesh_formulas(solver.first).mesh, solver.fields, excess, len(system.states))
+        found, worst = adapted(mesh_formulas(solver.first).mesh, solver.fields, error_of, (aim, _NOTABLE))
         if found is None or not np.isfinite(worst):
             raise InputError(
                 "simulate: the solution blows up on every mesh. Check the parameters and the signs. A "
                 "shock or a negative diffusivity does that too."
             )
-        if worst * aim > _NOTABLE:
+        if worst > _NOTABLE:
             cause = shock(
                 mesh_formulas(solver.solved[found.mesh.halved()][0]).rates, system.states, found.fine
             )
-            if worst * aim > _USELESS:
+            if worst > _USELESS:
                 raise InputError(f"simulate: {cause}.")
-            message = f"The solution is right only to about {worst * aim:.1%} of its range, since {cause}."
+            message = f"The solution is right only to about {worst:.1%} of its range, since {cause}."
             warnings.warn(message, QLPSplineWarning, stacklevel=3)
         return times, solver.read(found.mesh.halved(), places)[np.searchsorted(grid, times)]
 
@@ -121,6 +129,7 @@ def _setting(
 class _Solver:
     def __init__(self, system: System, parameters: Parameters, setting: Setting, grid: Array) -> None:
         self._system, self._parameters, self._setting, self._grid = system, parameters, setting, grid
+        self.rtol, self._ceiling = _RTOLS[0], np.inf
         self.solved: dict[Mesh, tuple[Schedule, Array]] = {}
         self.first, self._sizes = self._schedule(None), np.zeros(len(system.states))
         require_started(self.first, setting.doses)
@@ -134,7 +143,7 @@ class _Solver:
         self._sizes[self._sizes == 0] = self._sizes.max() or 1.0
         if len(grid) > 1 and np.isfinite(rough := self._solve(self.first, _ROUGH_RTOL)).all():
             peaks = np.abs(self._nodal(self.first, rough)).max((0, 1))
-            self._sizes = np.where(peaks > 0, peaks, self._sizes)
+            self._sizes, self._ceiling = np.where(peaks > 0, peaks, self._sizes), _CEILING
 
     def _schedule(self, mesh: Mesh | None) -> Schedule:
         return make_schedule(
@@ -157,13 +166,15 @@ class _Solver:
 
     def _solve(self, schedule: Schedule, rtol: float) -> Array:
         start = initial_profiles(schedule).at(np.zeros((1, 0)))[0, :, 0]
-        accuracy = Accuracy(rtol, _FLOOR * np.resize(self._sizes, len(start)))
+        accuracy = Accuracy(
+            rtol, _FLOOR * np.resize(self._sizes, len(start)), _MOST_STEPS, ceiling=self._ceiling
+        )
         return solve(equation_of(self._system, schedule), self._grid[0], start, self._grid, accuracy).states
 
     def fields(self, mesh: Mesh) -> Array | None:
         """[node, time, state] after the start."""
         schedule = self._schedule(mesh)
-        if not np.isfinite(states := self._solve(schedule, _RTOL)).all():
+        if not np.isfinite(states := self._solve(schedule, self.rtol)).all():
             return None
         self._refuse_ill_posed(schedule, states)
         self.solved[mesh] = schedule, states

@@ -21,7 +21,7 @@ from qlpspline.fitting.accuracy.verification import discrepancy
 from qlpspline.fitting.initialise.dispersion import completed, settled, without_signs
 from qlpspline.fitting.initialise.estimated_times import EstimatedTime
 from qlpspline.fitting.initialise.frequencies import Frequency
-from qlpspline.fitting.initialise.routes import solution_at, solution_near, solved_near
+from qlpspline.fitting.initialise.routes import first_shot, solution_at, solution_near, solved_near
 from qlpspline.fitting.initialise.starts import N_KINDS, Hints, Starts
 from qlpspline.fitting.laplace.mode import Mode
 from qlpspline.fitting.laplace.spike import Climb
@@ -71,6 +71,7 @@ __all__ = [
     "checked",
     "completed",
     "discrepancy",
+    "first_shot",
     "fit",
     "marginal_likelihood",
     "paper_knots",
@@ -95,7 +96,7 @@ def fit(problem: Problem, starts: Starts, options: Options, paper: PaperStart | 
     """The best checked optimum. With random parameters, `starts` are those of the pooled problem.
 
     Given a `paper` start, it is the paper's Algorithm 1 from there. Raises FitError if it finds nothing.
-    A fit with unknown functions is yet to be `checked`, since their splines may still have to change.
+    A fit with unknown functions or arrays is yet to be `checked`, since their sizes may have to change.
     """
     if paper is not None:
         found = fit_paper(starts, paper, options)

@@ -20,8 +20,8 @@ from qlpspline.model.design import Design
 from qlpspline.model.fit import Fit
 from qlpspline.model.meshing import mesh_for, on_design
 
-_FORECAST_ERROR = 1e-3
-"""The root mean square over the space, as a share of a state's range."""
+_FORECAST_ERROR, _NOTABLE = 5e-4, 5e-3
+"""The root mean square over the space as a share of a state's range: the aim, and what gets a warning."""
 _FIRST_INTERVALS = 8
 
 
@@ -30,13 +30,13 @@ def extended(fit: Fit, ahead: Array) -> Fit:
     table, estimate = fit.design.table, fit.estimate
     design = replace(fit.design, table=_widened(table, ahead))
     with np.errstate(all="ignore"):
-        mesh, error = mesh_for(design, estimate, ahead, _FORECAST_ERROR)
+        mesh, error = mesh_for(design, estimate, ahead, (_FORECAST_ERROR, _NOTABLE))
         found = _solved(fit, replace(design, mesh=mesh)) if mesh else None
     if found is None:
         raise InputError(
             f"The solution blows up before {table.axis.describe(ahead.imag.max())}. Give nearer times."
         )
-    if error > _FORECAST_ERROR:
+    if error > _NOTABLE:
         message = (
             f"The forecast is right only to about {error:.1%} of the states' range, since it has a front too "
             "steep for any mesh to resolve."

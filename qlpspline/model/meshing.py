@@ -19,9 +19,17 @@ from qlpspline.core.problem import Problem
 from qlpspline.equations.motion import mesh_formulas
 from qlpspline.equations.space.faults import ill_posed
 from qlpspline.equations.space.mesh import Mesh
-from qlpspline.equations.space.rates import MeshRates, applied
-from qlpspline.equations.space.refinement import MOST_ROUNDS, Halving, adapted, has_stalled, is_affordable
-from qlpspline.fitting.driver import discrepancy, solved_near
+from qlpspline.equations.space.nodal import applied
+from qlpspline.equations.space.rates import MeshRates
+from qlpspline.equations.space.refinement import (
+    MOST_ROUNDS,
+    Halving,
+    adapted,
+    has_stalled,
+    is_affordable,
+    roughly_fine,
+)
+from qlpspline.fitting.driver import Starts, discrepancy, first_shot, solved_near
 from qlpspline.fitting.result import Estimate
 from qlpspline.model.design import Design
 from qlpspline.model.hints import make_starts
@@ -40,6 +48,8 @@ _EXACT = 1e-5
 """Data without noise have no standard errors to speak of. Two meshes need then agree only to five digits."""
 _MARGIN = 4.0
 """A new mesh aims this far below what is allowed, since the estimates will move."""
+_FIRST_ROUNDS, _MOST_FIRST_NODES = 3, (130, 700)
+"""A start may be far off, so its mesh is refined only so often and so far, on a line and on a rectangle."""
 _EVEN_TIMES, _DATA_TIMES = 25, 25
 """The times of each group at which the fields are compared."""
 
@@ -56,12 +66,14 @@ def rates_of(design: Design) -> MeshRates:
 
 
 def first_fit(design: Design, start: Array, fitter: Fitter) -> tuple[Design, Estimate]:
-    """The fit on the first mesh, or on the halved one if that is too coarse to have a solution."""
+    """The fit on a mesh that suits the start, or on the halved one if that has no solution."""
     searched = design.pooled
-    if fault := _fault_at_start(
-        searched, make_starts(searched.problem, start_for(searched, start)).first.theta
-    ):
+    starts = make_starts(searched.problem, start_for(searched, start))
+    if fault := _fault_at_start(searched, starts.first.theta):
         raise InputError(f"At the starting values {fault}. For other values, give start_params.")
+    # An unknown function has no shape yet.
+    if not design.spec.smooths and (suited := _suited(searched, starts)) is not searched:
+        design = suited if searched is design else remeshed(design, rates_of(suited).mesh)
     try:
         return fitter.search(design, start)
     except InputError as error:
@@ -73,45 +85,82 @@ def first_fit(design: Design, start: Array, fitter: Fitter) -> tuple[Design, Est
             raise error from None
 
 
+def _suited(design: Design, starts: Starts) -> Design:
+    """The design on a mesh that roughly holds the first start. A coarser one has false optima."""
+    theta, times = starts.first.theta, _compared_times(design.problem)
+    for _ in range(_FIRST_ROUNDS):
+        mesh, point = rates_of(design).mesh, first_shot(starts)
+        states = None if point is None else point.grid.basis.evaluate(point.coefs, *times)
+        finer = (
+            mesh.halved()
+            if states is None
+            else roughly_fine(mesh, nodal_fields(design, theta, states, *times))
+        )
+        if finer == mesh or finer.n_nodes > _MOST_FIRST_NODES[len(mesh.lines) - 1]:
+            break
+        design = remeshed(design, finer)
+        starts = make_starts(design.problem, theta)
+    return design
+
+
+class _Check(NamedTuple):
+    """What halving the mesh does to a fit."""
+
+    design: Design
+    solved: Estimate
+    """The solution on the halved mesh."""
+    halving: Halving
+    shift: float
+    excess: float
+    """The worst discrepancy, as a multiple of what is allowed."""
+    size: float
+    """The same as a share of the curves, which does not grow as the mesh's error leaves the noise."""
+
+
+def _checked(design: Design, found: Estimate) -> _Check | None:
+    """None if the halved mesh has no solution."""
+    mesh, times = rates_of(design).mesh, _compared_times(found.problem)
+    finer = remeshed(design, mesh.halved())
+    if (solved := solved_near(carried(design, found, finer))) is None:
+        return None
+    halving = Halving(mesh, fields_of(design, found, *times), fields_of(finer, solved, *times))
+    (shift, change, relative), in_fields = discrepancy(found, solved), halving.mean_difference()
+    in_data = min(max(shift / _MOST_SHIFT, change / _MOST_CHANGE), relative / _EXACT)
+    return _Check(
+        finer, solved, halving, shift, max(in_data, in_fields / _MOST_FIELD_ERROR), max(relative, in_fields)
+    )
+
+
 def fit_mesh(design: Design, found: Estimate, fitter: Fitter) -> tuple[Design, Estimate]:
     """The fit on a mesh that is fine enough, from one on the design's. It is yet to be checked in time."""
-    excesses: list[float] = []
+    sizes, margin = list[float](), _MARGIN
     while not found.ended_by:
         if fault_in(design, found):
             return design, found.amended(failure="ill posed")
-        mesh, fine_design = rates_of(design).mesh, remeshed(design, rates_of(design).mesh.halved())
-        if (fine := solved_near(carried(design, found, fine_design))) is None:
-            excesses.append(np.inf)
-            finer, source = mesh.halved(), (design, found)
-        else:
-            times = _compared_times(found.problem)
-            halving = Halving(mesh, fields_of(design, found, *times), fields_of(fine_design, fine, *times))
-            shift, change, relative = discrepancy(found, fine)
-            in_data = min(max(shift / _MOST_SHIFT, change / _MOST_CHANGE), relative / _EXACT)
-            excesses.append(max(in_data, halving.mean_difference() / _MOST_FIELD_ERROR))
-            found = found.amended(mesh_shift=shift)
-            if excesses[-1] <= 1:
+        if check := _checked(design, found):
+            found = found.amended(mesh_shift=check.shift)
+            if check.excess <= 1:
                 return design, found
-            finer, source = halving.refined(_MARGIN * excesses[-1]), (fine_design, fine)
-            # The noise falls as the mesh's error leaves the residuals, so progress is judged without it.
-            excesses[-1] = max(relative, halving.mean_difference())
+        sizes.append(check.size if check else np.inf)
+        # Where the largest errors were not those that matter, more elements are taken in.
+        margin *= _MARGIN if len(sizes) > 1 and _MARGIN * sizes[-1] > sizes[-2] else 1.0
+        finer = check.halving.refined(margin * check.excess) if check else rates_of(design).mesh.halved()
         if (
-            has_stalled(excesses)
-            or len(excesses) == MOST_ROUNDS
+            has_stalled(sizes)
+            or len(sizes) == MOST_ROUNDS
             or not is_affordable(finer, found.problem.n_arrays)
         ):
-            is_shock = has_stalled(excesses) or not all(
-                drift.spreads for drift in rates_of(design).forms.drifts
-            )
+            is_shock = has_stalled(sizes) or not all(drift.spreads for drift in rates_of(design).forms.drifts)
             return design, found.amended(failure="shock" if is_shock else "mesh")
         new = remeshed(design, finer)
-        if fine is None or found.failure or unexplained(found.step) > POOR:
+        # A coarse mesh can make optima of its own, or hide the best.
+        if check is None or found.failure or found.doubt or unexplained(found.step) > POOR:
             try:
                 design, found = fitter.search(new, found.theta)
             except InputError:
                 return design, found.amended(failure="shock")
         else:
-            found = fitter.resume(new, carried(*source, new))
+            found = fitter.resume(new, carried(check.design, check.solved, new))
             design = with_weights(new, found)
     return design, found.amended(failure=found.failure or "iteration")
 
@@ -175,7 +224,9 @@ def _fault_at_start(design: Design, theta: Array) -> str:
     return ill_posed(rates_of(design), design.system.states, *_arguments(problem, theta, *given))
 
 
-def mesh_for(design: Design, estimate: Estimate, asked: Array, allowed: float) -> tuple[Mesh | None, float]:
+def mesh_for(
+    design: Design, estimate: Estimate, asked: Array, aims: tuple[float, float]
+) -> tuple[Mesh | None, float]:
     """A mesh that holds the solution at an estimate's θ, and its error there; None if there is no solution.
 
     It is judged across the design's domain, and at the `asked` group + i·time.
@@ -192,10 +243,8 @@ def mesh_for(design: Design, estimate: Estimate, asked: Array, allowed: float) -
         ]
         return nodal_fields(other, thetas[0], states, times, group) if np.isfinite(states).all() else None
 
-    found, excess = adapted(
-        rates_of(design).mesh, solve, lambda each: each.mean_difference() / allowed, design.problem.n_arrays
-    )
-    return found.mesh if found and excess < np.inf else None, excess * allowed
+    found, error = adapted(rates_of(design).mesh, solve, Halving.mean_difference, aims)
+    return found.mesh if found and error < np.inf else None, error
 
 
 def carried(old: Design, estimate: Estimate, new: Design) -> Estimate:

@@ -57,7 +57,7 @@ class Task:
             design, found = self._on_meshes(design, start, levels)
         else:
             design, found = self._found(design, searched, start, levels)
-        is_unchecked = design.spec.smooths or design.mesh
+        is_unchecked = design.spec.smooths or design.system.space
         if is_unchecked and (found.weights.limit or found.marginal) and found.failure not in OF_SPACE:
             found = self._onward(checked, design, found)
         return self._made(design, found)

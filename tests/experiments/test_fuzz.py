@@ -71,6 +71,23 @@ def test_texts():
     assert built > 30
 
 
+def test_texts_of_pdes():
+    rng, built = random.Random(1), 0
+    data = {"time": np.arange(12.0), "s": np.arange(12) % 3 / 2, "z": np.arange(12.0), "u": np.arange(12) % 3}
+    calls = ["ds", "dss", "laplace", "div", "grad", "mean", "at", "", "", ""]
+
+    def moved():
+        return f"{rng.choice(calls)}({rng.choice(calls)}({rng.choice(['x', 'k*x', 's*x', text(rng)])}))"
+
+    for _ in range(300 * ROUNDS):
+        with contextlib.suppress(*OWN):
+            boundary = {"s=0": f"{moved()} = {rng.choice(ATOMS)}"} if rng.random() < 0.5 else {}
+            pde = qp.PDE({"x": f"dss(x) + {moved()}"}, space={"s": (0, 1)}, boundary=boundary, inputs=["u"])
+            qp.QLPSpline(pde, data, initial={"x": rng.choice(ATOMS)}, observe={"z": f"x + {moved()}"})
+            built += 1
+    assert built > 5
+
+
 def places(node, path=()):
     yield path
     items = node.items() if isinstance(node, dict) else enumerate(node[:2]) if isinstance(node, list) else ()

@@ -243,9 +243,8 @@ def test_random_parameters_are_those_of_the_first_mode_alone():
 )
 def test_an_unknown_function_of_the_place_or_the_state(equation, initial, truth, at):
     pde = qp.PDE({"c": equation}, space={"x": (0, 1)}, boundary={"x=0": "c = 1"}, inputs=["f"])
-    table = qp.Input(places := np.linspace(-0.1, 1.1, 241), truth(places))
     data = pde.simulate(
-        [0, 0.2, 0.5, 1, 2], {"c": initial}, {}, {"f": table}, at={"x": np.linspace(0.05, 1, 20)}
+        [0, 0.2, 0.5, 1, 2], {"c": initial}, {}, {"f": truth}, at={"x": np.linspace(0.05, 1, 20)}
     )
     data = data.iloc[20:].assign(c=lambda frame: noisy(frame["c"], 0.005)).reset_index()
     model = qp.QLPSpline(

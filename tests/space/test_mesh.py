@@ -55,7 +55,7 @@ def test_derivatives_are_those_by_differences(name):
         np.testing.assert_allclose(jet[..., :-1] @ move, (up - down) / 2, rtol=1e-5, atol=1e-9)
         np.testing.assert_allclose(jet[..., -1], (up + down) / 2, rtol=1e-6, atol=1e-4)
     function, given = problem.process.function, (times[0, 0], states[0, 0], list(theta), [0.0] * 3)
-    jet, (half, band) = function.jet(*given), function.jacobian
+    jet, (half, band, *_) = function.jet(*given), function.jacobian
     rows, columns = np.nonzero(jet[:, :d])
     np.testing.assert_allclose(function.pointwise(*given), jet[:, -1], rtol=1e-9, atol=1e-7)
     np.testing.assert_allclose(band(*given)[half + rows - columns, columns], jet[rows, columns], atol=1e-9)

@@ -13,7 +13,7 @@ _FEWEST_STEPS = 1_000
 """Steps over the domain, where f may hold a pulse at an unknown time that a longer step would miss."""
 _LEAST_SEED = 1e-9
 """The share of its size down to which a state that starts small keeps its own digits."""
-_ARRAY_FLOOR = 0.1
+_ARRAY_FLOOR = 0.3
 """The entries of an array have no seeds, and are followed to this share of the problem's resolution."""
 _LEAST_ATOL = 1e-140
 """LSODA squares errors that are divided by this."""
@@ -31,6 +31,8 @@ class Accuracy(NamedTuple):
     """A step that is known to be short enough for any pulse in f."""
     patience: float = np.inf
     """With a limit on the steps of a batch, the lanes that need more are NaN, and LSODA is not tried."""
+    ceiling: float = np.inf
+    """A banded system has blown up once its states are this many times their `floor`."""
 
     @property
     def atol(self) -> Array:

@@ -74,6 +74,8 @@ class Solution:
     n_calls: int = 0
     """The calls of the right-hand side."""
     failure: Failure | None = None
+    band: Array | None = None
+    """The latest Jacobian of a banded system."""
 
 
 def solve(
@@ -144,6 +146,9 @@ class _Piece:
         self._low, self._high = math.nextafter(low + margin, high), math.nextafter(high - margin, low)
         self._length = high - low
         self._latest = begin, state.tolist()
+        self._most_squares = (
+            accuracy.ceiling**2 * (accuracy.floor @ accuracy.floor) if accuracy.ceiling < np.inf else np.inf
+        )
 
     def solve(self, elapsed: Array) -> Array | Failure:
         if not np.isfinite(self._state).all():
@@ -187,7 +192,9 @@ class _Piece:
         """∂f/∂x, without the states that are absent: pivoting would fill them with rounding error."""
         t, equation = min(max(self._begin + self._sign * elapsed, self._low), self._high), self._equation
         if isinstance(jacobian := equation.function.jacobian, Banded):
-            return self._sign * jacobian.band(t, state, equation.parameters, self._inputs(t))
+            if (band := self._solution.band) is None or not jacobian.is_constant:
+                band = self._solution.band = jacobian.band(t, state, equation.parameters, self._inputs(t))
+            return self._sign * band
         assert jacobian is not None
         matrix = jacobian(t, state.tolist(), equation.parameters, self._inputs(t))
         return matrix * (self._sign * (state != 0))
@@ -196,7 +203,7 @@ class _Piece:
         """The slope of a banded system, which takes and gives arrays and has no limits to overshoot."""
         t = min(max(self._begin + self._sign * elapsed, self._low), self._high)
         slope: Any = self._f(t, state, self._equation.parameters, self._inputs(t))
-        if not math.isfinite(slope @ slope):
+        if not (math.isfinite(slope @ slope) and state @ state <= self._most_squares):
             raise _Undefined(Failure("undefined", t, state.tolist(), slope))
         self._latest = t, self._latest[1]
         return slope if self._sign > 0 else -slope

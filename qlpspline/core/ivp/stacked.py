@@ -28,7 +28,7 @@ class _Stack:
 
     def __init__(self, function: VectorFunction, jacobian: Banded, count: int) -> None:
         self._function, self._band, self._count = function, jacobian.band, count
-        self.uses_time, self.jacobian = function.uses_time, Banded(jacobian.half, self._whole_band)
+        self.uses_time, self.jacobian = function.uses_time, jacobian._replace(band=self._whole_band)
 
     def pointwise(self, t: Any, x: Array, p: Scalars, u: Scalars) -> Array:
         return self._function.values(t, x.reshape(self._count, -1), p, u).ravel()

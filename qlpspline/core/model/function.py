@@ -16,6 +16,10 @@ class Banded(NamedTuple):
     half: int
     band: Callable[[Any, Any, Scalars, Scalars], Array]
     """Gives S + (2·half + 1, d), in which the derivative of output i by state j is at [half + i − j, j]."""
+    is_linear: bool = False
+    """Whether they do not depend on the states."""
+    is_constant: bool = False
+    """Whether they depend on neither the states, the time nor the inputs."""
 
 
 @dataclass(frozen=True, eq=False)

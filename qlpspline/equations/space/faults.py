@@ -6,13 +6,13 @@ import numpy as np
 
 from qlpspline.core.arrays import Array, Scalars
 
-from .rates import MeshRates, applied
+from .nodal import Nodal, applied
 
 _UNDERSHOOT = 0.05
 """Ahead of a front a diffusivity such as D*u dips below zero, but by less than this share of its mean."""
 
 
-def ill_posed(rates: MeshRates, names: Sequence[str], t: Array, x: Array, p: Scalars, u: Scalars) -> str:
+def ill_posed(rates: Nodal, names: Sequence[str], t: Array, x: Array, p: Scalars, u: Scalars) -> str:
     """Why the problem is ill posed at these states, for the middle of a sentence; empty if it is not."""
     forms, mesh, space = rates.forms, rates.mesh, rates.mesh.space
     fields = rates.held.nodal(t, x, p, u, x.shape[:-1])
@@ -39,7 +39,7 @@ def ill_posed(rates: MeshRates, names: Sequence[str], t: Array, x: Array, p: Sca
     return ""
 
 
-def shock(rates: MeshRates, names: Sequence[str], fields: Array) -> str:
+def shock(rates: Nodal, names: Sequence[str], fields: Array) -> str:
     """The words for a front that no mesh resolves, where the fields [node, time, field] are steepest."""
     mesh, sizes = rates.mesh, np.ptp(fields, axis=(0, 1)) + 1e-300
     slopes = np.max(

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
+from scipy import sparse
 
 from qlpspline._errors import InputError
 from qlpspline.core.arrays import Array, Scalars
@@ -21,12 +22,14 @@ from qlpspline.equations.expressions import SymbolicFunction
 from qlpspline.equations.inputs import Input, known_breaks
 
 from .calculus import JUMPS
-from .mesh import Line
-from .rates import Held, applied, placed
+from .mesh import Line, Stencil
+from .nodal import Held, applied, placed
 from .statement import Space, combinations
 
 _CELLS = 16, 2
 """Cells of the quadrature in each element, of a line and of a rectangle, so that a narrow peak is seen."""
+_RUGGED_CELLS = 32
+"""A jump along neither axis, as at the rim of a disc, gets this many over the root of the elements."""
 _APART = 1e-6
 """Places that are nearer than this share of the length are one."""
 _MOST_KINKS = 2_000, 20
@@ -88,12 +91,15 @@ def _along(function: SymbolicFunction, p: Scalars, u: Scalars, axis: int, places
     return function.values(0 * places[None], np.zeros((1, 1, function.sizes[0])), p, inputs)[0, :, 0]
 
 
-def _quadrature(line: Line, breaks: Array, n_cells: int) -> tuple[Array, Array]:
+def _projection(line: Line, breaks: Array, n_cells: int) -> tuple[Array, sparse.sparray]:
+    """The places of a quadrature, and the matrix from a profile's values there to those at the nodes."""
     even = np.linspace(line.edges[:-1], line.edges[1:], n_cells + 1).ravel()
     edges, (nodes, weights) = np.union1d(even, breaks), legendre.leggauss(line.degree + 2)
     halves = np.diff(edges)[:, None] / 2
     places = (edges[:-1, None] + halves * (nodes + 1)).ravel()
-    return places, (halves * weights).ravel() * places**line.power
+    near, (values, _) = line.basis(places)
+    shares = values * ((halves * weights).ravel() * places**line.power)[:, None] / line.masses[near]
+    return places, Stencil(near, shares).matrix(line.n_nodes).T.tocsr()
 
 
 class Profiles:
@@ -107,15 +113,22 @@ class Profiles:
         self._held, mesh = held.state, held.mesh
         self.function, self._forcings, self._starts, last = function, forcings, starts, len(mesh.lines) - 1
         self.states, self.logged_outputs = np.arange(mesh.n_nodes * function.n_states), np.zeros(0, dtype=int)
-        rules = [
-            _quadrature(line, np.append(jumps, kinks)[: _MOST_KINKS[last]], _CELLS[last])
-            for line, jumps, kinks in zip(mesh.lines, breaks.jumps, breaks.kinks, strict=True)
+        stated = function.function
+        assert isinstance(stated, SymbolicFunction)
+        is_rugged = last and any(stated.graph.leaves([v], "u") >= {0, 1} for v in stated.switches)
+        places, self._projections = [], []
+        for line, jumps, kinks in zip(mesh.lines, breaks.jumps, breaks.kinks, strict=True):
+            n_cells = max(_CELLS[last], is_rugged * int(_RUGGED_CELLS / line.n_elements**0.5))
+            at, projection = _projection(line, np.append(jumps, kinks)[: _MOST_KINKS[last]], n_cells)
+            places.append(at)
+            self._projections.append(projection)
+        self._places = combinations(places).T
+        self._order = np.argsort(
+            combinations([np.arange(line.n_nodes) for line in mesh.lines]) @ mesh.strides
+        )
+        self._used = [
+            function.slots[k] for k in stated.graph.leaves(stated.outputs, "p") if function.slots[k] >= 0
         ]
-        places, weights = (combinations(list(each)) for each in zip(*rules, strict=True))
-        stencil, self._places = mesh.at(places)[0], places.T
-        shares = weights.prod(1)[:, None] * mesh.space.solid_angle / mesh.masses[stencil.nodes]
-        stencil = stencil._replace(coefficients=stencil.coefficients * shares)
-        self._projection = stencil.matrix(mesh.n_nodes).T.tocsr()
         self._latest: tuple[bytes, Array] = b"?", np.zeros(0)
 
     @property
@@ -133,19 +146,23 @@ class Profiles:
         states = np.zeros((self._places.shape[1], len(group), len(tables), self.function.n_states))
         return times, states, list(tables.T), placed(self._forcings.at(times, group), self._places, 2)
 
+    def _projected(self, values: Array) -> Array:
+        """[node, ...] from [place, ...], along one axis after the other."""
+        found = values.reshape(*(each.shape[1] for each in self._projections), *values.shape[1:])
+        for axis, projection in enumerate(self._projections):
+            found = applied(projection, found.swapaxes(0, axis)).swapaxes(0, axis)
+        return found.reshape(len(self._order), *values.shape[1:])[self._order]
+
     def at(self, table: Array) -> Array:
-        function = self.function.function
-        assert isinstance(function, SymbolicFunction)
-        used = [self.function.slots[k] for k in function.graph.leaves(function.outputs, "p")]
-        if (key := table[:, [slot for slot in used if slot >= 0]].tobytes()) != (latest := self._latest)[0]:
+        if (key := table[:, self._used].tobytes()) != (latest := self._latest)[0]:
             jet = self.function.jet(*self._arguments(table[None]))[:, :, 0, :, self.function.n_states :]
-            jet = applied(self._projection, jet).swapaxes(0, 1).reshape(len(table), len(self.states), -1)
+            jet = self._projected(jet).swapaxes(0, 1).reshape(len(table), len(self.states), -1)
             jet[:, self._held] = 0.0
             self._latest = latest = key, jet
         return latest[1].copy()
 
     def many(self, tables: Array) -> Array:
-        values = applied(self._projection, self.function.values(*self._arguments(tables)))
+        values = self._projected(self.function.values(*self._arguments(tables)))
         values = values.swapaxes(0, 2).reshape(*tables.shape[:2], len(self.states))
         values[..., self._held] = 0.0
         return values

@@ -13,7 +13,7 @@ from qlpspline.equations.scope import Compiler, Vocabulary
 
 from .calculus import DERIVATIVES, SUMMARIES, Calculus
 from .mesh import Stencil
-from .rates import Held, applied, placed
+from .nodal import Held, applied, placed
 
 _SECOND = "has a second derivative, and what is measured may have only first ones."
 

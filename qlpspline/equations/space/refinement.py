@@ -16,7 +16,7 @@ from qlpspline.core.arrays import Array
 from qlpspline.core.collocation.cost import memory
 
 from .mesh import Line, Mesh, Stencil
-from .rates import applied
+from .nodal import applied
 from .statement import Space
 
 _FIRST_ELEMENTS, _MOST_JUMPS = (4, 2), (100, 6)
@@ -24,14 +24,18 @@ _FIRST_ELEMENTS, _MOST_JUMPS = (4, 2), (100, 6)
 _MOST_NODES = 1_000, 2_500
 """On a line and on a rectangle. Beyond these a fit would take many minutes."""
 _MOST_PIECES = 4, 3
-_LEAST_GAIN = 5.0
-"""A refinement takes in every element whose error is within this factor of the largest."""
+_LEAST_GAIN, _MOST_GAIN = 5.0, 1e4
+"""The limits of the factor by which a refinement aims to cut the largest error."""
+_ROUGH = 5e-3
+"""The error that a search allows at two degrees lower. That of the whole polynomial is several times less."""
 _LAYER, _GRADING = 30.0, 0.3
 """An end element whose error is this many times its neighbour's gets pieces that shrink in this ratio."""
 MOST_ROUNDS = 12
 """The smallest element can then be a millionth of the length."""
 _PATIENCE, _PROGRESS = 3, 2.0
 """A discrepancy that so many refinements have not cut by this factor will not yield to more."""
+_SLOW = 10.0
+"""Where the solution is smooth, a refinement gains more than this factor."""
 _NUMBERS_PER_COUPLING = 3_000
 """A fit holds about this many copies of each derivative: at the nodes of its knots, in several arrays."""
 
@@ -83,15 +87,10 @@ class Halving(NamedTuple):
     coarse: Array
     fine: Array
 
-    @property
-    def sizes(self) -> Array:
-        """[field]: how much each varies, or a little of its level where it hardly does."""
-        return np.ptp(self.fine, axis=(0, 1)) + 1e-6 * np.abs(self.fine).max((0, 1)) + 1e-300
-
     def difference_at(self, places: Array) -> Array:
         """[place, time, field], as a share of the sizes."""
         fine = applied(self.mesh.halved().interpolation(places), self.fine)
-        return (applied(self.mesh.interpolation(places), self.coarse) - fine) / self.sizes
+        return (applied(self.mesh.interpolation(places), self.coarse) - fine) / _sizes(self.fine)
 
     def mean_difference(self) -> float:
         """The largest root mean square over the space, as a share of the sizes."""
@@ -101,29 +100,43 @@ class Halving(NamedTuple):
 
     def refined(self, factor: float) -> Mesh:
         """A mesh whose errors should be smaller by the factor."""
-        errors, last = (
-            [self._own_errors(axis) for axis in range(len(self.mesh.lines))],
-            len(self.mesh.lines) - 1,
-        )
-        aim = max(each.max() for each in errors) / np.clip(factor, _LEAST_GAIN, 1e4) + 1e-300
-        lines = [
-            _cut(line, each / aim, _MOST_PIECES[last])
-            for line, each in zip(self.mesh.lines, errors, strict=True)
-        ]
-        return replace(self.mesh, lines=tuple(lines))
+        errors = _own_errors(self.mesh, self.mesh.halved(), self.fine)
+        largest = max(each.max() for each in errors)
+        return _meeting(self.mesh, errors, largest / np.clip(factor, _LEAST_GAIN, _MOST_GAIN) + 1e-300)
 
-    def _own_errors(self, axis: int) -> Array:
-        """[element]."""
-        finer = self.mesh.halved()
-        line, fine_line, order = self.mesh.lines[axis], finer.lines[axis], np.argsort(-finer.strides)
-        shape = [finer.lines[k].n_nodes for k in order]
-        fields, masses = (
-            np.moveaxis(each.reshape(*shape, *each.shape[1:]), list(order).index(axis), 0)
-            for each in (self.fine / self.sizes, finer.masses)
+
+def roughly_fine(mesh: Mesh, fields: Array) -> Mesh:
+    """A mesh that holds such fields well enough for a search, judged by their highest terms."""
+    lower = replace(mesh, lines=tuple(replace(line, degree=line.degree - 2) for line in mesh.lines))
+    return _meeting(mesh, _own_errors(lower, mesh, fields), _ROUGH)
+
+
+def _sizes(fields: Array) -> Array:
+    """[field]: how much each varies, or a little of its level where it hardly does."""
+    return np.ptp(fields, axis=(0, 1)) + 1e-6 * np.abs(fields).max((0, 1)) + 1e-300
+
+
+def _own_errors(mesh: Mesh, finer: Mesh, fields: Array) -> list[Array]:
+    """[axis][element]: the part of the fields on a finer mesh that each element cannot hold."""
+    order, errors = np.argsort(-finer.strides).tolist(), []
+    shape, shares = [finer.lines[k].n_nodes for k in order], finer.masses / finer.space.volume
+    for axis, (line, fine_line) in enumerate(zip(mesh.lines, finer.lines, strict=True)):
+        along, weights = (
+            np.moveaxis(each.reshape(*shape, *each.shape[1:]), order.index(axis), 0)
+            for each in (fields / _sizes(fields), shares)
         )
-        lost = fields - _carried(line, fine_line, _carried(fine_line, line, fields))
-        by_node = (lost**2 * masses[..., None, None]).reshape(len(fields), -1, *lost.shape[-2:]).sum(1)
-        return np.sqrt(np.add.reduceat(by_node, fine_line.nodes[::2, 0]).max((1, 2)))
+        lost = along - _carried(line, fine_line, _carried(fine_line, line, along))
+        by_node = (lost**2 * weights[..., None, None]).reshape(len(along), -1, *lost.shape[-2:]).sum(1)
+        firsts = fine_line.nodes[:: fine_line.n_elements // line.n_elements, 0]
+        errors.append(np.sqrt(np.add.reduceat(by_node, firsts).max((1, 2))))
+    return errors
+
+
+def _meeting(mesh: Mesh, errors: Sequence[Array], aim: float) -> Mesh:
+    most = _MOST_PIECES[len(mesh.lines) - 1]
+    return replace(
+        mesh, lines=tuple(_cut(line, each / aim, most) for line, each in zip(mesh.lines, errors, strict=True))
+    )
 
 
 def _carried(old: Line, new: Line, fields: Array) -> Array:
@@ -149,23 +162,27 @@ def _cut(line: Line, excess: Array, most: int) -> Line:
 
 
 def adapted(
-    mesh: Mesh, solve: Callable[[Mesh], Array | None], excess_of: Callable[[Halving], float], n_fields: int
+    mesh: Mesh,
+    solve: Callable[[Mesh], Array | None],
+    error_of: Callable[[Halving], float],
+    aims: tuple[float, float],
 ) -> tuple[Halving | None, float]:
-    """The solutions on the first mesh whose excess is within 1, or else on the last, and that excess.
+    """The solutions on the first mesh that is fine enough, or else on the last, and its error.
 
-    `solve` gives the fields, or None where a mesh has no solution.
+    `solve` gives the fields, or None where a mesh has no solution. The second of the `aims` will do where the
+    error falls slowly, as it does at a kink.
     """
-    found, excesses = None, list[float]()
+    found, errors = None, list[float]()
     for _ in range(MOST_ROUNDS):
         coarse = solve(mesh)
         if coarse is None or (fine := solve(mesh.halved())) is None:
-            excesses.append(np.inf)
+            errors.append(np.inf)
             mesh = mesh.halved()
         else:
-            excesses.append(excess_of(found := Halving(mesh, coarse, fine)))
-            if excesses[-1] <= 1:
+            errors.append(error_of(found := Halving(mesh, coarse, fine)))
+            if errors[-1] <= aims[len(errors) > 1 and _SLOW * errors[-1] > errors[-2]]:
                 break
-            mesh = found.refined(_LEAST_GAIN * excesses[-1])
-        if has_stalled(excesses) or not is_affordable(mesh, n_fields):
+            mesh = found.refined(_LEAST_GAIN * errors[-1] / aims[0])
+        if has_stalled(errors) or not is_affordable(mesh, 1 if found is None else found.fine.shape[-1]):
             break
-    return found, excesses[-1]
+    return found, errors[-1]

@@ -12,6 +12,7 @@ import numpy as np
 from qlpspline.core.arrays import Array
 from qlpspline.core.collocation.grid import Grid
 from qlpspline.core.collocation.linearisation import Point
+from qlpspline.core.collocation.mesh import DEGREE, first_basis
 from qlpspline.core.collocation.scales import sizes_of
 from qlpspline.core.splines.basis import Basis
 from qlpspline.fitting.optimise.coordinates import Coordinates
@@ -21,6 +22,7 @@ from qlpspline.fitting.result import Estimate
 from qlpspline.fitting.trace import Trace
 
 from .continuation import Continuation, roughly_resolved
+from .starts import Starts
 
 _ROUGH_VALUE, _CLOSE_VALUE = 1.0, 0.02
 """A first solution's value need only be known to the one, and that of a check to the other."""
@@ -33,6 +35,15 @@ def solution_from(
     point = solutions.shot(basis, candidates, scale)
     found = solutions.project(point, scale, _ROUGH_VALUE, theta_damping=HOLD) if point else None
     return found and solutions.resolved(found, _ROUGH_VALUE)
+
+
+def first_shot(starts: Starts) -> Point | None:
+    """Rough curves at the first start, for a problem whose initial values are all known."""
+    problem, start = starts.problem, starts.first
+    solutions = Solutions(problem, starts.coordinates(start), Trace(0), 0.0)
+    unknown = np.full((problem.n_groups, problem.n_states), np.nan)
+    basis = first_basis(problem, starts.variogram.rate, DEGREE)
+    return solutions.shot(basis, [(start.theta, unknown)], starts.scale(start))
 
 
 def solution_near(solutions: Solutions, point: Point, scale: Array) -> Iterate | None:

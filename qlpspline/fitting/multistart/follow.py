@@ -25,7 +25,7 @@ from qlpspline.fitting.objectives.imposed import (
     smooth_descent,
     unfinished,
 )
-from qlpspline.fitting.objectives.objective import LENIENCE, optimum
+from qlpspline.fitting.objectives.objective import LENIENCE, UNCHECKED, optimum
 from qlpspline.fitting.optimise.coordinates import Coordinates
 from qlpspline.fitting.optimise.solutions import Solutions
 from qlpspline.fitting.optimise.trust_region import Iterate
@@ -83,7 +83,8 @@ def follow(number: int, starts: Starts, start: Start, basis: Basis, trace: Trace
             current = descend(replace(early, rival=np.inf), current)[0].in_coordinates(solutions.coordinates)
         if problem.moves and is_hopeless(solutions, current):
             return ended(finished(solutions, current, False), current.value)
-    first, (estimate, current) = current, optimum(Imposed(solutions), current, goal.rival)
+    rival = UNCHECKED if problem.n_arrays else goal.rival
+    first, (estimate, current) = current, optimum(Imposed(solutions), current, rival)
     if estimate is not None and estimate.failure == "integration":
         estimate, current = _if_integrable(solutions, first) or (estimate, current)
     refuted = estimate is None or estimate.failure in ("integration", "conditions")

@@ -1,6 +1,7 @@
 """Solutions from an integrator, where no curves at hand are near enough for Newton's method."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,8 +13,10 @@ from qlpspline.core.collocation.knots import coefficients, retimed
 from qlpspline.core.collocation.linearisation import Point
 from qlpspline.core.collocation.mesh import MOST_REFINEMENTS, ROUGH_ERROR, Defects
 from qlpspline.core.collocation.noise import misfit
+from qlpspline.core.collocation.step import Step, Weights
 from qlpspline.core.ivp.accuracy import Accuracy, initial_sizes
 from qlpspline.core.ivp.batch import initial_states, solve_many
+from qlpspline.core.model.function import Banded
 from qlpspline.core.problem import Problem
 from qlpspline.core.splines.basis import Basis
 from qlpspline.fitting.trace import Trace
@@ -22,6 +25,8 @@ _RTOL, _FLOOR = 1e-5, 1e-4
 """Newton's method supplies the other digits. The second is a share of each state's initial size."""
 _ARRAY_RTOL = 1e-3
 """A call of the right-hand side is dearer for arrays, and a step of Newton's method cheaper."""
+_CEILING = 1e7
+"""A solution so far above the size that suits the data is of no use as a start."""
 _MOST_STEPS = 2_000
 """Steps between two nodes. A solution that needs more is blowing up, or is far faster than the data."""
 
@@ -56,6 +61,17 @@ def shoot(
     return point
 
 
+def _by_one_step(point: Point, sizes: Array, trace: Trace) -> Point | None:
+    """One step of Newton's method solves linear equations, from any curves."""
+    weights = Weights(np.ones(len(point.column_ssr)), 0 * sizes, sizes, limit=True)
+    trace.charge(point, weights)
+    with suppress(np.linalg.LinAlgError):
+        if point.defined:
+            point = Point(point.grid, point.coefs + Step(point, weights).correction, point.theta)
+            return point if point.defined else None
+    return None
+
+
 def _simulated(grid: Grid, theta: Array, starts: Array, sizes: Array, trace: Trace) -> Point | None:
     """The solution from `starts` [group, d], or from the known initial values; None if there is none."""
     problem = grid.problem.at(theta)
@@ -64,10 +80,12 @@ def _simulated(grid: Grid, theta: Array, starts: Array, sizes: Array, trace: Tra
     starts = initial_states(problem, theta[None], starts)
     if not (np.isfinite(problem.process.held(starts)).all() and problem.timing.defined):
         return None
+    if isinstance(jacobian := problem.process.function.jacobian, Banded) and jacobian.is_linear:
+        return _by_one_step(Point(grid, starts[0][grid.basis.coefficient_group], theta), sizes, trace)
     # A pulse that the steps pass over costs only a start, and the check will find it.
     accuracy = Accuracy(_RTOL, _FLOOR * initial_sizes(starts[0]), _MOST_STEPS, resolution=np.inf)
     if problem.n_arrays:
-        accuracy = accuracy._replace(rtol=_ARRAY_RTOL, floor=problem.resolution * sizes)
+        accuracy = accuracy._replace(rtol=_ARRAY_RTOL, floor=problem.resolution * sizes, ceiling=_CEILING)
 
     def curves(times: Array, group: Array) -> Array:
         ordered = np.maximum.accumulate(group + 1j * times).imag

@@ -28,14 +28,14 @@ expressions <- function(values, where) {
   stats::setNames(lapply(values, unname), labels)
 }
 
-ode_for_python <- function(equations, states, params, inputs, define = NULL) {
+ode_for_python <- function(equations, states, params, inputs, define = NULL, space = NULL) {
   if (is.function(equations) && length(define)) {
     input_error("define cannot be combined with a function that is called as it is. Write the equations as formulas.")
   }
   if (is.function(equations)) equations <- on_rows(equations, states, params, inputs)
   c(
     list(rates = equations, states = unname(states), params = unname(params), inputs = I(as.character(inputs))),
-    given(list(define = expressions(define, "define")))
+    given(list(define = expressions(define, "define"))), space
   )
 }
 

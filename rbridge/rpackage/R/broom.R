@@ -65,6 +65,11 @@ augment.qlpspline <- function(x, data = x$data, newdata = NULL, interval = c("no
     shown <- colnames(fitted(x))
     rows <- which(rowSums(!is.na(fitted(x))) > 0)
     at <- x$data[rows, , drop = FALSE]
+    # A mean or an integral is the same at any position.
+    for (name in coordinates_of(x)) {
+      known <- if (is.na(find_column(name, names(at)))) name else find_column(name, names(at))
+      at[[known]] <- if (is.null(at[[known]])) x$space$limits[[name]][[1]] else replace(at[[known]], is.na(at[[known]]), x$space$limits[[name]][[1]])
+    }
   } else {
     data <- at <- as.data.frame(newdata, optional = TRUE)
     added <- suffixed(".fitted", predict(x, newdata = newdata, ...)[x$states])

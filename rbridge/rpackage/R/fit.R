@@ -23,7 +23,7 @@ new_fit <- function(fit, data = NULL) {
 
 with_labels <- function(fit, by_state) {
   dimnames(fit$vcov) <- rep(list(names(fit$coefficients)), 2)
-  for (part in by_state) {
+  for (part in if (is.null(fit[["space"]])) by_state) {
     dimnames(fit[[part]]) <- list(fit[["groups"]], fit$states)
     if (is.null(fit[["groups"]])) fit[[part]] <- fit[[part]][1, ]
   }

@@ -81,8 +81,10 @@ print.summary.qlpspline <- function(x, digits = max(3, getOption("digits") - 3),
   print_coefficients(x, c(options, digits = digits))
   print_smooths(x, digits)
   if (is_mixed(x)) print_random(x, digits)
-  cat("\nInitial values:\n")
-  if (is.null(x[["groups"]])) {
+  cat(if (is.null(x[["space"]])) "\nInitial values:\n" else "\nMesh: ")
+  if (!is.null(x[["space"]])) {
+    cat(x$space$mesh)
+  } else if (is.null(x[["groups"]])) {
     print(cbind(Estimate = x$initial, `Std. Error` = x$initial_se), digits = digits)
   } else if (length(x$groups) <= 12 && !is_mixed(x)) {
     errors <- x$initial_se
@@ -116,10 +118,11 @@ print_notes <- function(notes) {
 }
 
 print_model <- function(x, digits) {
-  cat("ODE fitted by quasilinearised ODE-P-splines\n")
+  cat(if (is.null(x[["space"]])) "ODE" else "PDE", "fitted by quasilinearised ODE-P-splines\n")
   sides <- if (is.null(x[["equations"]])) "(from a function)" else x$equations
   cat(paste0("  ", format(paste0(x$states, "'")), " = ", sides, "\n"), sep = "")
   if (length(x[["definitions"]])) cat(paste0("  where ", names(x$definitions), " = ", x$definitions, "\n"), sep = "")
+  print_space(x[["space"]])
   if (length(x$inputs)) cat("Inputs: ", toString(x$inputs), "\n", sep = "")
   if (length(x[["priors"]])) cat("Priors: ", toString(paste(names(x$priors), "~", x$priors)), "\n", sep = "")
   if (length(x$fixed)) cat("Fixed: ", name_values(x$fixed, digits), "\n", sep = "")

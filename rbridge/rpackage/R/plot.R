@@ -7,6 +7,8 @@
 #'   standard deviations, and the fit as the ODE is relaxed. With random parameters, `"subjects"` for a panel
 #'   for each group, `"ranef"` for the deviations against a `covariate`, and `"vpc"` for a visual predictive check.
 #'   `"starts"` for how far below the best each start of the search ended, and `"smooths"` for the unknown functions.
+#'   For a PDE, `"fit"` has profiles at the measured times, series at the measured places and a map, and
+#'   `"diagnostics"` the residuals against the time and the position.
 #' @param level The level of the confidence bands.
 #' @param states For `"fit"`, the panels to show. For `"phase"`, the two states; by default the first two.
 #'   For `"subjects"`, one observed column. For `"smooths"`, the functions.
@@ -49,6 +51,8 @@ plot.qlpspline <- function(x, which = c("fit", "phase", "diagnostics", "subjects
     ranef = py_method("plot_random_effects", saved(x, FALSE), covariate_for_python(x, covariate)),
     vpc = py_method("plot_predictive_check", saved(x), nsim, seed_of(seed))
   )
+  if (!is.null(x[["space"]]) && which == "fit") return(invisible(draw_fields(numbers, x$labels, states, look)))
+  if (!is.null(x[["space"]]) && which == "diagnostics") return(invisible(draw_place_residuals(numbers$residuals, x, look)))
   for (part in setdiff(names(Filter(is.data.frame, numbers)), "points")) {
     numbers[[part]]$time <- plot_time(numbers[[part]]$time, x$labels)
   }

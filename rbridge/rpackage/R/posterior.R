@@ -21,6 +21,7 @@ new_posterior <- function(found, fit) {
 #' @param fit A fit from [qlpspline()].
 #' @param draws How many to keep.
 #' @param x,object A posterior.
+#' @param at For a PDE, the positions, as for [predict.qlpspline()].
 #' @param states For `plot()`, the panels to show.
 #' @param which For `pairs()`, the names or positions of the unknowns. By default, the first eight.
 #' @param row.names,optional As for [as.data.frame()].
@@ -62,10 +63,11 @@ summary.qlpspline_posterior <- function(object, ...) {
 #' @rdname sample_posterior
 #' @export
 predict.qlpspline_posterior <- function(object, times = NULL, interval = c("confidence", "prediction"), level = 0.95,
-                                        group = NULL, ...) {
+                                        group = NULL, ..., at = NULL) {
   check_dots("predict")
   kind <- if (one_of(interval, c("confidence", "prediction"), "interval") == "confidence") "mean" else "obs"
-  curves <- py_posterior("predict", saved(object$fit), object$kept, unname(plain_numbers(times)), group_label(group), alpha_of(level))
+  curves <- py_posterior("predict", saved(object$fit), object$kept, unname(plain_numbers(times)), group_label(group), alpha_of(level),
+                         places_for_python(at))
   curves$values <- limits(curves$values, kind)
   curves_frame(curves, object$fit$labels)
 }
@@ -76,6 +78,7 @@ plot.qlpspline_posterior <- function(x, level = 0.95, states = NULL, group = NUL
   look <- read_look(check_dots("plot", plot_arguments()))
   labels <- x$fit$labels
   numbers <- py_posterior("plot_curves", saved(x$fit), x$kept, alpha_of(level), group_label(group))
+  if (!is.null(x$fit[["space"]])) return(invisible(draw_fields(numbers, labels, states, look)))
   for (part in c("curves", "data")) numbers[[part]]$time <- plot_time(numbers[[part]]$time, labels)
   draw_curves(numbers, group_style(numbers$curves$group, labels$group, look), time_title(labels), states)
   invisible(numbers)

@@ -17,8 +17,10 @@
 #' @param type,se.fit For callers that pass them: only `"response"` and `FALSE`. Intervals come with standard errors.
 #' @param subject With random parameters: each group's `"own"` curves, those of the `"typical"` subject with that
 #'   group's inputs and events, or the intervals for a `"new"` one.
+#' @param at For a PDE, the positions, as in `list(x = c(0, 1, 2))`. On a rectangle a list gives all their
+#'   combinations, and a data frame a place in each row. By default they are the measured ones. `newdata` has its own.
 #' @param ... Must be empty.
-#' @return A data frame with any group, the time and a column for each state. With `interval` it is
+#' @return A data frame with any group, the time, any positions and a column for each state. With `interval` it is
 #'   long, with the columns `variable`, any group, the time, `fit`, `se`, `lwr` and `upr`, and it
 #'   includes the columns that are observed indirectly.
 #' @examples
@@ -29,7 +31,7 @@
 predict.qlpspline <- function(object, times = NULL, newdata = NULL, deriv = 0,
                               interval = c("none", "confidence", "prediction"), level = 0.95,
                               forecast = FALSE, group = NULL, cov_type = NULL, type = "response",
-                              se.fit = FALSE, ..., subject = c("own", "typical", "new")) {
+                              se.fit = FALSE, ..., subject = c("own", "typical", "new"), at = NULL) {
   check_dots("predict")
   one_of(type, "response", "type")
   if (check_flag(se.fit, "se.fit")) input_error("For standard errors, use interval = \"confidence\".")
@@ -50,13 +52,18 @@ predict.qlpspline <- function(object, times = NULL, newdata = NULL, deriv = 0,
   if (check_flag(forecast, "forecast") && (is.null(times) || !isTRUE(deriv == 0))) {
     input_error("A forecast needs times, and has no derivatives.")
   }
-  requests <- list(list(times = unname(times), group = group_label(group)))
-  by_row <- !is.null(newdata) && !is.null(labels$group) && is.null(group)
+  requests <- list(list(times = unname(times), group = group_label(group), at = places_for_python(at)))
+  by_group <- !is.null(newdata) && !is.null(labels$group) && is.null(group)
+  places <- if (!is.null(newdata)) places_in(newdata, object, at)
+  by_row <- by_group || !is.null(places)
   if (by_row) {
-    groups <- plain_labels(newdata[[required_column(labels$group, newdata)]])
+    groups <- if (by_group) plain_labels(newdata[[required_column(labels$group, newdata)]]) else integer(length(times))
     if (anyNA(groups)) input_error("Row ", which(is.na(groups))[1], " of newdata has no group. Give it one.")
-    rows <- unname(split(seq_along(groups), groups, drop = TRUE))
-    requests <- lapply(rows, function(own) list(times = times[own], group = group_label(groups[own[1]])))
+    rows <- unname(split(seq_along(groups), if (is.null(places)) groups else list(groups, match(times, times)), drop = TRUE))
+    requests <- lapply(rows, function(own) list(
+      times = times[if (is.null(places)) own else own[1]], group = group_label(if (by_group) groups[own[1]] else group),
+      at = if (!is.null(places)) places[own, , drop = FALSE]
+    ))
   }
   alpha <- if (interval != "none") alpha_of(level)
   subject <- one_of(subject, c("own", "typical", "new"), "subject")
@@ -74,10 +81,17 @@ predict.qlpspline <- function(object, times = NULL, newdata = NULL, deriv = 0,
   frame
 }
 
+# The positions of the rows of `newdata`, or NULL for an ODE.
+places_in <- function(newdata, fit, at) {
+  if (is.null(fit[["space"]])) return(NULL)
+  if (!is.null(at)) input_error("Give at or newdata, not both.")
+  list2DF(sapply(coordinates_of(fit), function(name) plain_numbers(newdata[[required_column(name, newdata)]]), simplify = FALSE))
+}
+
 # Unlike those of lm(), the curves come from the fit's own covariates, whatever newdata holds.
 warn_of_new_covariates <- function(fit, newdata) {
   group <- intersect(fit$labels$group, names(newdata))
-  others <- c(fit$labels$time, group, names(fit$sigma), fit$unused)
+  others <- c(fit$labels$time, group, names(fit$sigma), fit$unused, coordinates_of(fit))
   for (name in setdiff(intersect(names(newdata), names(fit$data)), others)) {
     pairs <- function(data) do.call(paste, unname(as.list(data)[c(group, name)]))
     if (is.numeric(fit$data[[name]]) && !all(pairs(newdata) %in% pairs(fit$data))) {

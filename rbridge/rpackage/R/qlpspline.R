@@ -8,6 +8,13 @@
 #'   `function(times, x, p, more)` as for CollocInfer. In formulas and strings `t` is time, and every name
 #'   that is not a state or an input is a parameter. They are parsed as mathematics, and never run as R code.
 #'   See the section on functions. A problem from [read_petab()] brings its data and options with it.
+#' @param space,boundary,geometry For a partial differential equation. `space` has the two ends of one or two coordinates,
+#'   as in `list(x = c(0, 30))`, and the equations may then use `dx()`, `dxx()`, `laplace()` and `div(a * grad(u))`.
+#'   `boundary` has the equation at each end, as in `list("x=0" = c ~ top, "x=30" = dx(c) ~ 0)`, or a list of them with
+#'   one for each state that moves. Nothing crosses an end that is left out, but with advection each must be given.
+#'   `geometry` is `"sphere"` or `"cylinder"` for a radius. A column named as a coordinate says where each row was
+#'   measured, `initial` needs every state and may use the coordinates, and `observe` has `mean()`, `integral()` and
+#'   `at(c, 2.5)`.
 #' @param data A data frame or matrix with a column for each observed quantity, the path of a CSV, TSV or
 #'   Excel file, or CollocInfer's
 #'   array of times by replicates by states. `NA` means not measured, and a state without a column
@@ -119,7 +126,7 @@ qlpspline <- function(equations, data, time = "time", start_params = NULL, state
                       maxiter = NULL, tol = NULL, callback = NULL, disp = FALSE, n_starts = NULL, n_jobs = NULL,
                       define = NULL, events = NULL, long = NULL, family = NULL, censored = NULL, priors = NULL,
                       random = NULL, random_cov = "diagonal", process_noise = NULL, likelihood = "laplace",
-                      time_limit = NULL) {
+                      time_limit = NULL, space = NULL, boundary = NULL, geometry = NULL) {
   # Arguments after the dots must be spelt out, which leaves nls()'s `start =` to mean start_params.
   if (...length() && !all(nzchar(c(...names(), "")[seq_len(...length())]))) {
     input_error("qlpspline: there are too many arguments without names.")
@@ -133,6 +140,7 @@ qlpspline <- function(equations, data, time = "time", start_params = NULL, state
   }
   check_flag(disp, "disp")
   equations <- own_function(equations)
+  space <- space_for_python(space, boundary, geometry, equations)
   if (!is.function(equations)) {
     equations <- lapply(right_sides(equations), as_text)
     refuse_for_text(states, more)
@@ -174,7 +182,8 @@ qlpspline <- function(equations, data, time = "time", start_params = NULL, state
   }
 
   # Only the arguments that R spells differently are named here. Python checks them all.
-  arguments <- c(mget(setdiff(names(formals()), c("equations", "data", "states", "params", "more", "disp", "define", "..."))), list(...))
+  of_equations <- c("equations", "states", "params", "more", "define", "space", "boundary", "geometry")
+  arguments <- c(mget(setdiff(names(formals()), c(of_equations, "data", "disp", "..."))), list(...))
   converted <- list(
     time = table$time, group = table$group, domain = as.list(unname(plain_numbers(domain))), bounds = lapply(bounds, unname),
     initial = initial_for_python(initial), observe = expressions(observe, "observe"), knots = unname(knots),
@@ -184,7 +193,7 @@ qlpspline <- function(equations, data, time = "time", start_params = NULL, state
     events = events_for_python(events), long = unname(long), callback = observer(callback, disp, time_labels(table))
   )
   arguments[names(converted)] <- converted
-  ode <- ode_for_python(equations, states, params, names(inputs), define)
+  ode <- ode_for_python(equations, states, params, names(inputs), define, space)
   notice <- if (!is.null(trace$obstacle)) slow_notice(equations, trace$obstacle)
   call <- match.call()
   finish <- function(found) {
@@ -218,8 +227,8 @@ observer <- function(callback, disp, labels) {
   if (is.null(callback) && !isTRUE(disp)) return(NULL)
   function(iteration, line, curves) {
     if (isTRUE(disp)) cat(line, "\n", sep = "")
-    iteration$predict <- function(times = NULL, deriv = 0, group = NULL) {
-      curves_frame(curves(unname(times), deriv, group_label(group)), labels)
+    iteration$predict <- function(times = NULL, deriv = 0, group = NULL, at = NULL) {
+      curves_frame(curves(unname(times), deriv, group_label(group), places_for_python(at)), labels)
     }
     !is.null(callback) && isTRUE(callback(iteration))
   }

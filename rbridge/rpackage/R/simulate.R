@@ -53,14 +53,22 @@ simulate.qlpspline <- function(object, nsim = 1, seed = NULL, kind = c("parametr
 #' @param more The fourth argument of a `function(times, x, p, more)`.
 #' @param group For a fit with groups, the label of one.
 #' @param define,events As for [qlpspline()]. A fit has its own definitions, and its events from the first time on.
-#' @return A data frame with the time, and a column for each state.
+#' @param space,boundary,geometry,at For a PDE, as for [qlpspline()] and [predict.qlpspline()]. By default the positions
+#'   are even. A fit supplies its initial profiles, so its times must then begin at the start of its domain.
+#' @return A data frame with the time, any positions, and a column for each state.
 #' @examples
 #' solve_ode(x ~ -k * x, 0:3, c(x = 5), c(k = 0.3))
 #' fit <- qlpspline(demand ~ k * (top - demand), BOD, time = "Time")
 #' solve_ode(fit, 0:3, initial = c(demand = 30))
 #' @export
 solve_ode <- function(equations, times, initial = NULL, params = NULL, inputs = NULL, more = NULL, group = NULL,
-                      define = NULL, events = NULL) {
+                      define = NULL, events = NULL, space = NULL, boundary = NULL, geometry = NULL, at = NULL) {
+  space <- space_for_python(space, boundary, geometry, own_function(equations))
+  if (length(space) && inherits(equations, c("qlpspline", "ode_profile", "qlpspline_sbml"))) {
+    input_error("space is for equations. A fit has its own, and an SBML model has none.")
+  }
+  is_spatial <- length(space) || (inherits(equations, "qlpspline") && !is.null(equations[["space"]]))
+  if (!is.null(at) && !is_spatial) input_error("at gives positions, and the model has no space. Leave it out.")
   if (inherits(equations, "qlpspline_sbml")) {
     model <- equations
     if (!is.null(define)) input_error("An SBML model has its own definitions. Leave define out.")
@@ -70,11 +78,11 @@ solve_ode <- function(equations, times, initial = NULL, params = NULL, inputs = 
     return(solve_ode(model$equations, times, initial, unlist(params), inputs, more, group, model$define, events))
   }
   is_fit <- inherits(equations, c("qlpspline", "ode_profile"))
-  has_text <- !is_fit && !is.function(own_function(equations)) &&
+  has_text <- (!is_fit || is_spatial) && !is.function(own_function(equations)) &&
     (inherits(initial, "formula") || !all(vapply(as.list(initial), is.numeric, NA)))
   stated <- if (is_steady(initial) || has_text) initial_for_python(initial)
   initial <- if (is.null(stated)) initial
-  initial <- named_numbers(initial, "initial", if (is_fit) colnames(rbind(equations$initial)) else names(initial), "state")
+  initial <- named_numbers(initial, "initial", if (is_fit && is_spatial) equations$states else if (is_fit) colnames(rbind(equations$initial)) else names(initial), "state")
   events <- events_for_python(events)
   params <- named_numbers(params, "params")
   inputs <- named_inputs(inputs)
@@ -85,7 +93,8 @@ solve_ode <- function(equations, times, initial = NULL, params = NULL, inputs = 
   if (inherits(equations, "qlpspline")) {
     fit <- equations
     curves <- py_call(
-      "rbridge._solve.solve_fit", saved(fit), times, c(stated, initial), params, tag_inputs(inputs), group_label(group), events
+      "rbridge._solve.solve_fit", saved(fit), times, c(stated, initial), params, tag_inputs(inputs), group_label(group), events,
+      places_for_python(at)
     )
     return(curves_frame(curves, fit$labels))
   }
@@ -100,8 +109,11 @@ solve_ode <- function(equations, times, initial = NULL, params = NULL, inputs = 
     params <- replace(c(fit$coefficients, fit$fixed)[fit$params], names(params), params)
   }
   ode <- ode_to_solve(own_function(equations), more, initial, params, inputs, times, define)
-  values <- py_call("rbridge._solve.solve", ode$ode, times, c(stated, initial), params, tag_inputs(ode$inputs), events)
-  list2DF(c(stats::setNames(list(times), time), values))
+  values <- py_call(
+    "rbridge._solve.solve", c(ode$ode, space), times, c(stated, initial), params, tag_inputs(ode$inputs), events,
+    places_for_python(at)
+  )
+  list2DF(c(stats::setNames(list(rep(times, each = nrow(values) / length(times))), time), values))
 }
 
 ode_to_solve <- function(equations, more, initial, params, inputs, times, define) {

@@ -46,9 +46,9 @@ as_saved_time <- function(times, zone) {
   as_time(times, .POSIXct(numeric(), if (isTRUE(zone %in% OlsonNames())) zone else "UTC"))
 }
 
-# A data frame of the group, the time and the values, from curves_for_r() in Python.
+# A data frame of the group, the time, any positions and the values, from curves_for_r() in Python.
 curves_frame <- function(curves, labels) {
   place <- stats::setNames(list(as_time(curves$time, labels$like)), labels$time)
   if (!is.null(curves$group)) place <- c(stats::setNames(list(curves$group), labels$group), place)
-  list2DF(c(given(curves["variable"]), place, curves$values))
+  list2DF(c(given(curves["variable"]), place, curves[["places"]], curves$values))
 }

@@ -120,6 +120,8 @@ for_equations <- function(call, equations, fit, frame) {
     texts <- if (is_nested) texts_in(value) else Filter(is.character, expressions(value, part))
     used <- c(used, unlist(lapply(texts, function(text) all.vars(parse_text(text, part)))))
   }
+  sides <- unlist(space_for_python(eval(call[["space"]], frame), eval(call[["boundary"]], frame), NULL, NULL)$boundary)
+  used <- c(used, unlist(lapply(gsub("(?<![<>!=]|base )=(?!=)", "==", sides, perl = TRUE), function(text) all.vars(parse_text(text, "boundary")))))
   start <- eval(call[["start_params"]], frame)
   if (is.null(names(start)) && length(start) == length(fit$coefficients)) names(start) <- names(fit$coefficients)
   if (length(start)) call$start_params <- start[sub("\\[.*\\]$", "", names(start)) %in% used]

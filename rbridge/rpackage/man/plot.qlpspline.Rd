@@ -25,7 +25,9 @@ state and each column that is observed indirectly. \code{"phase"} for one state 
 \code{"diagnostics"} for the residuals, the departure \eqn{x' - f} from each equation with a band of two
 standard deviations, and the fit as the ODE is relaxed. With random parameters, \code{"subjects"} for a panel
 for each group, \code{"ranef"} for the deviations against a \code{covariate}, and \code{"vpc"} for a visual predictive check.
-\code{"starts"} for how far below the best each start of the search ended, and \code{"smooths"} for the unknown functions.}
+\code{"starts"} for how far below the best each start of the search ended, and \code{"smooths"} for the unknown functions.
+For a PDE, \code{"fit"} has profiles at the measured times, series at the measured places and a map, and
+\code{"diagnostics"} the residuals against the time and the position.}
 
 \item{level}{The level of the confidence bands.}
 

@@ -17,7 +17,8 @@
   type = "response",
   se.fit = FALSE,
   ...,
-  subject = c("own", "typical", "new")
+  subject = c("own", "typical", "new"),
+  at = NULL
 )
 }
 \arguments{
@@ -50,9 +51,12 @@ process noise. A forecast has no derivatives.}
 
 \item{subject}{With random parameters: each group's \code{"own"} curves, those of the \code{"typical"} subject with that
 group's inputs and events, or the intervals for a \code{"new"} one.}
+
+\item{at}{For a PDE, the positions, as in \code{list(x = c(0, 1, 2))}. On a rectangle a list gives all their
+combinations, and a data frame a place in each row. By default they are the measured ones. \code{newdata} has its own.}
 }
 \value{
-A data frame with any group, the time and a column for each state. With \code{interval} it is
+A data frame with any group, the time, any positions and a column for each state. With \code{interval} it is
 long, with the columns \code{variable}, any group, the time, \code{fit}, \code{se}, \code{lwr} and \code{upr}, and it
 includes the columns that are observed indirectly.
 }

@@ -52,7 +52,10 @@ qlpspline(
   random_cov = "diagonal",
   process_noise = NULL,
   likelihood = "laplace",
-  time_limit = NULL
+  time_limit = NULL,
+  space = NULL,
+  boundary = NULL,
+  geometry = NULL
 )
 
 best_so_far()
@@ -183,6 +186,14 @@ there by quadrature.}
 
 \item{time_limit}{Seconds after which no further iteration is begun. The best fit so far is returned, with a
 note. After an interrupt, \code{best_so_far()} gives that fit.}
+
+\item{space, boundary, geometry}{For a partial differential equation. \code{space} has the two ends of one or two coordinates,
+as in \code{list(x = c(0, 30))}, and the equations may then use \code{dx()}, \code{dxx()}, \code{laplace()} and \code{div(a * grad(u))}.
+\code{boundary} has the equation at each end, as in \code{list("x=0" = c ~ top, "x=30" = dx(c) ~ 0)}, or a list of them with
+one for each state that moves. Nothing crosses an end that is left out, but with advection each must be given.
+\code{geometry} is \code{"sphere"} or \code{"cylinder"} for a radius. A column named as a coordinate says where each row was
+measured, \code{initial} needs every state and may use the coordinates, and \code{observe} has \code{mean()}, \code{integral()} and
+\code{at(c, 2.5)}.}
 }
 \value{
 A \code{qlpspline} fit: a list of plain data, which \code{\link[=saveRDS]{saveRDS()}} keeps. Beside what the methods

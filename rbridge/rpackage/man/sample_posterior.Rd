@@ -29,7 +29,8 @@ sample_posterior(
   interval = c("confidence", "prediction"),
   level = 0.95,
   group = NULL,
-  ...
+  ...,
+  at = NULL
 )
 
 \method{plot}{qlpspline_posterior}(x, level = 0.95, states = NULL, group = NULL, ...)
@@ -67,6 +68,8 @@ which is \code{NA} for derivatives and hidden states. Both allow for the uncerta
 \item{level}{The confidence level.}
 
 \item{group}{The label of one group. By default, all.}
+
+\item{at}{For a PDE, the positions, as for \code{\link[=predict.qlpspline]{predict.qlpspline()}}.}
 
 \item{states}{For \code{plot()}, the panels to show.}
 

@@ -13,7 +13,11 @@ solve_ode(
   more = NULL,
   group = NULL,
   define = NULL,
-  events = NULL
+  events = NULL,
+  space = NULL,
+  boundary = NULL,
+  geometry = NULL,
+  at = NULL
 )
 }
 \arguments{
@@ -32,9 +36,12 @@ them in the order given. \code{initial} may be a \code{\link[=steady_state]{stea
 \item{group}{For a fit with groups, the label of one.}
 
 \item{define, events}{As for \code{\link[=qlpspline]{qlpspline()}}. A fit has its own definitions, and its events from the first time on.}
+
+\item{space, boundary, geometry, at}{For a PDE, as for \code{\link[=qlpspline]{qlpspline()}} and \code{\link[=predict.qlpspline]{predict.qlpspline()}}. By default the positions
+are even. A fit supplies its initial profiles, so its times must then begin at the start of its domain.}
 }
 \value{
-A data frame with the time, and a column for each state.
+A data frame with the time, any positions, and a column for each state.
 }
 \description{
 Integrates equations, or those of a fit, from \code{initial} at the first of \code{times}.
