@@ -1,14 +1,15 @@
 # %% [markdown]
 # # A wound that closes, and a bead that empties
 #
-# Both experiments here have a space as well as a time, so their models are partial differential equations. The
-# data are simulated, so that we know the truth.
+# Both experiments here have a space as well as a time, so their models are partial differential equations.
+# The data are simulated, so that we know the truth.
 #
 # ## Cells that close a wound
 #
-# A strip of 400 µm is scratched from a layer of cells, and their density is counted along a line across it every
-# twelve hours. The cells wander with a diffusivity D of 300 µm² an hour, and divide at a rate r of 0.05 an hour until
-# they are crowded. The picture is symmetric, so we model one half of it, and nothing crosses either end.
+# A strip of 400 µm is scratched from a layer of cells, and their density is counted along a line across it
+# every twelve hours. The cells wander with a diffusivity D of 300 µm² an hour, and divide at a rate r of 0.05
+# an hour until they are crowded. The picture is symmetric, so we model one half of it, and nothing crosses
+# either end.
 
 # %%
 import matplotlib.pyplot as plt
@@ -36,19 +37,19 @@ results.plot()
 plt.show()
 
 # %% [markdown]
-# A front of such cells travels at twice the root of D times r. That speed, in µm an hour, and the density in the
-# middle of the wound after three days both come with their uncertainty.
+# A front of such cells travels at twice the root of D times r. That speed, in µm an hour, and the density in
+# the middle of the wound after three days both come with their uncertainty.
 
 # %%
 print(results.derive({"speed": "2*sqrt(D*r)"}).round(2))
-print(results.get_forecast([72], at={"x": [0]}).summary_frame().loc["u"].round(3))
+print(results.get_forecast([72], at={"x": [0]}).summary_frame().loc["u"].iloc[:, :4].round(3))
 
 # %% [markdown]
 # ## A drug that leaves a bead, from R
 #
-# A bead of radius 1 mm is loaded evenly and dropped into stirred water, which keeps its surface clean. Only the
-# amount that has left is measured, so the data have no positions. The true diffusivity is 0.01 mm² an hour, and the
-# load is 80 µg. The data are made from the series solution, which owes nothing to the mesh.
+# A bead of radius 1 mm is loaded evenly and dropped into stirred water, which keeps its surface clean. Only
+# the amount that has left is measured, so the data have no positions. The true diffusivity is 0.01 mm² an
+# hour, and the load is 80 µg. The data are made from the series solution, which owes nothing to the mesh.
 
 # %% tags=["quiet"]
 from support.r import show_r

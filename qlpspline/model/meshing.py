@@ -5,6 +5,7 @@ likelihood or the fields, the elements that make the error are cut, and the fit 
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -66,23 +67,25 @@ def rates_of(design: Design) -> MeshRates:
 
 
 def first_fit(design: Design, start: Array, fitter: Fitter) -> tuple[Design, Estimate]:
-    """The fit on a mesh that suits the start, or on the halved one if that has no solution."""
+    """The fit on a mesh that suits the start.
+
+    If that has no solution, it may be too coarse, or so fine that it shows a shock which the check will name.
+    """
     searched = design.pooled
     starts = make_starts(searched.problem, start_for(searched, start))
     if fault := _fault_at_start(searched, starts.first.theta):
         raise InputError(f"At the starting values {fault}. For other values, give start_params.")
+    first = rates_of(design).mesh
     # An unknown function has no shape yet.
-    if not design.spec.smooths and (suited := _suited(searched, starts)) is not searched:
-        design = suited if searched is design else remeshed(design, rates_of(suited).mesh)
+    suited = first if design.spec.smooths else rates_of(_suited(searched, starts)).mesh
     try:
-        return fitter.search(design, start)
+        return fitter.search(design if suited == first else remeshed(design, suited), start)
     except InputError as error:
-        if not is_affordable(finer := rates_of(design).mesh.halved(), design.problem.n_arrays):
-            raise
-        try:
-            return fitter.search(remeshed(design, finer), start)
-        except InputError:
-            raise error from None
+        for mesh in [suited.halved(), *([] if suited == first else [first])]:
+            with suppress(InputError):
+                if is_affordable(mesh, design.problem.n_arrays):
+                    return fitter.search(remeshed(design, mesh), start)
+        raise error from None
 
 
 def _suited(design: Design, starts: Starts) -> Design:
