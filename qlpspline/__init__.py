@@ -9,6 +9,7 @@ from qlpspline._version import __version__ as __version__
 if TYPE_CHECKING:
     from qlpspline import datasets
     from qlpspline.api.files import load
+    from qlpspline.api.map import Map
     from qlpspline.api.model import QLPSpline, QLPSplineResults
     from qlpspline.api.ode import ODE
     from qlpspline.api.pde import PDE
@@ -29,6 +30,7 @@ __all__ = [
     "Input",
     "InputError",
     "InputTypeError",
+    "Map",
     "QLPSpline",
     "QLPSplineResults",
     "QLPSplineWarning",
@@ -45,6 +47,7 @@ __all__ = [
 _HOMES = {
     "ODE": "api.ode",
     "PDE": "api.pde",
+    "Map": "api.map",
     "Input": "equations.inputs",
     "Smooth": "equations.smooths",
     "Event": "equations.events",

@@ -16,6 +16,7 @@ from qlpspline._errors import InputError, InputTypeError
 from qlpspline.api.estimates import Estimates
 from qlpspline.api.facade import Facade, unwrap, wrap
 from qlpspline.api.iteration import Iteration, make_observer
+from qlpspline.api.map import Map
 from qlpspline.api.ode import ODE, Equations, system_of
 from qlpspline.api.pde import PDE
 from qlpspline.api.posterior import Posterior
@@ -71,7 +72,7 @@ class QLPSpline(Facade[Design]):
 
     Parameters
     ----------
-    ode : ODE or PDE
+    ode : ODE, PDE or Map
     data : DataFrame, mapping of columns, or the path of a CSV, TSV or Excel file
         A time column, and a column per observed quantity. NaN means not measured, and a state with no
         column is unobserved. For a PDE, a column named as a coordinate says where each row was measured.
@@ -175,7 +176,7 @@ class QLPSpline(Facade[Design]):
     @cached_property
     def _ode(self) -> Equations:
         """A model that was read from a file has been given none."""
-        kind: type[Equations] = PDE if self._plain.system.space else ODE
+        kind: type[Equations] = PDE if self._plain.system.space else Map if self._plain.system.step else ODE
         return wrap(kind, self._plain.system)
 
     @property

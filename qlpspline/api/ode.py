@@ -48,12 +48,54 @@ class Equations(Facade[System]):
             return None
         from qlpspline.reports.tables import equations_as_html
 
+        side = "next {}" if self._plain.step else "d{}/dt"
         return equations_as_html(
-            {f"d{state}/dt": text for state, text in self.equations.items()} | self.definitions
+            {side.format(state): text for state, text in self.equations.items()} | self.definitions
         )
 
 
-class ODE(Equations):
+class InTime(Equations):
+    """Equations whose states depend on the time alone."""
+
+    def simulate(
+        self,
+        times: ArrayLike,
+        initial: Any,
+        params: Any,
+        inputs: Mapping[str, Any] | None = None,
+        events: Any = None,
+    ) -> "pd.DataFrame":
+        """Solve the system from `initial` at `times[0]`.
+
+        Parameters
+        ----------
+        times : array_like
+            Numbers in increasing order, or decreasing to solve backward. They may repeat.
+        initial, params : mapping, Series or sequence
+            A value for each state and parameter, by name or in order. Further names are ignored.
+            An initial value may be text, in parameters and inputs, and `initial` may be a `SteadyState`.
+        inputs : mapping, optional
+            An `Input`, a number or a function of time for each input.
+        events : Event, DataFrame or a list of those, optional
+            As for `QLPSpline`. A DataFrame has its times in the column "time".
+
+        Returns
+        -------
+        DataFrame
+            Indexed by time, with a column per state.
+        """
+        import pandas as pd
+
+        from qlpspline.data.doses import read_lone_doses
+
+        listed, frames = split_events(events)
+        grid, path = simulate(
+            self._plain, times, initial, params, inputs, listed, read_lone_doses(frames, self.states)
+        )
+        return pd.DataFrame(path, index=pd.Index(grid, name="time"), columns=list(self.states))
+
+
+class ODE(InTime):
     """A system of first-order ordinary differential equations, x′ = f(t, x, p, u).
 
     Parameters
@@ -103,43 +145,6 @@ class ODE(Equations):
         """
         return wrap(cls, system_from_function(f, states, params, inputs))
 
-    def simulate(
-        self,
-        times: ArrayLike,
-        initial: Any,
-        params: Any,
-        inputs: Mapping[str, Any] | None = None,
-        events: Any = None,
-    ) -> "pd.DataFrame":
-        """Solve the system from `initial` at `times[0]`.
-
-        Parameters
-        ----------
-        times : array_like
-            Numbers in increasing order, or decreasing to solve backward. They may repeat.
-        initial, params : mapping, Series or sequence
-            A value for each state and parameter, by name or in order. Further names are ignored.
-            An initial value may be text, in parameters and inputs, and `initial` may be a `SteadyState`.
-        inputs : mapping, optional
-            An `Input`, a number or a function of time for each input.
-        events : Event, DataFrame or a list of those, optional
-            As for `QLPSpline`. A DataFrame has its times in the column "time".
-
-        Returns
-        -------
-        DataFrame
-            Indexed by time, with a column per state.
-        """
-        import pandas as pd
-
-        from qlpspline.data.doses import read_lone_doses
-
-        listed, frames = split_events(events)
-        grid, path = simulate(
-            self._plain, times, initial, params, inputs, listed, read_lone_doses(frames, self.states)
-        )
-        return pd.DataFrame(path, index=pd.Index(grid, name="time"), columns=list(self.states))
-
     def __repr__(self) -> str:
         names = f"params={list(self.params)}" + (f", inputs={list(self.inputs)}" if self.inputs else "")
         names += f", define={self.definitions}" if self.definitions else ""
@@ -154,7 +159,7 @@ class ODE(Equations):
 def system_of(ode: Any) -> System:
     if not isinstance(ode, Equations):
         raise InputTypeError(
-            f"ode must be an ODE or a PDE, not a {type(ode).__name__}. Use qlpspline.ODE or "
+            f"ode must be an ODE, a PDE or a Map, not a {type(ode).__name__}. Use qlpspline.ODE or "
             "ODE.from_function."
         )
     return unwrap(ode)

@@ -171,6 +171,16 @@ class Problem:
         return self.process.n_states
 
     @property
+    def step(self) -> float:
+        """The time from one step of a map to the next; zero where time is continuous."""
+        return self.process.step
+
+    @property
+    def noise_span(self) -> float:
+        """The time in which a state gathers process noise of variance 1/γ: a map's step, or one unit."""
+        return self.step or 1.0
+
+    @property
     def is_sparse(self) -> bool:
         """Whether there are so many states, so loosely coupled, that a sparse LU beats a band."""
         d = self.n_states

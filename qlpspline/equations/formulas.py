@@ -107,6 +107,7 @@ def compile_formulas(
     brief: Mapping[int, float] | None = None,
     insertions: tuple[Insertion, ...] = (),
     further: tuple[tuple[str, str], ...] = (),
+    is_map: bool = False,
 ) -> Formulas:
     """`sizes` count the ODE's own parameters and inputs. `brief` is by the position of an event.
 
@@ -135,6 +136,7 @@ def compile_formulas(
         tuple(scales),
         insertions,
         further,
+        is_map,
     )
 
 
@@ -163,6 +165,7 @@ def _build(
     scales: tuple[str | float, ...],
     insertions: tuple[Insertion, ...],
     further: tuple[tuple[str, str], ...],
+    is_map: bool,
 ) -> Formulas:
     of_text = function if isinstance(function, SymbolicFunction) else None
     compiler, d = (
@@ -207,6 +210,8 @@ def _build(
         for (position, _, clocks), after in zip(builder.boluses, afters, strict=True)
     ]
     rates, symbolic, added = function, of_text, with_splines([*builder.inflows, *compiler.totals])
+    if is_map:
+        added[d:] = [graph.add(graph.variable("x", k), added[k]) for k in range(d, shape[0])]
     if of_text is not None and (
         shape[0] > d or insertions or extra or any(node != graph.zero for node in added)
     ):

@@ -11,6 +11,7 @@ from qlpspline.core.arrays import Array
 from qlpspline.core.linear.arrow import Layout
 from qlpspline.core.model.forcings import Forcing, Forcings
 from qlpspline.core.splines.pspline import PSpline
+from qlpspline.equations import lattice
 from qlpspline.equations.events import Doses, Event
 from qlpspline.equations.formulas import Observed, compile_formulas, infusion_name, is_counted, running_name
 from qlpspline.equations.inputs import Input
@@ -66,6 +67,8 @@ def make_schedule(
 ) -> Schedule:
     """An infusion that is too short for the time axis to resolve is given as a bolus."""
     shortest, doses = brief(setting.domain), setting.doses
+    if system.step:
+        lattice.check_events(setting.events, doses)
     events = [
         replace(event, duration=0)
         if not isinstance(event.duration, str) and event.duration <= shortest
@@ -111,6 +114,7 @@ def _schedule(
         boluses,
         insertions,
         tuple(further),
+        bool(system.step),
     )
     series, length = list(inputs.values()), float(np.ptp(setting.domain))
     spans = (
@@ -143,7 +147,12 @@ def _schedule(
         domain=setting.domain,
         measured=setting.measured,
         opaque=function if isinstance(function, NumericFunction) and function.reads_time() else None,
+        step=system.step,
     )
+    if system.step and schedule.moves:
+        raise lattice.refusal(
+            "an event at an estimated time", "Give its time in fixed, and compare the fits."
+        )
     for position, clock in formulas.event_clocks:
         for k in clock.graph.leaves(clock.outputs, "u"):
             if levels_of(series[k]) is None:

@@ -29,6 +29,7 @@ from qlpspline.equations.events import Event
 from qlpspline.equations.expressions import SymbolicFunction
 from qlpspline.equations.formulas import Formulas
 from qlpspline.equations.inputs import Input, known_breaks
+from qlpspline.equations.lattice import lattice
 from qlpspline.equations.numeric import NumericFunction
 
 _SAME_TIME = 1e-12
@@ -77,6 +78,8 @@ class Schedule:
     """group + i·time of the data, in order. An event that is only rounding away from one is at that time."""
     opaque: NumericFunction | None = None
     """A right-hand side that can only be called, and reads the time."""
+    step: float = 0.0
+    """That of a map. Its breakpoints are its steps, and what happens between those does not matter."""
     _fixed_breakpoints: dict[bytes, tuple[Array, Array]] = field(default_factory=dict, init=False)
     _latest: dict[bytes, Timing] = field(default_factory=dict, init=False)
 
@@ -112,7 +115,7 @@ class Schedule:
     @cached_property
     def switches(self) -> tuple[Switch, ...]:
         function = self.formulas.symbolic
-        if function is None or not function.uses_time:
+        if function is None or self.step or not function.uses_time:
             return ()
         return find_switches(
             function, frozenset(k for k, level in enumerate(self.forcings.levels) if level is not None)
@@ -180,6 +183,8 @@ class Schedule:
         return found
 
     def _timing(self, theta: Array | None, domain: Array) -> Timing:
+        if self.step:
+            return self._steps(domain)
         if not (len(self.forcings) or self.switches or self.steps or self.formulas.boluses or self.opaque):
             return Timing([np.zeros(0)] * len(domain), [np.zeros(0)] * len(domain))
         if (key := domain.tobytes()) not in self._fixed_breakpoints:
@@ -204,6 +209,21 @@ class Schedule:
             _by_group(each, events, domain) for each in self._fixed_breakpoints[key]
         )
         return Timing(breakpoints, discontinuities, events, defined)
+
+    def _steps(self, domain: Array) -> Timing:
+        """The timing of a map, whose events are all at its steps."""
+        known = [k + 1j * each for by_group in self._input_breaks(domain) for k, each in enumerate(by_group)]
+        steps = lattice(domain, self.step, np.unique(np.concatenate([self.measured, *known])))
+        every, firsts = np.concatenate(steps), np.cumsum([0, *map(len, steps)])
+        entries = []
+        for entry in self._entries(None, domain):
+            time, group, _ = entry.crossings
+            count = np.round((time - domain[group, 0]) / self.step).astype(int)
+            inside = (count >= 0) & (count < np.diff(firsts)[group])
+            time = np.where(inside, every[firsts[group] + count * inside], time)
+            entries.append(entry._replace(crossings=entry.crossings._replace(time=time)))
+        inner = [each[1:-1] for each in steps]
+        return Timing(inner, inner, self._merged(entries, domain) if entries else None)
 
     @cached_property
     def input_breaks(self) -> list[list[Array]]:

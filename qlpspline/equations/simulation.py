@@ -10,10 +10,12 @@ import numpy as np
 from qlpspline._arguments import number
 from qlpspline._errors import InputError, InputTypeError, unknown_name
 from qlpspline.core.arrays import Array
-from qlpspline.core.ivp.solver import Equation, Failure, solve_closely
+from qlpspline.core.ivp.equation import Equation, Failure
+from qlpspline.core.ivp.solver import solve_closely
 from qlpspline.core.linear.arrow import Layout
 from qlpspline.core.model.forcings import Forcing
 from qlpspline.core.problem import margin_of
+from qlpspline.equations import lattice
 from qlpspline.equations.events import Doses, Event, read_events, texts_of
 from qlpspline.equations.expressions import compile_text
 from qlpspline.equations.inputs import as_forcing
@@ -45,6 +47,10 @@ def simulate(
     }
     grid, rows = np.unique(times, return_inverse=True)
     setting = Setting(grid[None, [0, -1]], 1j * grid, forcings, events, doses)
+    if system.step:
+        lattice.require_steps(times, times[0], system.step, "times")
+        if times[-1] < times[0]:
+            raise InputError("The times decrease, and a map runs only forward in time.")
     if times[-1] < times[0]:
         if events or doses or steady:
             raise InputError(
@@ -59,7 +65,7 @@ def simulate(
     with np.errstate(all="ignore"):
         solution = solve_closely(equation_of(system, schedule), float(grid[0]), start, grid)
     if solution.failure:
-        raise InputError(f"simulate: {_explained(solution.failure, system.states)}")
+        raise InputError(f"simulate: {_explained(solution.failure, system)}")
     return times, solution.states[rows]
 
 
@@ -111,6 +117,8 @@ def require_started(schedule: Schedule, doses: Doses | None) -> None:
                 f"{where} is at {time[early][0]:.12g}, outside the times, which start at "
                 f"{schedule.domain[0, 0]:.12g}. Start earlier."
             )
+        if schedule.step:
+            lattice.require_steps(time, schedule.domain[0, 0], schedule.step, where)
 
 
 def equation_of(system: System, schedule: Schedule) -> Equation:
@@ -119,11 +127,13 @@ def equation_of(system: System, schedule: Schedule) -> Equation:
     timing = schedule.timing(None, domain)
     jumps = {} if timing.events is None else timing.events.jumps(0, [], forcings.of_group(0))
     span = float(np.ptp(domain))
-    return Equation(function, parameters, forcings, 0, span, timing.breakpoints[0], jumps, margin_of(domain))
+    return Equation(
+        function, parameters, forcings, 0, span, timing.breakpoints[0], jumps, margin_of(domain), system.step
+    )
 
 
-def _explained(failure: Failure, states: Sequence[str]) -> str:
-    cause, time, x, slope = failure
+def _explained(failure: Failure, system: System) -> str:
+    (cause, time, x, slope), states = failure, system.states
     if cause == "event":
         return f"an event at time {time:.10g} leaves a state undefined. Check its amounts."
     largest = sorted(sorted(range(len(x)), key=lambda i: -abs(x[i]))[:6])
@@ -135,9 +145,8 @@ def _explained(failure: Failure, states: Sequence[str]) -> str:
             "Check the parameters and the signs in the equations, end earlier, or ask for closer times."
         )
     state = next(name for name, value in zip(states, slope, strict=True) if not math.isfinite(value))
-    fault = (
-        "the solution blows up" if max(map(abs, x)) > 1e30 else f"the derivative of {state!r} is not finite"
-    )
+    what = "next value" if system.step else "derivative"
+    fault = "the solution blows up" if max(map(abs, x)) > 1e30 else f"the {what} of {state!r} is not finite"
     return (
         f"{fault} at {place}. "
         "Check the parameters, the initial values and the signs in the equations, or end earlier."

@@ -15,6 +15,7 @@ from qlpspline.core.ivp.relaxation import relaxed
 from qlpspline.core.model.forcings import Lookup
 from qlpspline.core.model.process import ModelFunction, logarithms
 from qlpspline.core.problem import margin_of
+from qlpspline.equations import lattice
 from qlpspline.equations.events import read_amounts
 from qlpspline.equations.expressions import compile_text
 from qlpspline.equations.inputs import Input
@@ -73,6 +74,10 @@ class SteadyState:
 
 
 def read_steady(given: SteadyState, system: System) -> SteadyState:
+    if system.step:
+        raise lattice.refusal(
+            "SteadyState", "Write the fixed point in initial, or start the domain long before."
+        )
     arguments.names(
         list(given.under or {}), (*system.params, *system.inputs, "t"), "parameter or input", "initial: under"
     )

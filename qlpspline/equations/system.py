@@ -32,6 +32,8 @@ class System:
     definitions: dict[str, str] = field(default_factory=dict)
     space: Space | None = None
     """That of a PDE. Its coordinates are the first `inputs`, and only a mesh can evaluate its `function`."""
+    step: float = 0.0
+    """That of a map, whose `function` gives the next states; zero where time is continuous."""
 
     @property
     def coordinates(self) -> Names:
@@ -39,7 +41,7 @@ class System:
 
     @cached_property
     def vocabulary(self) -> Vocabulary:
-        texts = self.equations or {}, self.definitions
+        texts = {} if self.step else self.equations or {}, self.definitions
         return _vocabulary(self.states, self.params, self.inputs, *texts, self.coordinates)
 
 
@@ -85,6 +87,7 @@ def system_from_text(
     inputs: Iterable[str],
     define: Any = None,
     space: Space | None = None,
+    step: float = 0.0,
 ) -> System:
     """`inputs` are without the coordinates of any `space`."""
     if not isinstance(equations, Mapping):
@@ -100,8 +103,9 @@ def system_from_text(
     inputs = coordinates + inputs
     definitions = _read_definitions(define, states + inputs)
     _check_texts(texts, definitions)
+    rates = {} if step else texts
     if params is None:
-        vocabulary = _vocabulary(states, (), inputs, texts, definitions, coordinates)
+        vocabulary = _vocabulary(states, (), inputs, rates, definitions, coordinates)
         params = new_names(texts, vocabulary, (), "equations")
         params += new_names(dict(space.texts if space else ()), vocabulary, params, "")
     states, params, inputs = read_names(states, params, inputs)
@@ -111,7 +115,7 @@ def system_from_text(
         )
     if twice := [name for name in params if name in definitions]:
         raise InputError(f"{twice[0]!r} is in both params and define. Remove or rename one.")
-    vocabulary = _vocabulary(states, params, inputs, texts, definitions, coordinates)
+    vocabulary = _vocabulary(states, params, inputs, rates, definitions, coordinates)
     # Even a definition that no equation uses must be sound.
     known: set[str] = set()
     for name, text in definitions.items():
@@ -127,7 +131,7 @@ def system_from_text(
     )
     if space:
         _check_transport(function, Compiler(vocabulary, params, function.graph.copy()), space)
-    return System(states, params, inputs, texts, function, definitions, space)
+    return System(states, params, inputs, texts, function, definitions, space, step)
 
 
 def _check_transport(function: SymbolicFunction, compiler: Compiler, space: Space) -> None:

@@ -235,7 +235,7 @@ def moments(
         variance = (slopes @ blocks[some.group] * slopes).sum(-1)
         if course.covariance is not None:
             variance += (by_coefs @ course.covariance[interval] * by_coefs).sum(-1)
-        if weights.marginal:
+        if weights.marginal and not estimate.problem.step:
             variance += (by_splines.sum(2) ** 2 * _unresolved(estimate, some)[:, None]).sum(-1)
         if deriv == 1 and (weights.limit or weights.marginal):
             # Where a slope hardly depends on the estimates, its distance from f is the larger part.

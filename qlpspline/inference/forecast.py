@@ -21,7 +21,8 @@ from qlpspline.core.collocation.linearisation import Point
 from qlpspline.core.collocation.mesh import DEGREE
 from qlpspline.core.collocation.scales import state_scales
 from qlpspline.core.ivp.accuracy import Accuracy, floor_near
-from qlpspline.core.ivp.solver import Equation, solve_held
+from qlpspline.core.ivp.equation import Equation
+from qlpspline.core.ivp.solver import solve_held
 from qlpspline.core.linear.smoother import DriftSystem
 from qlpspline.core.problem import Problem
 from qlpspline.data import Table
@@ -160,7 +161,7 @@ def _problem_ahead(fit: Fit, points: Points) -> Problem:
     """The problem from the end of each group's domain on, with these times in place of the data's."""
     problem, design = fit.design.problem, fit.design
     starts = problem.domain[:, 1]
-    ends = starts + _LEAST_REACH * problem.duration
+    ends = starts + (problem.step or _LEAST_REACH * problem.duration)
     np.maximum.at(ends, points.group, points.times)
     domain, order = np.column_stack([starts, ends]), np.lexsort((points.times, points.group))
     timing = design.schedule_ahead(points.times, points.group).timing(fit.estimate.theta, domain)
@@ -229,7 +230,8 @@ def _course_ahead(fit: Fit, fitted: Course, points: Points) -> Course | None:
     assert fitted.covariance is not None
     old, basis, weights, d = estimate.basis, point.grid.basis, estimate.weights, ahead.n_states
     last = np.append(old.group_starts[1:], old.n_intervals) - 1
-    dynamics, width = point.process.dynamics(weights.process_variance, weights.state_scale), (DEGREE + 1) * d
+    dynamics = point.process.dynamics(weights.process_variance, weights.state_scale)
+    width = (basis.degree + 1) * d
     system = DriftSystem(dynamics, np.zeros((basis.n_intervals, width, width)), np.arange(d))
 
     def carried(changes: Array, offsets: Array | None = None) -> Array:

@@ -11,11 +11,11 @@ from scipy import special
 import qlpspline._arguments as arguments
 from qlpspline._errors import QLPSplineWarning
 from qlpspline.core.arrays import Array
+from qlpspline.core.collocation.driven import Driven
 from qlpspline.core.collocation.grid import Grid
 from qlpspline.core.collocation.linearisation import Point
 from qlpspline.core.density.mixtures import Mixture
 from qlpspline.core.ivp.batch import means_and_scales
-from qlpspline.core.ivp.driven import Driven
 from qlpspline.core.splines.polynomials import interpolation
 from qlpspline.fitting.result import Estimate
 from qlpspline.inference.runner import read_seed

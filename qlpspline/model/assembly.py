@@ -16,6 +16,7 @@ from qlpspline.core.model.process import (
     ModelFunction,
     Observation,
     Process,
+    Stepping,
     Transform,
 )
 from qlpspline.core.problem import Problem
@@ -58,9 +59,10 @@ def assemble(
         initial.logged_outputs = np.flatnonzero(logged[initial.states])
     rates = schedule.formulas.rates
     taken = slice(len(system.params) if rates is system.function else None)
-    process = Process(
+    process = (Stepping if system.step else Process)(
         rates, schedule.slots[taken], schedule.constants[taken], len(schedule.layout.varying), logged
     )
+    process.step = system.step
     observation = _observation(system, table, spec, schedule, logged)
     values = np.where(table.weights > 0, table.values, 0.0)
     for column, transform in observation.transforms.items():

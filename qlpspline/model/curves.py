@@ -14,8 +14,10 @@ from qlpspline.core.model.function import VectorFunction
 from qlpspline.core.splines.basis import Basis
 from qlpspline.data import Table
 from qlpspline.data.groups import plain_label
+from qlpspline.equations import lattice
 from qlpspline.model.design import Design
 from qlpspline.model.space import local_columns, refusal
+from qlpspline.model.steps import check_times
 
 
 @dataclass(frozen=True)
@@ -107,6 +109,7 @@ def _placed(design: Design, points: Points, places: Array) -> Points:
 
 def at_places(design: Design, points: Points, at: Any) -> Points:
     """The points at the positions in `at`. By default those are the measured ones, or else even ones."""
+    check_times(design.system, design.table, points.times, points.group, "times")
     if (space := design.system.space) is None:
         if at is not None:
             raise InputError("at gives positions, and the model has no space. Leave it out.")
@@ -142,6 +145,8 @@ def points_of(design: Design, times: Any, group: Any, at: Any) -> Points:
 def read_deriv(design: Design, basis: Basis, deriv: Any) -> int:
     if (order := arguments.count(deriv, "deriv", 0, basis.degree)) and design.system.space:
         raise refusal("deriv", "For a slope in space, put it in define.")
+    if order and design.system.step:
+        raise lattice.refusal("deriv", "Take the differences of the predicted values.")
     return order
 
 

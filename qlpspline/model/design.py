@@ -43,6 +43,7 @@ from qlpspline.model.specification import (
     spline_of,
     time_reader,
 )
+from qlpspline.model.steps import check_map
 
 _FOR_TABLE = ("time", "time_unit", "domain", "weights", "group", "inputs", "long", "censored")
 """The arguments that say how to read the data. The table holds their whole effect."""
@@ -71,6 +72,8 @@ class Design:
         spec, groups = self.spec, self.table.group_labels or ()
         if self.system.space:
             check_options(self.system, spec)
+        if self.system.step:
+            check_map(self.system, self.table, spec)
         labels = ([f"{name}[{g}]" for g in groups] if name in spec.varying else [name] for name in spec.free)
         object.__setattr__(self, "labels", tuple(label for each in labels for label in each))
         penalties = {

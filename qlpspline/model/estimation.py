@@ -14,6 +14,7 @@ from qlpspline._errors import InputError, InputTypeError
 from qlpspline.core.arrays import Array
 from qlpspline.core.collocation.knots import Curves
 from qlpspline.data import read_table
+from qlpspline.equations import lattice
 from qlpspline.fitting.driver import (
     COV_TYPES,
     RULES,
@@ -232,6 +233,10 @@ def _check_compliance(choice: Compliance, design: Design, method: str) -> None:
         raise refusal(
             'method="paper"' if method == "paper" else choice.option if choice.is_marginal else "compliance"
         )
+    if design.system.step and method == "paper":
+        raise lattice.refusal('method="paper"')
+    if design.system.step and not (choice.is_default or choice.is_marginal or np.isinf(choice.values).all()):
+        raise lattice.refusal("a finite compliance", f"Give process_noise, or {_MARGINAL}.")
     if not (choice.is_marginal or np.isinf(choice.values).any()):
         return
     asked = choice.option if choice.is_marginal else "An infinite compliance"

@@ -21,6 +21,7 @@ from qlpspline.equations.space.mesh import Mesh
 from qlpspline.equations.space.readings import is_readable
 from qlpspline.equations.system import System
 from qlpspline.model.specification import Specification, noise_texts, size_name, vocabulary_of
+from qlpspline.model.steps import check_times
 
 _UNNAMED = " sigma "
 """The start of the name of a σ that has none. Nobody would write it."""
@@ -194,6 +195,8 @@ def make_experiment(
     schedule = make_schedule(system, parameters, setting, observed, named, scales)
     if spec.events or table.doses:
         _check_times(schedule, table)
+        for where, time, group in known_times(schedule, table) if system.step else ():
+            check_times(system, table, time, group, where)
     constants = constants_of(table) if spec.initial or spec.steady else {}
     return Experiment(
         parameters,

@@ -78,7 +78,7 @@ def _dense_points(fit: Fit, codes: Array) -> Points:
     basis, table = fit.estimate.basis, fit.design.table
     chosen = np.flatnonzero(np.isin(basis.group, codes))
     each = max(6, -(-400 * len(codes) // len(chosen)))
-    each = max(min(each, _MOST_POINTS // len(chosen)), 1)
+    each = 1 if fit.design.system.step else max(min(each, _MOST_POINTS // len(chosen)), 1)
     times = basis.times(np.arange(each) / each)[chosen].ravel()
     points = np.unique(
         np.append(np.repeat(basis.group[chosen], each) + 1j * times, codes + 1j * table.domain[codes, 1])

@@ -226,7 +226,7 @@ def start_at_rest(fit: Fit) -> Iterator[str]:
         for nudge in (0.0, _NUDGE * estimate.weights.state_scale[state]):
             states[..., state] = estimate.initial[nodes.group, state, None] + nudge
             found = problem.process.function.values(nodes.times, states, parameters, nodes.inputs)
-            rates.append(found[lasting, :, state])
+            rates.append((found - states * bool(problem.step))[lasting, :, state])
         jumps = point.coefs[point.grid.basis.index[~lasting], state]
         if not rates[0].any() and rates[1].any() and not np.ptp(jumps, axis=1).any():
             resting.append(f"{fit.design.system.states[state]} = {estimate.initial[0, state]:g}")
@@ -305,7 +305,7 @@ def _may_be_definitions(fit: Fit) -> list[str]:
     """Hidden states that others use, whose equations lack them, and whose curves follow from the others'."""
     system, observation = fit.design.system, fit.design.problem.observation
     hidden = [k for k in range(len(system.states)) if k not in observation.state]
-    if system.equations is None or not hidden or len(system.states) < 2:
+    if system.equations is None or system.step or not hidden or len(system.states) < 2:
         return []
     rows, found = fit.estimate.step.point.process, []
     uses, states = np.asarray(rows.by_state.any((0, 1))), rows.states.reshape(-1, rows.states.shape[-1])

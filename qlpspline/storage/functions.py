@@ -20,7 +20,7 @@ from qlpspline.equations.inputs import Input, Unknown, as_forcing
 from qlpspline.equations.space.statement import Space, read_space
 from qlpspline.equations.system import System, read_names, system_from_text
 from qlpspline.model.fit import Fit, RateSamples
-from qlpspline.storage.values import Json, floats, positions, texts, write
+from qlpspline.storage.values import Json, floats, number, positions, texts, write
 
 # Irregular, so that the samples miss both the period of a forcing and the round times at which it jumps.
 _SHARES = np.sort(np.arange(1, 9) * (np.sqrt(5) - 1) / 2 % 1)
@@ -107,6 +107,7 @@ def write_system(fit: Fit) -> Json:
         "equations": system.equations,
         "define": [[name, text] for name, text in system.definitions.items()],
         "space": system.space and _write_space(system.space),
+        "step": system.step,
         "samples": {name: write(values) for name, values in samples._asdict().items()},
     }
 
@@ -136,8 +137,10 @@ def read_system(saved: Json) -> tuple[System, RateSamples]:
             saved["space"] and _read_space(saved["space"]),
             {s: saved["equations"][s] for s in states},
         )
+        if not 0 <= (step := number(saved, "step")) < np.inf:
+            raise ValueError("the step is no length of time")
         declared = inputs[len(space.coordinates) if space else 0 :]
-        system = system_from_text(equations, params, declared, dict(saved["define"]), space)
+        system = system_from_text(equations, params, declared, dict(saved["define"]), space, step)
     times = floats(saved["samples"], "times", -1)
     columns = zip(RateSamples._fields[1:], (states, params, inputs, states), strict=True)
     return system, RateSamples(
@@ -161,6 +164,8 @@ def given_system(saved: System, samples: RateSamples, given: System | None) -> S
     )
     if (given.space or saved.space) and not is_same:
         raise InputError("ode is not the PDE of the saved fit, which holds its own. Leave ode out.")
+    if given.step != saved.step:
+        raise InputError("ode is not the map of the saved fit, or has another step. Leave ode out.")
     if saved.space or isinstance(given.function, AbsentFunction):
         return saved
     # At an equilibrium the derivatives are only rounding error, so the states give a scale too.

@@ -31,7 +31,7 @@ def _add_dimension_and_checks(document: Json) -> Json:
     dimension = write(np.round(number(fit, "aic") / 2 + number(fit, "llf"), 8))
     population = fit["population"] and fit["population"] | {"nodes": 0}
     return document | {
-        "ode": document["ode"] | {"space": None},
+        "ode": document["ode"] | {"space": None, "step": 0.0},
         "data": data | {"doses": doses, "periods": {}, "places": None},
         "fit": fit
         | {

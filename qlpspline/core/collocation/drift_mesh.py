@@ -39,6 +39,8 @@ def first_knots(problem: Problem, old: Basis, degree: int | None) -> Basis:
 def finer_knots(point: Point, scale: Array, drifting: Array) -> Basis | None:
     """Finer knots, or None if the present ones will do. `drifting` marks the states with process noise."""
     problem, basis = point.grid.problem, point.grid.basis
+    if problem.step:
+        return None
     pieces = (Defects(point, scale).errors / _TOLERANCE) ** (1 / (basis.degree + 1))
     pieces = np.where(pieces > _SLACK, np.ceil(np.minimum(pieces, MOST_PIECES)), 1).astype(int)
     split, rank = enumerated(pieces)

@@ -11,7 +11,7 @@ import numpy as np
 from qlpspline.core.arrays import Array
 from qlpspline.core.problem import Problem
 from qlpspline.core.splines.basis import Basis
-from qlpspline.core.splines.polynomials import Rule, gauss_legendre, gauss_radau
+from qlpspline.core.splines.polynomials import Rule, gauss_legendre, gauss_radau, left_end
 
 from .cost import has_sparse_data, is_patterned
 from .jumps import jump_jet
@@ -99,6 +99,8 @@ class Grid:
         self.problem, self.basis, self.collocating = problem, basis, collocating
         degree = basis.degree
         self.rule: Rule = gauss_radau(degree) if collocating else gauss_legendre(max(degree + 1, 5), degree)
+        if problem.step:
+            self.rule = left_end()
         self.is_patterned = collocating and is_patterned(problem, basis)
         """Whether the derivatives of the ODE are held by their pattern."""
         self.has_sparse_data = has_sparse_data(problem)
@@ -112,7 +114,9 @@ class Grid:
         basis, rule = self.basis, self.rule
         width = basis.width[:, None]
         times, values = basis.times(rule.nodes), basis.from_bernstein(rule.values[None])
-        if self.collocating:
+        if self.problem.step:
+            times = basis.left[:, None]
+        elif self.collocating:
             # An input that steps at this knot must be read before the step.
             times[:, -1] = np.nextafter(
                 basis.right - np.minimum(self.problem.margin, basis.width / 16), -np.inf
@@ -120,7 +124,7 @@ class Grid:
         if len(basis.jumps):
             # A jump's equation is of the states before it, at every node.
             values = np.where(basis.is_jump[:, None, None], np.eye(basis.degree + 1)[0], values)
-        self.nodes = Sites(basis, times, values, (width * rule.weights)[..., None])
+        self.nodes = Sites(basis, times, values, (width * rule.weights * self.problem.noise_span)[..., None])
         self.nodes.inputs = self.problem.inputs(times, basis.group)
         self.slopes = basis.from_bernstein(rule.slopes / width[..., None])
 

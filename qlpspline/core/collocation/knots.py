@@ -34,7 +34,13 @@ def from_edges(problem: Problem, times: Array, group: Array, degree: int) -> Bas
 
 
 def joined(problem: Problem, left: Array, group: Array, degree: int) -> Basis:
-    """The basis with these left ends, which include the breakpoints. Each event gets a jump."""
+    """The basis with these left ends, which include the breakpoints. Each event gets a jump.
+
+    A map has a straight line for each step, whatever is asked for.
+    """
+    if problem.step:
+        steps = np.union1d(problem.breakpoint_places, np.arange(problem.n_groups) + 1j * problem.domain[:, 0])
+        left, group, degree = steps.imag, steps.real.astype(int), 1
     if (events := problem.events) is not None:
         places = np.searchsorted(group + 1j * left, events.group + 1j * events.time)
         left, group = np.insert(left, places, events.time), np.insert(group, places, events.group)

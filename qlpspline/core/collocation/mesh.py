@@ -148,6 +148,9 @@ class Defects:
     def __init__(self, point: Point, state_scale: Array) -> None:
         grid, problem, basis = point.grid, point.grid.problem, point.grid.basis
         self.problem, self.basis = problem, basis
+        if problem.step:  # Its steps are exact.
+            self.errors = self._norm = self._growth = np.zeros(basis.n_intervals)
+            return
         times = np.nextafter(basis.left + np.minimum(problem.margin, basis.width / 16), np.inf)[:, None]
         parameters, inputs = problem.parameters(point.theta, basis.group), problem.inputs(times, basis.group)
         rates = problem.process.rates(times, point.coefs[basis.first, None], parameters, inputs)[:, 0]
@@ -194,6 +197,8 @@ class Defects:
 def moved(point: Point, basis: Basis) -> Point:
     """The same curves and parameters on another basis, which may have been placed at another θ."""
     problem = point.grid.problem
+    if problem.step:
+        basis = point.grid.basis
     basis = retimed(basis, problem) if problem.moves else basis
     coefs = carried(point.grid.basis, point.coefs, basis, problem)
     return Point(Grid(problem, basis, basis.jointed), coefs, point.theta)

@@ -79,7 +79,7 @@ def rescaled(weights: Weights, scale: Array) -> Weights:
 def compliance_at(problem: Problem, span: float, precision: Array, scale: Array) -> Array:
     """The γ at which the curves follow the ODE over times shorter than `span`, and the data over longer."""
     information = precision @ problem.variation / len(precision)
-    return span**2 * information / (problem.duration * problem.n_groups * scale**2)
+    return span**2 * information / (problem.duration * problem.n_groups * problem.noise_span * scale**2)
 
 
 def mesh_tolerance(point: Point) -> float:

@@ -18,7 +18,9 @@ from qlpspline.core.model.process import ModelFunction
 from qlpspline.core.problem import Problem
 
 from .accuracy import Accuracy
-from .solver import Equation, solve, solve_closely
+from .equation import Equation
+from .maps import iterate_many
+from .solver import solve, solve_closely
 from .stacked import solve_stacked
 
 FEWEST_LANES = 24
@@ -87,7 +89,7 @@ def _solve_alike(
     n_calls = n_steps = 0
     is_patient = accuracy.patience == np.inf or problem.moves
     is_many = np.prod(shape) >= FEWEST_LANES or not is_patient
-    if np.all(problem.timing.defined) and is_many and not problem.n_arrays:
+    if np.all(problem.timing.defined) and is_many and not (problem.n_arrays or problem.step):
         march = _March(problem, thetas, starts, group + 1j * times, accuracy)
         (states, n_calls, n_steps), left = march.run(), march.left & is_patient
     left &= np.isfinite(starts).all(2) & problem.timing.defined
@@ -99,6 +101,13 @@ def _solve_alike(
         given = problem.domain[code, 0], starts[lanes, code], times[rows], accuracy
         states[lanes, rows], calls = solve_stacked(equations, *given)
         left[lanes, code], n_calls = False, n_calls + calls
+    for code in np.flatnonzero(left.sum(0) >= FEWEST_LANES).tolist() if problem.step else ():
+        rows = slice(edges[code], edges[code + 1])
+        states[:, rows], left[:, code] = (
+            iterate_many(problem, thetas, starts[:, code], times[rows], code),
+            False,
+        )
+        n_calls += len(problem.breakpoints[code]) * (_CALLS_PER_STEP + len(thetas) // _LANES_PER_CALL)
     for k, code in np.argwhere(left).tolist():
         rows, equation = slice(edges[code], edges[code + 1]), Equation.of(problem, thetas[k], code)
         solution = solve(equation, problem.domain[code, 0], starts[k, code], times[rows], accuracy)

@@ -15,7 +15,8 @@ from qlpspline.core.arrays import Array, Scalars
 from qlpspline.core.model.function import Banded, VectorFunction
 
 from .accuracy import Accuracy
-from .solver import Equation, solve
+from .equation import Equation
+from .solver import solve
 
 _MOST_NUMBERS = 100_000
 """The entries of a stack's band. With more, the hardest θ slows the others for no saving."""

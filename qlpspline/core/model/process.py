@@ -133,6 +133,9 @@ class ModelFunction:
 class Process(ModelFunction):
     """The right-hand side. For a state held as z = log x, it is z′ = f / x."""
 
+    step = 0.0
+    """That of a map; zero where time is continuous."""
+
     def jet(self, t: Array, held: Array, free: Scalars, inputs: Scalars) -> Array:
         jet = super().jet(t, held, free, inputs)
         for state in self.logged:
@@ -154,6 +157,22 @@ class Process(ModelFunction):
             entries[in_row := pattern.row == state] *= np.exp(-held[..., state])
             entries[in_row & (pattern.column == state)] -= entries[state - self.n_states]
         return entries
+
+
+class Stepping(Process):
+    """A map, whose function gives the next states. Its rate is their change, as held, over the `step`."""
+
+    pattern = None
+
+    def jet(self, t: Array, held: Array, free: Scalars, inputs: Scalars) -> Array:
+        jet = ModelFunction.jet(self, t, held, free, inputs)
+        logarithms(jet, self.logged)
+        jet[..., : self.n_states] -= np.eye(self.n_states)
+        jet[..., -1] -= held
+        return jet / self.step
+
+    def rates(self, t: Array, held: Array, free: Scalars, inputs: Scalars) -> Array:
+        return self.jet(t, held, free, inputs)[..., -1]
 
 
 class Initial(Protocol):
@@ -178,8 +197,8 @@ class Initial(Protocol):
 def logarithms(jet: Array, outputs: Array) -> Array:
     """Some outputs of a jet, in place."""
     for output in outputs:
-        jet[:, output, :-1] /= jet[:, output, -1:]
-        jet[:, output, -1] = np.log(jet[:, output, -1])
+        jet[..., output, :-1] /= jet[..., output, -1:]
+        jet[..., output, -1] = np.log(jet[..., output, -1])
     return jet
 
 

@@ -59,6 +59,12 @@ def gauss_radau(degree: int) -> Rule:
 
 
 @cache
+def left_end() -> Rule:
+    """One node at 0, for straight lines. Collocation at it takes a step from the states at the start."""
+    return Rule(np.zeros(1), 1)
+
+
+@cache
 def interpolation(degree: int) -> tuple[Array, Array]:
     """Chebyshev points with both ends, and the matrix from values there to Bernstein coefficients."""
     points = (1 - np.cos(np.pi * np.arange(degree + 1) / degree)) / 2

@@ -17,6 +17,7 @@ from scipy.linalg import expm
 
 from qlpspline.core.arrays import Array
 from qlpspline.core.collocation.cost import integration_work
+from qlpspline.core.collocation.driven import Driven
 from qlpspline.core.collocation.grid import Grid
 from qlpspline.core.collocation.linearisation import Point
 from qlpspline.core.collocation.noise import (
@@ -31,8 +32,8 @@ from qlpspline.core.collocation.scales import mesh_tolerance
 from qlpspline.core.collocation.step import Step
 from qlpspline.core.ivp.accuracy import Accuracy, floor_near
 from qlpspline.core.ivp.batch import solve_many
-from qlpspline.core.ivp.driven import Driven
-from qlpspline.core.ivp.solver import Equation, solve_held
+from qlpspline.core.ivp.equation import Equation
+from qlpspline.core.ivp.solver import solve_held
 from qlpspline.fitting.result import Estimate
 from qlpspline.fitting.trace import Trace
 from qlpspline.fitting.uncertainty.hessian import inverse_hessian, shift_in_errors
@@ -176,7 +177,7 @@ def _restarts(step: Step) -> tuple[Array, float]:
             restarts.append(interval)
         elif size < 1:
             product = identity
-        for transition in expm(by_node):
+        for transition in identity + by_node / grid.problem.step if grid.problem.step else expm(by_node):
             product = transition @ product
         most = max(most, total * float(np.abs(product).max()))
     return np.array(restarts), most

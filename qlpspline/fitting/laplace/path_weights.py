@@ -28,7 +28,6 @@ from qlpspline.core.collocation.rows import DirectRows, state_changes
 from qlpspline.core.collocation.step import Weights
 from qlpspline.core.linear.smoother import DriftSystem
 from qlpspline.core.problem import Problem
-from qlpspline.core.splines.polynomials import gauss_radau
 
 BATCH = 32
 """The courses that are drawn together. Half are the mirror images of the others."""
@@ -71,15 +70,18 @@ def log_weights(normal: Smoothed, seed: int) -> Array:
     by_jacobian = point.grid.nodes.values[:, :, None, None] @ normal.by_matrix.reshape(count, nodes, d, -1, d)
     found = -(normal.multipliers[..., None] * remainder + response * rough / 2).sum((1, 2))
     found -= np.einsum("ipjk,ipnjk->in", by_jacobian[..., 0, :], jacobians) / 2
-    found += _second_order(system, jacobians, rng) / 2
+    found += _second_order(system, point.grid.rule.values, jacobians, rng) / 2
     found += _of_measurements(point, terms[0][1], courses)
     return np.fmax(found, _LEAST_LOG_WEIGHT)
 
 
-def _second_order(system: DriftSystem, jacobians: Array, rng: np.random.Generator) -> Array:
-    """[interval, course]: tr (K δA)² − tr (B δA)², from a probe of random signs (Hutchinson, 1990)."""
+def _second_order(system: DriftSystem, values: Array, jacobians: Array, rng: np.random.Generator) -> Array:
+    """[interval, course]: tr (K δA)² − tr (B δA)², from a probe of random signs (Hutchinson, 1990).
+
+    `values` are those of the B-splines at the nodes.
+    """
     dynamics, count = system.dynamics, len(jacobians)
-    scale, values = dynamics.scale[:, None], gauss_radau(dynamics.basis.degree).values
+    scale = dynamics.scale[:, None]
     signs = rng.choice([-1.0, 1.0], (*dynamics.variances.shape, BATCH))
 
     def smoothed(offsets: Array) -> Array:

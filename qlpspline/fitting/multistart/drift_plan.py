@@ -183,7 +183,7 @@ def first_weights(point: Point, scale: Array, span: float | None) -> Weights:
     problem, scale = point.grid.problem, drifting_scales(point, scale)
     precision = estimate_precision(problem, point.column_ssr, problem.layout.size + problem.n_free_initial)
     if span is None:
-        return Weights(precision, problem.duration / scale**2, scale)
+        return Weights(precision, problem.duration / problem.noise_span / scale**2, scale)
     # A likelihood's residuals have no σ to take up the misfit of a first curve.
     misfit = np.maximum(precision * point.column_ssr / problem.counts, 1.0) if problem.likelihood else 1.0
     signal = precision * point.variation / problem.variation / misfit

@@ -128,7 +128,10 @@ class Laplace:
             initial=scale[free],
             noise=mode.psi[parameters.at("noise")],
             # No process noise is more than what carries a state over its scale from one time to the next.
-            drift=scale[drifting] ** 2 * len(problem.times) / (problem.duration * problem.n_groups),
+            drift=scale[drifting] ** 2
+            * problem.noise_span
+            * len(problem.times)
+            / (problem.duration * problem.n_groups),
             spread=0.0 if problem.random is None or spreads is None else problem.random.spread.sizes(spreads),
         )
         linear = (

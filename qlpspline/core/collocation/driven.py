@@ -3,10 +3,11 @@
 import numpy as np
 
 from qlpspline.core.arrays import Array
-from qlpspline.core.collocation.linearisation import Point
+from qlpspline.core.ivp.accuracy import Accuracy
+from qlpspline.core.ivp.equation import Equation
+from qlpspline.core.ivp.solver import solve
 
-from .accuracy import Accuracy
-from .solver import Equation, solve
+from .linearisation import Point
 
 _TOL = 3e-5
 """The error in one interval, as a share of how much a state varies."""
@@ -31,6 +32,9 @@ class Driven:
         basis, process, logged = self._basis, self._process, self._process.logged
         width, polynomial = float(basis.width[interval]), self._polynomials[interval]
 
+        if process.step and not basis.is_jump[interval]:
+            return self._stepped(interval, held, times)
+
         def departure(x: Array, elapsed: float) -> list[float]:
             slope = np.dot((elapsed / width) ** self._powers, polynomial)
             if len(logged):
@@ -42,3 +46,11 @@ class Driven:
         return process.held(
             solve(equation, start, process.natural(held), times, self._accuracy, added).states
         )
+
+    def _stepped(self, interval: int, held: Array, times: Array) -> Array:
+        """The same for a map, whose departure is added to the next states."""
+        basis, process, equation = self._basis, self._process, self._equations[self._basis.group[interval]]
+        ends = self._begins[interval], process.natural(held), basis.right[interval, None]
+        following = process.held(solve(equation, *ends, self._accuracy).states)
+        change = following - held + process.step * self._polynomials[interval]
+        return held + (times[:, None] - basis.left[interval]) / basis.width[interval] * change
