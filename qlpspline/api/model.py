@@ -136,6 +136,9 @@ class QLPSpline(Facade[Design]):
         "normal" for one. `params` are then the typical values.
     random_cov : "diagonal" or "full"
         Whether their deviations are independent, or may be correlated.
+    history : mapping, optional
+        For a state that is read at an earlier time, its values before the start: a number, or text in `t`,
+        parameters and inputs. By default it is the initial value.
     """
 
     _interrupted: Fit | None = None
@@ -169,6 +172,7 @@ class QLPSpline(Facade[Design]):
         priors: Mapping[str, Any] | None = None,
         random: Iterable[str] | Mapping[str, str] = (),
         random_cov: str = "diagonal",
+        history: Mapping[str, float | str] | None = None,
     ) -> None:
         self._plain = read_design(system_of(ode), data, _keywords(locals(), "ode", "data"))
         self._ode = ode

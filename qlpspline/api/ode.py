@@ -64,6 +64,9 @@ class InTime(Equations):
         params: Any,
         inputs: Mapping[str, Any] | None = None,
         events: Any = None,
+        *,
+        history: Mapping[str, float | str] | None = None,
+        definitions: bool = False,
     ) -> "pd.DataFrame":
         """Solve the system from `initial` at `times[0]`.
 
@@ -78,6 +81,10 @@ class InTime(Equations):
             An `Input`, a number or a function of time for each input.
         events : Event, DataFrame or a list of those, optional
             As for `QLPSpline`. A DataFrame has its times in the column "time".
+        history : mapping, optional
+            As for `QLPSpline`: the values of delayed states before `times[0]`.
+        definitions : bool
+            Whether to add a column for each named expression. A total covers the time since the row before.
 
         Returns
         -------
@@ -89,10 +96,10 @@ class InTime(Equations):
         from qlpspline.data.doses import read_lone_doses
 
         listed, frames = split_events(events)
-        grid, path = simulate(
-            self._plain, times, initial, params, inputs, listed, read_lone_doses(frames, self.states)
-        )
-        return pd.DataFrame(path, index=pd.Index(grid, name="time"), columns=list(self.states))
+        given = self._plain, times, initial, params, inputs, listed, read_lone_doses(frames, self.states)
+        named = tuple(self.definitions) if definitions else ()
+        grid, path = simulate(*given, history=history, named=named)
+        return pd.DataFrame(path, index=pd.Index(grid, name="time"), columns=[*self.states, *named])
 
 
 class ODE(InTime):
@@ -102,7 +109,8 @@ class ODE(InTime):
     ----------
     equations : mapping
         The right-hand side of each state, as text. `t` is time, and `dx/dt` the right-hand side of x.
-        Every name that is not a state, an input or a definition is a parameter.
+        Every name that is not a state, an input or a definition is a parameter. `x(t - tau)` is a state or
+        a definition at an earlier time.
     params : sequence of str, optional
         The parameters in order; any other name is then an error. By default, the order of first appearance.
     inputs : sequence of str

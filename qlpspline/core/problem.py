@@ -13,9 +13,11 @@ from qlpspline.core.density.priors import Prior
 from qlpspline.core.density.random import RandomEffects
 from qlpspline.core.density.roughness import Roughness
 from qlpspline.core.linear.arrow import Layout
+from qlpspline.core.model.delays import Delays
 from qlpspline.core.model.events import Events, Schedule, Timing
 from qlpspline.core.model.forcings import Forcings
 from qlpspline.core.model.process import Initial, Observation, Process
+from qlpspline.core.model.triggers import Triggers
 
 from .arrays import Array, Scalars
 
@@ -97,6 +99,9 @@ class Problem:
 
     The entries of one array have one scale. All their initial values are known.
     """
+    delays: Delays | None = None
+    """With these, `process` reads each earlier state as the present one, and serves only for sizes."""
+    triggers: Triggers | None = None
 
     @cached_property
     def gaussian(self) -> "Problem":
@@ -150,8 +155,14 @@ class Problem:
         return replace(self, low=low, high=high)
 
     def at(self, theta: Array) -> "Problem":
-        timing = self.schedule.timing(theta, self.domain) if self.moves else self.timing
+        """The problem with the timing of this θ, but for what the states set off."""
+        timing = self.schedule.timing(theta, self.domain) if self.moves else self.timing.scheduled
         return self if timing is self.timing else replace(self, timing=timing)
+
+    @property
+    def follows_states(self) -> bool:
+        """Whether the knots follow the times at which the states cross a level."""
+        return self.moves and self.triggers is not None
 
     @property
     def breakpoints(self) -> Sequence[Array]:
@@ -310,6 +321,8 @@ class Problem:
         The observations may need `covariates`, as [chunk, k] or [chunk, point, k].
         """
         inputs = self.forcings.at(times, group)
+        if self.triggers and (crossed := self.timing.crossed):
+            inputs = self.triggers.with_sides(inputs, crossed.sides_at(times, group))
         if covariates is not None:
             count = covariates.shape[-1]
             inputs[:count] = np.moveaxis(covariates.reshape(len(times), -1, count), -1, 0)

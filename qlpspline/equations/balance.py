@@ -67,6 +67,8 @@ def balance(function: SymbolicFunction) -> Balance:
         result: Array | None = np.zeros(width)
         if op in offsets or op == "table":
             result = unit(offsets.get(op, offsets["u"]) + value)
+        elif op == "past":
+            result = size[args[0]]
         elif op == "spline":
             result = size[args[1]]  # Its first term stands for the size of the whole function.
         elif op == "exp" and graph.nodes[args[0]].op == "spline" and graph.nodes[args[0]].value[0].positive:

@@ -33,6 +33,7 @@ _FLOAT_OPERATORS = _OPERATORS | {"not": "(not {})", "where": "({1} if {0} else {
 # math.pow raises where ** would give a complex number. The lambdas pass NaN on, as NumPy does.
 _FLOAT_FUNCTIONS = {op: getattr(math, op) for op in NUMPY if hasattr(math, op)} | {
     "abs": abs,
+    "past": NUMPY["past"],
     "number": float,
     "floor": lambda a: float(math.floor(a)),
     "sign": lambda a: 1.0 if a > 0 else -1.0 if a < 0 else a,

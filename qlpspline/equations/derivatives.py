@@ -50,6 +50,8 @@ def gradients(g: Graph, outputs: Sequence[int], d: int) -> list[Gradient]:
             known[v] = {index if op == "x" else d + index: g.one}
         elif op in _PIECEWISE_CONSTANT or not any(known[a] for a in args):
             known[v] = {}
+        elif op == "past":
+            known[v] = known[args[0]]
         elif op == "spline":
             known[v] = _spline_gradient(g, v, known[args[0]], [known[a] for a in args[1:]])
         elif op in _SLOPES:

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +28,8 @@ def read_amounts(given: Any, where: str) -> dict[str, float | str]:
 class Event:
     """A jump in the states: a dose, a harvest or a reset. It holds in every group.
 
-    A measurement at the time of an event is taken before it. Events at one time act in the order given.
+    Events at one time act in the order given, but those that a measurement is to see come first, and those
+    that the states set off come last.
 
     Parameters
     ----------
@@ -38,14 +40,21 @@ class Event:
         an expression, which may also use the states as they were just before.
     duration : number, duration or text
         The time over which the amounts in `add` are added evenly, as by an infusion.
+    when : str, optional
+        In place of `time`, a test such as "V > 30". The event acts each time that turns true.
+    measured : "before" or "after"
+        Whether a measurement at the event's time is taken before it, or sees it.
     """
 
-    time: Any
+    time: Any = None
     add: Amounts | None = None
     set: Amounts | None = None
     duration: Any = 0
+    when: str | None = None
+    measured: str = "before"
 
     def __post_init__(self) -> None:
+        self._check_timing()
         for name in ("add", "set"):
             object.__setattr__(self, name, read_amounts(getattr(self, name), f"Event: {name}"))
         if not (self.add or self.set):
@@ -54,6 +63,22 @@ class Event:
             raise InputError(f"Event: {both[0]!r} is in both add and set. Write its new value in set alone.")
         if np.iterable(self.time) and not isinstance(self.time, str | Mapping):
             object.__setattr__(self, "time", tuple(self.time))
+
+    def _check_timing(self) -> None:
+        is_after = arguments.choice(self.measured, ("before", "after"), "Event: measured") == "after"
+        lasts = not (isinstance(self.duration, Real) and self.duration == 0)
+        if self.when is None:
+            if self.time is None:
+                raise InputError('Event: give its time, or in when a test such as "V > 30".')
+            if is_after and lasts:
+                raise InputError('Event: measured="after" cannot be combined with a duration. Leave one out.')
+            return
+        if not isinstance(self.when, str):
+            raise InputTypeError(f'Event: when must be a test as text, such as "V > 30", not {self.when!r}.')
+        has_time = self.time is not None and not (isinstance(self.time, tuple | list) and not self.time)
+        others = {"time": has_time, "a duration": lasts, 'measured="after"': is_after}
+        for other in (name for name, is_given in others.items() if is_given):
+            raise InputError(f"Event: when cannot be combined with {other}. Leave one out.")
 
 
 class Doses(NamedTuple):
@@ -134,6 +159,9 @@ def read_events(
         where = f"events[{position}]"
         for name in ("add", "set"):
             arguments.names(list(getattr(event, name)), states, "state", f"{where}.{name}")
+        if event.when is not None:
+            checked.append(replace(event, time=(), duration=0.0))
+            continue
         given = event.time if isinstance(event.time, tuple) else (event.time,)
         times = tuple(reader.time(time, f"{where}.time") for time in given)
         if not times or len(set(times)) < len(times):
@@ -160,5 +188,6 @@ def texts_of(events: Sequence[Event]) -> dict[str, str]:
         for name in ("add", "set"):
             places |= {f"{where}.{name}[{state!r}]": value for state, value in getattr(event, name).items()}
         places[f"{where}.duration"] = event.duration
+        places[f"{where}.when"] = event.when
         texts |= {place: text for place, text in places.items() if isinstance(text, str)}
     return texts

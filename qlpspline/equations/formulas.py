@@ -15,10 +15,15 @@ from qlpspline._errors import InputError
 from qlpspline.core.arrays import Array, Scalars
 from qlpspline.core.model.function import Pointwise, VectorFunction
 from qlpspline.equations.breaks import of_time
+from qlpspline.equations.delays import terms_in, with_history
 from qlpspline.equations.events import Event
 from qlpspline.equations.expressions import SymbolicFunction
+from qlpspline.equations.graph import Graph
 from qlpspline.equations.scope import Compiler, Names, Vocabulary
 from qlpspline.equations.smooths import Insertion, arguments_of, inserted
+
+START = "`start"
+"""The name of the last input, if it is needed, which is each group's first time. No text can spell it."""
 
 
 def running_name(position: int) -> str:
@@ -44,6 +49,7 @@ class _EventText(NamedTuple):
     duration: float | str
     brief: float
     """A duration up to this makes it a bolus in that group; zero where no group's is so short."""
+    when: str | None
 
 
 class Observed(NamedTuple):
@@ -62,6 +68,14 @@ class Bolus(NamedTuple):
     """All states after it."""
     clocks: tuple[SymbolicFunction, ...]
     """t less each of its times that is an expression, with t as the one state."""
+
+
+class Triggered(NamedTuple):
+    """An event that acts when its `test` turns true. Both are nodes of the formulas' graph."""
+
+    position: int
+    test: int
+    after: tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +107,9 @@ class Formulas:
     """Each argument of an unknown function that bears on the data, after that function's first parameter."""
     further: SymbolicFunction | None
     """Any other texts, such as those of a PDE's boundary."""
+    triggered: tuple[Triggered, ...]
+    history_inputs: tuple[tuple[int, ...], ...]
+    """For each of the ODE's states, the inputs that its history reads."""
 
 
 def compile_formulas(
@@ -108,6 +125,7 @@ def compile_formulas(
     insertions: tuple[Insertion, ...] = (),
     further: tuple[tuple[str, str], ...] = (),
     is_map: bool = False,
+    history: tuple[tuple[str, float | str], ...] = (),
 ) -> Formulas:
     """`sizes` count the ODE's own parameters and inputs. `brief` is by the position of an event.
 
@@ -120,6 +138,7 @@ def compile_formulas(
             tuple((event.set or {}).items()),
             event.duration,
             (brief or {}).get(position, 0.0),
+            event.when,
         )
         for position, event in enumerate(events)
     )
@@ -137,6 +156,7 @@ def compile_formulas(
         insertions,
         further,
         is_map,
+        history,
     )
 
 
@@ -166,6 +186,7 @@ def _build(
     insertions: tuple[Insertion, ...],
     further: tuple[tuple[str, str], ...],
     is_map: bool,
+    history: tuple[tuple[str, float | str], ...],
 ) -> Formulas:
     of_text = function if isinstance(function, SymbolicFunction) else None
     compiler, d = (
@@ -199,8 +220,21 @@ def _build(
     builder = _Events(compiler, shape)
     for position, event in enumerate(events):
         builder.add(position, event)
+    for where, nodes in (
+        ("observe", columns),
+        ("noise", spreads),
+        ("initial or boundary", extra),
+        *builder.parts,
+    ):
+        _refuse_delays(graph, nodes, where)
+    if of_text is None:
+        _refuse_delays(graph, compiler.totals, "beside a Python function, total")
+    past = _history(
+        compiler, history, [*(of_text.outputs if of_text else ()), *compiler.totals, *definitions]
+    )
 
     def with_splines(nodes: Sequence[int]) -> list[int]:
+        nodes = with_history(graph, nodes, past, compiler.node_of(START, "")) if past else nodes
         return inserted(graph, nodes, insertions, graph.variable("t"))
 
     columns, definitions, spreads, extra = map(with_splines, (columns, definitions, spreads, extra))
@@ -209,11 +243,16 @@ def _build(
         Bolus(position, SymbolicFunction(graph, after, *shape), clocks)
         for (position, _, clocks), after in zip(builder.boluses, afters, strict=True)
     ]
+    triggered = [
+        Triggered(position, with_splines([test])[0], tuple(with_splines(after)))
+        for position, test, after in builder.triggered
+    ]
+    afters += [[each.test, *each.after] for each in triggered]
     rates, symbolic, added = function, of_text, with_splines([*builder.inflows, *compiler.totals])
     if is_map:
         added[d:] = [graph.add(graph.variable("x", k), added[k]) for k in range(d, shape[0])]
     if of_text is not None and (
-        shape[0] > d or insertions or extra or any(node != graph.zero for node in added)
+        shape[0] > d or insertions or extra or past or triggered or any(node != graph.zero for node in added)
     ):
         outputs = [*map(graph.add, with_splines(of_text.outputs), added), *added[d:]]
         rates = symbolic = SymbolicFunction(graph, outputs, *shape)
@@ -247,7 +286,36 @@ def _build(
         duration_clocks=tuple(builder.durations),
         arguments=tuple((first, SymbolicFunction(graph, [node], *shape)) for first, node in uses),
         further=SymbolicFunction(graph, extra, *shape) if extra else None,
+        triggered=tuple(triggered),
+        history_inputs=tuple(tuple(graph.leaves([past[k]], "u")) if k in past else () for k in range(d)),
     )
+
+
+def _refuse_delays(graph: Graph, nodes: Sequence[int], where: str) -> None:
+    if terms_in(graph, nodes):
+        raise InputError(
+            f"{where} cannot be combined with a delay, which only the equations and a total may have. Add a "
+            "state that follows the earlier value, or shift the times of the data."
+        )
+
+
+def _history(
+    compiler: Compiler, texts: Sequence[tuple[str, float | str]], roots: list[int]
+) -> dict[int, int]:
+    """The node of each history, by its state. Each must bear on the `roots`."""
+    graph, states, found = compiler.graph, compiler.vocabulary.states, dict[int, int]()
+    delayed = {term.state for term in terms_in(graph, roots)} if texts else ()
+    for state, text in texts:
+        where, k = f"history[{state!r}]", states.index(state)
+        if k not in delayed:
+            raise InputError(
+                f"{where} is given, but nothing reads {state} at an earlier time. Write {state}(t - tau), or "
+                "leave it out."
+            )
+        found[k] = compiler.node(text, where)
+        if graph.leaves([found[k]], "x"):
+            raise InputError(f"{where} uses a state. Write it in t, parameters and inputs.")
+    return found
 
 
 _remembered = lru_cache(maxsize=128)(_build)
@@ -260,6 +328,9 @@ class _Events:
         self.inflows = [self._input(infusion_name(state)) for state in self._states]
         self.boluses: list[tuple[int, list[int], tuple[SymbolicFunction, ...]]] = []
         """As a `Bolus` has them, but with the states after each as nodes."""
+        self.triggered: list[tuple[int, int, list[int]]] = []
+        self.parts: list[tuple[str, list[int]]] = []
+        """The nodes of each event, with the words that name it."""
         self.clocks: list[tuple[int, SymbolicFunction]] = []
         self.durations: list[tuple[int, SymbolicFunction]] = []
 
@@ -290,7 +361,20 @@ class _Events:
             for state, text in amounts:
                 k, node = self._states.index(state), self._compiler.node(text, f"{where}.{name}[{state!r}]")
                 after[k] = graph.add(after[k], graph.mul(at_once, node)) if name == "add" else node
-        self.boluses.append((position, after, clocks))
+        self.parts.append((where, after))
+        if event.when is None:
+            self.boluses.append((position, after, clocks))
+        else:
+            self.triggered.append((position, self._test(event.when, f"{where}.when"), after))
+
+    def _test(self, text: str, where: str) -> int:
+        node = self._compiler.node(text, where)
+        if not self._graph.leaves([node], "x", "t", "u"):
+            raise InputError(f"{where} uses no state, input or t, so it can never turn true.")
+        if self._graph.nodes[node].op != "number":
+            raise InputError(f'{where} is no test. Write a comparison, such as "V > 30".')
+        self.parts.append((where, [node]))
+        return node
 
     def _infuse(self, position: int, event: _EventText, times: list[int]) -> int:
         """Adds the event's rates to the inflows. Returns the node that is 1 where it is a bolus instead."""

@@ -58,6 +58,7 @@ NUMPY: dict[str, Callable[..., Any]] = {
     "not": np.logical_not,
     "number": np.float64,
     "where": np.where,
+    "past": lambda state, delay: state,
 }
 
 _MAX_MULTIPLIED_POWER = 32
@@ -73,6 +74,7 @@ class Node(NamedTuple):
     "table" is the input whose index is `value`, read at its operand, and "slope" is its derivative there.
     "spline" is an unknown function of its first operand, whose terms are the others, and its `value` is the
     `PSpline` and a derivative's order. "basis" has its derivatives by all terms, of which "entry" picks one.
+    "past" is a state, its first operand, as it was a delay earlier. Evaluated as it stands, it has no delay.
     The operators of space cannot be evaluated until there is a mesh. Their `value` is an axis or a place.
     """
 

@@ -41,6 +41,8 @@ def require_steps(
 
 
 def check_events(events: Sequence[Event], doses: Doses | None) -> None:
+    if any(event.measured == "after" for event in events):
+        raise refusal('measured="after"', "Write the change in the equation of the step before.")
     if any(event.duration for event in events) or (doses and doses.duration.any()):
         raise refusal("a duration", "Add the amount at once, or as an input in the equation.")
 

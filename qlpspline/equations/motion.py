@@ -12,19 +12,29 @@ from qlpspline.core.linear.arrow import Layout
 from qlpspline.core.model.forcings import Forcing, Forcings
 from qlpspline.core.splines.pspline import PSpline
 from qlpspline.equations import lattice
+from qlpspline.equations.delayed import delayed
 from qlpspline.equations.events import Doses, Event
-from qlpspline.equations.formulas import Observed, compile_formulas, infusion_name, is_counted, running_name
-from qlpspline.equations.inputs import Input
+from qlpspline.equations.formulas import (
+    START,
+    Formulas,
+    Observed,
+    compile_formulas,
+    infusion_name,
+    is_counted,
+    running_name,
+)
+from qlpspline.equations.inputs import Input, Unknown
 from qlpspline.equations.numeric import NumericFunction
 from qlpspline.equations.parser import as_text
-from qlpspline.equations.schedule import Schedule, Steps, brief
+from qlpspline.equations.schedule import Schedule, Steps, brief, with_room_at_start
 from qlpspline.equations.scope import Names
 from qlpspline.equations.smooths import Insertion
-from qlpspline.equations.space.formulas import START, MeshFormulas, Naming, forms_of, on_mesh
+from qlpspline.equations.space.formulas import MeshFormulas, Naming, forms_of, on_mesh
 from qlpspline.equations.space.mesh import Mesh
 from qlpspline.equations.space.profiles import Breaks, Profiles
 from qlpspline.equations.space.refinement import first_mesh, require_room
 from qlpspline.equations.system import System
+from qlpspline.equations.thresholds import Thresholds, thresholds
 
 
 class Parameters(NamedTuple):
@@ -55,6 +65,7 @@ class Setting:
     """The initial value of each state of a PDE, which may vary with the place."""
     mesh: Mesh | None = None
     """That of a PDE. Without one, it gets a first."""
+    history: Mapping[str, float | str] = field(default_factory=dict)
 
 
 def make_schedule(
@@ -83,7 +94,7 @@ def make_schedule(
         if not (duration >= 0).all():
             raise InputError(f"events[{position}].duration is {duration.min():g}. Give zero or more.")
     boluses = {position: shortest for position, duration in durations.items() if duration.min() <= shortest}
-    return _schedule(*given, boluses) if boluses else schedule
+    return with_room_at_start(_schedule(*given, boluses) if boluses else schedule)
 
 
 def _schedule(
@@ -96,8 +107,9 @@ def _schedule(
     boluses: Mapping[int, float],
 ) -> Schedule:
     inputs, space, further = {**setting.inputs, **_infusions(setting)}, system.space, []
-    if space:
+    if space or setting.history:
         inputs[START] = [Input([0.0], [start], "step") for start in setting.domain[:, 0]]
+    if space:
         wheres = {state: f"initial[{state!r}]" for state in system.states}
         further = [*space.texts, *((w, as_text(setting.profiles[state], w)) for state, w in wheres.items())]
     vocabulary, sizes = system.vocabulary.with_inputs(list(inputs)), (len(system.params), len(system.inputs))
@@ -115,15 +127,21 @@ def _schedule(
         insertions,
         tuple(further),
         bool(system.step),
+        tuple(setting.history.items()),
     )
     series, length = list(inputs.values()), float(np.ptp(setting.domain))
+    # An integrator need not ask for an unknown function or a coordinate, whose values come from elsewhere.
+    unread, unknown = np.full(len(setting.domain), np.nan), {*setting.splines, *system.coordinates}
+    levels = [unread if name in unknown else levels_of(item) for name, item in inputs.items()]
+    if watched := _watched(system, formulas, parameters, levels):
+        series += [[Unknown()] * len(setting.domain)] * len(watched.is_floor)
+        levels += [unread] * len(watched.is_floor)
+        if formulas.rates is formulas.symbolic:
+            formulas = replace(formulas, rates=watched.rates)
     spans = (
         [np.ptp(getattr(item[0], "times", 0.0)) or length for item in series] if formulas.has_tables else []
     )
     are_opaque = not all(isinstance(each, Input) for by_group in series for each in by_group)
-    # An integrator need not ask for an unknown function or a coordinate, whose values come from elsewhere.
-    unread, unknown = np.full(len(setting.domain), np.nan), {*setting.splines, *system.coordinates}
-    levels = [unread if name in unknown else levels_of(item) for name, item in inputs.items()]
     forcings = Forcings(series, levels, spans, are_opaque)
     if space:
         forms = forms_of(formulas, space, Naming(system.states, tuple(o.column for o in observed), named))
@@ -148,7 +166,10 @@ def _schedule(
         measured=setting.measured,
         opaque=function if isinstance(function, NumericFunction) and function.reads_time() else None,
         step=system.step,
+        delayed=delayed(formulas.symbolic) if formulas.symbolic and not space else None,
+        thresholds=watched,
     )
+    check_delays(schedule, system.states, vocabulary.inputs)
     if system.step and schedule.moves:
         raise lattice.refusal(
             "an event at an estimated time", "Give its time in fixed, and compare the fits."
@@ -161,6 +182,51 @@ def _schedule(
                     "time. Use a column that is constant within a group."
                 )
     return schedule
+
+
+def _watched(
+    system: System, formulas: Formulas, parameters: Parameters, levels: Sequence[Array | None]
+) -> Thresholds | None:
+    """The levels that the knots follow. Only those of an ODE without delays can be."""
+    if (function := formulas.symbolic) is None or not (formulas.triggered or function.may_switch):
+        return None
+    others = {"A PDE": system.space, "A Map": system.step, "A delay": not system.space and delayed(function)}
+    if kind := next((name for name, is_given in others.items() if is_given), ""):
+        if formulas.triggered:
+            raise InputError(
+                f"{kind} cannot be combined with an event that has when. Write the change with ifelse in the "
+                "equations."
+            )
+        return None
+    free = frozenset(k for k, slot in enumerate(parameters.slots) if slot >= 0)
+    changing = frozenset(k for k, level in enumerate(levels) if level is None)
+    return thresholds(function, formulas.triggered, len(levels), free, changing)
+
+
+def check_delays(schedule: Schedule, states: Names, inputs: Names, theta: Array | None = None) -> None:
+    """Refuses a delay that is negative, or longer than its history: a known one, or any that θ gives."""
+    for (clock, read, _), reach in zip(schedule.delays, schedule.reaches, strict=True):
+        name = states[read[0]]
+        for k in clock.graph.leaves(clock.outputs, "u", "table"):
+            if schedule.forcings.levels[k] is None:
+                raise InputError(
+                    f"The delay of {name} uses the input {inputs[k]!r}, which changes in time. Use a column "
+                    "that is constant within a group."
+                )
+        if theta is None and schedule.free_in(clock):
+            continue
+        length = schedule.times_of(clock, schedule.generic() if theta is None else theta).time
+        if (length < 0).any() or (theta is None and not np.isfinite(length).all()):
+            raise InputError(f"The delay of {name} is {np.min(length):g}. Give zero or more.")
+        for group in np.flatnonzero(length > reach)[:1]:
+            raise short_history(name, reach[group], f"the delay is {length[group]:g}")
+
+
+def short_history(state: str, reach: float, needed: str) -> InputError:
+    return InputError(
+        f"The history of {state} does not reach far enough back: its input begins {max(reach, 0):g} before "
+        f"the start, and {needed}. Give earlier values, or start later with domain=(start, None)."
+    )
 
 
 def mesh_formulas(schedule: Schedule) -> MeshFormulas:

@@ -169,7 +169,9 @@ class _Solver:
         accuracy = Accuracy(
             rtol, _FLOOR * np.resize(self._sizes, len(start)), _MOST_STEPS, ceiling=self._ceiling
         )
-        return solve(equation_of(self._system, schedule), self._grid[0], start, self._grid, accuracy).states
+        return solve(
+            equation_of(self._system, schedule), schedule.domain[0, 0], start, self._grid, accuracy
+        ).states
 
     def fields(self, mesh: Mesh) -> Array | None:
         """[node, time, state] after the start."""

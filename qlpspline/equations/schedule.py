@@ -1,8 +1,9 @@
 """What happens when: the breakpoints of the inputs, the switches in the equations, and the events."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +11,13 @@ import numpy as np
 from qlpspline._errors import InputError
 from qlpspline.core.arrays import Array
 from qlpspline.core.linear.arrow import Layout
+from qlpspline.core.model.delays import Delays
 from qlpspline.core.model.discontinuities import find_discontinuities
 from qlpspline.core.model.events import Events, Map, Timing
 from qlpspline.core.model.forcings import Forcings
 from qlpspline.core.model.function import VectorFunction
-from qlpspline.core.model.process import ModelFunction
+from qlpspline.core.model.process import ModelFunction, Process
+from qlpspline.core.model.triggers import Triggers
 from qlpspline.core.problem import margin_of
 from qlpspline.equations.breaks import (
     MOST_CROSSINGS,
@@ -25,12 +28,14 @@ from qlpspline.equations.breaks import (
     crossings,
     find_switches,
 )
+from qlpspline.equations.delayed import Delay, Delayed, reach_of
 from qlpspline.equations.events import Event
 from qlpspline.equations.expressions import SymbolicFunction
 from qlpspline.equations.formulas import Formulas
 from qlpspline.equations.inputs import Input, known_breaks
 from qlpspline.equations.lattice import lattice
 from qlpspline.equations.numeric import NumericFunction
+from qlpspline.equations.thresholds import Thresholds
 
 _SAME_TIME = 1e-12
 """Times that are nearer than this share of the domain differ by rounding alone."""
@@ -38,6 +43,10 @@ _BRIEF = 1e4
 """The shortest infusion, in multiples of the least difference between two times."""
 _MOST_MOVING = 20_000
 """A θ that gives more moving instants than this, for each group, is far from any that the data could show."""
+_LEAD = 100
+"""An event that a measurement is to see comes earlier by so many times the least difference between two."""
+_GENERATIONS = 2
+"""Each delay that passes on a jump adds a smooth derivative. After two, the knots' refinement can cope."""
 GENERIC = 0.731, 1.937
 """Values for the parameters at which nothing vanishes or coincides by chance."""
 
@@ -59,6 +68,12 @@ class _Entries(NamedTuple):
     crossings: Crossings
     source: int = -1
     steps: Steps | None = None
+    is_passed_on: bool = True
+    """Whether a delay must pass it on. A bend in a table, or the restart of a total, need not be."""
+
+    @property
+    def moves_states(self) -> bool:
+        return self.source >= 0 or self.steps is not None
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +95,8 @@ class Schedule:
     """A right-hand side that can only be called, and reads the time."""
     step: float = 0.0
     """That of a map. Its breakpoints are its steps, and what happens between those does not matter."""
+    delayed: Delayed | None = None
+    thresholds: Thresholds | None = None
     _fixed_breakpoints: dict[bytes, tuple[Array, Array]] = field(default_factory=dict, init=False)
     _latest: dict[bytes, Timing] = field(default_factory=dict, init=False)
 
@@ -94,6 +111,41 @@ class Schedule:
             len(self.layout.varying),
             np.zeros(n_states, bool),
         )
+
+    def for_delays(self, logged: Array) -> Delays | None:
+        """The delays as the core takes them, where the states in `logged` are held as logarithms."""
+        if self.delayed is None:
+            return None
+        function, lengths, states, _ = self.delayed
+        given, is_logged = self.bound(function, 0), np.append(logged, np.zeros(len(states), dtype=bool))
+        rates = Process(function, given.slots, given.constants, given.n_free, is_logged)
+        return Delays(rates, self.bound(lengths, 0), states)
+
+    @cached_property
+    def triggers(self) -> Triggers | None:
+        if self.thresholds is None:
+            return None
+        (_, levels, is_floor, in_rates, tests, maps, _), d = self.thresholds, self.formulas.n_states
+        afters, first = [self.bound(each, d) for each in maps], len(self.forcings) - len(is_floor)
+        return Triggers(
+            self.bound(levels, d), is_floor, in_rates, first, self.bound(tests, d) if tests else None, afters
+        )
+
+    @property
+    def delays(self) -> tuple[Delay, ...]:
+        return self.delayed.delays if self.delayed else ()
+
+    @cached_property
+    def reaches(self) -> list[Array]:
+        """For each delay, the longest that each group's history allows, to within rounding."""
+        read = (
+            [k for state in each.states for k in self.formulas.history_inputs[state]] for each in self.delays
+        )
+        return [reach_of(inputs, self.forcings, self.domain[:, 0]) + _gap(self.domain) for inputs in read]
+
+    @cached_property
+    def sets_delays(self) -> Array:
+        return np.isin(self.layout.parameter, [k for each in self.delays for k in self.free_in(each.clock)])
 
     def jet_of(self, function: VectorFunction, theta: Array) -> Jet:
         """The jet at θ for a function whose one state is the time."""
@@ -146,10 +198,12 @@ class Schedule:
 
     @cached_property
     def moving_times(self) -> list[tuple[SymbolicFunction, str]]:
-        """Each φ whose crossings θ moves, with the operation that acts on it."""
+        """Each φ whose crossings θ moves other than by a delay, with the operation that acts on it."""
         pairs = [
             (s.argument, s.operation) for s, moves in zip(self.switches, self.moving, strict=True) if moves
         ]
+        of_delays = set(self.layout.parameter[self.sets_delays].tolist())
+        pairs = [each for each in pairs if not of_delays.issuperset(self.free_in(each[0]))]
         return pairs + [(clock, "event") for clock in self.moving_clocks]
 
     def free_in(self, function: SymbolicFunction) -> list[int]:
@@ -163,20 +217,21 @@ class Schedule:
 
     @property
     def moves(self) -> bool:
-        return any(self.moving) or bool(self.moving_clocks)
+        return any(self.moving) or bool(self.moving_clocks) or bool(self.sets_delays.any())
 
     @cached_property
     def sets_times(self) -> Array:
         """Which entries of θ the times depend on."""
-        return np.isin(
-            self.layout.parameter, [k for each, _ in self.moving_times for k in self.free_in(each)]
+        return (
+            np.isin(self.layout.parameter, [k for each, _ in self.moving_times for k in self.free_in(each)])
+            & ~self.sets_delays
         )
 
     def timing(self, theta: Array | None, domain: Array) -> Timing:
         """The same object for as long as the times stay, since they are held for much of a search."""
         if theta is None:
             return self._timing(None, domain)
-        key = theta[self.sets_times].tobytes() + domain.tobytes()
+        key = theta[self.sets_times | self.sets_delays].tobytes() + domain.tobytes()
         if (found := self._latest.get(key)) is None:
             self._latest.clear()
             found = self._latest[key] = self._timing(theta, domain)
@@ -185,7 +240,8 @@ class Schedule:
     def _timing(self, theta: Array | None, domain: Array) -> Timing:
         if self.step:
             return self._steps(domain)
-        if not (len(self.forcings) or self.switches or self.steps or self.formulas.boluses or self.opaque):
+        is_plain = not (self.switches or self.steps or self.formulas.boluses or self.opaque or self.delays)
+        if is_plain and not len(self.forcings):
             return Timing([np.zeros(0)] * len(domain), [np.zeros(0)] * len(domain))
         if (key := domain.tobytes()) not in self._fixed_breakpoints:
             self._fixed_breakpoints[key] = self._breakpoints_without_theta(domain)
@@ -195,7 +251,18 @@ class Schedule:
                 found = self._crossings(theta, domain, self.moving)
             except TooManyCrossings:
                 found, defined = [], False
-            entries += map(_Entries, found)
+            kinds = (each for each, moves in zip(self.switches, self.moving, strict=True) if moves)
+            entries += [
+                _Entries(each, is_passed_on=kind.table is None)
+                for each, kind in zip(found, kinds, strict=False)
+            ]
+        if self.delays and (theta is not None or not self.sets_delays.any()):
+            lags = [
+                self.times_of(each.clock, self.generic() if theta is None else theta) for each in self.delays
+            ]
+            pairs = zip(lags, self.reaches, strict=True)
+            defined &= all(((lag.time >= 0) & (lag.time <= reach)).all() for lag, reach in pairs)
+            entries += self._passed_on(entries, self._fixed_breakpoints[key][1], lags)
         if theta is not None:
             durations = self.durations(theta, are_free=True).values()
             defined &= all((each > brief(self.domain)).all() for each in durations)
@@ -209,6 +276,25 @@ class Schedule:
             _by_group(each, events, domain) for each in self._fixed_breakpoints[key]
         )
         return Timing(breakpoints, discontinuities, events, defined)
+
+    def _passed_on(
+        self, entries: list[_Entries], discontinuities: Array, lags: list[Crossings]
+    ) -> list[_Entries]:
+        """The later times at which the delays bring back the start, and each jump of the states or of f.
+
+        Only a jump of the states comes back as a jump of f, whose velocity matters.
+        """
+        still = np.append(np.arange(len(self.domain)) + 1j * self.domain[:, 0], discontinuities)
+        velocity, found = np.zeros((len(still), len(self.layout.varying))), []
+        sources = [_Entries(Crossings(still.imag, still.real.astype(int), velocity))]
+        for source in sources + [each for each in entries if each.is_passed_on]:
+            time, group, velocity = source.crossings
+            for generation in range(1, _GENERATIONS + 1):
+                for chosen in combinations_with_replacement(lags, generation):
+                    later = time + sum(lag.time[group] for lag in chosen)
+                    speed = (velocity + chosen[0].velocity[group]) * (generation == 1 and source.moves_states)
+                    found.append(_Entries(Crossings(later, group, speed)))
+        return found
 
     def _steps(self, domain: Array) -> Timing:
         """The timing of a map, whose events are all at its steps."""
@@ -316,10 +402,11 @@ class Schedule:
             )
 
         entries, groups = (
-            [_Entries(still(step.time, step.group), steps=step) for step in self.steps],
+            [_Entries(still(step.time, step.group), -1, step, bool(step.added.any())) for step in self.steps],
             len(domain),
         )
         for source, bolus in enumerate(self.formulas.boluses):
+            first = len(entries)
             times = np.array([time for time in self.events[bolus.position].time if not isinstance(time, str)])
             entries.append(
                 _Entries(still(np.tile(times, groups), np.arange(groups).repeat(len(times))), source)
@@ -334,6 +421,10 @@ class Schedule:
                         np.where(early, self.domain[:, 0], time), group, velocity * ~early[:, None]
                     )
                     entries.append(_Entries(crossings, source))
+            for k in range(first, len(entries)) if self.events[bolus.position].measured == "after" else ():
+                time, group, velocity = entries[k].crossings
+                earlier = np.maximum(time - _LEAD * _gap(self.domain)[group], self.domain[group, 0])
+                entries[k] = _Entries(Crossings(earlier, group, velocity), source)
         return entries
 
     def _snapped(self, time: Array, group: Array) -> Array:
@@ -349,7 +440,7 @@ class Schedule:
         time, group, velocity = (
             np.concatenate(part) for part in zip(*(e.crossings for e in entries), strict=True)
         )
-        (start, end), gap = domain[group].T, _gap(domain)[group]
+        (start, end), gap = domain[group].T, np.minimum(_gap(domain), _LEAD / 2 * _gap(self.domain))[group]
         time = np.where(abs(time - start) <= gap, start, time)
         order = np.lexsort((time, group))
         order = order[((time >= start) & (time < end - gap))[order]]
@@ -418,6 +509,19 @@ def event_times(schedule: Schedule) -> list[tuple[int, Array, Array]]:
         if not schedule.is_free(clock.graph.leaves(clock.outputs, "p")):
             found.append((position, schedule.times_of(clock, schedule.generic()).time, every))
     return found
+
+
+def with_room_at_start(schedule: Schedule) -> Schedule:
+    """The schedule from a little earlier, if a measurement at the start is to see an event there."""
+    domain = schedule.domain
+    if all(event.measured == "before" for event in schedule.events):
+        return schedule
+    lead = np.zeros(domain.shape)
+    for position, time, group in event_times(schedule):
+        if schedule.events[position].measured == "after":
+            at_start = group[np.abs(time - domain[group, 0]) <= _gap(domain)[group]]
+            lead[at_start, 0] = _LEAD * _gap(domain)[at_start]
+    return replace(schedule, domain=domain - lead) if lead.any() else schedule
 
 
 def is_before(time: Array, group: Array, domain: Array) -> Array:

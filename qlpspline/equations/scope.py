@@ -7,6 +7,7 @@ from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 from qlpspline._errors import InputError, listed, unknown_name
+from qlpspline.equations.delays import delay_of, earlier
 from qlpspline.equations.graph import Graph
 from qlpspline.equations.operators import operated, operators_of
 from qlpspline.equations.parser import Refusal, as_text, parse
@@ -26,7 +27,7 @@ class Mentions(NamedTuple):
 
     names: Names
     applied: frozenset[str]
-    """The names that stand before a bracket: inputs, and `total`."""
+    """The names that stand before a bracket: inputs, `total`, and whatever is read at an earlier time."""
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,10 @@ class Vocabulary:
         found = [(name, each) for name, each in self._walk(as_text(text, where), where, set())]
         names = dict.fromkeys(name for name, each in found if each is None and name is not None)
         return Mentions(tuple(names), frozenset().union(*(each.applied for _, each in found if each)))
+
+    def has_delay(self, text: object, where: str) -> bool:
+        """Whether a text reads a state or a definition at an earlier time."""
+        return any(name in self.states or name in self.defined for name in self.mentions(text, where).applied)
 
     def names_in(self, text: object, where: str) -> Names:
         return self.mentions(text, where).names
@@ -121,20 +126,14 @@ class _Scope:
         return self.read(name, *arguments)
 
     def read(self, name: str, argument: int) -> int:
-        """The node of an input or a total at its argument."""
+        """The node of an input, a total, or a state or definition at an earlier time."""
         raise NotImplementedError
 
-    def refuse_unless_input(self, name: str, argument: int) -> None:
-        known = self.vocabulary
-        role = "coordinate" if name in known.coordinates else known.roles.get(name, "definition")
-        if role == "input":
-            return
-        if argument == self.graph.variable("t") or not self.graph.leaves([argument], "t"):
-            raise Refusal(f"{name} is a {role}, and needs no (t). To multiply, write {name}*(...).")
-        raise Refusal(
-            f"the {role} {name} at another time makes this a delay equation, which qlpspline cannot fit. A "
-            f"chain of states gives a delay that is spread out. To multiply, write {name}*(...)."
-        )
+    def is_input(self, name: str) -> bool:
+        """Whether a name before a bracket is read as a table, and not at an earlier time."""
+        if name in self.vocabulary.coordinates:
+            raise Refusal(f"{name} is a coordinate, and needs no (t). To multiply, write {name}*(...).")
+        return self.vocabulary.roles.get(name) == "input"
 
     def is_total(self, name: str) -> bool:
         return name == TOTAL and name not in self.vocabulary.roles and name not in self.vocabulary.defined
@@ -158,10 +157,15 @@ class _Listener(_Scope):
         return super().apply(name, arguments[0], *[self.graph.zero] * (len(arguments) - 1))
 
     def read(self, name: str, argument: int) -> int:
+        if not (
+            self.is_total(name)
+            or self.is_input(name)
+            or delay_of(self.graph, name, argument) != self.graph.zero
+        ):
+            return self.node_of(name, "")
         self.applied.add(name)
         if self.is_total(name):
             return self.graph.lookup("table", 0, argument)
-        self.refuse_unless_input(name, argument)
         return self.graph.lookup("table", self.node_of(name, ""), argument)
 
 
@@ -234,7 +238,8 @@ class Compiler(_Scope):
                 self.totals.append(argument)
                 self.periods.append(self._period)
             return graph.variable("x", len(self.vocabulary.states) + [*known, key].index(key))
-        self.refuse_unless_input(name, argument)
+        if not self.is_input(name):
+            return earlier(graph, self._nodes[name], delay_of(graph, name, argument))
         if argument == graph.variable("t"):
             return self._nodes[name]
         return graph.lookup("table", self.vocabulary.inputs.index(name), argument)

@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Callable, Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -16,13 +16,24 @@ from qlpspline.core.linear.arrow import Layout
 from qlpspline.core.model.forcings import Forcing
 from qlpspline.core.problem import margin_of
 from qlpspline.equations import lattice
+from qlpspline.equations.delayed import delayed, history_texts, read_history
 from qlpspline.equations.events import Doses, Event, read_events, texts_of
-from qlpspline.equations.expressions import compile_text
+from qlpspline.equations.expressions import SymbolicFunction, compile_text
 from qlpspline.equations.inputs import as_forcing
 from qlpspline.equations.motion import Parameters, Setting, make_schedule
 from qlpspline.equations.schedule import Schedule, event_times, is_before
+from qlpspline.equations.scope import Names
 from qlpspline.equations.steady import NONE_REACHED, SteadyState, SteadyValues, read_steady
-from qlpspline.equations.system import System, new_names
+from qlpspline.equations.system import System, new_names, system_from_text
+
+AT_A_LEVEL = {
+    "sticks": "sticks to a level {}: the equations on both sides of it lead back to it, as when dry friction "
+    "stops a body. End earlier, or make the jump steep but smooth, as with tanh(v/0.01) for sign(v).",
+    "endless": "has events without end {}: they follow each other ever faster, as the last bounces of a ball "
+    "do. "
+    'End earlier, or add a condition to the test, as in "h < 0 & v < -0.01".',
+}
+"""Why a solution ends at a level, with a place for where it does."""
 
 
 def simulate(
@@ -34,11 +45,18 @@ def simulate(
     events: Sequence[Event],
     doses: Doses | None,
     continuing: bool = False,
+    history: Any = None,
+    named: Names = (),
 ) -> tuple[Array, Array]:
-    """The `given` times as numbers, and a row of states for each. If `continuing`, events may be past."""
+    """The `given` times as numbers, and for each a row of the states and of the `named` definitions.
+
+    If `continuing`, events may be past.
+    """
     times, events = read_times(given), read_events(events, system.states)
     steady = read_steady(initial, system) if isinstance(initial, SteadyState) else None
-    names = simulated_names(system, initial, events)
+    history = read_history(history, system.states)
+    system = _with_inputs_of(system, inputs, _other_texts(events, history, named))
+    names = simulated_names(system, initial, events, history, named)
     parameters = Parameters(
         names, [-1] * len(names), read_numbers(params, names, "params"), Layout(np.zeros(0, bool), 1)
     )
@@ -46,27 +64,68 @@ def simulate(
         name: [each] for name, each in zip(system.inputs, read_forcings(inputs, system.inputs), strict=True)
     }
     grid, rows = np.unique(times, return_inverse=True)
-    setting = Setting(grid[None, [0, -1]], 1j * grid, forcings, events, doses)
+    setting = Setting(grid[None, [0, -1]], 1j * grid, forcings, events, doses, [1j * grid], history=history)
     if system.step:
         lattice.require_steps(times, times[0], system.step, "times")
-        if times[-1] < times[0]:
-            raise InputError("The times decrease, and a map runs only forward in time.")
+    schedule = make_schedule(system, parameters, setting, named=named)
+    origin = float(schedule.domain[0, 0])
     if times[-1] < times[0]:
-        if events or doses or steady:
+        if events or doses or steady or system.step or schedule.delays or schedule.formulas.periods:
             raise InputError(
-                "The times decrease, and events or a steady state need a solution forward in time."
+                "The times decrease, and events, a steady state, a delay, a total or a map need a solution "
+                "forward in time."
             )
-        grid, rows = grid[::-1], grid.size - 1 - rows
-    schedule = make_schedule(system, parameters, setting)
+        grid, rows, origin = grid[::-1], grid.size - 1 - rows, float(grid[-1])
     if not continuing:
         require_started(schedule, doses)
     with np.errstate(all="ignore"):
         start = _start(system, steady or initial, parameters, setting, float(grid[0]))
-    with np.errstate(all="ignore"):
-        solution = solve_closely(equation_of(system, schedule), float(grid[0]), start, grid)
-    if solution.failure:
-        raise InputError(f"simulate: {_explained(solution.failure, system)}")
-    return times, solution.states[rows]
+        start = np.pad(start, (0, len(schedule.formulas.periods)))
+
+        def states_at(wanted: Array) -> Array:
+            solution = solve_closely(equation_of(system, schedule), origin, start, wanted)
+            if solution.failure:
+                raise InputError(f"simulate: {_explained(solution.failure, system)}")
+            return solution.states
+
+        values = (states := states_at(grid))[:, : len(system.states)]
+        if named:
+            values = np.hstack([values, _definitions(schedule, grid, states, states_at)])
+    return times, values[rows]
+
+
+def _other_texts(events: Sequence[Event], history: Mapping[str, float | str], named: Names) -> dict[str, str]:
+    return texts_of(events) | history_texts(history) | {f"define[{name!r}]": f"`{name}`" for name in named}
+
+
+def _with_inputs_of(system: System, inputs: Any, texts: Mapping[str, str]) -> System:
+    """An input that only these texts use need not be declared by the equations."""
+    taken = {*system.states, *system.params, *system.inputs, *system.definitions}
+    if not (spare := [name for name in inputs if name not in taken] if isinstance(inputs, Mapping) else []):
+        return system
+    vocabulary = system.vocabulary.with_inputs([*system.inputs, *spare])
+    used = {name for where, text in texts.items() for name in vocabulary.names_in(text, where)}
+    if system.equations is None or not (spare := [name for name in spare if name in used]):
+        return system
+    given = system.equations, system.params, [*system.inputs, *spare], system.definitions
+    return system_from_text(*given, step=system.step)
+
+
+def _definitions(
+    schedule: Schedule, times: Array, states: Array, states_at: Callable[[Array], Array]
+) -> Array:
+    function, inputs = schedule.formulas.named, schedule.forcings.at(times[None], np.zeros(1, dtype=int))
+    assert isinstance(function, SymbolicFunction)
+    if found := delayed(function):
+        lengths = found.lengths.values(times[None], states[None, :, :0], schedule.constants, inputs)[0]
+        if not (lengths >= 0).all():
+            raise InputError(f"define: a delay is {lengths.min():g}. Give zero or more.")
+        earlier, place = np.unique(
+            np.maximum(times[:, None] - lengths, schedule.domain[0, 0]), return_inverse=True
+        )
+        terms = states_at(earlier)[place.reshape(lengths.shape), found.states]
+        function, states = found.function, np.hstack([states, terms])
+    return function.values(times[None], states[None], schedule.constants, inputs)[0]
 
 
 def _start(system: System, initial: Any, parameters: Parameters, setting: Setting, time: float) -> Array:
@@ -103,9 +162,16 @@ def _texts(initial: Any) -> dict[str, str]:
     return {name: value for name, value in values.items() if isinstance(value, str)}
 
 
-def simulated_names(system: System, initial: Any, events: Sequence[Event]) -> tuple[str, ...]:
-    """The ODE's parameters, and those that only the events or the initial values use."""
-    names = system.params + new_names(texts_of(events), system.vocabulary, system.params, "")
+def simulated_names(
+    system: System, initial: Any, events: Sequence[Event], history: Any = None, named: Names = ()
+) -> Names:
+    """The ODE's parameters, and those that only the other texts use, with the `named` definitions."""
+    names = system.params + new_names(
+        _other_texts(events, read_history(history, system.states), named),
+        system.vocabulary,
+        system.params,
+        "",
+    )
     return names + new_names(_texts(initial), system.vocabulary, names, "initial")
 
 
@@ -123,12 +189,27 @@ def require_started(schedule: Schedule, doses: Doses | None) -> None:
 
 def equation_of(system: System, schedule: Schedule) -> Equation:
     function, forcings, domain = schedule.formulas.rates, schedule.forcings, schedule.domain
-    parameters = schedule.constants[: len(system.params) if function is system.function else None]
+    parameters = schedule.bound(function, 0).constants[
+        : len(system.params) if function is system.function else None
+    ]
     timing = schedule.timing(None, domain)
     jumps = {} if timing.events is None else timing.events.jumps(0, [], forcings.of_group(0))
-    span = float(np.ptp(domain))
+    span, delays = (
+        float(np.ptp(domain)),
+        schedule.for_delays(np.zeros(schedule.formulas.n_states, dtype=bool)),
+    )
     return Equation(
-        function, parameters, forcings, 0, span, timing.breakpoints[0], jumps, margin_of(domain), system.step
+        function,
+        parameters,
+        forcings,
+        0,
+        span,
+        timing.breakpoints[0],
+        jumps,
+        margin_of(domain),
+        system.step,
+        delays,
+        schedule.triggers,
     )
 
 
@@ -136,15 +217,20 @@ def _explained(failure: Failure, system: System) -> str:
     (cause, time, x, slope), states = failure, system.states
     if cause == "event":
         return f"an event at time {time:.10g} leaves a state undefined. Check its amounts."
+    x = x[: len(states)]
     largest = sorted(sorted(range(len(x)), key=lambda i: -abs(x[i]))[:6])
     place = f"time {time:.10g}, where " + ", ".join(f"{states[i]} = {x[i]:.4g}" for i in largest)
+    if cause in AT_A_LEVEL:
+        return f"the solution {AT_A_LEVEL[cause].format(f'at {place}')}"
     if cause == "stalled":
         return (
             f"the solver cannot get past {place}. The solution may blow up "
             "there, switch back and forth without end, or oscillate too often between two of the times. "
             "Check the parameters and the signs in the equations, end earlier, or ask for closer times."
         )
-    state = next(name for name, value in zip(states, slope, strict=True) if not math.isfinite(value))
+    state = next(
+        (name for name, value in zip(states, slope, strict=False) if not math.isfinite(value)), "total"
+    )
     what = "next value" if system.step else "derivative"
     fault = "the solution blows up" if max(map(abs, x)) > 1e30 else f"the {what} of {state!r} is not finite"
     return (

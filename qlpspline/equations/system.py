@@ -7,6 +7,7 @@ from typing import Any
 
 from qlpspline._errors import InputError, InputTypeError
 from qlpspline.core.model.function import VectorFunction
+from qlpspline.equations.delays import terms_in
 from qlpspline.equations.expressions import SymbolicFunction, compile_text
 from qlpspline.equations.parser import NAME, as_text
 from qlpspline.equations.scope import Compiler, Definition, Names, Vocabulary
@@ -129,6 +130,13 @@ def system_from_text(
         definitions=vocabulary.definitions,
         coordinates=coordinates,
     )
+    if (space or step) and terms_in(function.graph, function.outputs):
+        remedy = (
+            "Add a state whose next value is the present one of the other."
+            if step
+            else "Use a chain of states."
+        )
+        raise InputError(f"A {'Map' if step else 'PDE'} cannot be combined with a delay. {remedy}")
     if space:
         _check_transport(function, Compiler(vocabulary, params, function.graph.copy()), space)
     return System(states, params, inputs, texts, function, definitions, space, step)

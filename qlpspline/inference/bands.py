@@ -12,6 +12,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from qlpspline.core.arrays import SLAB, Array
+from qlpspline.core.collocation.lagged import rates_along
 from qlpspline.fitting.result import NO_CHANGE, Estimate
 from qlpspline.model.curves import Points, jet_at, states_at
 from qlpspline.model.design import Design
@@ -180,8 +181,8 @@ def _rates(estimate: Estimate, points: Points) -> Array:
     interval = basis.locate(points.times, group, sloped=True)
     latest = np.nextafter(np.minimum(basis.right[interval] - problem.margin, ends), -np.inf)
     at = np.minimum(points.times, latest)[:, None]
-    parameters, inputs = problem.parameters(estimate.theta, group), problem.inputs(at, group)
-    jet = process.jet(at, held[:, None], parameters, inputs)[:, 0]
+    rates = rates_along(problem, basis, estimate.coefs, estimate.theta)
+    jet = rates(at, group, held[:, None], problem.inputs(at, group))[:, 0]
     for state in process.logged:
         jet[:, state, state] += jet[:, state, -1]
         jet[:, state] *= np.exp(held[:, state, None])

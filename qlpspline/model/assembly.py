@@ -23,8 +23,8 @@ from qlpspline.core.problem import Problem
 from qlpspline.core.splines.basis import Basis
 from qlpspline.data import Table
 from qlpspline.equations.expressions import SymbolicFunction, compile_text
-from qlpspline.equations.motion import initial_profiles
-from qlpspline.equations.schedule import Schedule
+from qlpspline.equations.motion import initial_profiles, short_history
+from qlpspline.equations.schedule import Schedule, brief
 from qlpspline.equations.smooths import Insertion, inserted, term_names
 from qlpspline.equations.steady import SteadyValues
 from qlpspline.equations.system import System
@@ -53,12 +53,19 @@ def assemble(
         placed.append(penalty._replace(first=experiment.free.index(terms[0])))
     pairs = [bounds.get(name, (-np.inf, np.inf)) for name in experiment.free]
     limits = np.array(pairs).reshape(-1, 2)[layout.parameter]
+    _limit_delays(system, schedule, limits)
     initial = initial_profiles(schedule) if system.space else _initial_values(system, spec, experiment)
     logged = _logged_states(system, spec, initial, schedule)
     if initial is not None:
         initial.logged_outputs = np.flatnonzero(logged[initial.states])
     rates = schedule.formulas.rates
-    taken = slice(len(system.params) if rates is system.function else None)
+    taken = slice(
+        rates.sizes[1]
+        if isinstance(rates, SymbolicFunction)
+        else len(system.params)
+        if rates is system.function
+        else None
+    )
     process = (Stepping if system.step else Process)(
         rates, schedule.slots[taken], schedule.constants[taken], len(schedule.layout.varying), logged
     )
@@ -80,23 +87,43 @@ def assemble(
         weights=table.weights,
         known_precision=np.array([known.get(column, np.nan) for column in table.columns]) ** -2.0,
         pooled=spec.noise == "pooled",
-        domain=table.domain,
+        domain=schedule.domain,
         forcings=schedule.forcings,
         schedule=schedule,
-        timing=schedule.timing(None, table.domain),
-        moves=schedule.moves,
+        timing=schedule.timing(None, schedule.domain),
+        moves=schedule.moves or schedule.triggers is not None,
         layout=layout,
         low=limits[:, 0],
         high=limits[:, 1],
         smooths=Roughness(tuple(placed)) if placed else None,
         covariates=measured_places(table, schedule) if system.space else None,
         n_arrays=len(system.states) + len(schedule.formulas.periods) if system.space else 0,
+        delays=schedule.for_delays(logged),
+        triggers=schedule.triggers,
     )
     if schedule.formulas.scales is not None:
         problem = with_likelihood(problem, table, spec, experiment)
     if spec.random:
         problem = _with_random(problem, spec)
     return problem
+
+
+def _limit_delays(system: System, schedule: Schedule, limits: Array) -> None:
+    """Narrows, in place, the limits [θ, 2] of each parameter that is a delay to what its history allows."""
+    for (_, read, parameter), reach in zip(schedule.delays, schedule.reaches, strict=True):
+        if parameter is None or (slot := schedule.slots[parameter]) < 0:
+            continue
+        at, state = schedule.layout.index[:, slot], system.states[read[0]]
+        low, high = limits[at].T
+        if (high <= 0).any():
+            raise InputError(f"bounds keep the delay of {state} below zero. Allow it positive values.")
+        needed = np.where(np.isfinite(high), high, np.maximum(low, 0.0) + brief(schedule.domain))
+        for group in np.flatnonzero(needed > reach)[:1]:
+            raise short_history(
+                state, reach[group], f"the delay may be {needed[group]:g} or more within its bounds"
+            )
+        limits[at, 0] = np.maximum(low, 0.0)
+        np.minimum.at(limits[:, 1], at, reach)
 
 
 def _with_random(problem: Problem, spec: Specification) -> Problem:
@@ -172,9 +199,10 @@ def _logged_states(system: System, spec: Specification, initial: Initial | None,
                     f"initial[{system.states[state]!r}] is below zero, but the state is in positive."
                 )
             logged[state] &= (state_jet[:, -1] > 0).all()
-    for bolus in schedule.formulas.boluses:
-        assert isinstance(bolus.after, SymbolicFunction)
-        logged &= np.array(bolus.after.outputs) != bolus.after.graph.zero
+    set_off = schedule.thresholds.maps if schedule.thresholds else ()
+    for after in (*(bolus.after for bolus in schedule.formulas.boluses), *set_off):
+        assert isinstance(after, SymbolicFunction)
+        logged &= np.array(after.outputs) != after.graph.zero
     for condition in spec.conditions:
         if condition.state in spec.positive and condition.value < 0 and not condition.deriv:
             raise InputError(

@@ -17,6 +17,7 @@ from qlpspline.data import Table, read_table
 from qlpspline.data.dates import is_temporal
 from qlpspline.data.doses import read_doses
 from qlpspline.data.groups import Groups
+from qlpspline.equations.delayed import history_texts, read_history
 from qlpspline.equations.events import Doses, DoseSource, Event, doses_of, read_events, split_events, texts_of
 from qlpspline.equations.formulas import untimed_inputs
 from qlpspline.equations.inputs import Unknown
@@ -141,10 +142,15 @@ class Design:
         """The splines on the user's knots, or on the default; None where the fit is to place them."""
         knots = default_knots if self.spec.knots is None else self.spec.knots
         degree = self.spec.degree or (5 if knots is None else 3)
-        if knots is not None and (self.spec.events or self.table.doses or self.has_totals):
+        placing = {
+            "total": self.has_totals,
+            "events": self.spec.events or self.table.doses,
+            "a delay": self.problem.delays,
+        }
+        if knots is not None and (feature := next((name for name, has in placing.items() if has), "")):
             asked = "knots" if default_knots is None else 'method="paper"'
             raise InputError(
-                f"{asked} cannot be combined with {'total' if self.has_totals else 'events'}, for which the "
+                f"{asked} cannot be combined with {feature}, for which the "
                 "fit must place its own knots. Leave it out."
             )
         for condition in self.spec.conditions:
@@ -181,6 +187,8 @@ def read_design(system: System, data: Any, given: Mapping[str, Any]) -> Design:
         {} if steady else read_initial(given["initial"], system, layout["inputs"] if system.space else ())
     )
     in_events = {where: text for where, text in texts_of(events).items() if not is_temporal(text)}
+    in_history = history_texts(read_history(given["history"], system.states))
+    in_events |= in_history
     in_noise = noise_texts(given["noise"])
     in_space = (
         dict(system.space.texts) | {f"initial[{k!r}]": as_text(v, "initial") for k, v in initial.items()}
@@ -198,6 +206,7 @@ def read_design(system: System, data: Any, given: Mapping[str, Any]) -> Design:
     others += new_names(in_events, vocabulary, parameters + others, "")
     texts = (*observe.values(), *system.definitions.values(), *in_noise.values())
     sums = any(TOTAL in text and TOTAL in vocabulary.mentions(text, "observe").applied for text in texts)
+    layout_inputs = layout["inputs"]
     table = read_table(
         data,
         states=system.states,
@@ -206,9 +215,10 @@ def read_design(system: System, data: Any, given: Mapping[str, Any]) -> Design:
         given_inputs=layout.pop("inputs"),
         inputs=vocabulary.inputs,
         maybe_constants=others,
-        starts_at_first_row=bool(initial or steady or events or frames or sums),
+        starts_at_first_row=bool(initial or steady or events or frames or sums or given["history"]),
         definitions=[name for name in system.definitions if _is_measurable(name, vocabulary)],
-        tables=untimed_inputs(vocabulary, [*(system.equations or {}).values(), *texts, *in_space.values()]),
+        tables=untimed_inputs(vocabulary, [*(system.equations or {}).values(), *texts, *in_space.values()])
+        + _past_only(vocabulary, in_history, [*(system.equations or {}).values(), *texts], layout_inputs),
         doses=frames,
         keeps_idle_rows=sums,
         is_counted=partial(is_counted, given["family"]),
@@ -235,6 +245,19 @@ def events_on_axis(
     table, states = design.table, design.system.states
     doses = read_doses(frames, states, table.axis, table.group_name, Groups(table.group, table.group_labels))
     return read_events(events, states, time_reader(table.axis)), doses_of(doses, code)
+
+
+def _past_only(
+    vocabulary: Vocabulary, history: Mapping[str, str], others: Sequence[str], given: Any
+) -> list[str]:
+    """The given inputs that only a history reads, and that need not cover the domain."""
+    read = {name for where, text in history.items() for name in vocabulary.names_in(text, where)}
+    read -= {name for text in others for name in vocabulary.names_in(text, "")} if read else set()
+    return [
+        name
+        for name in vocabulary.inputs
+        if name in read and not isinstance((given or {}).get(name, ""), str)
+    ]
 
 
 def _is_measurable(name: str, vocabulary: Vocabulary) -> bool:

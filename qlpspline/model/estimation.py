@@ -15,6 +15,7 @@ from qlpspline.core.arrays import Array
 from qlpspline.core.collocation.knots import Curves
 from qlpspline.data import read_table
 from qlpspline.equations import lattice
+from qlpspline.equations.motion import check_delays
 from qlpspline.fitting.driver import (
     COV_TYPES,
     RULES,
@@ -62,7 +63,10 @@ def estimate(
     compliance = replace(compliance, values=np.append(compliance.values, totals))
     start_params, levels = split_levels(given["start_params"], design)
     (start, *rows), further = read_starts(start_params, searched), list[Array]()
-    if rigid and method != "paper" and searched.problem.moves:
+    for each in (start, *rows) if design.problem.delays else ():
+        schedule = searched.experiment.schedule
+        check_delays(schedule, design.system.states, (), each)
+    if rigid and method != "paper" and searched.experiment.schedule.moves:
         start, *further = _placed(searched, start)
     n_starts = _n_starts(given["n_starts"], len(rows) + 1)
     progress = Progress(n_starts, log_likelihood(design, 0.0))
@@ -128,6 +132,9 @@ def _rigid_option(design: Design, compliance: Compliance, method: str) -> str:
 def _check_together(design: Design, searched: Design, rigid: str) -> None:
     problem, is_penalised = searched.problem, rigid not in ("", _MARGINAL, "process_noise")
     check_enough(design.problem)
+    is_set_off = any(event.when for event in design.spec.events)
+    if rigid and (kind := "A delay" if problem.delays else "An event that has when" if is_set_off else ""):
+        raise InputError(f"{kind} cannot be combined with {rigid}. Use the defaults.")
     if is_penalised and design.spec.random:
         raise InputError(f"random cannot be combined with {rigid}. Use the defaults, or {_MARGINAL}.")
     if is_penalised and design.spec.smooths:

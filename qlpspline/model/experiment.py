@@ -10,6 +10,7 @@ from qlpspline.core.arrays import Array
 from qlpspline.core.linear.arrow import Layout
 from qlpspline.core.splines.pspline import PSpline
 from qlpspline.data import Table
+from qlpspline.equations.delayed import history_texts
 from qlpspline.equations.events import texts_of
 from qlpspline.equations.formulas import Observed
 from qlpspline.equations.inputs import Input
@@ -95,7 +96,12 @@ def _scales(table: Table, spec: Specification, explicit: bool) -> list[str | flo
 
 def _noise_only(system: System, spec: Specification, vocabulary: Vocabulary, free: list[str]) -> list[str]:
     starts = spec.steady.texts if spec.steady else spec.initial
-    texts = [*spec.observe.values(), *starts.values(), *texts_of(spec.events).values()]
+    texts = [
+        *spec.observe.values(),
+        *starts.values(),
+        *texts_of(spec.events).values(),
+        *spec.history.values(),
+    ]
     used = {*system.params, *(name for text in texts for name in vocabulary.names_in(text, ""))}
     return [
         name
@@ -175,13 +181,22 @@ def make_experiment(
     vocabulary = vocabulary_of(system, table)
     inputs: dict[str, Any] = {name: table.inputs[name] for name in vocabulary.inputs}
     profiles = spec.initial if system.space else {}
-    for where, text in (texts_of(spec.events) | profiles).items():
+    for where, text in (texts_of(spec.events) | history_texts(spec.history) | profiles).items():
         for name in vocabulary.names_in(text, where):
             if name in table.constants and name not in inputs:
                 inputs[name] = [Input([0.0], [value], "step") for value in table.constants[name]]
     measured, (restarts, periods) = table.group + 1j * table.times, _periods(table)
     setting = Setting(
-        table.domain, measured, inputs, spec.events, table.doses, restarts, splines, profiles, mesh
+        table.domain,
+        measured,
+        inputs,
+        spec.events,
+        table.doses,
+        restarts,
+        splines,
+        profiles,
+        mesh,
+        spec.history,
     )
     position: dict[str, int] = {state: k for k, state in enumerate(system.states)}
     texts = (spec.observe.get(column, column) for column in table.columns)
@@ -190,6 +205,7 @@ def make_experiment(
     named = tuple(
         name for name in system.definitions if known.issuperset(vocabulary.names_in(f"`{name}`", name))
     )
+    named = tuple(name for name in named if not vocabulary.has_delay(f"`{name}`", name))
     if system.space:
         named = system.states + tuple(name for name in named if is_readable(name, vocabulary))
     schedule = make_schedule(system, parameters, setting, observed, named, scales)

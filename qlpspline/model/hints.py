@@ -149,6 +149,7 @@ def check_estimable(problem: Problem, free: list[str], rigid: str) -> None:
     switching = {function.slots[each] for function, form in forms for each in form.switching}
     stuck = switching - {function.slots[each] for function, form in forms for each in form.smooth} - {-1}
     timed = set(problem.layout.parameter[schedule.sets_times].tolist()) if stuck else set()
+    timed |= set(schedule.free_in(schedule.thresholds.levels)) if schedule.thresholds else set()
     if stuck - timed:
         name = free[min(stuck - timed)]
         raise InputError(
@@ -172,8 +173,13 @@ def _forms(problem: Problem) -> Iterator[tuple[ModelFunction, Balance]]:
     schedule, initial = _schedule(problem), problem.initial
     starts = initial.given if isinstance(initial, SteadyValues) else initial
     boluses = (schedule.bound(bolus.after, problem.n_states) for bolus in schedule.formulas.boluses)
+    set_off = (
+        [schedule.bound(each, problem.n_states) for each in schedule.thresholds.forms]
+        if schedule.thresholds
+        else []
+    )
     scale = problem.likelihood and problem.likelihood.scale
-    for function in (problem.process, problem.observation.function, starts, *boluses, scale):
+    for function in (problem.process, problem.observation.function, starts, *boluses, *set_off, scale):
         if isinstance(function, ModelFunction) and isinstance(function.function, SymbolicFunction):
             yield function, balance(function.function)
 

@@ -17,6 +17,7 @@ from qlpspline.core.splines.pspline import PSpline
 from qlpspline.data import Table, TimeAxis
 from qlpspline.data.dates import is_temporal, read_times
 from qlpspline.data.source import Column, as_cells
+from qlpspline.equations.delayed import read_history
 from qlpspline.equations.events import Event, TimeReader, read_events
 from qlpspline.equations.numeric import NumericFunction
 from qlpspline.equations.scope import Vocabulary
@@ -401,6 +402,9 @@ class Specification:
         )
     )
     """A table of doses is part of the data."""
+    history: dict[str, float | str] = field(
+        metadata=option(lambda given, on: read_history(given, on.system.states))
+    )
     conditions: tuple[Condition, ...] = field(
         metadata=option(
             lambda given, on: read_conditions(given, on.system.states, on.table, on.earlier["initial"]),

@@ -9,6 +9,7 @@ import numpy as np
 
 from qlpspline._errors import ConvergenceWarning, InputError, QLPSplineWarning
 from qlpspline.core.arrays import Array
+from qlpspline.core.collocation.crossings import along
 from qlpspline.core.collocation.step import Weights
 from qlpspline.core.density.roughness import Penalty
 from qlpspline.core.linear.arrow import Inverse, Layout
@@ -285,12 +286,14 @@ def _read_outcome(saved: Json, size: int) -> Outcome:
     return Outcome(start, number(saved, "deviance"), converged, floats(saved, "params", size))
 
 
-def _as_fitted(problem: Problem, basis: Basis, theta: Array, limit: bool) -> Problem:
+def _as_fitted(problem: Problem, basis: Basis, coefs: Array, theta: Array, limit: bool) -> Problem:
     """Knots that did not follow the estimated times lack their jumps."""
     if not problem.moves:
         return problem
     with np.errstate(all="ignore"):
         timed = problem.at(theta)
+        with suppress(InputError):  # The file may lack a function.
+            timed = along(problem, basis, coefs, theta) if problem.triggers and limit else timed
     followed = limit and len(basis.jumps) == (len(timed.events.time) if timed.events else 0)
     return timed if followed else replace(problem, moves=False)
 
@@ -323,7 +326,7 @@ def read_fit(saved: Json, design: Design, samples: RateSamples) -> Fit:
     with suppress(InputError):  # The file may lack a function.
         problem = problem.with_process_noise(theta) if drifts else problem
     estimate = Estimate(
-        problem=_as_fitted(problem, basis, theta, weights.limit and drift is None),
+        problem=_as_fitted(problem, basis, coefs, theta, weights.limit and drift is None),
         basis=basis,
         coefs=coefs,
         theta=theta,

@@ -35,6 +35,8 @@ _RETIMED = 3.0
 """Finding the estimated times, and a grid for them, multiplies the calls of a step by this."""
 _SETTLING_CALLS = 3_000
 """A steady state costs about as much as this many calls of the right-hand side."""
+_FOLLOWING_CALLS = 1_000
+"""Finding a crossing costs about as much as this many, and a solution without any twice that."""
 _FEWEST_PATTERNED = 20_000
 """With fewer derivatives at each node of all intervals together, dense arrays take less time than calls."""
 _FEWEST_IN_A_ROW, _FEWEST_SPARSE = 100, 60_000
@@ -64,6 +66,8 @@ def is_patterned(problem: Problem, basis: Basis) -> bool:
     d = problem.n_states
     if problem.n_arrays:
         return True
+    if problem.delays:
+        return False
     if basis.n_intervals * d * (d + len(problem.layout.varying)) < _FEWEST_PATTERNED or basis.degree < 2:
         return False
     return (pattern := problem.process.pattern) is not None and len(pattern.row) < d * pattern.width / 2
@@ -131,6 +135,8 @@ def step_numbers(problem: Problem, basis: Basis, banded: bool = False) -> float:
 
 def step_work(problem: Problem, basis: Basis, relaxed: bool = False) -> float:
     overhead = _OVERHEAD * (_RETIMED if problem.moves else 1.0)
+    if problem.follows_states:
+        overhead += integration_work(problem, _FOLLOWING_CALLS * (2 * problem.n_groups + len(basis.jumps)))
     if problem.initial is not None and problem.initial.is_steady:
         overhead += integration_work(problem, _SETTLING_CALLS)
     if problem.n_arrays:

@@ -15,6 +15,7 @@ from qlpspline.core.splines.polynomials import Rule, gauss_legendre, gauss_radau
 
 from .cost import has_sparse_data, is_patterned
 from .jumps import jump_jet
+from .lagged import Rates, present_rates
 
 _LONGEST_CHUNK = 512
 _NUMBERS_PER_CALL = 3_000
@@ -170,10 +171,10 @@ class Grid:
             jet[jumps] = self.jump_rates(states, theta)[:, None]
         return jet
 
-    def jump_rates(self, states: Array, theta: Array) -> Array:
-        """[jump, d, d + q + 1]: that jet at the jumps alone."""
+    def jump_rates(self, states: Array, theta: Array, rates: Rates | None = None) -> Array:
+        """[jump, d, d + q + 1]: that jet at the jumps alone. A problem with delays needs its `rates`."""
         jumps, d = self.basis.jumps, self.problem.n_states
-        jump = jump_jet(self.problem, states[jumps, 0], theta)
+        jump = jump_jet(self.problem, states[jumps, 0], theta, rates or present_rates(self.problem, theta))
         jump[..., :d] -= np.eye(d)
         jump[..., -1] -= states[jumps, 0]
         return jump / self.basis.width[jumps, None, None]

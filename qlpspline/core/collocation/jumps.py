@@ -6,11 +6,13 @@ from qlpspline.core.arrays import Array
 from qlpspline.core.model.process import logarithms
 from qlpspline.core.problem import Problem
 
+from .lagged import Rates
+
 _INCREMENT = 1e-7
 """The step in time, as a share of the domain, for an amount that depends on the time of its event."""
 
 
-def jump_jet(problem: Problem, before: Array, theta: Array) -> Array:
+def jump_jet(problem: Problem, before: Array, theta: Array, rate_jet: Rates) -> Array:
     """[instant, d, d + q + 1], from the states [instant, d]."""
     events, process, d = problem.events, problem.process, problem.n_states
     assert events is not None
@@ -27,13 +29,43 @@ def jump_jet(problem: Problem, before: Array, theta: Array) -> Array:
         at = time + side * problem.margin
         inside = np.maximum(at, problem.domain[events.group, :1])
         inputs = problem.inputs(inside, events.group)
-        return process.jet(at, states[:, None], parameters, inputs)[:, 0, :, -1]
+        return rate_jet(at, events.group, states[:, None], inputs)[:, 0, :, -1]
 
     jet = mapped(0.0)
-    if events.velocity is not None:
-        saltation = (jet[..., :d] @ rates(before, -1)[..., None])[..., 0] - rates(jet[..., -1], 1)
-        if events.maps:
-            increment = _INCREMENT * problem.duration + problem.margin
-            saltation += (mapped(increment) - jet)[..., -1] / increment
-        jet[..., d:-1] += saltation[..., None] * events.velocity[:, None]
+    if events.velocity is None and problem.timing.crossed is None:
+        return jet
+    saltation = (jet[..., :d] @ (rate := rates(before, -1))[..., None])[..., 0] - rates(jet[..., -1], 1)
+    if events.maps:
+        increment = _INCREMENT * problem.duration + problem.margin
+        saltation += (mapped(increment) - jet)[..., -1] / increment
+    return jet + saltation[..., None] * time_jet(problem, before, rate, theta)[:, None]
+
+
+def time_jet(problem: Problem, before: Array, rate: Array, theta: Array) -> Array:
+    """[instant, d + q + 1]: how each instant moves with the states before it and with θ, from their `rate`.
+
+    A crossing of φ moves by −δφ/φ′. Its time is that of an integrator's solution, so the last column is how
+    much later the given states would reach the level.
+    """
+    events, crossed, triggers, d = problem.events, problem.timing.crossed, problem.triggers, problem.n_states
+    assert events is not None
+    jet = np.zeros((len(before), d + len(problem.layout.varying) + 1))
+    jet[:, d:-1] = 0.0 if events.velocity is None else events.velocity
+    if crossed is None or triggers is None or not len(which := np.flatnonzero(crossed.level >= 0)):
+        return jet
+    times, group, states = events.time[which, None], events.group[which], crossed.states[which]
+    sides = crossed.sides_at(times, group)
+
+    def levels(earlier: float) -> Array:
+        inputs = triggers.with_sides(problem.inputs(times - earlier, group), sides)
+        found = triggers.levels.jet(
+            times - earlier, states[:, None], problem.parameters(theta, group), inputs
+        )
+        return found[np.arange(len(which)), 0, crossed.level[which]]
+
+    increment, level = _INCREMENT * problem.duration + problem.margin, levels(0.0)
+    level[:, problem.process.logged] *= states[:, problem.process.logged]
+    speed = (level[:, :d] * rate[which]).sum(1) + (level - levels(increment))[:, -1] / increment
+    level[:, -1] = (level[:, :d] * (before[which] - problem.process.held(states))).sum(1)
+    jet[which] = np.nan_to_num(-level / speed[:, None], posinf=0.0, neginf=0.0)
     return jet

@@ -20,6 +20,8 @@ from qlpspline.core.density.priors import prior_rows
 from qlpspline.core.density.roughness import Roughness
 from qlpspline.core.problem import variation
 
+from .crossings import followed
+from .delayed_rows import DelayedRows
 from .grid import Grid
 from .knots import carried, retimed
 from .process_rows import ProcessRows
@@ -91,7 +93,10 @@ class Point:
     """
 
     def __init__(self, grid: Grid, coefs: Array, theta: Array, as_given: bool = False) -> None:
-        if (problem := grid.problem.at(theta)) is not grid.problem:
+        if grid.problem.follows_states:
+            grid, coefs = followed(grid, coefs, theta)
+            problem = grid.problem
+        elif (problem := grid.problem.at(theta)) is not grid.problem:
             if (basis := retimed(grid.basis, problem)) is not grid.basis:
                 coefs = carried(grid.basis, coefs, basis, problem)
             grid = Grid(problem, basis, grid.collocating)
@@ -104,7 +109,7 @@ class Point:
             if not as_given:
                 coefs[at] = self.initial[..., -1]
             self.initial[..., -1] -= coefs[at]
-        self.process = ProcessRows(grid, coefs, theta)
+        self.process = (DelayedRows if problem.delays else ProcessRows)(grid, coefs, theta)
         self._measure()
 
     def with_noise(self, grid: Grid, theta: Array) -> "Point":

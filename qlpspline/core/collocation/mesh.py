@@ -15,6 +15,7 @@ from qlpspline.core.splines.basis import Basis
 
 from .grid import Grid
 from .knots import carried, from_edges, joined, retimed
+from .lagged import rates_along
 from .linearisation import Point
 
 DEGREE = 5
@@ -153,7 +154,13 @@ class Defects:
             return
         times = np.nextafter(basis.left + np.minimum(problem.margin, basis.width / 16), np.inf)[:, None]
         parameters, inputs = problem.parameters(point.theta, basis.group), problem.inputs(times, basis.group)
-        rates = problem.process.rates(times, point.coefs[basis.first, None], parameters, inputs)[:, 0]
+        starts = point.coefs[basis.first, None]
+        if problem.delays:
+            rates = rates_along(problem, basis, point.coefs, point.theta)(times, basis.group, starts, inputs)[
+                :, 0, :, -1
+            ]
+        else:
+            rates = problem.process.rates(times, starts, parameters, inputs)[:, 0]
         process = point.process
         missed = rates - grid.rule.to_left_end @ (process.residual + process.slopes)
         missed[basis.jumps] = 0.0

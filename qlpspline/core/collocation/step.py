@@ -16,11 +16,13 @@ from qlpspline.core.arrays import Array
 from qlpspline.core.linear.arrays import march_arrays
 from qlpspline.core.linear.arrow import Inverse, Quadratic
 from qlpspline.core.linear.banded import BandedSystem
+from qlpspline.core.linear.delayed import DelayedSystem
 from qlpspline.core.linear.limit import BlockMarchingSystem, LimitSystem, MarchingSystem
 from qlpspline.core.linear.smoother import DriftSystem
 from qlpspline.core.linear.sparse import SparseSystem
 
 from .cost import marches_by_blocks
+from .delayed_rows import DelayedRows
 from .linearisation import Point
 from .process_rows import ProcessRows
 from .reduced import DenseReduced, Reduced, SparseReduced, combined
@@ -80,7 +82,9 @@ class Step:
         self.point, self.weights = point, weights
         grid, problem = point.grid, point.grid.problem
         self.layout = problem.layout
-        self.is_condensed = not weights.limit and (weights.is_mixed or bool(len(grid.basis.jumps)))
+        self.is_condensed = not (weights.limit or problem.delays) and (
+            weights.is_mixed or bool(len(grid.basis.jumps))
+        )
         """Whether a finite γ is solved for as a smoother, since the band would lose its digits."""
         self.rigid = weights.limit and not problem.n_free_initial
         """Whether θ alone determines the curves."""
@@ -143,10 +147,12 @@ class Step:
         return np.where(sizes > _LEAST_SEED * scale, np.minimum(sizes, scale), scale)
 
     @cached_property
-    def system(self) -> _BandedSystems | BlockMarchingSystem | SparseSystem:
+    def system(self) -> _BandedSystems | BlockMarchingSystem | DelayedSystem | SparseSystem:
         """The factorisation that suits the problem's size and pattern."""
         grid, rows, weights = self.point.grid, self.point.process.patterned, self.weights
         problem = grid.problem
+        if isinstance(process := self.point.process, DelayedRows):
+            return self._delayed_system(process) if weights.limit else self._sparse_system()
         if rows and self._moving is not None and problem.n_arrays:
             return BlockMarchingSystem(rows, self._moving, weights.state_scale, march_arrays)
         if rows and self._moving is not None and marches_by_blocks(problem, grid.basis):
@@ -155,13 +161,17 @@ class Step:
             return self._sparse_system()
         return self._banded_system()
 
-    def _banded_system(self) -> _BandedSystems:
-        point, weights, basis = self.point, self.weights, self.point.grid.basis
-        process, scale = point.process, weights.state_scale
-        if weights.limit:
-            columns = self._driving.reshape(*process.matrix.shape[:2], -1)
-            if self.rigid:
-                return MarchingSystem(basis, process.matrix, columns, scale)
+    def _delayed_system(self, rows: DelayedRows) -> DelayedSystem:
+        columns, gram = (
+            self._driving.reshape(*rows.matrix.shape[:2], -1),
+            None if self.rigid else self._gram(),
+        )
+        basis, scale = self.point.grid.basis, self.weights.state_scale
+        return DelayedSystem(basis, rows.matrix, columns, scale, rows.couplings, gram, self._known)
+
+    def _gram(self) -> Array:
+        """G as [interval, w, w], with the ridge and the damping."""
+        point, weights = self.point, self.weights
         blocks = point.data.gram(weights.precision)
         if (scales := point.further.get("scales")) is not None and scales.by_state.any():
             blocks += scales.gram(np.ones(1))
@@ -171,6 +181,16 @@ class Step:
             blocks += rows.sites.by_interval(local.swapaxes(1, 2) @ (local * self.terms[1][1]))
         diagonal = self._diagonal().reshape(len(blocks), -1)
         blocks.reshape(len(blocks), -1)[:, :: blocks.shape[1] + 1] += diagonal
+        return blocks
+
+    def _banded_system(self) -> _BandedSystems:
+        point, weights, basis = self.point, self.weights, self.point.grid.basis
+        process, scale = point.process, weights.state_scale
+        if weights.limit:
+            columns = self._driving.reshape(*process.matrix.shape[:2], -1)
+            if self.rigid:
+                return MarchingSystem(basis, process.matrix, columns, scale)
+        blocks = self._gram()
         if weights.limit:
             return LimitSystem(basis, process.matrix, columns, scale, blocks, self._known)
         if self.is_condensed:

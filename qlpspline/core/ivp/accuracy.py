@@ -19,6 +19,8 @@ _LEAST_ATOL = 1e-140
 """LSODA squares errors that are divided by this."""
 _MOST_STEPS = 50_000
 """Steps between two times, which are usually knots or observations."""
+_MOST_CROSSINGS = 100_000
+"""Crossings of a level in one solution. So many take about a minute."""
 
 
 class Accuracy(NamedTuple):
@@ -33,6 +35,7 @@ class Accuracy(NamedTuple):
     """With a limit on the steps of a batch, the lanes that need more are NaN, and LSODA is not tried."""
     ceiling: float = np.inf
     """A banded system has blown up once its states are this many times their `floor`."""
+    most_crossings: int = _MOST_CROSSINGS
 
     @property
     def atol(self) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qlpspline.core.arrays import Array
-from qlpspline.core.model.function import Banded
+from qlpspline.core.model.function import Banded, Pointwise, VectorFunction
 
 from .accuracy import Accuracy
 from .equation import Equation, Failure, Solution
@@ -38,6 +38,7 @@ class Piece:
     ) -> None:
         self._equation, self._begin, self._state, self._accuracy = equation, begin, state, accuracy
         self._solution, self._departure, self._sign = solution, departure, 1 if end > begin else -1
+        self._function = equation.function
         self._f, self._inputs = equation.function.pointwise, equation.forcings.of_group(equation.group)
         # Just inside, so that a jump at either end is read from this side.
         (low, high), margin = sorted((begin, end)), min(equation.margin, abs(end - begin) / 2)
@@ -70,6 +71,9 @@ class Piece:
             if path is not None:
                 return path
         return Failure("stalled", *self._latest)
+
+    def _on_floats(self, function: VectorFunction) -> Pointwise:
+        return function.pointwise
 
     def _with_departure(self, slope: Slope) -> Slope:
         if (departure := self._departure) is None:
@@ -118,7 +122,7 @@ class Piece:
 
     def _at_limit(self, t: float, x: Array) -> Sequence[float] | None:
         """The slope where a state that comes to rest at a limit has overshot it; None if none has."""
-        p, u, continued = self._equation.parameters, self._inputs(t), self._equation.function.continued
+        p, u, continued = self._equation.parameters, self._inputs(t), self._function.continued
         sizes = np.max([self._solution.peak, np.abs(self._state), self._accuracy.floor], axis=0)
         error = self._accuracy.rtol * sizes
         slope = _at_zero(
@@ -126,7 +130,7 @@ class Piece:
         )
         if slope is not None or continued is None:
             return slope
-        slope = continued.pointwise(t, x.tolist(), p, u)
+        slope = self._on_floats(continued)(t, x.tolist(), p, u)
         return slope if (np.abs(slope) * self._length <= _AT_REST * error).all() else None
 
 

@@ -16,6 +16,7 @@ from .equation import Equation, Failure, Solution
 from .lsoda import Slope
 from .maps import iterate
 from .piece import Piece
+from .stepping import SteppedPiece, first_path
 
 _CLOSE_RTOL, _CLOSE_FLOOR, _CLOSE_STEPS = 1e-11, 1e-3, 500_000
 """An accuracy for nine digits or so. The floor is a share of each state's size."""
@@ -39,13 +40,16 @@ def solve(
         np.searchsorted(breaks, min(start, end), "right") : np.searchsorted(breaks, max(start, end))
     ]
     solution, ordered = Solution(np.tile(state, (len(times), 1)), np.abs(state)), sign * times
+    if equation.delays or (equation.triggers and sign > 0):
+        solution.path = first_path(equation, start, state)
+    kind = SteppedPiece if solution.path else Piece
     for begin, until in pairwise([start, *inside[::sign].tolist(), end] if end != start else []):
         first, last = np.searchsorted(ordered, (sign * begin, sign * until), "right")
         state = equation.jumps[begin](state) if begin in equation.jumps else state
         elapsed = np.abs(np.concatenate([[begin], times[first:last], [until]]) - begin)
         # No integrator can take a first step that is only rounding.
         elapsed[elapsed <= 2 * np.spacing(abs(begin) + _TINY)] = 0.0
-        found = Piece(equation, begin, until, state, accuracy, solution, departure).solve(elapsed)
+        found = kind(equation, begin, until, state, accuracy, solution, departure).solve(elapsed)
         if isinstance(found, Failure):
             solution.states[first:], solution.failure = np.nan, found
             break

@@ -95,7 +95,7 @@ class KnotSystem:
         return (-1.0) ** flips, float(np.log(np.abs(diagonal)).sum())
 
 
-class _Condensed:
+class Condensed:
     """N and P on each interval, from the ODE's rows A δ + T = 0."""
 
     def __init__(self, basis: Basis, matrix: Array, columns: Array, scale: Array) -> None:
@@ -111,7 +111,7 @@ class _Condensed:
         self._transitions = self._null[:-1, -d:] * (scale / scale[:, None]) * self._links
 
 
-class MarchingSystem(_Condensed):
+class MarchingSystem(Condensed):
     """Solves A δ + T = 0 from given initial values, by forward substitution."""
 
     def solve(self, force: Array, pinned_to: Array | None = None, driven: bool = False) -> Array:
@@ -130,7 +130,7 @@ class MarchingSystem(_Condensed):
         return from_intervals(self.basis, change)
 
 
-class LimitSystem(_Condensed):
+class LimitSystem(Condensed):
     """Minimises ½ δᵀGδ + forceᵀδ subject to A δ + T = 0, with the `known` initial values given."""
 
     def __init__(

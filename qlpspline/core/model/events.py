@@ -82,6 +82,28 @@ class Events:
         return {float(self.time[instant]): partial(after, instant) for instant in in_group}
 
 
+class Crossed(NamedTuple):
+    """What the states set off in one solution, beside the events that are `scheduled`."""
+
+    scheduled: "Timing"
+    key: bytes
+    """The θ and the initial values of that solution."""
+    places: Array
+    """group + i·time, from which each row of `sides` holds. Each group's first is before its start."""
+    sides: Array
+    level: Array
+    """[instant]: the level whose crossing sets its time, or −1."""
+    states: Array
+    """[instant, d]: the states just before that crossing, on the user's scale."""
+    failure: str = ""
+    """Why there is no solution: it "sticks" to a level, has "endless" events, or ends for another cause."""
+
+    def sides_at(self, times: Array, group: Array) -> list[Array]:
+        """Each level's side at times [chunk, point]. At a crossing it is the one before."""
+        rows = np.searchsorted(self.places, group[:, None] + 1j * times) - 1
+        return list(np.moveaxis(self.sides[rows], -1, 0))
+
+
 class Timing(NamedTuple):
     """What happens when, at one θ."""
 
@@ -92,6 +114,12 @@ class Timing(NamedTuple):
     events: Events | None = None
     """The events from the start of each domain, and before its end."""
     defined: bool = True
+    crossed: Crossed | None = None
+
+    @property
+    def scheduled(self) -> "Timing":
+        """The timing without what the states set off."""
+        return self if self.crossed is None else self.crossed.scheduled
 
 
 class Schedule(Protocol):
@@ -103,7 +131,11 @@ class Schedule(Protocol):
 
     @property
     def sets_times(self) -> Array:
-        """Which entries of θ it depends on."""
+        """Which entries of θ move a time, other than by a delay."""
+
+    @property
+    def sets_delays(self) -> Array:
+        """Which entries of θ the delays depend on."""
 
     @property
     def is_time(self) -> Array:

@@ -19,8 +19,6 @@ from .readings import MeshReading, Reading, reading
 from .statement import Space
 from .transport import Transport, transport
 
-START = "`start"
-"""The name of the last input, which is each group's first time. No text can spell it."""
 _IN_INITIAL = "has a derivative. Write the profile itself."
 
 

@@ -6,6 +6,7 @@ The iteration then stops at a point that is no optimum, although its curves do s
 import numpy as np
 
 from qlpspline.core.arrays import Array
+from qlpspline.core.collocation.lagged import rates_along
 from qlpspline.core.collocation.step import Step
 from qlpspline.core.ivp.accuracy import Accuracy, floor_near
 from qlpspline.core.ivp.batch import solve_many
@@ -36,12 +37,11 @@ def _jumps_in(step: Step, group: int) -> bool:
     """Whether f jumps along the fitted curves, other than where it is known to."""
     point, problem = step.point, step.point.grid.problem
     mix = np.linspace(1, 2, problem.n_states) / step.weights.state_scale
-    parameters = list(point.theta[problem.layout.index[group]])
+    rates, whose = rates_along(problem, point.grid.basis, point.coefs, point.theta), np.array([group])
 
     def slope(times: Array) -> Array:
         states = point.grid.basis.evaluate(point.coefs, times, group)
-        inputs = problem.inputs(times[None], np.array([group]))
-        return problem.process.jet(times[None], states[None], parameters, inputs)[0, ..., -1] @ mix
+        return rates(times[None], whose, states[None], problem.inputs(times[None], whose))[0, ..., -1] @ mix
 
     start, end = problem.domain[group]
     known = np.concatenate([problem.breakpoints[group], [start, end]])

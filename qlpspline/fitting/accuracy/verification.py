@@ -95,7 +95,7 @@ def verify(step: Step, trace: Trace, strictness: float, in_pieces: bool) -> Verd
     if (
         verdict.excess > 1
         and in_pieces
-        and not problem.n_arrays
+        and not (problem.n_arrays or problem.delays)
         and (problem.n_free_initial or _is_chaos(step, verdict))
     ):
         restarts, amplification = _restarts(step)

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from qlpspline.core.arrays import Array
-from qlpspline.core.collocation.cost import fits, integration_work
+from qlpspline.core.collocation.cost import fits, integration_work, step_work
+from qlpspline.core.collocation.crossings import followed
 from qlpspline.core.collocation.grid import Grid
 from qlpspline.core.collocation.knots import coefficients, retimed
 from qlpspline.core.collocation.linearisation import Point
@@ -72,8 +73,23 @@ def _by_one_step(point: Point, sizes: Array, trace: Trace) -> Point | None:
     return None
 
 
+def _followed(grid: Grid, theta: Array, starts: Array, sizes: Array, trace: Trace) -> Point | None:
+    """The solution whose crossings set the knots."""
+    process = grid.problem.process
+    starts = process.held(initial_states(grid.problem, theta[None], starts)[0])
+    if not np.isfinite(starts).all():
+        return None
+    coefs = starts[grid.basis.coefficient_group]
+    coefs[grid.starts + 1] += sizes  # These curves only tell the integrator how large the states may be.
+    point = Point(*followed(grid, coefs, theta, anew=True), theta)
+    trace.work += step_work(grid.problem, point.grid.basis)
+    return point if point.defined else None
+
+
 def _simulated(grid: Grid, theta: Array, starts: Array, sizes: Array, trace: Trace) -> Point | None:
     """The solution from `starts` [group, d], or from the known initial values; None if there is none."""
+    if grid.problem.follows_states:
+        return _followed(grid, theta, starts, sizes, trace)
     problem = grid.problem.at(theta)
     if problem is not grid.problem:
         grid = Grid(problem, retimed(grid.basis, problem), collocating=True)

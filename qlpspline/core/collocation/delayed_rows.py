@@ -1,0 +1,60 @@
+"""The ODE's residuals to first order, where f reads earlier states."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from qlpspline.core.arrays import Array
+from qlpspline.core.linear.delayed import Couplings
+
+from .grid import Grid
+from .lagged import Past, rates_along
+from .process_rows import ProcessRows
+
+
+class DelayedRows(ProcessRows):
+    """`matrix` and `by_state` are the part of A within each interval, and the `couplings` are the rest."""
+
+    def _rates(self, grid: Grid, coefs: Array, theta: Array) -> Array:
+        past, nodes, jumps = Past(grid.problem, grid.basis, coefs, theta), grid.nodes, grid.basis.jumps
+        assert grid.problem.delays is not None
+        jet, by_terms, interval, splines = past.lagged(nodes.times, nodes.group, self.states, nodes.inputs)
+        if len(jumps):
+            jet[jumps], by_terms[jumps] = (
+                grid.jump_rates(self.states, theta, rates_along(*past))[:, None],
+                0.0,
+            )
+        self.couplings = Couplings(by_terms, interval, splines, grid.problem.delays.states)
+        return jet if np.isfinite(by_terms.sum()) else jet * np.nan
+
+    def _earlier(self, first: Array, size: int) -> csr_array:
+        """The couplings as a matrix, in which each interval's coefficients are from its `first` on."""
+        by_terms, interval, splines, states = self.couplings
+        d, order = by_terms.shape[2], splines.shape[-1]
+        columns = (first[interval][..., None] + np.arange(order)) * d + states[:, None]
+        entries, columns = np.broadcast_arrays(by_terms[..., None] * splines[:, :, None], columns[:, :, None])
+        starts = np.arange(self.residual.size + 1) * len(states) * order
+        return csr_array((entries.ravel(), columns.ravel(), starts), shape=(self.residual.size, size * d))
+
+    @cached_property
+    def _by_coefficients(self) -> csr_array:
+        return self._earlier(self.grid.basis.first, self.grid.basis.size)
+
+    @cached_property
+    def _by_intervals(self) -> csr_array:
+        index = self.grid.basis.index
+        return self._earlier(np.arange(len(index)) * index.shape[1], index.size)
+
+    def project(self, weighted: Array) -> Array:
+        within = super().project(weighted)
+        return within + (self._by_intervals.T @ weighted.reshape(self.residual.size, -1)).reshape(
+            within.shape
+        )
+
+    def apply(self, change: Array) -> Array:
+        within = super().apply(change)
+        return within + (self._by_coefficients @ change.reshape(-1, change.shape[-1])).reshape(within.shape)
+
+    def sparse(self) -> csr_array:
+        return super().sparse() + self._by_coefficients.copy()
