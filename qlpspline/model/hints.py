@@ -108,7 +108,12 @@ def _hints(problem: Problem, theta: Array) -> Hints:
     nonlinear[problem.layout.parameter[problem.noise_only]] = True
     magnitudes = partial(_of_all_states, count, problem)
     return Hints(
-        theta, nonlinear[problem.layout.parameter], magnitudes, tuple(_frequencies(problem)), estimated_times
+        theta,
+        nonlinear[problem.layout.parameter],
+        magnitudes,
+        tuple(_frequencies(problem)),
+        estimated_times,
+        tuple(_delays(problem)),
     )
 
 
@@ -125,6 +130,17 @@ def _estimated_times(problem: Problem) -> Iterator[EstimatedTime]:
         if timing:
             taken.add(timing[0])
             yield EstimatedTime(int(timing[0]), partial(schedule.jet_of, function), operation)
+
+
+def _delays(problem: Problem) -> Iterator[EstimatedTime]:
+    """Each delay that θ sets gets a parameter of its own, if one is left."""
+    schedule, taken = _schedule(problem), set[int]()
+    for clock in sorted(
+        (each.clock for each in schedule.delays), key=lambda each: len(schedule.free_in(each))
+    ):
+        for parameter in [k for k in schedule.free_in(clock) if k not in taken][:1]:
+            taken.add(parameter)
+            yield EstimatedTime(parameter, partial(schedule.jet_of, clock), "delay")
 
 
 def _frequencies(problem: Problem) -> Iterator[Frequency]:

@@ -27,10 +27,12 @@ def meets_moving_jump(step: Step) -> bool:
     point, problem = step.point, step.point.grid.problem
     if not problem.process.function.may_switch or not len(point.theta):
         return False
-    if step.weights.limit and _follows_derivatives(step):
+    is_slow = bool(problem.delays or problem.triggers)
+    if step.weights.limit and not is_slow and _follows_derivatives(step):
         return False
     # The integrator also disagrees where the system is unstable or the curvature strong.
-    return any(_jumps_in(step, group) for group in range(problem.n_groups))
+    jumps = any(_jumps_in(step, group) for group in range(problem.n_groups))
+    return jumps and not (step.weights.limit and is_slow and _follows_derivatives(step))
 
 
 def _jumps_in(step: Step, group: int) -> bool:

@@ -10,7 +10,7 @@ the data over longer ones. That makes the stages the same in any units.
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from qlpspline.core.collocation.mesh import ROUGH_ERROR, Defects, moved
 from qlpspline.core.collocation.noise import even_precision
 from qlpspline.core.collocation.scales import compliance_at, rescaled, state_scales
 from qlpspline.core.collocation.step import Step, Weights
+from qlpspline.core.problem import Problem
 from qlpspline.core.splines.basis import Basis
 from qlpspline.fitting.optimise.coordinates import Coordinates
 from qlpspline.fitting.optimise.trust_region import Iterate, Move, Trial, minimise
@@ -133,12 +134,19 @@ def relax_curves(point: Point, weights: Weights, trace: Trace, share: float, mos
     return relax(Relaxed(held, trace, share), point, weights, most_moves).point
 
 
+def _relaxable(problem: Problem) -> Problem:
+    """Curves that only follow the data cross no level at a solution's times, and have none of its kinks."""
+    if not (problem.triggers or problem.delays):
+        return problem
+    return replace(problem, triggers=None, moves=problem.moves and bool(problem.schedule.sets_times.any()))
+
+
 class Continuation:
     """Iterating gives the end of each stage in turn, and none where the model is undefined at the start."""
 
     def __init__(self, starts: Starts, start: Start, basis: Basis, trace: Trace) -> None:
         self.starts, self.start, self.basis, self.trace = starts, start, basis, trace
-        self.problem, self.rate, measured = starts.problem, starts.variogram.rate, starts.measured
+        self.problem, self.rate, measured = _relaxable(starts.problem), starts.variogram.rate, starts.measured
         self.precision = even_precision(self.problem)
         self.emphasis = np.where(measured, 1.0, HIDDEN_WEIGHT if measured.any() else np.sqrt(HIDDEN_WEIGHT))
         coordinates, hidden = starts.coordinates(start), ~measured

@@ -82,13 +82,21 @@ def _holding(estimate: Estimate, theta: Array) -> Solutions:
     return Solutions(estimate.problem, Coordinates(sizes_of(theta), every, held=every), Trace(0), len(theta))
 
 
+def _in(solutions: Solutions, point: Point) -> Point:
+    """A stage's point with the instants that the stages leave out."""
+    if not (solutions.problem.triggers or solutions.problem.delays):
+        return point
+    problem = replace(solutions.problem, timing=point.grid.problem.timing)
+    return Point(Grid(problem, point.grid.basis, collocating=True), point.coefs.copy(), point.theta)
+
+
 def by_continuation(stages: Continuation, solutions: Solutions) -> Iterate | None:
     """The first solution that Newton's method reaches from a stage; failing all, the last stage itself."""
     end, imposing = None, replace(solutions, coordinates=stages.criterion.coordinates)
     for number, end in enumerate(stages):
         scale = end.weights.state_scale
         # The first stage has only matched slopes, which leaves too much to Newton's method.
-        found = imposing.impose(roughly_resolved(end.point, scale), scale) if number else None
+        found = imposing.impose(_in(solutions, roughly_resolved(end.point, scale)), scale) if number else None
         if found := found and imposing.resolved(found, _ROUGH_VALUE):
             return found.in_coordinates(solutions.coordinates)
     if end is None or solutions.trace.spent:

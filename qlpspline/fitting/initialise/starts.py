@@ -77,6 +77,19 @@ _PRIOR_TAIL = 0.1
 """A guess is moved out of the tails of its prior that hold this much."""
 
 
+class Placed(NamedTuple):
+    """What the scans of the delays have found, as values of θ."""
+
+    first: Array
+    """The first start, with any delays that the user left out at their best places."""
+    matched: Array | None
+    """The best match to the data's slopes, if those show every state."""
+    likely: tuple[Array, ...]
+    """Other places that must be tried."""
+    others: tuple[Array, ...]
+    """Those to try if the residuals show a pattern."""
+
+
 @dataclass(frozen=True)
 class Hints:
     """What the user and the form of the equations say about where to start."""
@@ -89,6 +102,9 @@ class Hints:
     """Gives the sizes of θ and of the states, from a rate and values of θ that are NaN where unknown."""
     frequencies: tuple[Frequency, ...] = ()
     estimated_times: tuple[EstimatedTime, ...] = ()
+    delays: tuple[EstimatedTime, ...] = ()
+    """Each as the time at which t less the delay is zero."""
+    placed: Placed | None = None
     further: tuple[Array, ...] = ()
     """Other whole values of θ that are worth a start."""
     rows: tuple[Array, ...] = ()
@@ -129,7 +145,11 @@ class Starts:
         self.measured[state[state >= 0]] = True
         self.is_given = not np.isnan(hints.theta[self.of_curves]).all()
         drawn = self.measured.all() and variogram.noise < MOSTLY_NOISE
-        self.prefers_shooting = not self.problem.n_free_initial and not drawn
+        self.has_resets = target.follows_states and target.triggers is not None and bool(target.triggers.maps)
+        """Whether the states set off events, of which the stages know nothing."""
+        # An integrator often fails where f jumps at a level, or has the wrong phase where f has a delay.
+        drawn |= bool(target.delays or target.triggers) and self.measured.any() and is_plentiful(self.problem)
+        self.prefers_shooting = self.has_resets or not (self.problem.n_free_initial or drawn)
         """The data cannot draw hidden or noisy curves, but an integrator can from known initial values."""
 
     @cached_property
@@ -146,7 +166,7 @@ class Starts:
     def about(self, theta: Array) -> "Starts":
         """The starts if the user had given just this one."""
         theta = np.clip(theta, self.problem.low, self.problem.high)
-        return Starts(self.target, replace(self.hints, theta=theta, further=(), rows=()))
+        return Starts(self.target, replace(self.hints, theta=theta, further=(), rows=(), placed=None))
 
     def _guess(self, known: Array) -> tuple[Array, Array]:
         theta, sizes = self.hints.magnitudes(self.variogram.rate, known)
@@ -183,12 +203,26 @@ class Starts:
             if unknown[at := self.problem.layout.index[:, estimated.parameter]].any():
                 share = 0.0 if estimated.operation == "table" else (k + 1) / (len(self.estimated_times) + 1)
                 theta[at] = np.where(unknown, self.timed(theta, estimated, gaps.at(share)), theta)[at]
+        theta = np.where(self.is_delay, self.hints.placed.first, theta) if self.hints.placed else theta
         is_replaced = (unknown & (given == 0)).any() and not self.estimated_times
         return Start(theta, sizes, literal=np.where(given == 0, 0.0, theta) if is_replaced else None)
 
     @cached_property
     def estimated_times(self) -> list[tuple[EstimatedTime, Gaps]]:
         return [(estimated, Gaps(self.problem, estimated)) for estimated in self.hints.estimated_times]
+
+    @cached_property
+    def is_delay(self) -> Array:
+        return np.isin(self.problem.layout.parameter, [each.parameter for each in self.hints.delays])
+
+    @property
+    def is_placing(self) -> bool:
+        """Whether a time or a delay is tried across its range, so that most starts end elsewhere."""
+        return bool(self.estimated_times or self.hints.placed)
+
+    @property
+    def _delay_places(self) -> tuple[Array, ...]:
+        return (*placed.likely, *placed.others) if (placed := self.hints.placed) else ()
 
     @cached_property
     def _places(self) -> list[tuple[EstimatedTime, Array]]:
@@ -200,12 +234,14 @@ class Starts:
 
     @property
     def n_placing(self) -> int:
-        """How many starts it takes to try each estimated time once in each place."""
-        return (
-            N_OPENING + sum(len(gaps.shares) for _, gaps in self.estimated_times)
-            if self.estimated_times
-            else 0
-        )
+        """How many starts it takes to try each estimated time or delay once in each place."""
+        if self.estimated_times:
+            return (
+                N_OPENING
+                + len(self._delay_places)
+                + sum(len(gaps.shares) for _, gaps in self.estimated_times)
+            )
+        return 1 + len(self.hints.placed.likely) if self.hints.placed else 0
 
     def timed(self, theta: Array, estimated: EstimatedTime, times: Array) -> Array:
         return np.clip(estimated.tuned(self.problem, theta, times), self.problem.low, self.problem.high)
@@ -234,12 +270,15 @@ class Starts:
     def n_systematic(self) -> int:
         """How many starts come before the random ones."""
         tuned = len(self.hints.frequencies) * len(self._omegas) if self.hints.frequencies else 0
-        return N_OPENING + len(self._places) + tuned
+        return N_OPENING + len(self._delay_places) + len(self._places) + tuned
 
     def draw(self, number: int, best: Estimate | None) -> Start:
         if 0 < number <= len(self.hints.rows):
             return self.about(self.hints.rows[number - 1]).draw(0, None)
         number = max(number - len(self.hints.rows), 0)
+        if 0 < number <= len(self._delay_places):
+            return self._at_delays(self._delay_places[number - 1], best)
+        number = max(number - len(self._delay_places), 0)
         if not self.estimated_times:
             return self._draw(number, best)
         times = self.first.theta if best is None else best.theta
@@ -254,6 +293,14 @@ class Starts:
                 )
         return self.with_times(start, self.timed(times, *self._places[number - N_OPENING]))
 
+    def _at_delays(self, theta: Array, best: Estimate | None) -> Start:
+        """Measured states lead the other parameters through the stages. Otherwise those are the best yet."""
+        start = Start(theta, self.first.levels, held=self.is_delay)
+        if self.measured.any():
+            return start
+        start = replace(start, theta=np.where(self.is_delay, theta, self._centre(_DRAWS[0], best).theta))
+        return replace(start, shots=self._with_shots(start, _AS_GIVEN, np.random.default_rng(0), True).shots)
+
     def _draw(self, number: int, best: Estimate | None) -> Start:
         if number == 0 and not self.prefers_shooting:
             return self.first
@@ -262,9 +309,10 @@ class Starts:
             return self._varied(self._centre(_NEAR, None), _NEAR if self.is_given else _WIDE, rng)
         if number < N_OPENING:
             return self._opening_shots(number, rng)
-        if number < self.n_systematic:
+        n_systematic = self.n_systematic - len(self._delay_places)
+        if number < n_systematic:
             return self._at_frequency(number - N_OPENING - len(self._places), best, rng)
-        draw = _DRAWS[(number - self.n_systematic) % len(_DRAWS)]
+        draw = _DRAWS[(number - n_systematic) % len(_DRAWS)]
         centre = self._centre(draw, best)
         if self.problem.n_arrays:
             draw = draw._replace(shots=min(max(draw.shots, 1), _NEAR.shots))

@@ -26,6 +26,7 @@ from qlpspline.core.collocation.cost import require_room, step_work
 from qlpspline.core.collocation.mesh import DEGREE, first_basis
 from qlpspline.core.collocation.noise import POOR, unexplained
 from qlpspline.core.splines.basis import Basis
+from qlpspline.fitting.initialise.delays import with_delays_placed
 from qlpspline.fitting.initialise.starts import N_OPENING, Start, Starts
 from qlpspline.fitting.optimise.solutions import TOL
 from qlpspline.fitting.options import Options
@@ -92,6 +93,8 @@ class SolutionPlan:
         degree = DEGREE if options.basis else options.degree or DEGREE
         self._basis = first_basis(problem, starts.variogram.rate, degree)
         require_room(problem, self._basis)
+        if starts.hints.delays:
+            self.starts = with_delays_placed(starts, self._basis, options.watch, options.n_starts == 1)
         needed = max(_LEAST_ALLOWANCE, _STEPS_ALLOWED * step_work(problem, self._basis))
         self._allowance = np.inf if options.n_starts == 1 else needed
         self._n_allowed = _RUNS_ALLOWED if starts.is_given else _BLIND_RUNS_ALLOWED
@@ -178,7 +181,7 @@ class SolutionPlan:
 
     def _in_rounds(self, ranking: Ranking) -> Iterator[Run]:
         starts, options = self.starts, self.options
-        most = max(MOST_STARTS, starts.n_systematic if starts.estimated_times else 0)
+        most = max(MOST_STARTS, starts.n_systematic if starts.is_placing else 0)
         total = options.n_starts or most
         first = max(total // 2, _LEAST_WIDE_ROUND, len(starts.hints.rows) + 1) if options.is_wide else 1
         for numbers in _rounds(total, first):

@@ -68,15 +68,15 @@ def is_enough(starts: Starts, ranking: Ranking) -> bool:
     if not is_refit and n_tried < _fewest(starts, look, ranking.work):
         return False
     if (
-        starts.estimated_times
+        starts.is_placing
         and n_tried < starts.n_systematic
         and serial_correlation(best.estimate.step.point) > WHITE
     ):
         return False
     in_vain = n_tried - ranking.runs.index(best)
-    if not (look.poor or starts.estimated_times) and _is_rugged(ranking, best.estimate):
+    if not (look.poor or starts.is_placing) and _is_rugged(ranking, best.estimate):
         return in_vain > N_KINDS
-    if not look.poor and (in_vain > _MOST_IN_VAIN or starts.estimated_times):
+    if not look.poor and (in_vain > _MOST_IN_VAIN or starts.is_placing):
         return True
     n, w = ranking.n_solved, ranking.n_optima
     is_whole = not np.isnan(starts.hints.theta[starts.of_curves]).any()
@@ -102,6 +102,11 @@ def _look(starts: Starts, estimate: Estimate) -> _Look:
 def _speaks_for_itself(starts: Starts, estimate: Estimate, look: _Look) -> bool:
     if look.poor or estimate.inverse.undetermined[starts.of_curves].any() or starts.runaways(estimate).any():
         return False
+    # The scan of a delay is a search of its own, and agrees.
+    if (placed := starts.hints.placed) and placed.matched is not None:
+        return bool(
+            (np.abs(np.log(estimate.theta / placed.matched)) < np.log(_EXPECTED))[starts.of_curves].all()
+        )
     # With every state measured and f linear in θ, the first stage forgets the start.
     if starts.measured.all() and not starts.hints.nonlinear[starts.of_curves].any():
         return look.white or starts.variogram.noise < MOSTLY_NOISE
@@ -133,7 +138,7 @@ def doubt(ranking: Ranking, best: Run, is_cut_short: bool) -> str:
     if is_cut_short and ranking.n_solved == 1:
         return "alone"
     # Each gap of the record may have an optimum for an estimated time, and all have had their turn.
-    if found == ranking.n_solved or (starts.estimated_times and len(ranking.runs) >= starts.n_placing):
+    if found == ranking.n_solved or (starts.is_placing and len(ranking.runs) >= starts.n_placing):
         return ""
     if found == 1:
         return "once"

@@ -1,0 +1,116 @@
+"""Starts for a delay that is estimated.
+
+The likelihood has an optimum wherever the earlier states are in the right phase, so a delay is only found
+from within about a radian of the data. It is therefore tried across its range. At each place the first
+relaxed stage matches the other parameters to the data's slopes, which takes no solution. The places where
+that does best get a start. If no state is measured as it is, there are no slopes to match, and every place
+gets one.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from qlpspline.core.arrays import Array
+from qlpspline.core.splines.basis import Basis
+from qlpspline.fitting.trace import Trace, Watch
+
+from .continuation import Continuation
+from .estimated_times import EstimatedTime
+from .starts import Placed, Starts
+
+_SPACING, _FEWEST_PLACES, _MOST_PLACES = 0.7, 6, 40
+"""Radians of the data between two places, and the limits on their number."""
+_SHORT = 0.1
+"""One more place lies this share of the way to the first, since many delays are short."""
+_REACH = 0.5
+"""The share of the record up to which a delay without a bound is tried."""
+_MOST_MINIMA, _HOPELESS = 4, 2.0
+"""The places that get a start of their own; and a misfit, over the least, from which none does."""
+_MOST_MOVES = 8
+"""Iterations at one place. Its misfit need only be known well enough to rank it."""
+_NUDGE = 1e-3
+
+
+class _Scan(NamedTuple):
+    """One delay's places, with θ and the misfit at each."""
+
+    places: Array
+    thetas: Array
+    misfits: Array
+
+    @property
+    def minima(self) -> Array:
+        """The positions that are better than their neighbours and not hopeless, the best first."""
+        misfits, padded = self.misfits, np.pad(self.misfits, 1, constant_values=np.inf)
+        is_least = (misfits <= padded[:-2]) & (misfits < padded[2:]) & (misfits <= _HOPELESS * misfits.min())
+        return np.flatnonzero(is_least)[np.argsort(misfits[is_least])][:_MOST_MINIMA]
+
+    def basin_of(self, delay: float) -> int:
+        """The position of the minimum to which the misfit falls from that delay."""
+        k = int(np.abs(self.places - delay).argmin())
+        while (lower := max(k - 1, 0) + int(self.misfits[max(k - 1, 0) : k + 2].argmin())) != k:
+            k = lower
+        return k
+
+
+def _places(starts: Starts, delay: EstimatedTime, theta: Array) -> Array:
+    """The lengths to try, within the bounds of the parameter that sets them."""
+    problem, rate = starts.problem, starts.variogram.rate
+    is_own = problem.layout.parameter == delay.parameter
+
+    def length(values: Array) -> float:
+        is_finite = np.isfinite(values[is_own]).all()
+        return float(delay.times(problem, np.where(is_own, values, theta))[0]) if is_finite else np.nan
+
+    is_rising = length(theta + _NUDGE * (np.abs(theta) + _NUDGE)) >= length(theta)
+    low, high = map(length, (problem.low, problem.high) if is_rising else (problem.high, problem.low))
+    low = float(np.fmax(low, 0.0))
+    span = min(high - low, problem.duration) if high > low else _REACH * problem.duration
+    count = int(np.clip(span * rate / _SPACING, _FEWEST_PLACES, _MOST_PLACES))
+    # With too few places for the range, the short delays keep their spacing, and the long ones spread out.
+    power = max(np.log(span * rate / _SPACING) / np.log(count), 1.0)
+    return low + span * (np.append(_SHORT / 2, np.arange(count) + 0.5) / count) ** power
+
+
+def _scanned(starts: Starts, delay: EstimatedTime, theta: Array, basis: Basis, watch: Watch) -> _Scan:
+    places, every = _places(starts, delay, theta), np.ones(starts.problem.n_groups)
+    thetas, misfits = (
+        np.array([starts.timed(theta, delay, place * every) for place in places]),
+        places + np.inf,
+    )
+    for k, each in enumerate(thetas if starts.measured.any() else ()):
+        start = replace(starts.first, theta=each, held=starts.is_delay)
+        stages = Continuation(starts, start, basis, Trace(_MOST_MOVES, watch, shown=False))
+        if not watch.is_over and (end := next(iter(stages), None)) and end.value < np.inf:
+            thetas[k], misfits[k] = end.point.theta, end.value
+    return _Scan(places, thetas, misfits)
+
+
+def with_delays_placed(starts: Starts, basis: Basis, watch: Watch, is_single: bool) -> Starts:
+    """The starts with those that the scans call for. A `single` one needs only the delays that it lacks."""
+    problem, hints, first = starts.problem, starts.hints, starts.first.theta
+    at = problem.layout.index[0]
+    delays = [each for each in hints.delays if (problem.low < problem.high)[at[each.parameter]]]
+    is_given = {each: not np.isnan(hints.theta[at[each.parameter]]) for each in delays}
+    if not (delays := [each for each in delays if not (is_single and is_given[each])]):
+        return starts
+    theta, scans = first, dict[EstimatedTime, _Scan]()
+    # Of several delays, each is tried again once the others are in place.
+    for delay in delays * min(len(delays), 2):
+        scans[delay] = scan = _scanned(starts, delay, theta, basis, watch)
+        best = scan.thetas[scan.minima[0] if len(scan.minima) else len(scan.places) // 3]
+        theta = np.where(problem.layout.parameter == delay.parameter, best, theta)
+    first = np.where(starts.is_delay & np.isnan(hints.theta), theta, first)
+    likely, others = list[Array](), list[Array]()
+    for delay, scan in scans.items():
+        own = scan.basin_of(float(delay.times(problem, first)[0])) if len(scan.minima) else -1
+        likely += [scan.thetas[k] for k in scan.minima if k != own or len(scans) > 1]
+        rest = np.delete(scan.thetas, scan.minima, axis=0)
+        (others if len(scan.minima) else likely).extend(
+            () if starts.measured.all() and len(scan.minima) else rest
+        )
+    is_drawn = bool(starts.measured.all() and len(scan.minima))
+    placed = Placed(first, best if is_drawn else None, tuple(likely), tuple(others))
+    return Starts(starts.target, replace(hints, placed=placed))
