@@ -252,10 +252,7 @@ class Schedule:
             except TooManyCrossings:
                 found, defined = [], False
             kinds = (each for each, moves in zip(self.switches, self.moving, strict=True) if moves)
-            entries += [
-                _Entries(each, is_passed_on=kind.table is None)
-                for each, kind in zip(found, kinds, strict=False)
-            ]
+            entries += map(self._of_switch, found, kinds)
         if self.delays and (theta is not None or not self.sets_delays.any()):
             lags = [
                 self.times_of(each.clock, self.generic() if theta is None else theta) for each in self.delays
@@ -276,6 +273,16 @@ class Schedule:
             _by_group(each, events, domain) for each in self._fixed_breakpoints[key]
         )
         return Timing(breakpoints, discontinuities, events, defined)
+
+    def _of_switch(self, found: Crossings, switch: Switch) -> _Entries:
+        """A bend that a delay moves makes no corner in the likelihood, so its velocity is left out."""
+        series = () if switch.table is None else self.forcings.series[switch.table]
+        is_bend = switch.is_kink or (
+            bool(series) and all(getattr(each, "kind", "") == "linear" for each in series)
+        )
+        if is_bend and self.delays:
+            found = found._replace(velocity=found.velocity * ~self.sets_delays[self.layout.index[0]])
+        return _Entries(found, is_passed_on=not is_bend)
 
     def _passed_on(
         self, entries: list[_Entries], discontinuities: Array, lags: list[Crossings]

@@ -271,7 +271,7 @@ class Estimate:
     @property
     def events_at_kinks(self) -> Array:
         """The events whose estimated times lie at a kink of the likelihood."""
-        return at_kinks(self.step)[0]
+        return at_kinks(self.step)
 
     @property
     def held_initial(self) -> Array:

@@ -6,6 +6,7 @@ and of θ, and gather the process noise of a fit that has any.
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,14 @@ import pandas as pd
 from qlpspline._errors import InputError, QLPSplineWarning
 from qlpspline.core.arrays import Array
 from qlpspline.core.collocation.cost import memory, step_bytes
+from qlpspline.core.collocation.crossings import on_paths, with_crossings
 from qlpspline.core.collocation.drift_mesh import finer_knots
 from qlpspline.core.collocation.grid import Grid
 from qlpspline.core.collocation.knots import coefficients, from_edges
 from qlpspline.core.collocation.linearisation import Point
 from qlpspline.core.collocation.mesh import DEGREE
 from qlpspline.core.collocation.scales import state_scales
-from qlpspline.core.ivp.accuracy import Accuracy, floor_near
+from qlpspline.core.ivp.accuracy import Accuracy, floor_near, initial_sizes
 from qlpspline.core.ivp.equation import Equation
 from qlpspline.core.ivp.solver import solve_held
 from qlpspline.core.linear.smoother import DriftSystem
@@ -32,6 +34,7 @@ from qlpspline.inference import smooths
 from qlpspline.inference.bands import Course, fitted_course, moments, quantities
 from qlpspline.inference.prediction import Prediction, by_delta_method
 from qlpspline.inference.space import extended
+from qlpspline.inference.widening import solved_on, widened
 from qlpspline.model.curves import (
     Points,
     at_places,
@@ -58,21 +61,28 @@ _FIRST_INTERVALS, _MOST_REFINEMENTS = 8, 10
 
 def forecast(fit: Fit, times: Any, group: Any, at: Any = None) -> pd.DataFrame:
     points = at_places(fit.design, points_ahead(fit.design.table, times, group), at)
-    if fit.design.system.space:
+    if _is_widened(fit):
         estimate = (fit := reaching(fit, points)).estimate
         return curves_at(fit.design, estimate.basis, estimate.coefs, estimate.theta, points)
     return curves_frame(fit.design, fit.estimate.theta, _states(fit, points), points)
 
 
+def _is_widened(fit: Fit) -> bool:
+    """Whether a forecast is the fit on a longer domain: a mesh needs a new check, and a delay looks back."""
+    return bool(fit.design.system.space or fit.design.problem.delays)
+
+
 def reaching(fit: Fit, points: Points) -> Fit:
-    """The fit from which to forecast at these points. That of a PDE gets a domain which holds them all."""
-    if not (
-        fit.design.system.space and (beyond := points.times > fit.design.table.domain[points.group, 1]).any()
-    ):
+    """The fit from which to forecast at these points."""
+    if not (_is_widened(fit) and (beyond := points.times > fit.design.table.domain[points.group, 1]).any()):
         return fit
     for message in _ended_inputs(fit, points.times, points.group):
         warnings.warn(message, QLPSplineWarning, stacklevel=4)
-    return extended(fit, np.unique((points.group + 1j * points.times)[beyond]))
+    ahead = np.unique((points.group + 1j * points.times)[beyond])
+    if fit.design.system.space:
+        return extended(fit, ahead)
+    with np.errstate(all="ignore"):
+        return solved_on(fit, widened(fit.design, ahead))
 
 
 def forecast_states(fit: Fit) -> States:
@@ -81,7 +91,8 @@ def forecast_states(fit: Fit) -> States:
     def states(times: Array, group: Array) -> Array:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", QLPSplineWarning)
-            return _states(fit, Points(times, group, pd.RangeIndex(len(times))))
+            points = Points(times, group, pd.RangeIndex(len(times)))
+            return _states(reaching(fit, points) if fit.design.problem.delays else fit, points)
 
     return states
 
@@ -164,7 +175,7 @@ def _problem_ahead(fit: Fit, points: Points) -> Problem:
     ends = starts + (problem.step or _LEAST_REACH * problem.duration)
     np.maximum.at(ends, points.group, points.times)
     domain, order = np.column_stack([starts, ends]), np.lexsort((points.times, points.group))
-    timing = design.schedule_ahead(points.times, points.group).timing(fit.estimate.theta, domain)
+    schedule = design.schedule_ahead(points.times, points.group)
     blank = np.zeros((len(order), problem.values.shape[1]))
     return replace(
         problem,
@@ -173,7 +184,8 @@ def _problem_ahead(fit: Fit, points: Points) -> Problem:
         values=blank,
         weights=blank + 1,
         domain=domain,
-        timing=timing,
+        schedule=schedule,
+        timing=schedule.timing(fit.estimate.theta, domain),
         moves=False,
         initial=None,
         conditions=None,
@@ -184,10 +196,14 @@ def _problem_ahead(fit: Fit, points: Points) -> Problem:
     )
 
 
+def _last_states(estimate: Estimate) -> Array:
+    ends = estimate.problem.domain[:, 1]
+    return estimate.basis.evaluate(estimate.coefs, ends, np.arange(len(ends)))
+
+
 def _integrate(estimate: Estimate, ahead: Problem, times: Array, group: Array) -> Array:
     """The states as they are held; NaN where the integrator cannot reach."""
-    problem, ends = estimate.problem, estimate.problem.domain[:, 1]
-    last = estimate.basis.evaluate(estimate.coefs, ends, np.arange(len(ends)))
+    problem, ends, last = estimate.problem, estimate.problem.domain[:, 1], _last_states(estimate)
     floor = floor_near(problem, estimate.coefs, last)
     floor[problem.process.logged] = 0.0
     accuracy = Accuracy(_RTOL, floor, _MOST_STEPS)
@@ -206,13 +222,22 @@ def _integrate(estimate: Estimate, ahead: Problem, times: Array, group: Array) -
 def _curves_ahead(estimate: Estimate, ahead: Problem) -> Point | None:
     """The integrator's solution as a spline, with a knot at each time. None if it needs too many knots."""
     (starts, ends), groups = ahead.domain.T, np.arange(ahead.n_groups)
+    if estimate.problem.follows_states:
+        last, sizes = _last_states(estimate), initial_sizes(ahead.process.natural(estimate.coefs))
+        ahead, paths = with_crossings(replace(ahead, moves=True), estimate.theta, last, sizes)
+        if not paths:
+            return None
     even = np.linspace(starts, ends, _FIRST_INTERVALS, endpoint=False, axis=1).ravel()
     edges = np.append(even, ahead.times), np.append(groups.repeat(_FIRST_INTERVALS), ahead.group)
     basis, drifting = from_edges(ahead, *edges, DEGREE), estimate.weights.process_variance > 0
     for _ in range(_MOST_REFINEMENTS):
         if step_bytes(ahead, basis, drifting=True) > memory():
             break
-        coefs = coefficients(basis, lambda times, group: _integrate(estimate, ahead, times, group))
+        if estimate.problem.follows_states:
+            coefs = coefficients(basis, partial(on_paths, ahead, paths))
+            coefs[basis.first[basis.group_starts]] = last
+        else:
+            coefs = coefficients(basis, partial(_integrate, estimate, ahead))
         point = Point(Grid(ahead, basis, collocating=True), coefs, estimate.theta)
         if not np.isfinite(point.process.jet).all():
             break
@@ -239,7 +264,7 @@ def _course_ahead(fit: Fit, fitted: Course, points: Points) -> Course | None:
         return system.respond(force, changes[old.index[last, -1]], offsets)[0]
 
     return Course(
-        replace(estimate, problem=ahead, basis=basis, coefs=point.coefs),
+        replace(estimate, problem=point.grid.problem, basis=basis, coefs=point.coefs),
         carried(estimate.step.response, point.process.columns)[..., :-1],
         system.inverse_blocks(fitted.covariance[last, -d:, -d:]),
         carried(fitted.unseen_coefs),
@@ -252,7 +277,7 @@ def _cautions(fit: Fit, times: Array, group: Array, states: Array) -> list[str]:
     if (lost := np.isnan(states).any(1)).any():
         found.append(
             f"The forecast is NaN from {describe(times[lost].min())} on, where the integrator failed. The "
-            "solution may blow up before then."
+            "solution may blow up before then, stick to a level, or have events without end."
         )
     return found + _ended_inputs(fit, times, group)
 
@@ -260,7 +285,9 @@ def _cautions(fit: Fit, times: Array, group: Array, states: Array) -> list[str]:
 def _ended_inputs(fit: Fit, times: Array, group: Array) -> list[str]:
     describe, schedule, found = fit.design.table.axis.describe, fit.design.experiment.schedule, []
     for k, (name, forcings) in enumerate(fit.design.experiment.setting.inputs.items()):
-        if k not in schedule.formulas.read_at_t and all(switch.table != k for switch in schedule.switches):
+        is_shifted = any(switch.table == k for switch in schedule.switches)
+        is_shifted &= not any(k in inputs for inputs in schedule.formulas.history_inputs)
+        if k not in schedule.formulas.read_at_t and not is_shifted:
             continue
         for forcing in (forcings[code] for code in np.unique(group)):
             # A step is meant to hold after its last time, and a constant throughout.

@@ -114,6 +114,7 @@ def _hints(problem: Problem, theta: Array) -> Hints:
         tuple(_frequencies(problem)),
         estimated_times,
         tuple(_delays(problem)),
+        *_of_triggers(problem),
     )
 
 
@@ -141,6 +142,18 @@ def _delays(problem: Problem) -> Iterator[EstimatedTime]:
         for parameter in [k for k in schedule.free_in(clock) if k not in taken][:1]:
             taken.add(parameter)
             yield EstimatedTime(parameter, partial(schedule.jet_of, clock), "delay")
+
+
+def _of_triggers(problem: Problem) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The parameters that only set a level, and those that only set the states after an event at one."""
+    schedule = _schedule(problem)
+    if (watched := schedule.thresholds) is None or not problem.follows_states:
+        return (), ()
+    forms = ((function, form) for function, form in _forms(problem) if function.function not in watched.forms)
+    smooth = {function.slots[each] for function, form in forms for each in form.smooth}
+    resets = {k for each in watched.maps for k in schedule.free_in(each)}
+    levels = set(schedule.free_in(watched.levels))
+    return tuple(sorted(levels - smooth)), tuple(sorted(resets - smooth - levels))
 
 
 def _frequencies(problem: Problem) -> Iterator[Frequency]:

@@ -229,6 +229,7 @@ def _path(fit: Fit, ladder: Ladder) -> pd.DataFrame:
     """The nonlinear fit at each γ of the test, with τ held. A row is NaN where it did not converge."""
     origin = last = ladder.origin
     problem, precision = with_held_noise(origin), origin.weights.precision
+    is_linear = problem.likelihood or problem.smooths or problem.delays or problem.triggers or problem.step
     if problem.moves:
         # A finite compliance cannot move a time, so those stay as they were estimated.
         held = fit.design.experiment.schedule.sets_times
@@ -239,7 +240,7 @@ def _path(fit: Fit, ladder: Ladder) -> pd.DataFrame:
     shown = fit.design.shown
     for rung in ladder.rungs:
         compliance = rung.step.weights.compliance[fit.design.stated]
-        if problem.likelihood or problem.smooths:
+        if is_linear:
             rows.append([*compliance, *_linearised(rung.step, origin.step, errors, total, shown)])
             continue
         relaxed = try_refit(replace(last, weights=rung.step.weights), problem)

@@ -13,7 +13,7 @@ from qlpspline.model.fit import Fit, Note, infinite_sizes
 from qlpspline.model.measurement import vanished
 from qlpspline.model.meshing import OF_SPACE
 from qlpspline.model.population import spreads
-from qlpspline.reports import slips, smooths, space
+from qlpspline.reports import levels, slips, smooths, space
 from qlpspline.reports.summary import pvalue_text
 
 _POOR_FIT = 0.3
@@ -29,6 +29,7 @@ def collect_notes(fit: Fit) -> tuple[Note, ...]:
     found = [Note(ConvergenceWarning, note) for note in _convergence(fit)]
     checks = (
         _ended_early,
+        levels.warnings,
         smooths.warnings,
         _identifiability,
         _other_optima,
@@ -77,8 +78,9 @@ def _convergence(fit: Fit) -> Iterator[str]:
         "integration": "the fitted curves do not match a numerical solution of the ODE, even on finer knots. "
         "Look for a solution that blows up, or a right-hand side that switches abruptly.",
         "switch": "the right-hand side jumps at a point that moves with the estimates, and the fit could not "
-        "follow it. It can follow a time that is written as text, with the default compliance and knots. "
-        "Otherwise make the jump steep but smooth: for step(x - c), write 1/(1 + exp((c - x)/0.1)).",
+        "follow it. It can follow a time or a level that is written as text, with the default compliance and "
+        "knots, but not beside a delay. Otherwise make the jump steep but smooth: for step(x - c), write "
+        "1/(1 + exp((c - x)/0.1)).",
         "smoothness": "the smoothness or the span of an unknown function did not settle. Give it a span, "
         "or say more of it with positive, monotone or through.",
         "conditions": "the exact conditions cannot all hold on a solution of the ODE. Remove one, or give it "
@@ -89,6 +91,8 @@ def _convergence(fit: Fit) -> Iterator[str]:
             "the search ended where the curve is zero at a count above zero, and nothing there leads back "
             "to the data. Give nearer start_params, or leave out both start_params and n_starts."
         )
+    if failure and (cause := levels.obstacle_to(fit)):
+        reasons[failure] = cause
     if failure in OF_SPACE:
         reasons[failure] = space.failure(fit)
     if fit.estimate.ended_by:

@@ -76,7 +76,13 @@ def pvalue_text(pvalue: float) -> str:
 def _compliance(fit: Fit) -> str:
     choice = fit.compliance_asked
     if fit.estimate.weights.limit:
-        return "ml, no drift found" if choice.is_marginal else "ODE imposed"
+        return (
+            "ml, no drift found"
+            if choice.is_marginal
+            else "map imposed"
+            if fit.design.system.step
+            else "ODE imposed"
+        )
     values = choice.values[fit.design.stated]
     kinds = {choice.rule: np.isnan(values), "fixed": np.isfinite(values), "imposed": np.isinf(values)}
     return ", ".join(kind for kind, states in kinds.items() if states.any())
@@ -101,6 +107,9 @@ def _overview(fit: Fit) -> Rows:
         "Noise:": noise,
         "Covariance Type:": fit.cov_type,
     }
+    if step := fit.design.system.step:
+        steps = "Steps:", f"{basis.without_jumps.n_intervals}, of length {step:g}"
+        left = dict(steps if row[0] == "Splines:" else row for row in left.items())
     right = {
         "No. Observations:": str(fit.design.problem.nobs),
         "Df Curves (ED):": f"{round(fit.estimate.edf, 2):.10g}",
@@ -114,7 +123,12 @@ def _overview(fit: Fit) -> Rows:
         + (f" (weight {c.weight:g})" if c.weight else "")
         for c in spec.conditions
     ]
-    events = [f"{sum(len(event.time) for event in spec.events)} given"] if spec.events else []
+    events = (
+        [f"{sum(len(event.time) for event in spec.events)} given"]
+        if any(event.time for event in spec.events)
+        else []
+    )
+    events += [f"when {event.when}" for event in spec.events if event.when]
     events += [f"{len(table.doses.time)} in a table of doses"] if table.doses else []
     wide = {
         "Mesh:": mesh_line(fit),
@@ -124,6 +138,7 @@ def _overview(fit: Fit) -> Rows:
         "Fixed:": [f"{name} = {spec.fixed[name]:.8g}" for name in spec.parameters if name in spec.fixed],
         "Initial Values:": ["steady state"] if spec.steady else [],
         "Events:": events,
+        "History:": [f"{state} = {text}" for state, text in spec.history.items()],
         "Priors:": [f"{name} ~ {prior.text}" for name, prior in spec.priors.items()],
         "Conditions:": conditions,
         "Unused columns:": list(map(str, table.unused)),

@@ -5,6 +5,7 @@ like a scheduled one, and between two of them f is smooth.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -38,26 +39,35 @@ def followed(grid: Grid, coefs: Array, theta: Array, anew: bool = False) -> tupl
     if not anew and (crossed := problem.timing.crossed) and crossed.key == theta.tobytes() + starts.tobytes():
         return grid, coefs
     before = np.bincount(grid.basis.group[grid.basis.jumps], minlength=problem.n_groups)
-    most = np.maximum(
-        _SPARE_CROSSINGS + _PER_ROW * np.bincount(problem.group, minlength=len(before)), 2 * before
-    )
+    most = np.maximum(_most_crossings(problem), 2 * before)
     sizes = initial_sizes(problem.process.natural(coefs))
     problem, paths = with_crossings(problem, theta, starts, sizes, most)
     basis = retimed(grid.basis, problem)
     is_alike = np.array_equal(before, np.bincount(basis.group[basis.jumps], minlength=len(before)))
-
-    def solved(times: Array, group: Array) -> Array:
-        parts = np.split(times, np.searchsorted(group, np.arange(1, len(paths))))
-        found = [path.at(np.maximum.accumulate(part)) for path, part in zip(paths, parts, strict=True)]
-        return problem.process.held(np.vstack(found))
-
     if paths and (anew or not is_alike):
-        coefs = coefficients(basis, solved)
+        coefs = coefficients(basis, partial(on_paths, problem, paths))
     elif basis is not grid.basis:
         coefs = carried(grid.basis, coefs, basis, problem)
     grid = Grid(problem, basis, grid.collocating)
     coefs[grid.starts] = starts
     return grid, coefs
+
+
+def on_paths(problem: Problem, paths: list[Path], times: Array, group: Array) -> Array:
+    """The states as they are held, at times in order within each group."""
+    parts = np.split(times, np.searchsorted(group, np.arange(1, len(paths))))
+    found = [path.at(np.maximum.accumulate(part)) for path, part in zip(paths, parts, strict=True)]
+    return problem.process.held(np.vstack(found))
+
+
+def obstacle(problem: Problem, theta: Array, starts: Array, sizes: Array) -> str:
+    """The `failure` of the solution from `starts`, as in `Crossed`."""
+    crossed = with_crossings(problem, theta, starts, sizes, _most_crossings(problem))[0].timing.crossed
+    return crossed.failure if crossed else ""
+
+
+def _most_crossings(problem: Problem) -> Array:
+    return _SPARE_CROSSINGS + _PER_ROW * np.bincount(problem.group, minlength=problem.n_groups)
 
 
 def along(problem: Problem, basis: Basis, coefs: Array, theta: Array) -> Problem:

@@ -35,6 +35,8 @@ _AT_ONCE = 1e-7
 """An event that acts again within this share of the domain is one of a series without end."""
 _MOST_RETURNS = 8
 """A solution that crosses so often, each time at once, sticks to its level."""
+_HEAD_START = 0.1
+"""The share of the allowed crossings that may come at once. The rest must keep pace with the time."""
 _STEP_CALLS = 15
 """A step that is taken from Python costs as much as this many calls of the right-hand side."""
 _DIGITS = 4 * np.finfo(float).eps
@@ -200,8 +202,11 @@ class SteppedPiece(Piece):
         last = path.crossings[-1] if path.crossings else None
         is_at_once = last is not None and time - last.time < _AT_ONCE * equation.span
         self._returns = self._returns + 1 if is_at_once else 0
+        is_hasty = len(path.crossings) > self._accuracy.most_crossings * (
+            _HEAD_START + (time - path.ends[0]) / equation.span
+        )
         is_repeated = last is not None and is_at_once and not set(fired).isdisjoint(last.fired)
-        if is_repeated or len(path.crossings) > self._accuracy.most_crossings or len(fired) >= MOST_ROUNDS:
+        if is_repeated or is_hasty or len(fired) >= MOST_ROUNDS:
             raise Undefined(Failure("endless", time, state.tolist()))
         if self._returns > _MOST_RETURNS:
             raise Undefined(Failure("sticks", time, state.tolist()))

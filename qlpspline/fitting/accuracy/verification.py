@@ -218,6 +218,9 @@ def _compare(step: Step, restarts: Array, rtol: float, trace: Trace) -> Verdict:
     trace.work += integration_work(problem, n_calls)
     at_data, at_knots = np.split(path, [len(problem.times)])
     gaps = np.abs(at_knots - point.coefs[basis.index[:, -1]]) / scale
+    if crossed := problem.timing.crossed:
+        # The integrator finds its own crossings, which may be on either side of these knots.
+        gaps[np.add.outer(basis.jumps[crossed.level >= 0], [-1, 0])] = 0.0
     return _judge(step, at_data, float(gaps.max()))
 
 

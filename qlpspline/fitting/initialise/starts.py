@@ -78,10 +78,10 @@ _PRIOR_TAIL = 0.1
 
 
 class Placed(NamedTuple):
-    """What the scans of the delays have found, as values of θ."""
+    """What the scans of the delays and levels have found, as values of θ."""
 
     first: Array
-    """The first start, with any delays that the user left out at their best places."""
+    """The first start, with what the user left out at its best place."""
     matched: Array | None
     """The best match to the data's slopes, if those show every state."""
     likely: tuple[Array, ...]
@@ -104,6 +104,10 @@ class Hints:
     estimated_times: tuple[EstimatedTime, ...] = ()
     delays: tuple[EstimatedTime, ...] = ()
     """Each as the time at which t less the delay is zero."""
+    levels: tuple[int, ...] = ()
+    """The parameters that only set a level, at which f jumps or an event acts."""
+    resets: tuple[int, ...] = ()
+    """Those that only set the states after such an event."""
     placed: Placed | None = None
     further: tuple[Array, ...] = ()
     """Other whole values of θ that are worth a start."""
@@ -203,7 +207,7 @@ class Starts:
             if unknown[at := self.problem.layout.index[:, estimated.parameter]].any():
                 share = 0.0 if estimated.operation == "table" else (k + 1) / (len(self.estimated_times) + 1)
                 theta[at] = np.where(unknown, self.timed(theta, estimated, gaps.at(share)), theta)[at]
-        theta = np.where(self.is_delay, self.hints.placed.first, theta) if self.hints.placed else theta
+        theta = np.where(self.is_scanned, self.hints.placed.first, theta) if self.hints.placed else theta
         is_replaced = (unknown & (given == 0)).any() and not self.estimated_times
         return Start(theta, sizes, literal=np.where(given == 0, 0.0, theta) if is_replaced else None)
 
@@ -212,16 +216,19 @@ class Starts:
         return [(estimated, Gaps(self.problem, estimated)) for estimated in self.hints.estimated_times]
 
     @cached_property
-    def is_delay(self) -> Array:
-        return np.isin(self.problem.layout.parameter, [each.parameter for each in self.hints.delays])
+    def is_scanned(self) -> Array:
+        return np.isin(
+            self.problem.layout.parameter,
+            [*(each.parameter for each in self.hints.delays), *self.hints.levels],
+        )
 
     @property
     def is_placing(self) -> bool:
-        """Whether a time or a delay is tried across its range, so that most starts end elsewhere."""
+        """Whether a time, a delay or a level is tried across its range, so that most starts end elsewhere."""
         return bool(self.estimated_times or self.hints.placed)
 
     @property
-    def _delay_places(self) -> tuple[Array, ...]:
+    def _scanned_places(self) -> tuple[Array, ...]:
         return (*placed.likely, *placed.others) if (placed := self.hints.placed) else ()
 
     @cached_property
@@ -234,11 +241,11 @@ class Starts:
 
     @property
     def n_placing(self) -> int:
-        """How many starts it takes to try each estimated time or delay once in each place."""
+        """How many starts it takes to try each time, delay or level once in each place."""
         if self.estimated_times:
             return (
                 N_OPENING
-                + len(self._delay_places)
+                + len(self._scanned_places)
                 + sum(len(gaps.shares) for _, gaps in self.estimated_times)
             )
         return 1 + len(self.hints.placed.likely) if self.hints.placed else 0
@@ -270,15 +277,15 @@ class Starts:
     def n_systematic(self) -> int:
         """How many starts come before the random ones."""
         tuned = len(self.hints.frequencies) * len(self._omegas) if self.hints.frequencies else 0
-        return N_OPENING + len(self._delay_places) + len(self._places) + tuned
+        return N_OPENING + len(self._scanned_places) + len(self._places) + tuned
 
     def draw(self, number: int, best: Estimate | None) -> Start:
         if 0 < number <= len(self.hints.rows):
             return self.about(self.hints.rows[number - 1]).draw(0, None)
         number = max(number - len(self.hints.rows), 0)
-        if 0 < number <= len(self._delay_places):
-            return self._at_delays(self._delay_places[number - 1], best)
-        number = max(number - len(self._delay_places), 0)
+        if 0 < number <= len(self._scanned_places):
+            return self._at_place(self._scanned_places[number - 1], best)
+        number = max(number - len(self._scanned_places), 0)
         if not self.estimated_times:
             return self._draw(number, best)
         times = self.first.theta if best is None else best.theta
@@ -293,12 +300,12 @@ class Starts:
                 )
         return self.with_times(start, self.timed(times, *self._places[number - N_OPENING]))
 
-    def _at_delays(self, theta: Array, best: Estimate | None) -> Start:
+    def _at_place(self, theta: Array, best: Estimate | None) -> Start:
         """Measured states lead the other parameters through the stages. Otherwise those are the best yet."""
-        start = Start(theta, self.first.levels, held=self.is_delay)
+        start = Start(theta, self.first.levels, held=self.is_scanned)
         if self.measured.any():
             return start
-        start = replace(start, theta=np.where(self.is_delay, theta, self._centre(_DRAWS[0], best).theta))
+        start = replace(start, theta=np.where(self.is_scanned, theta, self._centre(_DRAWS[0], best).theta))
         return replace(start, shots=self._with_shots(start, _AS_GIVEN, np.random.default_rng(0), True).shots)
 
     def _draw(self, number: int, best: Estimate | None) -> Start:
@@ -309,7 +316,7 @@ class Starts:
             return self._varied(self._centre(_NEAR, None), _NEAR if self.is_given else _WIDE, rng)
         if number < N_OPENING:
             return self._opening_shots(number, rng)
-        n_systematic = self.n_systematic - len(self._delay_places)
+        n_systematic = self.n_systematic - len(self._scanned_places)
         if number < n_systematic:
             return self._at_frequency(number - N_OPENING - len(self._places), best, rng)
         draw = _DRAWS[(number - n_systematic) % len(_DRAWS)]

@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlpspline.core.collocation.noise import deviance_at
+from qlpspline.core.collocation.noise import deviance_at, is_plentiful
 from qlpspline.core.splines.basis import Basis
 from qlpspline.fitting.accuracy.verification import verify
 from qlpspline.fitting.initialise.continuation import Continuation
 from qlpspline.fitting.initialise.dispersion import under
+from qlpspline.fitting.initialise.horizon import Horizon
 from qlpspline.fitting.initialise.routes import by_continuation, solution_from, solution_near
 from qlpspline.fitting.initialise.starts import Start, Starts
 from qlpspline.fitting.objectives.imposed import (
@@ -64,7 +65,14 @@ def follow(number: int, starts: Starts, start: Start, basis: Basis, trace: Trace
     if starts.target.likelihood is not None:
         solutions = replace(solutions, problem=starts.target)
         early = replace(early, rival=np.inf, tol=_ROUGH_TOL)
-    current = solution_from(early, basis, start.candidates, starts.scale(start)) if start.shots else None
+    candidates = start.candidates if start.shots else []
+    if starts.has_resets and is_plentiful(problem):
+        initial = starts.curves(start)(problem.domain[:, 0], np.arange(problem.n_groups))
+        candidates = (
+            Horizon(starts, early, starts.scale(start)).grown(candidates or [(start.theta, initial)])
+            or candidates
+        )
+    current = solution_from(early, basis, candidates, starts.scale(start)) if candidates else None
     began_at = current.value if current and len(start.shots) == 1 else np.inf
     if current is None and not problem.n_arrays:  # Data are too few to draw the curves of whole arrays.
         current = by_continuation(Continuation(starts, start, basis, trace), early)

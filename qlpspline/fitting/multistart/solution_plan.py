@@ -26,7 +26,7 @@ from qlpspline.core.collocation.cost import require_room, step_work
 from qlpspline.core.collocation.mesh import DEGREE, first_basis
 from qlpspline.core.collocation.noise import POOR, unexplained
 from qlpspline.core.splines.basis import Basis
-from qlpspline.fitting.initialise.delays import with_delays_placed
+from qlpspline.fitting.initialise.scans import after_scans
 from qlpspline.fitting.initialise.starts import N_OPENING, Start, Starts
 from qlpspline.fitting.optimise.solutions import TOL
 from qlpspline.fitting.options import Options
@@ -93,8 +93,8 @@ class SolutionPlan:
         degree = DEGREE if options.basis else options.degree or DEGREE
         self._basis = first_basis(problem, starts.variogram.rate, degree)
         require_room(problem, self._basis)
-        if starts.hints.delays:
-            self.starts = with_delays_placed(starts, self._basis, options.watch, options.n_starts == 1)
+        if starts.is_scanned.any():
+            self.starts = after_scans(starts, self._basis, options.watch, options.n_starts == 1)
         needed = max(_LEAST_ALLOWANCE, _STEPS_ALLOWED * step_work(problem, self._basis))
         self._allowance = np.inf if options.n_starts == 1 else needed
         self._n_allowed = _RUNS_ALLOWED if starts.is_given else _BLIND_RUNS_ALLOWED

@@ -102,7 +102,7 @@ def _look(starts: Starts, estimate: Estimate) -> _Look:
 def _speaks_for_itself(starts: Starts, estimate: Estimate, look: _Look) -> bool:
     if look.poor or estimate.inverse.undetermined[starts.of_curves].any() or starts.runaways(estimate).any():
         return False
-    # The scan of a delay is a search of its own, and agrees.
+    # The scan of a delay or a level is a search of its own, and agrees.
     if (placed := starts.hints.placed) and placed.matched is not None:
         return bool(
             (np.abs(np.log(estimate.theta / placed.matched)) < np.log(_EXPECTED))[starts.of_curves].all()

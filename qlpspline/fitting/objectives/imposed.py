@@ -1,5 +1,6 @@
 """The objective with the ODE imposed: the likelihood of its solutions, checked by an integrator."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,9 +14,9 @@ from qlpspline.core.collocation.step import Step, Weights
 from qlpspline.fitting.accuracy.switches import meets_moving_jump
 from qlpspline.fitting.accuracy.verification import Verdict, meets_conditions, verify
 from qlpspline.fitting.initialise.routes import solution_near
-from qlpspline.fitting.optimise.kinks import pins
+from qlpspline.fitting.optimise.kinks import across_jumps, pins
 from qlpspline.fitting.optimise.polish import needs_no_correction, polished
-from qlpspline.fitting.optimise.solutions import Solutions, corrected
+from qlpspline.fitting.optimise.solutions import HOLD, Solutions, corrected
 from qlpspline.fitting.optimise.trust_region import FIRST_RADIUS, Iterate, minimise
 from qlpspline.fitting.result import Estimate
 from qlpspline.fitting.trace import Trace
@@ -87,6 +88,35 @@ def is_hopeless(solutions: Solutions, current: Iterate) -> bool:
 
 def descend(solutions: Solutions, current: Iterate) -> tuple[Iterate, bool]:
     """The last solution, and whether it is an optimum: at a corner, one from which no free move gains."""
+    # A measurement on the wrong side of a jump would drag the descent, so it is dealt with first.
+    current = _across_jumps(solutions, current)
+    while True:
+        end, converged = _into_corner(solutions, current)
+        if (current := _across_jumps(solutions, end)) is end:
+            return end, converged
+
+
+def _across_jumps(solutions: Solutions, current: Iterate) -> Iterate:
+    """The solution once no measurement would gain by being on the other side of a jump."""
+
+    def moved_by(change: Array) -> Iterate | None:
+        point, problem = current.point, solutions.problem
+        theta = np.clip(point.theta + change, problem.low, problem.high)
+        point = Point(point.grid, point.coefs + current.step.coefficient_change(change), theta)
+        return solutions.project(point, current.weights.state_scale, _KINK_GAIN, theta_damping=HOLD)
+
+    with suppress(np.linalg.LinAlgError):
+        while solutions.problem.follows_states and not solutions.trace.spent:
+            trials = filter(None, map(moved_by, across_jumps(current.step)))
+            if (
+                better := next((each for each in trials if each.value < current.value - _KINK_GAIN), None)
+            ) is None:
+                break
+            solutions.trace.add((current := better).point, current.weights, current)
+    return current
+
+
+def _into_corner(solutions: Solutions, current: Iterate) -> tuple[Iterate, bool]:
     current, converged = smooth_descent(solutions, current)
     for _ in range(_MOST_KINKS if solutions.problem.moves else 0):
         if (

@@ -1,27 +1,78 @@
-"""Optima at a corner of the likelihood, where an estimated time meets an observation or another breakpoint.
+"""Optima at a corner or a step of the likelihood, where an instant that moves meets an observation.
 
 The Gauss-Newton model is then right on one side only, so every move across fails and the descent stalls. With
-that time pinned, the other directions are smooth.
+that time pinned, the other directions are smooth. Nor can the model see that a measurement belongs on the
+other side of a jump which the states set off, so that move is tried for its own sake.
 """
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from qlpspline.core.arrays import Array
+from qlpspline.core.collocation.jumps import time_jet
+from qlpspline.core.collocation.scales import sizes_of
 from qlpspline.core.collocation.step import Step
+from qlpspline.core.linear.arrow import Inverse, Quadratic
+from qlpspline.core.problem import Problem
 from qlpspline.fitting.uncertainty.hessian import inverse_hessian
 
 _NEAR, _NEAR_IN_GAPS = 0.1, 0.02
 """A descent stalls within this many standard errors of a corner, and this share of the data's mean gap."""
 _PIN = 1e8
 """A factor on the curvature of a time, which leaves digits for the other directions."""
+_WORTH_CROSSING, _BEYOND = 1.0, 0.05
+"""The least gain for which a jump is moved across a measurement; and how far past, in its standard errors."""
+_MOST_TRIED = 4
+"""One such move fails where it carries another jump across a measurement the wrong way."""
 
 
-def at_kinks(step: Step) -> tuple[Array, Array]:
-    """The instants that lie at one, and the variances of their times."""
-    problem = step.point.grid.problem
-    if (events := problem.events) is None or events.velocity is None:
-        return np.zeros(0, dtype=int), np.zeros(0)
-    places, velocity = events.group + 1j * events.time, events.velocity
+class _Moving(NamedTuple):
+    velocity: Array
+    """[instant, q]: the derivatives of the times, with the curves following θ."""
+    variance: Array
+    inverse: Inverse
+
+
+def _moving(step: Step) -> _Moving | None:
+    point, basis, problem = step.point, step.point.grid.basis, step.point.grid.problem
+    if (events := problem.events) is None or (events.velocity is None and problem.timing.crossed is None):
+        return None
+    velocity = events.velocity
+    if problem.timing.crossed is not None:
+        before, d = basis.first[basis.jumps], problem.n_states
+        rates = (point.process.residual + point.process.slopes)[basis.jumps - 1, -1]
+        jet = time_jet(problem, point.coefs[before], rates, point.theta)
+        velocity = jet[:, d:-1] + (jet[:, None, :d] @ step.response_at(before))[:, 0, :-1]
+    assert velocity is not None
+    inverse = inverse_hessian(step) if problem.timing.crossed is None else _with_sizes(step)
+    return _Moving(
+        velocity, np.einsum("ik,ikl,il->i", velocity, inverse.blocks()[events.group], velocity), inverse
+    )
+
+
+def _with_sizes(step: Step) -> Inverse:
+    """The covariance, with no error beyond a parameter's size. A jump may move where no curve does."""
+    joint, theta = step.joint, step.point.theta
+    gram, own = joint.gram.copy(), np.arange(len(joint.layout.varying))
+    gram[:, own, own] += sizes_of(theta)[joint.layout.index[: len(gram)]] ** -2.0
+    return Inverse.of(Quadratic(joint.layout, gram), np.zeros(len(theta)))
+
+
+def _mean_gap(problem: Problem) -> float:
+    return problem.duration * problem.n_groups / len(problem.times)
+
+
+def at_kinks(step: Step) -> Array:
+    """The instants that lie at one."""
+    return np.zeros(0, dtype=int) if (moving := _moving(step)) is None else _at_kinks(step, moving.variance)
+
+
+def _at_kinks(step: Step, variance: Array) -> Array:
+    problem, events = step.point.grid.problem, step.point.grid.problem.events
+    assert events is not None
+    places = events.group + 1j * events.time
     ends = (np.arange(problem.n_groups)[:, None] + 1j * problem.domain).ravel()
     others = [problem.group + 1j * problem.times, ends, problem.breakpoint_places]
     marks = np.sort(np.concatenate([*others, places[events.time == problem.domain[events.group, 0]]]))
@@ -29,24 +80,43 @@ def at_kinks(step: Step) -> tuple[Array, Array]:
     place = np.searchsorted(marks, places)
     beside = marks[np.clip([place - 1, place + 1], 0, len(marks) - 1)]
     distance = np.where(beside.real == places.real, np.abs(beside.imag - places.imag), np.inf).min(0)
-    variance = np.einsum("ik,ikl,il->i", velocity, inverse_hessian(step).blocks()[events.group], velocity)
-    gap = problem.duration * problem.n_groups / len(problem.times)
-    found = np.flatnonzero(
+    gap = _mean_gap(problem)
+    return np.flatnonzero(
         (variance > 0) & (distance <= np.minimum(_NEAR * np.sqrt(variance), _NEAR_IN_GAPS * gap))
     )
-    return found, variance[found]
 
 
 def pins(step: Step) -> Array | None:
     """The pins that hold estimated times at their kinks, for `Coordinates`; None where there are none."""
-    problem, (found, variance) = step.point.grid.problem, at_kinks(step)
-    if not len(found) or problem.events is None or problem.events.velocity is None:
+    problem, moving = step.point.grid.problem, _moving(step)
+    if moving is None or problem.events is None or not len(found := _at_kinks(step, moving.variance)):
         return None
-    velocity = problem.events.velocity[found]
+    velocity, stiffness = moving.velocity[found], _PIN / moving.variance[found]
     total = np.zeros((problem.n_groups, velocity.shape[1], velocity.shape[1]))
     np.add.at(
-        total,
-        problem.events.group[found],
-        velocity[..., None] * velocity[:, None] * (_PIN / variance)[:, None, None],
+        total, problem.events.group[found], velocity[..., None] * velocity[:, None] * stiffness[:, None, None]
     )
     return total
+
+
+def across_jumps(step: Step) -> Iterator[Array]:
+    """Each δθ that would gain by moving a jump past a measurement, the most promising first."""
+    point, grid, problem = step.point, step.point.grid, step.point.grid.problem
+    if problem.timing.crossed is None or problem.events is None or (moving := _moving(step)) is None:
+        return
+    events, ends = problem.events, grid.basis.index[grid.basis.jumps][:, [0, -1]]
+    states, jumps = grid.by_row(grid.data.curves(point.coefs)), np.diff(point.coefs[ends], axis=1)[:, 0]
+    following = np.searchsorted(problem.group + 1j * problem.times, events.group + 1j * events.time, "right")
+    distances, gains, weight = np.zeros((2, len(jumps))), np.zeros((2, len(jumps))), step.terms[0][1]
+    beyond = np.minimum(_BEYOND * np.sqrt(moving.variance), _NEAR_IN_GAPS * _mean_gap(problem))
+    for side, (rows, sign) in enumerate(((following - 1, 1), (following, -1))):
+        rows, other = np.clip(rows, 0, len(states) - 1), states.copy()
+        other[rows] += sign * jumps
+        saved = grid.by_row(weight * (point.data.residual**2 - point.residuals_with(other, point.theta) ** 2))
+        distances[side] = problem.times[rows] - events.time - sign * beyond
+        gain = saved[rows].sum(1) - distances[side] ** 2 / moving.variance
+        gains[side] = np.where((problem.group[rows] == events.group) & (gain > _WORTH_CROSSING), gain, 0.0)
+    for best in np.argsort(-gains, axis=None)[: min(np.count_nonzero(gains), _MOST_TRIED)].tolist():
+        (side, instant), pull = divmod(best, len(jumps)), np.zeros(len(point.theta))
+        pull[problem.layout.index[events.group[instant]]] = moving.velocity[instant]
+        yield moving.inverse.times(pull) * distances[side, instant] / moving.variance[instant]

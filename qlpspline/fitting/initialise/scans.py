@@ -1,12 +1,13 @@
-"""Starts for a delay that is estimated.
+"""Starts for a delay that is estimated, or a level at which f jumps.
 
 The likelihood has an optimum wherever the earlier states are in the right phase, so a delay is only found
-from within about a radian of the data. It is therefore tried across its range. At each place the first
-relaxed stage matches the other parameters to the data's slopes, which takes no solution. The places where
-that does best get a start. If no state is measured as it is, there are no slopes to match, and every place
-gets one.
+from within about a radian of the data. A level that is never reached has no derivative at all. Each is
+therefore tried across its range. At each place the first relaxed stage matches the other parameters to the
+data's slopes, which takes no solution. The places where that does best get a start. If no state is measured
+as it is, there are no slopes to match, and every place gets one.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from qlpspline.fitting.trace import Trace, Watch
 
 from .continuation import Continuation
 from .estimated_times import EstimatedTime
+from .levels import on_the_data
 from .starts import Placed, Starts
 
 _SPACING, _FEWEST_PLACES, _MOST_PLACES = 0.7, 6, 40
@@ -34,7 +36,7 @@ _NUDGE = 1e-3
 
 
 class _Scan(NamedTuple):
-    """One delay's places, with θ and the misfit at each."""
+    """One parameter's places, with θ and the misfit at each."""
 
     places: Array
     thetas: Array
@@ -47,15 +49,15 @@ class _Scan(NamedTuple):
         is_least = (misfits <= padded[:-2]) & (misfits < padded[2:]) & (misfits <= _HOPELESS * misfits.min())
         return np.flatnonzero(is_least)[np.argsort(misfits[is_least])][:_MOST_MINIMA]
 
-    def basin_of(self, delay: float) -> int:
-        """The position of the minimum to which the misfit falls from that delay."""
-        k = int(np.abs(self.places - delay).argmin())
+    def basin_of(self, place: float) -> int:
+        """The position of the minimum to which the misfit falls from that place."""
+        k = int(np.abs(self.places - place).argmin())
         while (lower := max(k - 1, 0) + int(self.misfits[max(k - 1, 0) : k + 2].argmin())) != k:
             k = lower
         return k
 
 
-def _places(starts: Starts, delay: EstimatedTime, theta: Array) -> Array:
+def _lengths(starts: Starts, delay: EstimatedTime, theta: Array) -> Array:
     """The lengths to try, within the bounds of the parameter that sets them."""
     problem, rate = starts.problem, starts.variogram.rate
     is_own = problem.layout.parameter == delay.parameter
@@ -74,43 +76,68 @@ def _places(starts: Starts, delay: EstimatedTime, theta: Array) -> Array:
     return low + span * (np.append(_SHORT / 2, np.arange(count) + 0.5) / count) ** power
 
 
-def _scanned(starts: Starts, delay: EstimatedTime, theta: Array, basis: Basis, watch: Watch) -> _Scan:
-    places, every = _places(starts, delay, theta), np.ones(starts.problem.n_groups)
-    thetas, misfits = (
-        np.array([starts.timed(theta, delay, place * every) for place in places]),
-        places + np.inf,
-    )
+class _Placeable(NamedTuple):
+    parameter: int
+    places: Callable[[Array], tuple[Array, Array]]
+    """From a θ, the places in order, and θ at each."""
+    place_of: Callable[[Array], float]
+
+
+def _delay(starts: Starts, delay: EstimatedTime) -> _Placeable:
+    def places(theta: Array) -> tuple[Array, Array]:
+        found, every = _lengths(starts, delay, theta), np.ones(starts.problem.n_groups)
+        return found, np.array([starts.timed(theta, delay, place * every) for place in found])
+
+    return _Placeable(delay.parameter, places, lambda theta: float(delay.times(starts.problem, theta)[0]))
+
+
+def _level(starts: Starts, parameter: int) -> _Placeable:
+    problem, at = starts.problem, starts.problem.layout.index[0, parameter]
+
+    def places(theta: Array) -> tuple[Array, Array]:
+        states = starts.curves(starts.first)(problem.times, problem.group)
+        thetas = on_the_data(problem, theta, parameter, states)
+        return thetas[:, at], thetas
+
+    return _Placeable(parameter, places, lambda theta: float(theta[at]))
+
+
+def _scanned(starts: Starts, places: Array, thetas: Array, basis: Basis, watch: Watch) -> _Scan:
+    misfits = np.full(len(places), np.inf)
     for k, each in enumerate(thetas if starts.measured.any() else ()):
-        start = replace(starts.first, theta=each, held=starts.is_delay)
+        start = replace(starts.first, theta=each, held=starts.is_scanned)
         stages = Continuation(starts, start, basis, Trace(_MOST_MOVES, watch, shown=False))
         if not watch.is_over and (end := next(iter(stages), None)) and end.value < np.inf:
             thetas[k], misfits[k] = end.point.theta, end.value
     return _Scan(places, thetas, misfits)
 
 
-def with_delays_placed(starts: Starts, basis: Basis, watch: Watch, is_single: bool) -> Starts:
-    """The starts with those that the scans call for. A `single` one needs only the delays that it lacks."""
+def after_scans(starts: Starts, basis: Basis, watch: Watch, is_single: bool) -> Starts:
+    """The starts with those that the scans call for. A `single` one needs only the values that it lacks."""
     problem, hints, first = starts.problem, starts.hints, starts.first.theta
-    at = problem.layout.index[0]
-    delays = [each for each in hints.delays if (problem.low < problem.high)[at[each.parameter]]]
-    is_given = {each: not np.isnan(hints.theta[at[each.parameter]]) for each in delays}
-    if not (delays := [each for each in delays if not (is_single and is_given[each])]):
+    wanted = ((problem.low < problem.high) & (np.isnan(hints.theta) | (not is_single)))[
+        problem.layout.index[0]
+    ]
+    every = [_delay(starts, each) for each in hints.delays]
+    every += [_level(starts, each) for each in hints.levels if not starts.has_resets]
+    if not (every := [each for each in every if wanted[each.parameter]]):
         return starts
-    theta, scans = first, dict[EstimatedTime, _Scan]()
-    # Of several delays, each is tried again once the others are in place.
-    for delay in delays * min(len(delays), 2):
-        scans[delay] = scan = _scanned(starts, delay, theta, basis, watch)
+    theta, scans = first, dict[_Placeable, _Scan]()
+    # Of several, each is tried again once the others are in place.
+    for each in every * min(len(every), 2):
+        scans[each] = scan = _scanned(starts, *each.places(theta), basis, watch)
         best = scan.thetas[scan.minima[0] if len(scan.minima) else len(scan.places) // 3]
-        theta = np.where(problem.layout.parameter == delay.parameter, best, theta)
-    first = np.where(starts.is_delay & np.isnan(hints.theta), theta, first)
+        theta = np.where(problem.layout.parameter == each.parameter, best, theta)
+    first = np.where(starts.is_scanned & np.isnan(hints.theta), theta, first)
     likely, others = list[Array](), list[Array]()
-    for delay, scan in scans.items():
-        own = scan.basin_of(float(delay.times(problem, first)[0])) if len(scan.minima) else -1
-        likely += [scan.thetas[k] for k in scan.minima if k != own or len(scans) > 1]
-        rest = np.delete(scan.thetas, scan.minima, axis=0)
-        (others if len(scan.minima) else likely).extend(
-            () if starts.measured.all() and len(scan.minima) else rest
-        )
     is_drawn = bool(starts.measured.all() and len(scan.minima))
+    for each, scan in scans.items():
+        rest = list(np.delete(scan.thetas, scan.minima, axis=0))
+        if not len(scan.minima):
+            likely += rest
+            continue
+        own = scan.basin_of(each.place_of(first))
+        likely += [scan.thetas[k] for k in scan.minima if k != own]
+        others += [] if is_drawn else rest
     placed = Placed(first, best if is_drawn else None, tuple(likely), tuple(others))
     return Starts(starts.target, replace(hints, placed=placed))
