@@ -140,7 +140,7 @@ class _Scope:
 
 
 class _Listener(_Scope):
-    """Takes every name for a parameter, and notes it."""
+    """Takes every name but a state's for a parameter, and notes it."""
 
     def __init__(self, vocabulary: Vocabulary) -> None:
         super().__init__(vocabulary, Graph())
@@ -150,7 +150,8 @@ class _Listener(_Scope):
     def node_of(self, name: str, where: str) -> int:
         if name == "t":
             return self.graph.variable("t")
-        return self.graph.variable("p", self.names.setdefault(name, len(self.names)))
+        kind = "x" if self.vocabulary.roles.get(name) == "state" else "p"
+        return self.graph.variable(kind, self.names.setdefault(name, len(self.names)))
 
     def apply(self, name: str, *arguments: int) -> int:
         """Takes any place as a number, since pi is not yet one."""
@@ -166,6 +167,8 @@ class _Listener(_Scope):
         self.applied.add(name)
         if self.is_total(name):
             return self.graph.lookup("table", 0, argument)
+        if not self.is_input(name):
+            return self.graph.call("past", self.node_of(name, ""), delay_of(self.graph, name, argument))
         return self.graph.lookup("table", self.node_of(name, ""), argument)
 
 

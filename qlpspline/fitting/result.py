@@ -152,8 +152,8 @@ class Estimate:
     weights: Weights
     edf: float
     failure: str = ""
-    """Why it has not converged: "iteration", "knots", "coarse", "integration", "switch", "conditions" or
-    "smoothness"; and for a PDE "mesh", "shock" or "ill posed"."""
+    """Why it has not converged: "iteration", "knots", "coarse", "integration", "switch", "conditions",
+    "smoothness", "sticks" or "endless"; and for a PDE "mesh", "shock" or "ill posed"."""
     shift: float = 0.0
     """How far the check on the knots moved an estimate, in standard errors."""
     mesh_shift: float = np.nan

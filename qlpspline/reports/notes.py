@@ -7,13 +7,14 @@ from scipy import special
 
 from qlpspline._errors import ConvergenceWarning, QLPSplineWarning, listed
 from qlpspline.core.collocation.noise import serial_correlation, unexplained
+from qlpspline.equations.simulation import AT_A_LEVEL
 from qlpspline.fitting.driver import MOST_DIMENSION
 from qlpspline.fitting.result import REJECTED, TOLERATED_SHIFT, Rival
 from qlpspline.model.fit import Fit, Note, infinite_sizes
 from qlpspline.model.measurement import vanished
 from qlpspline.model.meshing import OF_SPACE
 from qlpspline.model.population import spreads
-from qlpspline.reports import levels, slips, smooths, space
+from qlpspline.reports import kinds, slips, smooths, space
 from qlpspline.reports.summary import pvalue_text
 
 _POOR_FIT = 0.3
@@ -29,7 +30,7 @@ def collect_notes(fit: Fit) -> tuple[Note, ...]:
     found = [Note(ConvergenceWarning, note) for note in _convergence(fit)]
     checks = (
         _ended_early,
-        levels.warnings,
+        kinds.warnings,
         smooths.warnings,
         _identifiability,
         _other_optima,
@@ -91,8 +92,10 @@ def _convergence(fit: Fit) -> Iterator[str]:
             "the search ended where the curve is zero at a count above zero, and nothing there leads back "
             "to the data. Give nearer start_params, or leave out both start_params and n_starts."
         )
-    if failure and (cause := levels.obstacle_to(fit)):
-        reasons[failure] = cause
+    if failure in AT_A_LEVEL:
+        reasons[failure] = (
+            f"where the data lead, the solution {AT_A_LEVEL[failure].format('within the record')}"
+        )
     if failure in OF_SPACE:
         reasons[failure] = space.failure(fit)
     if fit.estimate.ended_by:

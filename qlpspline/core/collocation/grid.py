@@ -83,6 +83,8 @@ class Sites:
     def products(self, left: Array, right: Array) -> Array:
         """leftᵀ right within each group, from [chunk, point, output, r] to [group, r, r]."""
         groups = len(self.basis.group_starts)
+        if not left.size:
+            return np.zeros((groups, left.shape[-1], right.shape[-1]))
         if groups == 1:
             return (left.reshape(-1, left.shape[-1]).T @ right.reshape(-1, right.shape[-1]))[None]
         left, right = (side.reshape(len(side), -1, side.shape[-1]) for side in (left, right))

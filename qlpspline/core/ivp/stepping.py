@@ -99,12 +99,13 @@ class SteppedPiece(Piece):
                 warnings.filterwarnings("ignore", message="(lsoda|At least one element of `rtol`)")
                 if self._equation.triggers:
                     state = self._crossed(0.0, state, -1)[0]
+                first = state
                 while now < elapsed[-1]:
                     now, state = self._run(now, state, elapsed)
         except Undefined as error:
             return error.args[0]
         found = self._path.at(np.minimum(self._begin + elapsed, self._path.ends[-1]))
-        found[elapsed == 0], found[-1] = self._state, state
+        found[elapsed == 0], found[-1] = first, state
         return found
 
     def _run(self, now: float, state: Array, wanted: Array) -> tuple[float, Array]:

@@ -89,6 +89,8 @@ class DriftSystem:
     ) -> tuple[Array, Array]:
         """δ as [size, d, r] and the multipliers V⁻¹r as [interval, node, d, r]. `offsets` is T."""
         dynamics = self.dynamics
+        if not force.shape[-1]:  # A model may have no unknowns but its curves.
+            return np.zeros((self.basis.size, self._d, 0)), np.zeros((*dynamics.variances.shape, 0))
         change, gradient = self._solve(force, pinned_to, offsets)
         multipliers = _t(dynamics.by_residual) @ gradient / -dynamics.row_units
         change = from_intervals(self.basis, change * dynamics.units)

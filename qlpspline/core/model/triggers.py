@@ -64,14 +64,25 @@ class Triggers:
             known = self.with_sides(inputs, list(given.T[..., None]))
             return self.tests.values(times, states[:, None], free, known)[:, 0] > 0
 
-        fired = list[int]()
+        fired, passed = list[int](), np.full(sides.shape, np.nan)
         for _ in range(MOST_ROUNDS):
             before, sides = sides, self.sides_at(times, states, free, inputs)
+            # An event that acted on the level itself leaves the states there, although rounding has them past
+            # it.
+            sides = np.where(sides == passed, 0.0, sides)
             if self.tests is None or np.array_equal(before, sides):
                 return Acted(states, sides, fired)
             touching = np.where((before * sides < 0) & ~self.is_floor & has_passed, 0.0, sides)
             held, touches, has_passed = holds(before), holds(touching), False
-            turned = (touches & ~held) | (holds(sides) & ~touches)
+            beyond = holds(sides)
+            turned, is_on = (
+                (touches & ~held) | (beyond & ~touches),
+                (touches & ~held & ~beyond).any(1, keepdims=True),
+            )
+            passed, sides = (
+                np.where(is_on & (touching != sides), sides, passed),
+                np.where(is_on, touching, sides),
+            )
             if not turned.any():
                 return Acted(states, sides, fired)
             for event in np.flatnonzero(turned.any(0)).tolist():

@@ -6,11 +6,13 @@ The iteration then stops at a point that is no optimum, although its curves do s
 import numpy as np
 
 from qlpspline.core.arrays import Array
+from qlpspline.core.collocation.crossings import obstacle
 from qlpspline.core.collocation.lagged import rates_along
 from qlpspline.core.collocation.step import Step
-from qlpspline.core.ivp.accuracy import Accuracy, floor_near
+from qlpspline.core.ivp.accuracy import Accuracy, floor_near, initial_sizes
 from qlpspline.core.ivp.batch import solve_many
 from qlpspline.core.model.discontinuities import find_discontinuities
+from qlpspline.core.problem import Problem
 from qlpspline.fitting.uncertainty.hessian import inverse_hessian
 
 _MOST_SLOPE_ERROR = 0.03
@@ -21,6 +23,9 @@ _RTOL, _ROUNDING = 1e-10, 1e-13
 """The difference of two solutions so near each other must keep three digits."""
 _AT_A_BREAKPOINT = 1e-9
 """The share of the domain within which a jump is a known one."""
+_RIDGE = 1e-6
+"""This share of its curvature keeps a parameter that the data do not see where it is."""
+OBSTACLES = "sticks", "endless"
 
 
 def meets_moving_jump(step: Step) -> bool:
@@ -33,6 +38,20 @@ def meets_moving_jump(step: Step) -> bool:
     # The integrator also disagrees where the system is unstable or the curvature strong.
     jumps = any(_jumps_in(step, group) for group in range(problem.n_groups))
     return jumps and not (step.weights.limit and is_slow and _follows_derivatives(step))
+
+
+def obstacle_to(problem: Problem, step: Step) -> str:
+    """Whether the solution "sticks" or has "endless" events, at a point or where the data pull it."""
+    point, joint = step.point, step.joint
+    change = joint.minimise(_RIDGE * joint.diagonal, problem.low - point.theta, problem.high - point.theta)
+    sizes, starts = initial_sizes(problem.process.natural(point.coefs)), point.grid.starts
+    for theta, coefs in (
+        (point.theta, point.coefs),
+        (point.theta + change, point.coefs + step.coefficient_change(change)),
+    ):
+        if (cause := obstacle(problem, theta, coefs[starts], sizes)) in OBSTACLES:
+            return cause
+    return ""
 
 
 def _jumps_in(step: Step, group: int) -> bool:

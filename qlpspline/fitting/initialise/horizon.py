@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from qlpspline.core.arrays import Array
+from qlpspline.core.collocation.crossings import obstacle
 from qlpspline.core.collocation.grid import Grid
 from qlpspline.core.collocation.linearisation import Point
 from qlpspline.core.collocation.mesh import DEGREE, first_basis
@@ -42,6 +43,8 @@ _MISSED = 2.0
 _LOSS_OF_NOISE = 0.14
 _LOST, _MOST_LOST = 1.0, 2
 """A fit whose mean loss stays above the first for more horizons than the second does not recover."""
+_FEWEST_FOLLOWED = 2
+"""The events after which their parameters are known well enough to trust what comes next."""
 _TOL, _LEAST_NOISE = 0.05, 2e-3
 """The tolerance in standard errors; and the least noise that is assumed, as a share of the data's spread."""
 _MEDIAN = 0.6745
@@ -76,6 +79,9 @@ class Horizon:
     def __init__(self, starts: Starts, solutions: Solutions, scale: Array) -> None:
         self._starts, self._solutions, self._scale, self._noise = starts, solutions, scale, _noise(starts)
         self._states = starts.curves(starts.first)(starts.problem.times, starts.problem.group)
+        self._n_followed = 0
+        self.obstacle = ""
+        """Why a solution that had followed the data through several events could not go on."""
 
     def grown(self, candidates: Iterable[Candidate]) -> list[Candidate]:
         """The candidate that the whole record leads to, or none."""
@@ -94,9 +100,12 @@ class Horizon:
                     filter(None, [point, placed and self._fitted(placed)]), key=self._loss, default=None
                 )
             n_lost = n_lost + 1 if point is None or self._loss(point) > _LOST else 0
+            if point is None and self._n_followed >= _FEWEST_FOLLOWED:
+                self.obstacle = obstacle(part, *candidates[0], self._scale)
             if point is None or n_lost > _MOST_LOST or self._solutions.trace.spent:
                 return []
             candidates, known = [_candidate(point)], rows
+            self._n_followed = 0 if self._is_missed(point, slice(None)) else len(point.grid.basis.jumps)
         return candidates
 
     def _within(self, rows: Array) -> Problem:
@@ -143,7 +152,7 @@ class Horizon:
             np.nanmean(np.append(np.log1p((self._residuals(point)[rows] / _WIDTH) ** 2), _LOSS_OF_NOISE))
         )
 
-    def _is_missed(self, point: Point, rows: Array) -> bool:
+    def _is_missed(self, point: Point, rows: Array | slice) -> bool:
         return self._loss(point, rows) > _MISSED * _LOSS_OF_NOISE
 
     def _fitted(self, point: Point) -> Point:

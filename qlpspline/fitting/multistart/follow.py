@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qlpspline.core.collocation.noise import deviance_at, is_plentiful
+from qlpspline.core.collocation.noise import POOR, deviance_at, is_plentiful, unexplained
 from qlpspline.core.splines.basis import Basis
+from qlpspline.fitting.accuracy.switches import obstacle_to
 from qlpspline.fitting.accuracy.verification import verify
 from qlpspline.fitting.initialise.continuation import Continuation
 from qlpspline.fitting.initialise.dispersion import under
@@ -52,9 +53,12 @@ class Goal(NamedTuple):
 def follow(number: int, starts: Starts, start: Start, basis: Basis, trace: Trace, goal: Goal) -> Run:
     def ended(estimate: Estimate | None, value: float = np.inf, began_at: float = np.inf) -> Run:
         deviance = np.inf if estimate is None else deviance_at(estimate.step.point)
+        cause = horizon.obstacle if horizon else ""
+        if estimate and estimate.failure and problem.follows_states and unexplained(estimate.step) < POOR:
+            cause = obstacle_to(starts.target, estimate.step) or cause
         if estimate is not None and not value < goal.rival:
             estimate = replace(estimate)  # without its linearisation, which may be large
-        return Run(number, estimate, value, deviance, trace.work, trace.allowance, began_at)
+        return Run(number, estimate, value, deviance, trace.work, trace.allowance, began_at, obstacle=cause)
 
     problem, sizes = starts.problem, starts.coordinates(start).sizes
     dimension = problem.n_free_initial + problem.n_parameters
@@ -66,12 +70,12 @@ def follow(number: int, starts: Starts, start: Start, basis: Basis, trace: Trace
         solutions = replace(solutions, problem=starts.target)
         early = replace(early, rival=np.inf, tol=_ROUGH_TOL)
     candidates = start.candidates if start.shots else []
-    if starts.has_resets and is_plentiful(problem):
+    horizon = (
+        Horizon(starts, early, starts.scale(start)) if starts.has_resets and is_plentiful(problem) else None
+    )
+    if horizon:
         initial = starts.curves(start)(problem.domain[:, 0], np.arange(problem.n_groups))
-        candidates = (
-            Horizon(starts, early, starts.scale(start)).grown(candidates or [(start.theta, initial)])
-            or candidates
-        )
+        candidates = horizon.grown(candidates or [(start.theta, initial)]) or candidates
     current = solution_from(early, basis, candidates, starts.scale(start)) if candidates else None
     began_at = current.value if current and len(start.shots) == 1 else np.inf
     if current is None and not problem.n_arrays:  # Data are too few to draw the curves of whole arrays.

@@ -30,6 +30,9 @@ class Run:
     def interrupted(self) -> bool:
         return self.work >= self.allowance and not self.converged
 
+    obstacle: str = ""
+    """Why there is no solution where the data have led it, if that "sticks" or has "endless" events."""
+
     @property
     def converged(self) -> bool:
         return self.estimate is not None and not self.estimate.failure

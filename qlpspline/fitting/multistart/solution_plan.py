@@ -24,8 +24,9 @@ import numpy as np
 from qlpspline.core.arrays import Array
 from qlpspline.core.collocation.cost import require_room, step_work
 from qlpspline.core.collocation.mesh import DEGREE, first_basis
-from qlpspline.core.collocation.noise import POOR, unexplained
+from qlpspline.core.collocation.noise import POOR, WHITE, serial_correlation, unexplained
 from qlpspline.core.splines.basis import Basis
+from qlpspline.fitting.accuracy.switches import OBSTACLES
 from qlpspline.fitting.initialise.scans import after_scans
 from qlpspline.fitting.initialise.starts import N_OPENING, Start, Starts
 from qlpspline.fitting.optimise.solutions import TOL
@@ -52,6 +53,8 @@ _RUNS_ALLOWED, _BLIND_RUNS_ALLOWED = 6, 14
 """The work of a whole search, in allowances; and where the user gave no start."""
 _STEPS_PER_PARAMETER = 3
 """The steps that a start takes from elsewhere, on published models."""
+_OBSTRUCTED = 2
+"""Once the data have led so many runs to where there is no solution, the fault lies with the model."""
 _LEAST_WIDE_ROUND = 4
 """Starts that have no use for a best fit: the two that open, and two from elsewhere."""
 
@@ -104,7 +107,7 @@ class SolutionPlan:
         starts, wanted = self.starts, self.options.n_starts
         for run in self._in_rounds(ranking):
             yield run
-            if wanted is None and is_enough(starts, ranking):
+            if wanted is None and (is_enough(starts, ranking) or len(_obstructed(ranking)) >= _OBSTRUCTED):
                 break
             if wanted is None and ranking.work > self._budget(ranking.best):
                 self._is_cut_short = True
@@ -132,6 +135,8 @@ class SolutionPlan:
         chosen, estimate = ranking.runs[ranking.leader], ranking.result(ranking.leader)
         if estimate.problem.values is not self.starts.target.values:  # it has come from another process
             estimate = replace(estimate, problem=self.starts.target.at(estimate.theta))
+        if obstructed := _obstructed(ranking):
+            return estimate.amended(failure=obstructed[0])
         if not chosen.converged:
             return estimate
         return estimate.amended(
@@ -196,6 +201,14 @@ class SolutionPlan:
 
 def _is_good(best: Run) -> bool:
     return best.estimate is not None and unexplained(best.estimate.step) < POOR
+
+
+def _obstructed(ranking: Ranking) -> list[str]:
+    """The obstacles at a level that runs have met, unless an optimum leaves nothing but noise."""
+    if not (met := [run.obstacle for run in ranking.runs if run.obstacle in OBSTACLES]):
+        return []
+    best = ranking.best and ranking.best.estimate
+    return [] if best and serial_correlation(best.step.point) < WHITE else met
 
 
 def _rounds(total: int, first: int) -> Iterator[range]:

@@ -6,6 +6,7 @@ other side of a jump which the states set off, so that move is tried for its own
 """
 
 from collections.abc import Iterator
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +23,10 @@ _NEAR, _NEAR_IN_GAPS = 0.1, 0.02
 """A descent stalls within this many standard errors of a corner, and this share of the data's mean gap."""
 _PIN = 1e8
 """A factor on the curvature of a time, which leaves digits for the other directions."""
-_WORTH_CROSSING, _BEYOND = 1.0, 0.05
-"""The least gain for which a jump is moved across a measurement; and how far past, in its standard errors."""
+_WORTH_CROSSING = 0.01
+"""The least gain for which a crossing is moved past a measurement. It is a tenth of a standard error."""
+_JUST_BEYOND, _BEYOND = 0.05, (0.3, 0.7, 1.5)
+"""How far past it is tried, in its standard errors: for a jump of the states, and for a bend."""
 _MOST_TRIED = 4
 """One such move fails where it carries another jump across a measurement the wrong way."""
 
@@ -100,23 +103,30 @@ def pins(step: Step) -> Array | None:
 
 
 def across_jumps(step: Step) -> Iterator[Array]:
-    """Each δθ that would gain by moving a jump past a measurement, the most promising first."""
+    """Each δθ that would gain by moving a crossing past a measurement, the most promising first.
+
+    A shift s in its time costs s² over that time's variance. A measurement that is Δ later then changes
+    branch, and the two differ there by the jump of the states plus that of their rates times Δ − s.
+    """
     point, grid, problem = step.point, step.point.grid, step.point.grid.problem
     if problem.timing.crossed is None or problem.events is None or (moving := _moving(step)) is None:
         return
-    events, ends = problem.events, grid.basis.index[grid.basis.jumps][:, [0, -1]]
-    states, jumps = grid.by_row(grid.data.curves(point.coefs)), np.diff(point.coefs[ends], axis=1)[:, 0]
+    events, at, rates = problem.events, grid.basis.jumps, point.process.residual + point.process.slopes
+    jumps = np.diff(point.coefs[grid.basis.index[at][:, [0, -1]]], axis=1)[:, 0]
+    bends, error = grid.rule.to_left_end @ rates[at + 1] - rates[at - 1, -1], np.sqrt(moving.variance)
     following = np.searchsorted(problem.group + 1j * problem.times, events.group + 1j * events.time, "right")
-    distances, gains, weight = np.zeros((2, len(jumps))), np.zeros((2, len(jumps))), step.terms[0][1]
-    beyond = np.minimum(_BEYOND * np.sqrt(moving.variance), _NEAR_IN_GAPS * _mean_gap(problem))
-    for side, (rows, sign) in enumerate(((following - 1, 1), (following, -1))):
-        rows, other = np.clip(rows, 0, len(states) - 1), states.copy()
-        other[rows] += sign * jumps
+    states, weight = grid.by_row(grid.data.curves(point.coefs)), step.terms[0][1]
+    shifts, gains = np.zeros((2, 2, len(at)))
+    just = np.minimum(_JUST_BEYOND * error, _NEAR_IN_GAPS * _mean_gap(problem))
+    for (side, sign), beyond in product(enumerate((1, -1)), (just, *np.outer(_BEYOND, error))):
+        rows, other = np.clip(following - 1 + side, 0, len(states) - 1), states.copy()
+        other[rows] += sign * jumps + bends * beyond[:, None]
         saved = grid.by_row(weight * (point.data.residual**2 - point.residuals_with(other, point.theta) ** 2))
-        distances[side] = problem.times[rows] - events.time - sign * beyond
-        gain = saved[rows].sum(1) - distances[side] ** 2 / moving.variance
-        gains[side] = np.where((problem.group[rows] == events.group) & (gain > _WORTH_CROSSING), gain, 0.0)
+        shift = problem.times[rows] - events.time - sign * beyond
+        gain = saved[rows].sum(1) - shift**2 / moving.variance
+        is_better = (problem.group[rows] == events.group) & (gain > np.maximum(gains[side], _WORTH_CROSSING))
+        shifts[side, is_better], gains[side, is_better] = shift[is_better], gain[is_better]
     for best in np.argsort(-gains, axis=None)[: min(np.count_nonzero(gains), _MOST_TRIED)].tolist():
-        (side, instant), pull = divmod(best, len(jumps)), np.zeros(len(point.theta))
+        (side, instant), pull = divmod(best, len(at)), np.zeros(len(point.theta))
         pull[problem.layout.index[events.group[instant]]] = moving.velocity[instant]
-        yield moving.inverse.times(pull) * distances[side, instant] / moving.variance[instant]
+        yield moving.inverse.times(pull) * shifts[side, instant] / moving.variance[instant]
