@@ -15,6 +15,7 @@ from qlpspline import (
     Event,
     Input,
     InputError,
+    Map,
     QLPSpline,
     QLPSplineResults,
     QLPSplineWarning,
@@ -85,9 +86,14 @@ def read_data(path: str, time: str | None, labels: list[str]) -> pd.DataFrame:
 
 
 def read_ode(
-    rates: Any, states: Any, params: Any, inputs: Any, define: Any = None, **space: Any
-) -> ODE | PDE:
+    rates: Any, states: Any, params: Any, inputs: Any, define: Any = None, step: Any = None, **space: Any
+) -> ODE | PDE | Map:
     """`rates` is text for each state, or an R function of a matrix whose rows are (t, x, p, u)."""
+    if step is not None:
+        if space or callable(rates):
+            other = "space" if space else "a function that is called as it is"
+            raise InputError(f"step cannot be combined with {other}. Write a map as formulas.")
+        return Map(rates, step=step, params=params, inputs=inputs, define=define)
     if space:
         ends = {key: list(texts) for key, texts in space.pop("boundary", {}).items()}
         return PDE(rates, params=params, inputs=inputs, define=define, boundary=ends, **space)

@@ -110,6 +110,8 @@ def _require_profilable(design: Design) -> None:
     texts = " ".join((design.system.equations or {}).values())
     lacking = {
         "a PDE": design.system.space,
+        "a map": design.system.step,
+        "a delay": design.problem.delays,
         "events": design.spec.events or design.table.doses,
         "random": design.spec.random,
         "family, censored, priors or noise as an expression": design.problem.likelihood
@@ -117,7 +119,7 @@ def _require_profilable(design: Design) -> None:
         "total": design.has_totals,
         "a Smooth": design.spec.smooths,
         "a steady state": design.spec.steady,
-        "an estimated time": design.problem.moves,
+        "an estimated time": design.experiment.schedule.moves,
         "define": design.system.definitions,
         "a derivative on the right-hand side": any(
             re.search(rf"\bd{re.escape(s)}\s*/\s*dt\b", texts) for s in design.system.states

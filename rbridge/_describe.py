@@ -23,6 +23,7 @@ def describe(results: QLPSplineResults) -> dict[str, Any]:
         "vcov": results.cov_params().to_numpy(),
         **_initial(results),
         "space": _space(results),
+        "step": ode.step or None,
         "sigma": results.sigma,
         "compliance": results.compliance,
         "process_noise": results.process_noise,

@@ -19,6 +19,7 @@ from qlpspline.api.extension import (
     smooths,
     split_events,
     unwrap,
+    with_inputs_of,
 )
 
 from . import _clock
@@ -36,15 +37,22 @@ def solve(
     inputs: Any,
     events: list[Any],
     at: Any,
+    history: Any,
+    definitions: bool,
 ) -> pd.DataFrame:
     ode, initial, events = read_ode(**equations), read_initial(initial), read_events(events, zoned=False)
     # Python's `simulate` would pass over these.
     names(list(initial) if isinstance(initial, dict) else [], ode.states, "state", "initial")
-    names(list(params), simulated_names(unwrap(ode), initial, split_events(events)[0]), "parameter", "params")
+    texts = split_events(events)[0], dict(history), tuple(ode.definitions) if definitions else ()
+    names(list(params), simulated_names(unwrap(ode), initial, *texts), "parameter", "params")
     given = times, initial, dict(params), read_inputs(dict(inputs)), events
     if isinstance(ode, PDE):
-        return ode.simulate(*given, at=at).reset_index(list(ode.space)).reset_index(drop=True)
-    return ode.simulate(*given).reset_index(drop=True)
+        return (
+            ode.simulate(*given, at=at, definitions=definitions)
+            .reset_index(list(ode.space))
+            .reset_index(drop=True)
+        )
+    return ode.simulate(*given, history=dict(history), definitions=definitions).reset_index(drop=True)
 
 
 def solve_fit(
@@ -56,6 +64,8 @@ def solve_fit(
     group: Any,
     events: list[Any],
     at: Any,
+    history: Any,
+    definitions: bool,
 ) -> Any:
     """What is not given is the fit's own: its estimates, inputs, events, and states at the first time."""
     results = restore(saved)
@@ -66,6 +76,11 @@ def solve_fit(
         raise InputError("Each group has a solution of its own. Choose one with group.")
     numbers = table.axis.to_numbers(_clock.for_axis(times, table), "times")
     system, space = design.system, design.system.space
+    named = tuple(system.definitions) if definitions else ()
+    if design.problem.delays and not history and len(numbers) and numbers[0] != table.domain[code, 0]:
+        start = table.axis.describe(table.domain[code, 0])
+        raise InputError(f"The fit's history ends at {start}. Begin the times there, or give history.")
+    history = design.spec.history | dict(history)
     if space and isinstance(initial, dict):
         if len(initial) < len(ode.states) and len(numbers) and numbers[0] != table.domain[code, 0]:
             start = table.axis.describe(table.domain[code, 0])
@@ -88,8 +103,14 @@ def solve_fit(
         for name, value in dict(params).items()
         if value not in (group_inputs.get(name), results.params.get(name))
     ]
-    names(changed, simulated_names(system, initial, stated), "parameter", "params")
-    forcings = {name: table.inputs[name][code] for name in system.inputs[len(system.coordinates) :]}
+    if not space:
+        system = with_inputs_of(system, {**table.inputs, **dict(inputs)}, stated, history, named)
+    names(changed, simulated_names(system, initial, stated, history, named), "parameter", "params")
+    forcings = {
+        name: table.inputs[name][code]
+        for name in system.inputs[len(system.coordinates) :]
+        if name in table.inputs
+    }
     forcings |= {
         name: smooths.fitted_function(unwrap(results), name, code)
         for name in design.spec.smooths
@@ -99,15 +120,15 @@ def solve_fit(
     if space:
         places = space.read_places(at)
         path = simulate_pde(
-            system, numbers, initial, group_inputs | dict(params), forcings, stated, doses, places
+            system, numbers, initial, group_inputs | dict(params), forcings, stated, doses, places, named
         )[1]
         return {
             "time": table.axis.to_index(numbers.repeat(len(places))),
             "places": pd.DataFrame(np.tile(places, (len(numbers), 1)), columns=list(space.coordinates)),
-            "values": pd.DataFrame(path.reshape(-1, len(ode.states)), columns=list(ode.states)),
+            "values": pd.DataFrame(path.reshape(-1, path.shape[-1]), columns=[*ode.states, *named]),
         }
     path = simulate(
-        design.system,
+        system,
         numbers,
         initial,
         group_inputs | dict(params),
@@ -115,8 +136,10 @@ def solve_fit(
         stated,
         doses,
         continuing=not events,
+        history=history,
+        named=named,
     )[1]
-    return {"time": table.axis.to_index(numbers), "values": pd.DataFrame(path, columns=list(ode.states))}
+    return {"time": table.axis.to_index(numbers), "values": pd.DataFrame(path, columns=[*ode.states, *named])}
 
 
 def _on_axis(entry: Any, table: Table) -> Any:

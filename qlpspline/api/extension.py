@@ -13,7 +13,7 @@ from qlpspline.data import Table, read_table
 from qlpspline.data.files import read_file
 from qlpspline.equations.events import doses_of, split_events
 from qlpspline.equations.pde_simulation import simulate_pde
-from qlpspline.equations.simulation import simulate, simulated_names
+from qlpspline.equations.simulation import simulate, simulated_names, with_inputs_of
 from qlpspline.equations.system import System
 from qlpspline.fitting.driver import COV_TYPES
 from qlpspline.inference import posterior_curves, smooths

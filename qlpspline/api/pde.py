@@ -84,12 +84,13 @@ class PDE(Equations):
         events: Any = None,
         *,
         at: Any = None,
+        definitions: bool = False,
     ) -> "pd.DataFrame":
         """Solve the system from `initial` at `times[0]`, on a mesh that is refined as far as it needs to be.
 
         Parameters
         ----------
-        times, params, inputs, events
+        times, params, inputs, events, definitions
             As for `ODE.simulate`, but only forward in time.
         initial : mapping
             For each state a number, or text in the coordinates, parameters and inputs.
@@ -108,11 +109,11 @@ class PDE(Equations):
         from qlpspline.data.doses import read_lone_doses
 
         (listed, frames), places = split_events(events), self._space.read_places(at)
-        doses = read_lone_doses(frames, self.states)
-        grid, values = simulate_pde(self._plain, times, initial, params, inputs, listed, doses, places)
+        doses, named = read_lone_doses(frames, self.states), tuple(self.definitions) if definitions else ()
+        grid, values = simulate_pde(self._plain, times, initial, params, inputs, listed, doses, places, named)
         levels = [grid.repeat(len(places)), *np.tile(places.T, len(grid))]
         index = pd.MultiIndex.from_arrays(levels, names=["time", *self._space.coordinates])
-        return pd.DataFrame(values.reshape(len(index), -1), index=index, columns=list(self.states))
+        return pd.DataFrame(values.reshape(len(index), -1), index=index, columns=[*self.states, *named])
 
     def __repr__(self) -> str:
         given = {"space": self.space, "boundary": self.boundary, "geometry": self.geometry}

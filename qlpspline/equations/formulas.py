@@ -228,7 +228,7 @@ def _build(
     ):
         _refuse_delays(graph, nodes, where)
     if of_text is None:
-        _refuse_delays(graph, compiler.totals, "beside a Python function, total")
+        _refuse_delays(graph, compiler.totals, "A total, for equations that are a function,")
     past = _history(
         compiler, history, [*(of_text.outputs if of_text else ()), *compiler.totals, *definitions]
     )

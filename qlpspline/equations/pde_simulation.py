@@ -17,6 +17,7 @@ from qlpspline.equations.events import Doses, Event, read_events, texts_of
 from qlpspline.equations.inputs import Unknown
 from qlpspline.equations.motion import Parameters, Setting, initial_profiles, make_schedule, mesh_formulas
 from qlpspline.equations.schedule import Schedule
+from qlpspline.equations.scope import TOTAL, Names
 from qlpspline.equations.simulation import (
     equation_of,
     read_forcings,
@@ -26,6 +27,7 @@ from qlpspline.equations.simulation import (
 )
 from qlpspline.equations.space.faults import ill_posed, shock
 from qlpspline.equations.space.mesh import Mesh
+from qlpspline.equations.space.readings import is_readable
 from qlpspline.equations.space.refinement import Halving, adapted
 from qlpspline.equations.system import System, new_names
 
@@ -54,15 +56,24 @@ def simulate_pde(
     events: Sequence[Event],
     doses: Doses | None,
     places: Array,
+    named: Names = (),
 ) -> tuple[Array, Array]:
-    """The `given` times as numbers, and the states as [time, place, state]."""
+    """The `given` times as numbers, and [time, place, ...] of the states and then the `named` definitions."""
+    for name in named:
+        if (
+            not is_readable(name, system.vocabulary)
+            or TOTAL in system.vocabulary.mentions(f"`{name}`", name).applied
+        ):
+            raise InputError(
+                f"definitions cannot be combined with {name!r}, which has a total or a second derivative."
+            )
     times, events = read_times(given), read_events(events, system.states)
     if times[-1] < times[0]:
         raise InputError("The times decrease, and a PDE has a solution only forward in time.")
     grid = np.union1d(times, np.linspace(times[0], times[-1], _BETWEEN))
-    parameters, setting = _setting(system, grid, initial, params, inputs, events, doses)
+    parameters, setting = _setting(system, grid, initial, params, inputs, events, doses, named)
     with np.errstate(all="ignore"):
-        solver = _Solver(system, parameters, setting, grid)
+        solver = _Solver(system, parameters, setting, grid, named)
         asked, aim = np.isin(grid[1:], times), _AIM[len(system.coordinates) - 1]
 
         def error_of(halving: Halving) -> float:
@@ -97,6 +108,7 @@ def _setting(
     inputs: Any,
     events: Sequence[Event],
     doses: Doses | None,
+    named: Names,
 ) -> tuple[Parameters, Setting]:
     """An input that only the initial values use need not be declared by the PDE."""
     if arguments.is_labelled(initial):
@@ -109,6 +121,7 @@ def _setting(
     spare = [name for name in inputs if name not in taken] if isinstance(inputs, Mapping) else []
     vocabulary = system.vocabulary.with_inputs([*system.inputs, *spare])
     texts = {f"initial[{state!r}]": text for state, text in profiles.items()} | texts_of(events)
+    texts |= {f"define[{name!r}]": f"`{name}`" for name in named}
     used = {name for where, text in texts.items() for name in vocabulary.names_in(text, where)}
     for where, text in list(texts.items())[: len(profiles)]:
         for state in set(vocabulary.names_in(text, where)) & set(system.states):
@@ -127,7 +140,10 @@ def _setting(
 
 
 class _Solver:
-    def __init__(self, system: System, parameters: Parameters, setting: Setting, grid: Array) -> None:
+    def __init__(
+        self, system: System, parameters: Parameters, setting: Setting, grid: Array, named: Names
+    ) -> None:
+        self._named = system.states + named
         self._system, self._parameters, self._setting, self._grid = system, parameters, setting, grid
         self.rtol, self._ceiling = _RTOLS[0], np.inf
         self.solved: dict[Mesh, tuple[Schedule, Array]] = {}
@@ -147,7 +163,7 @@ class _Solver:
 
     def _schedule(self, mesh: Mesh | None) -> Schedule:
         return make_schedule(
-            self._system, self._parameters, replace(self._setting, mesh=mesh), named=self._system.states
+            self._system, self._parameters, replace(self._setting, mesh=mesh), named=self._named
         )
 
     def _arguments(self, schedule: Schedule, states: Array) -> tuple[Array, Array, list[float], list[Any]]:

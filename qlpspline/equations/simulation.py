@@ -55,7 +55,7 @@ def simulate(
     times, events = read_times(given), read_events(events, system.states)
     steady = read_steady(initial, system) if isinstance(initial, SteadyState) else None
     history = read_history(history, system.states)
-    system = _with_inputs_of(system, inputs, _other_texts(events, history, named))
+    system = with_inputs_of(system, inputs, events, history, named)
     names = simulated_names(system, initial, events, history, named)
     parameters = Parameters(
         names, [-1] * len(names), read_numbers(params, names, "params"), Layout(np.zeros(0, bool), 1)
@@ -98,8 +98,11 @@ def _other_texts(events: Sequence[Event], history: Mapping[str, float | str], na
     return texts_of(events) | history_texts(history) | {f"define[{name!r}]": f"`{name}`" for name in named}
 
 
-def _with_inputs_of(system: System, inputs: Any, texts: Mapping[str, str]) -> System:
-    """An input that only these texts use need not be declared by the equations."""
+def with_inputs_of(
+    system: System, inputs: Any, events: Sequence[Event], history: Any, named: Names
+) -> System:
+    """The system with those of the `inputs` that only the other texts use, and that it need not declare."""
+    texts = _other_texts(events, read_history(history, system.states), named)
     taken = {*system.states, *system.params, *system.inputs, *system.definitions}
     if not (spare := [name for name in inputs if name not in taken] if isinstance(inputs, Mapping) else []):
         return system

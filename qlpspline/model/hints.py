@@ -178,11 +178,11 @@ def check_estimable(problem: Problem, free: list[str], rigid: str) -> None:
     switching = {function.slots[each] for function, form in forms for each in form.switching}
     stuck = switching - {function.slots[each] for function, form in forms for each in form.smooth} - {-1}
     timed = set(problem.layout.parameter[schedule.sets_times].tolist()) if stuck else set()
-    timed |= set(schedule.free_in(schedule.thresholds.levels)) if schedule.thresholds else set()
-    if stuck - timed:
-        name = free[min(stuck - timed)]
+    levels = set(schedule.free_in(schedule.thresholds.levels)) if schedule.thresholds else set()
+    if stuck - timed - levels:
+        name = free[min(stuck - timed - levels)]
         raise InputError(
-            f"{name!r} only sets where an equation jumps, and that is no time in the ODE, so there is no "
+            f"{name!r} only sets where an equation jumps, and the knots cannot follow that, so there is no "
             "derivative to fit it by. Give its value in fixed, or make the jump steep but smooth: for "
             f"step(x - {name}), write 1/(1 + exp(({name} - x)/w)) with a small number for w."
         )
@@ -193,8 +193,8 @@ def check_estimable(problem: Problem, free: list[str], rigid: str) -> None:
             stuck |= set(schedule.free_in(switch.argument))
     if rigid and stuck:
         raise InputError(
-            f"{free[min(stuck)]!r} is an estimated time, which cannot be combined with {rigid}. Estimate it "
-            "with the defaults, and then give it in fixed."
+            f"{free[min(stuck)]!r} is an estimated {'level' if min(stuck) in levels else 'time'}, which "
+            f"cannot be combined with {rigid}. Estimate it with the defaults, and then give it in fixed."
         )
 
 

@@ -139,7 +139,7 @@ def test_a_state_may_reach_the_edge_of_its_domain():
     [
         ("x^2", r"blows? up.* time (1|0\.9999)|time (1|0\.9999).*blows? up"),
         ("log(x - 2)", "derivative of 'x' is not finite at time"),
-        ("-sign(x)", "cannot get past time 1"),
+        ("-sign(x)", "sticks to a level at time 1"),
     ],
 )
 def test_failures_say_where(text, message):

@@ -124,3 +124,38 @@ def test_files(tmp_path):
         except OWN:
             refused += 1
     assert 100 < refused < 250 * ROUNDS
+
+
+def test_texts_with_delays_levels_and_steps():
+    """What is accepted is also solved, since a wrong graph may only fail then."""
+    rng, solved, inputs = random.Random(2), 0, {"u": qp.Input([-9, 0, 1, 3], [1, 0, 2, 1])}
+    delays = [
+        "t - 1",
+        "t - k",
+        "t",
+        "-k + t",
+        "t - 1 - k",
+        "t - 0",
+        "t + 1",
+        "t - u",
+        "2*t",
+        "t - x",
+        "t - a",
+    ]
+
+    def part():
+        earlier = f"{rng.choice(['x', 'y', 'a'])}({rng.choice(delays)})"
+        return rng.choice([earlier, f"sign({text(rng)})", f"{earlier} * {text(rng)}", text(rng)])
+
+    for _ in range(400 * ROUNDS):
+        with contextlib.suppress(*OWN):
+            kind = rng.choice([qp.ODE, qp.ODE, qp.Map])
+            rule = kind({"x": f"tanh({part()})", "y": "-x"}, inputs=["u"], define={"a": part()})
+            test = f"{rng.choice(ATOMS)} {rng.choice(['<', '>=', '=='])} {text(rng)}"
+            events = [qp.Event(when=test, add={"y": rng.choice(ATOMS)})] * (rng.random() < 0.3)
+            given = {"events": events, "history": {"x": rng.choice(ATOMS)} if rng.random() < 0.2 else None}
+            qp.QLPSpline(rule, {"time": range(9), "x": range(9)}, inputs=inputs, **given)
+            found = rule.simulate(range(3), [0.3, 1], {"k": 0.6, "dt": 1, "dx": 1}, inputs, **given)
+            assert np.isfinite(found).all(axis=None)
+            solved += 1
+    assert solved > 30

@@ -231,11 +231,11 @@ def test_a_long_table_with_repeats():
     [
         ({"x": "a"}, {"a": "b*x", "b": "a + 1"}, {}, "circular definition: a uses b uses a"),
         ({"x": "dy/dt", "y": "dx/dt"}, {}, {}, "circular"),
-        ({"x": "-k*x(t - tau)"}, {}, {}, "delay equation"),
+        ({"x": "-k*x(t - x)"}, {}, {}, "depends on a state"),
         ({"x": "total(x)"}, {}, {}, "only for what is measured"),
         ({"x": "1 + k^2"}, {}, {"initial": qp.SteadyState()}, "steady state does not exist"),
         ({"x": "-k*x"}, {}, {"bounds": {"x": (0, 1)}}, r"'x' is a state.*initial=\{'x': 'x0'\}"),
-        ({"x": "-k*x*(x > c)"}, {}, {}, "only sets where"),
+        ({"x": "-k*x*(x(t - 1) > c)"}, {}, {}, "only sets where"),
     ],
 )
 def test_refusals(equations, define, options, message):

@@ -152,9 +152,17 @@ def test_data_without_noise():
     np.testing.assert_allclose(results.params, list(system.params.values()), rtol=1e-5)
 
 
-def test_a_jump_at_a_level_of_the_states_is_not_called_converged():
+def test_a_jump_at_a_level_is_followed_or_not_called_converged():
     ode = qp.ODE({"x": "-k*x - lag*step(x - 3)"})
     values = ode.simulate(TIMES, [5], {"k": 0.2, "lag": 1.1})["x"].to_numpy() + 0.05 * NOISE
+    truth = {"k": 0.2, "lag": 1.1, "x": 5}
+    reference = solve_least_squares(lambda v: ode.simulate(TIMES, v, v)["x"] - values, truth)
+    assert_matches(qp.QLPSpline(ode, {"time": TIMES, "x": values}).fit(), reference)
+
+    def opaque(t, x, p):
+        return [-p[0] * x[0] - (p[1] if float(x[0]) >= 3 else 0.0)]
+
+    ode = qp.ODE.from_function(opaque, states=["x"], params=["k", "lag"])
     model = qp.QLPSpline(ode, {"time": TIMES, "x": values})
     assert not fit_with_note(model, "did not converge", qp.ConvergenceWarning).converged
 
@@ -188,10 +196,12 @@ def test_replicates_at_one_time_show_no_pattern():
     assert results.params["k"] == pytest.approx(np.log(5 / data["x"].mean()) / 2, rel=1e-4)
 
 
-def test_a_parameter_that_only_places_a_jump_in_the_states_is_refused():
+def test_a_level_is_refused_where_the_knots_cannot_follow_it():
     ode = qp.ODE({"x": "-k*x*step(x - lag)"})
-    with pytest.raises(qp.InputError, match="'lag' only sets where an equation jumps"):
-        qp.QLPSpline(ode, DECAY).fit()
+    with pytest.raises(
+        qp.InputError, match="'lag' is an estimated level, which cannot be combined with knots"
+    ):
+        qp.QLPSpline(ode, DECAY, knots=10).fit()
     assert qp.QLPSpline(ode, DECAY, fixed={"lag": 0.1}).fit().converged
 
 

@@ -271,3 +271,10 @@ def test_a_measurement_may_see_an_event(tmp_path):
     assert np.abs(model.fit(process_noise={"x": 0.1}).resid["x"]).max() < 1
     far = results.forecast([12.5, 1e5])["x"].iloc[0]
     assert far == pytest.approx(curve(12.5, *results.params), rel=1e-3)
+
+
+def test_a_pde_has_definitions_and_events_that_are_seen():
+    pde = qp.PDE({"c": "dxx(c)"}, space={"x": (0, 1)}, define={"twice": "k*c"})
+    dose = qp.Event([0, 1], add={"c": 1}, measured="after")
+    found = pde.simulate([0, 1], {"c": 0}, {"k": 2}, events=dose, at={"x": [0.5]}, definitions=True)
+    np.testing.assert_allclose(found, [[1, 2], [2, 4]])

@@ -94,11 +94,12 @@ print.summary.qlpspline <- function(x, digits = max(3, getOption("digits") - 3),
     print(t(apply(x$initial, 2, stats::quantile, c(0, 0.5, 1))), digits = digits)
   }
   if (!is_marginal(x)) {
-    cat("\nCompliance: ", if (x$ode_holds) "the ODE is imposed" else name_values(x$compliance, digits), sep = "")
+    cat("\nCompliance: ", if (x$ode_holds) paste("the", if (is.null(x[["step"]])) "ODE" else "map", "is imposed") else name_values(x$compliance, digits), sep = "")
   }
   cat("\n")
   if (isTRUE(x[["drift_p"]] >= 0)) cat("Test for drift: p-value ", format.pval(x$drift_p, 2, 1e-3), "\n", sep = "")
-  cat(sprintf("Splines: degree %d, %d intervals, effective dimension %.2f\n", x$degree, x$n_intervals, x$edf))
+  basis <- if (is.null(x[["step"]])) sprintf("Splines: degree %d, %d intervals", x$degree, x$n_intervals) else paste("Step:", x$step)
+  cat(sprintf("%s, effective dimension %.2f\n", basis, x$edf))
   cat(sprintf("Method: %s; covariance: %s; log-likelihood: %.2f\n", x$method, x$cov_type, x$loglik))
   if (length(x$unused)) cat("Unused columns: ", toString(x$unused), "\n", sep = "")
   print_outcome(x, digits)
@@ -118,9 +119,10 @@ print_notes <- function(notes) {
 }
 
 print_model <- function(x, digits) {
-  cat(if (is.null(x[["space"]])) "ODE" else "PDE", "fitted by quasilinearised ODE-P-splines\n")
+  is_map <- !is.null(x[["step"]])
+  cat(if (is_map) "Map" else if (is.null(x[["space"]])) "ODE" else "PDE", "fitted by quasilinearised ODE-P-splines\n")
   sides <- if (is.null(x[["equations"]])) "(from a function)" else x$equations
-  cat(paste0("  ", format(paste0(x$states, "'")), " = ", sides, "\n"), sep = "")
+  cat(paste0("  ", format(if (is_map) paste("next", x$states) else paste0(x$states, "'")), " = ", sides, "\n"), sep = "")
   if (length(x[["definitions"]])) cat(paste0("  where ", names(x$definitions), " = ", x$definitions, "\n"), sep = "")
   print_space(x[["space"]])
   if (length(x$inputs)) cat("Inputs: ", toString(x$inputs), "\n", sep = "")

@@ -15,6 +15,10 @@
 #'   `geometry` is `"sphere"` or `"cylinder"` for a radius. A column named as a coordinate says where each row was
 #'   measured, `initial` needs every state and may use the coordinates, and `observe` has `mean()`, `integral()` and
 #'   `at(c, 2.5)`.
+#' @param step For a map, the time from one value to the next. Each equation is then the state's next value, as with
+#'   CollocInfer's `discrete = TRUE`, and every time must be a whole number of steps from the start.
+#' @param history For a state that the equations read at an earlier time, as in `N(t - tau)`, its values before the start:
+#'   a number, or a formula in `t`, parameters and inputs. By default it is the initial value.
 #' @param data A data frame or matrix with a column for each observed quantity, the path of a CSV, TSV or
 #'   Excel file, or CollocInfer's
 #'   array of times by replicates by states. `NA` means not measured, and a state without a column
@@ -78,8 +82,8 @@
 #' @param random_cov `"diagonal"` for independent deviations, or `"full"`.
 #' @param likelihood How random parameters are integrated out: `"laplace"` for FOCEI, or `"exact"` to go on from
 #'   there by quadrature.
-#' @param process_noise The known standard deviations by which some states drift in a unit of time, named by state.
-#'   The other equations are as `compliance` says, and so by default imposed.
+#' @param process_noise The known standard deviations by which some states drift in a unit of time, or in a step of a
+#'   map, named by state. The other equations are as `compliance` says, and so by default imposed.
 #' @param start_compliance,start_precision,start_states Where `method = "paper"` starts.
 #'   `start_states` is `"smooth"`, `"constant"` or a data frame such as `predict()` gives.
 #' @param maxiter,tol The most iterations from any one start, and the tolerance at which they stop.
@@ -126,11 +130,12 @@ qlpspline <- function(equations, data, time = "time", start_params = NULL, state
                       maxiter = NULL, tol = NULL, callback = NULL, disp = FALSE, n_starts = NULL, n_jobs = NULL,
                       define = NULL, events = NULL, long = NULL, family = NULL, censored = NULL, priors = NULL,
                       random = NULL, random_cov = "diagonal", process_noise = NULL, likelihood = "laplace",
-                      time_limit = NULL, space = NULL, boundary = NULL, geometry = NULL) {
+                      time_limit = NULL, space = NULL, boundary = NULL, geometry = NULL, history = NULL, step = NULL) {
   # Arguments after the dots must be spelt out, which leaves nls()'s `start =` to mean start_params.
   if (...length() && !all(nzchar(c(...names(), "")[seq_len(...length())]))) {
     input_error("qlpspline: there are too many arguments without names.")
   }
+  if ("discrete" %in% ...names()) input_error("For discrete = TRUE, give step, the time from one value to the next.")
   if (inherits(equations, "qlpspline_petab")) {
     stated <- intersect(names(match.call()), names(formals())[-1])
     return(fit_petab(equations, c(mget(stated), list(...)), match.call()))
@@ -182,18 +187,18 @@ qlpspline <- function(equations, data, time = "time", start_params = NULL, state
   }
 
   # Only the arguments that R spells differently are named here. Python checks them all.
-  of_equations <- c("equations", "states", "params", "more", "define", "space", "boundary", "geometry")
+  of_equations <- c("equations", "states", "params", "more", "define", "space", "boundary", "geometry", "step")
   arguments <- c(mget(setdiff(names(formals()), c(of_equations, "data", "disp", "..."))), list(...))
   converted <- list(
     time = table$time, group = table$group, domain = as.list(unname(plain_numbers(domain))), bounds = lapply(bounds, unname),
     initial = initial_for_python(initial), observe = expressions(observe, "observe"), knots = unname(knots),
     positive = unname(positive), varying = unname(varying), inputs = tag_inputs(inputs),
     noise = noise_for_python(noise), family = family_names(family), priors = expressions(priors, "priors"),
-    random = random_for_python(random),
+    random = random_for_python(random), history = expressions(history, "history"),
     events = events_for_python(events), long = unname(long), callback = observer(callback, disp, time_labels(table))
   )
   arguments[names(converted)] <- converted
-  ode <- ode_for_python(equations, states, params, names(inputs), define, space)
+  ode <- ode_for_python(equations, states, params, names(inputs), define, c(space, step = unname(step)))
   notice <- if (!is.null(trace$obstacle)) slow_notice(equations, trace$obstacle)
   call <- match.call()
   finish <- function(found) {

@@ -52,6 +52,9 @@ simulate.qlpspline <- function(object, nsim = 1, seed = NULL, kind = c("parametr
 #' @param inputs A named list of numbers, functions of time, or tables of times and values, as for [qlpspline()].
 #' @param more The fourth argument of a `function(times, x, p, more)`.
 #' @param group For a fit with groups, the label of one.
+#' @param definitions Whether to add a column for each named expression.
+#' @param history,step As for [qlpspline()]. A fit has its own, and with a delay its times must begin at the start of its
+#'   domain, unless `history` is given.
 #' @param define,events As for [qlpspline()]. A fit has its own definitions, and its events from the first time on.
 #' @param space,boundary,geometry,at For a PDE, as for [qlpspline()] and [predict.qlpspline()]. By default the positions
 #'   are even. A fit supplies its initial profiles, so its times must then begin at the start of its domain.
@@ -62,12 +65,15 @@ simulate.qlpspline <- function(object, nsim = 1, seed = NULL, kind = c("parametr
 #' solve_ode(fit, 0:3, initial = c(demand = 30))
 #' @export
 solve_ode <- function(equations, times, initial = NULL, params = NULL, inputs = NULL, more = NULL, group = NULL,
-                      define = NULL, events = NULL, space = NULL, boundary = NULL, geometry = NULL, at = NULL) {
+                      define = NULL, events = NULL, space = NULL, boundary = NULL, geometry = NULL, at = NULL,
+                      history = NULL, step = NULL, definitions = FALSE) {
+  check_flag(definitions, "definitions")
   space <- space_for_python(space, boundary, geometry, own_function(equations))
-  if (length(space) && inherits(equations, c("qlpspline", "ode_profile", "qlpspline_sbml"))) {
-    input_error("space is for equations. A fit has its own, and an SBML model has none.")
+  if (length(c(space, step)) && inherits(equations, c("qlpspline", "ode_profile", "qlpspline_sbml"))) {
+    input_error("space and step are for equations. A fit has its own, and an SBML model has none.")
   }
   is_spatial <- length(space) || (inherits(equations, "qlpspline") && !is.null(equations[["space"]]))
+  if (length(history) && is_spatial) input_error("A PDE cannot be combined with history. Leave it out.")
   if (!is.null(at) && !is_spatial) input_error("at gives positions, and the model has no space. Leave it out.")
   if (inherits(equations, "qlpspline_sbml")) {
     model <- equations
@@ -75,7 +81,8 @@ solve_ode <- function(equations, times, initial = NULL, params = NULL, inputs = 
     if (!is_steady(initial)) initial <- utils::modifyList(model$initial, expressions(initial, "initial"))
     params <- utils::modifyList(as.list(model$params), as.list(named_numbers(params, "params")))
     events <- c(model$events, if (is.data.frame(events) || inherits(events, "qlpspline_event")) list(events) else events)
-    return(solve_ode(model$equations, times, initial, unlist(params), inputs, more, group, model$define, events))
+    return(solve_ode(model$equations, times, initial, unlist(params), inputs, more, group, model$define, events,
+                     history = history, definitions = definitions))
   }
   is_fit <- inherits(equations, c("qlpspline", "ode_profile"))
   has_text <- (!is_fit || is_spatial) && !is.function(own_function(equations)) &&
@@ -94,7 +101,7 @@ solve_ode <- function(equations, times, initial = NULL, params = NULL, inputs = 
     fit <- equations
     curves <- py_call(
       "rbridge._solve.solve_fit", saved(fit), times, c(stated, initial), params, tag_inputs(inputs), group_label(group), events,
-      places_for_python(at)
+      places_for_python(at), expressions(history, "history"), definitions
     )
     return(curves_frame(curves, fit$labels))
   }
@@ -110,8 +117,8 @@ solve_ode <- function(equations, times, initial = NULL, params = NULL, inputs = 
   }
   ode <- ode_to_solve(own_function(equations), more, initial, params, inputs, times, define)
   values <- py_call(
-    "rbridge._solve.solve", c(ode$ode, space), times, c(stated, initial), params, tag_inputs(ode$inputs), events,
-    places_for_python(at)
+    "rbridge._solve.solve", c(ode$ode, space, step = unname(step)), times, c(stated, initial), params, tag_inputs(ode$inputs), events,
+    places_for_python(at), expressions(history, "history"), definitions
   )
   list2DF(c(stats::setNames(list(rep(times, each = nrow(values) / length(times))), time), values))
 }

@@ -114,7 +114,7 @@ texts_in <- function(value) {
 for_equations <- function(call, equations, fit, frame) {
   if (is.function(own_function(equations))) return(call)
   used <- unique(unlist(lapply(equation_trees(equations), all.vars)))
-  for (part in c("observe", "initial", "define", "events")) {
+  for (part in c("observe", "initial", "define", "events", "history")) {
     value <- eval(call[[part]], frame)
     is_nested <- part == "events" || is_steady(value)
     texts <- if (is_nested) texts_in(value) else Filter(is.character, expressions(value, part))

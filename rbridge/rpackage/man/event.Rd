@@ -5,7 +5,14 @@
 \alias{steady_state}
 \title{Doses, resets and a start from a steady state}
 \usage{
-event(time, add = NULL, set = NULL, duration = 0)
+event(
+  time = NULL,
+  add = NULL,
+  set = NULL,
+  duration = 0,
+  when = NULL,
+  measured = "before"
+)
 
 steady_state(under = NULL, guess = NULL, then = NULL)
 }
@@ -17,6 +24,10 @@ constant within a group. A parameter in it is estimated.}
 formulas such as \code{x ~ -share * x}.}
 
 \item{duration}{The time over which the amounts in \code{add} are added evenly, as by an infusion.}
+
+\item{when}{In place of \code{time}, a test such as \code{~ V > 30}. The event acts each time that turns true.}
+
+\item{measured}{Whether a measurement at the event's time is taken \code{"before"} it, or \code{"after"}.}
 
 \item{under}{Inputs and parameters that had other values before the start, as named numbers or formulas.}
 
@@ -30,10 +41,11 @@ A list for \code{\link[=qlpspline]{qlpspline()}} or \code{\link[=solve_ode]{solv
 }
 \description{
 \code{event()} describes a jump in the states, for the \code{events} of \code{\link[=qlpspline]{qlpspline()}} and \code{\link[=solve_ode]{solve_ode()}}. It holds in
-every group, and a measurement at its time is taken before it. \code{steady_state()}, as \code{initial}, starts the
+every group. \code{steady_state()}, as \code{initial}, starts the
 states at the stable state that the system reaches if it is left alone.
 }
 \examples{
 solve_ode(x ~ -k * x, 0:6, c(x = 0), c(k = 0.3), events = event(c(0, 3), add = c(x = 10)))
+solve_ode(list(h ~ v, v ~ -9.8), 0:3, c(h = 10, v = 0), events = event(when = ~ h < 0, set = v ~ -0.8 * v))
 solve_ode(x ~ made - k * x, 0:3, steady_state(under = c(made = 1)), c(made = 2, k = 0.5))
 }

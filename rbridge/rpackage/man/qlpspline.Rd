@@ -55,7 +55,9 @@ qlpspline(
   time_limit = NULL,
   space = NULL,
   boundary = NULL,
-  geometry = NULL
+  geometry = NULL,
+  history = NULL,
+  step = NULL
 )
 
 best_so_far()
@@ -178,8 +180,8 @@ then the posterior's mode.}
 
 \item{random_cov}{\code{"diagonal"} for independent deviations, or \code{"full"}.}
 
-\item{process_noise}{The known standard deviations by which some states drift in a unit of time, named by state.
-The other equations are as \code{compliance} says, and so by default imposed.}
+\item{process_noise}{The known standard deviations by which some states drift in a unit of time, or in a step of a
+map, named by state. The other equations are as \code{compliance} says, and so by default imposed.}
 
 \item{likelihood}{How random parameters are integrated out: \code{"laplace"} for FOCEI, or \code{"exact"} to go on from
 there by quadrature.}
@@ -194,6 +196,12 @@ one for each state that moves. Nothing crosses an end that is left out, but with
 \code{geometry} is \code{"sphere"} or \code{"cylinder"} for a radius. A column named as a coordinate says where each row was
 measured, \code{initial} needs every state and may use the coordinates, and \code{observe} has \code{mean()}, \code{integral()} and
 \code{at(c, 2.5)}.}
+
+\item{history}{For a state that the equations read at an earlier time, as in \code{N(t - tau)}, its values before the start:
+a number, or a formula in \code{t}, parameters and inputs. By default it is the initial value.}
+
+\item{step}{For a map, the time from one value to the next. Each equation is then the state's next value, as with
+CollocInfer's \code{discrete = TRUE}, and every time must be a whole number of steps from the start.}
 }
 \value{
 A \code{qlpspline} fit: a list of plain data, which \code{\link[=saveRDS]{saveRDS()}} keeps. Beside what the methods

@@ -17,7 +17,10 @@ solve_ode(
   space = NULL,
   boundary = NULL,
   geometry = NULL,
-  at = NULL
+  at = NULL,
+  history = NULL,
+  step = NULL,
+  definitions = FALSE
 )
 }
 \arguments{
@@ -39,6 +42,11 @@ them in the order given. \code{initial} may be a \code{\link[=steady_state]{stea
 
 \item{space, boundary, geometry, at}{For a PDE, as for \code{\link[=qlpspline]{qlpspline()}} and \code{\link[=predict.qlpspline]{predict.qlpspline()}}. By default the positions
 are even. A fit supplies its initial profiles, so its times must then begin at the start of its domain.}
+
+\item{history, step}{As for \code{\link[=qlpspline]{qlpspline()}}. A fit has its own, and with a delay its times must begin at the start of its
+domain, unless \code{history} is given.}
+
+\item{definitions}{Whether to add a column for each named expression.}
 }
 \value{
 A data frame with the time, any positions, and a column for each state.
