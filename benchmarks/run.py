@@ -6,6 +6,7 @@ if __name__ == "__main__":
     # Before NumPy loads its BLAS.
     for library in ("OMP", "OPENBLAS", "MKL"):
         os.environ[f"{library}_NUM_THREADS"] = "1"
+    import delays
     import families
     import population
     import posterior
@@ -21,5 +22,6 @@ if __name__ == "__main__":
     posterior.main()
     smooths.main()
     space.main()
+    delays.main()
     sloppy.main()
     scaling.main()

@@ -87,14 +87,16 @@ def make_schedule(
         for event in setting.events
     ]
     doses = doses and doses._replace(duration=np.where(doses.duration > shortest, doses.duration, 0.0))
-    given = system, parameters, replace(setting, events=events, doses=doses), observed, named, scales
-    schedule = _schedule(*given, {})
+    setting, texts = replace(setting, events=events, doses=doses), (observed, named, scales)
+    schedule = _schedule(system, parameters, setting, *texts, {})
     durations = schedule.durations(schedule.generic(), are_free=False)
     for position, duration in durations.items():
         if not (duration >= 0).all():
             raise InputError(f"events[{position}].duration is {duration.min():g}. Give zero or more.")
     boluses = {position: shortest for position, duration in durations.items() if duration.min() <= shortest}
-    return with_room_at_start(_schedule(*given, boluses) if boluses else schedule)
+    if (domain := with_room_at_start(schedule)) is setting.domain and not boluses:
+        return schedule
+    return _schedule(system, parameters, replace(setting, domain=domain), *texts, boluses)
 
 
 def _schedule(

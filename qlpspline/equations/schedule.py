@@ -1,7 +1,7 @@
 """What happens when: the breakpoints of the inputs, the switches in the equations, and the events."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import NamedTuple
@@ -518,17 +518,17 @@ def event_times(schedule: Schedule) -> list[tuple[int, Array, Array]]:
     return found
 
 
-def with_room_at_start(schedule: Schedule) -> Schedule:
-    """The schedule from a little earlier, if a measurement at the start is to see an event there."""
+def with_room_at_start(schedule: Schedule) -> Array:
+    """The domain from a little earlier, if a measurement at the start is to see an event there."""
     domain = schedule.domain
     if all(event.measured == "before" for event in schedule.events):
-        return schedule
+        return domain
     lead = np.zeros(domain.shape)
     for position, time, group in event_times(schedule):
         if schedule.events[position].measured == "after":
             at_start = group[np.abs(time - domain[group, 0]) <= _gap(domain)[group]]
             lead[at_start, 0] = _LEAD * _gap(domain)[at_start]
-    return replace(schedule, domain=domain - lead) if lead.any() else schedule
+    return domain - lead if lead.any() else domain
 
 
 def is_before(time: Array, group: Array, domain: Array) -> Array:

@@ -57,4 +57,10 @@ class DelayedRows(ProcessRows):
         return within + (self._by_coefficients @ change.reshape(-1, change.shape[-1])).reshape(within.shape)
 
     def sparse(self) -> csr_array:
-        return super().sparse() + self._by_coefficients.copy()
+        count, d, earlier = self.residual.size, self.residual.shape[-1], self._by_coefficients
+        own = self.grid.basis.first[:, None, None] * d + np.arange(self.matrix.shape[2])
+        parts = (self.matrix, earlier.data), (np.broadcast_to(own, self.matrix.shape), earlier.indices)
+        entries, columns = (np.hstack([each.reshape(count, -1) for each in pair]) for pair in parts)
+        return csr_array(
+            (entries.ravel(), columns.ravel(), np.arange(count + 1) * entries.shape[1]), earlier.shape
+        )

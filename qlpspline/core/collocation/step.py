@@ -19,7 +19,7 @@ from qlpspline.core.linear.banded import BandedSystem
 from qlpspline.core.linear.delayed import DelayedSystem
 from qlpspline.core.linear.limit import BlockMarchingSystem, LimitSystem, MarchingSystem
 from qlpspline.core.linear.smoother import DriftSystem
-from qlpspline.core.linear.sparse import SparseSystem
+from qlpspline.core.linear.sparse import SparseSystem, scaled_rows
 
 from .cost import marches_by_blocks
 from .delayed_rows import DelayedRows
@@ -201,14 +201,16 @@ class Step:
     def _sparse_system(self) -> SparseSystem:
         basis, process, matrix = self.point.grid.basis, self.point.process, None
         if not self.rigid:
-            matrix = sparse.diags_array(basis.assemble(self._diagonal()).ravel(), format="csr")
+            diagonal = basis.assemble(self._diagonal()).ravel()
+            parts = [
+                sparse.csr_array((np.sqrt(diagonal), np.arange(len(diagonal)), np.arange(len(diagonal) + 1)))
+            ]
             for rows, weight in self.terms:
-                rows_matrix = rows.sparse()
-                matrix += (
-                    rows_matrix.T
-                    @ sparse.diags_array(np.broadcast_to(weight, rows.residual.shape).ravel())
-                    @ rows_matrix
+                parts.append(
+                    scaled_rows(rows.sparse(), np.sqrt(np.broadcast_to(weight, rows.residual.shape)).ravel())
                 )
+            root = sparse.vstack(parts, format="csr")
+            matrix = root.T.tocsr() @ root
         imposed = (process.sparse(), self._driving) if self.weights.limit else ()
         return SparseSystem(basis, matrix, self._pinned, self.weights.state_scale, *imposed)
 

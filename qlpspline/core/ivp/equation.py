@@ -95,6 +95,8 @@ class Path:
         """Each gives [d, time] for the times since its origin, up to its end."""
         self.first_sides = self.sides = np.zeros(0)
         self.crossings: list[Crossing] = []
+        self.n_crossings = 0
+        """With those that changed nothing."""
 
     def add(self, origin: float, end: float, polynomial: Callable[[Any], Array]) -> None:
         self.ends.append(end)

@@ -37,9 +37,24 @@ _MOST_RETURNS = 8
 """A solution that crosses so often, each time at once, sticks to its level."""
 _HEAD_START = 0.1
 """The share of the allowed crossings that may come at once. The rest must keep pace with the time."""
+_REVIEW, _HOPELESS = 2_000, 100
+"""Steps between two looks at the pace, and the multiple of the allowed steps that it must not call for."""
 _STEP_CALLS = 15
 """A step that is taken from Python costs as much as this many calls of the right-hand side."""
 _DIGITS = 4 * np.finfo(float).eps
+
+
+class _Pace:
+    """Tells whether the steps have become too short to reach the next of the `wanted` times."""
+
+    def __init__(self, wanted: Array, most_steps: int, now: float) -> None:
+        self._wanted, self._most_steps, self._reviewed, self._spent = wanted, most_steps, now, 0
+
+    def is_stalled(self, now: float) -> bool:
+        following = min(int(np.searchsorted(self._wanted, self._reviewed, "right")), len(self._wanted) - 1)
+        left, gained, self._reviewed = self._wanted[following] - now, now - self._reviewed, now
+        self._spent = self._spent + _REVIEW if left > 0 else 0
+        return self._spent >= self._most_steps or _REVIEW * left > _HOPELESS * self._most_steps * gained
 
 
 class SteppedPiece(Piece):
@@ -69,7 +84,7 @@ class SteppedPiece(Piece):
         if triggers := equation.triggers:
             self._longest = min(self._longest, LONGEST_WATCHED * equation.span)
             self._level_arguments = triggers.levels.arguments(equation.free)
-            self._sides = self._path.sides.tolist()
+            self._sides, self._latest_crossing = self._path.sides.tolist(), -np.inf
             self._inputs = lambda t: triggers.with_sides(self._live(t), self._sides)
             self._f = partial(self._on_either_side, self._f)
 
@@ -125,13 +140,11 @@ class SteppedPiece(Piece):
             rtol=accuracy.rtol,
             atol=accuracy.atol,
         )
-        count, reviewed, acted = 0, now, None
+        count, acted, pace = 0, None, _Pace(wanted, accuracy.most_steps, now)
         while acted is None and solver.status == "running":
             solver.step()
-            if not (count := count + 1) % accuracy.most_steps:
-                if np.searchsorted(wanted, reviewed, "right") == np.searchsorted(wanted, solver.t, "right"):
-                    break
-                reviewed = solver.t
+            if not (count := count + 1) % _REVIEW and pace.is_stalled(solver.t):
+                break
             if solver.status != "failed":
                 polynomial = solver.dense_output()
                 acted = (
@@ -198,24 +211,31 @@ class SteppedPiece(Piece):
         times, inputs, before = np.array([[t]]), self._live(t), np.array([self._sides])
         states, sides, fired = triggers.acted(times, state[None], before, equation.free, inputs, level >= 0)
         path.sides, self._sides = sides[0], sides[0].tolist()
-        if not (fired or (np.abs(sides - before) > 0)[0, triggers.in_rates].any()):
+        matters = bool(fired or (np.abs(sides - before) > 0)[0, triggers.in_rates].any())
+        if level >= 0 or matters:
+            self._count(time, state, fired, matters)
+        if not matters:
             return state, False
-        last = path.crossings[-1] if path.crossings else None
-        is_at_once = last is not None and time - last.time < _AT_ONCE * equation.span
-        self._returns = self._returns + 1 if is_at_once else 0
-        is_hasty = len(path.crossings) > self._accuracy.most_crossings * (
-            _HEAD_START + (time - path.ends[0]) / equation.span
-        )
-        is_repeated = last is not None and is_at_once and not set(fired).isdisjoint(last.fired)
-        if is_repeated or is_hasty or len(fired) >= MOST_ROUNDS:
-            raise Undefined(Failure("endless", time, state.tolist()))
-        if self._returns > _MOST_RETURNS:
-            raise Undefined(Failure("sticks", time, state.tolist()))
         if not np.isfinite(states).all():
             raise Undefined(Failure("event", time, state.tolist()))
         path.crossings.append(Crossing(time, level, state, fired, path.sides))
         self._solution.peak = np.maximum(self._solution.peak, np.abs(state))
         return states[0], True
+
+    def _count(self, time: float, state: Array, fired: list[int], matters: bool) -> None:
+        """Ends the solution if its crossings come too fast."""
+        path, span = self._path, self._equation.span
+        self._returns = self._returns + 1 if time - self._latest_crossing < _AT_ONCE * span else 0
+        self._latest_crossing, path.n_crossings = time, path.n_crossings + 1
+        last = path.crossings[-1] if path.crossings else None
+        is_repeated = last and time - last.time < _AT_ONCE * span and not set(fired).isdisjoint(last.fired)
+        allowed = (
+            len(self._sides) * self._accuracy.most_crossings * (_HEAD_START + (time - path.ends[0]) / span)
+        )
+        if is_repeated or path.n_crossings > allowed or len(fired) >= MOST_ROUNDS:
+            raise Undefined(Failure("endless", time, state.tolist()))
+        if self._returns > _MOST_RETURNS + len(self._sides):
+            raise Undefined(Failure("sticks" if matters else "endless", time, state.tolist()))
 
 
 def first_path(equation: Equation, start: float, state: Array) -> Path:

@@ -27,6 +27,11 @@ _SMALL_BLOCKS = {"relax": 1, "panel_size": 4}
 """SuperLU's defaults suit matrices with far more fill."""
 
 
+def scaled_rows(matrix: sparse.csr_array, factors: Array) -> sparse.csr_array:
+    entries = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sparse.csr_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
 def _factor(matrix: sparse.sparray, definite: bool) -> SuperLU:
     try:
         if definite:
@@ -56,14 +61,13 @@ class SparseSystem:
         self.basis, self._pinned, self._columns = basis, pinned, columns
         self._scale = np.tile(scale, basis.size)
         self._free = free = np.delete(np.arange(len(self._scale)), pinned)
-        unit = sparse.diags_array(self._scale)
         self._matrix = self._rows = None
         if matrix is not None:
-            matrix = unit @ matrix @ unit
-            self._level = 1 / (matrix.diagonal().max() + 1e-300)
-            self._matrix = whole = self._level * matrix
+            self._level = 1 / ((matrix.diagonal() * self._scale**2).max() + 1e-300)
+            self._matrix = whole = scaled_rows(matrix, self._level * self._scale)
+            whole.data *= self._scale[whole.indices]
         if rows is not None:
-            rows = rows @ unit
+            rows = rows @ sparse.diags_array(self._scale)
             self._row_unit = 1 / abs(rows).max(axis=1).toarray().reshape(-1, 1)
             self._rows = whole = sparse.diags_array(self._row_unit.ravel()) @ rows
         if self._matrix is not None and self._rows is not None:
@@ -71,7 +75,9 @@ class SparseSystem:
             self._weight = _GAIN * (basis.size / len(basis.group_starts)) ** 2
             identity = sparse.eye_array(len(self._scale))
             whole = self._matrix + self._weight * (self._rows.T @ self._rows + _ROUNDING * identity)
-        self._lu = _factor(whole[:, free] if matrix is None else whole[free][:, free], matrix is not None)
+        if len(pinned):
+            whole = whole[:, free] if matrix is None else whole[free][:, free]
+        self._lu = _factor(whole, matrix is not None)
 
     def solve(self, force: Array, pinned_to: Array | None = None, driven: bool = False) -> Array:
         r = force.shape[-1] if pinned_to is None else pinned_to.shape[-1]

@@ -114,7 +114,7 @@ def _scanned(starts: Starts, places: Array, thetas: Array, basis: Basis, watch: 
 
 def after_scans(starts: Starts, basis: Basis, watch: Watch, is_single: bool) -> Starts:
     """The starts with those that the scans call for. A `single` one needs only the values that it lacks."""
-    problem, hints, first = starts.problem, starts.hints, starts.first.theta
+    problem, hints = starts.problem, starts.hints
     wanted = ((problem.low < problem.high) & (np.isnan(hints.theta) | (not is_single)))[
         problem.layout.index[0]
     ]
@@ -122,6 +122,7 @@ def after_scans(starts: Starts, basis: Basis, watch: Watch, is_single: bool) -> 
     every += [_level(starts, each) for each in hints.levels if not starts.has_resets]
     if not (every := [each for each in every if wanted[each.parameter]]):
         return starts
+    first = starts.first.theta
     theta, scans = first, dict[_Placeable, _Scan]()
     # Of several, each is tried again once the others are in place.
     for each in every * min(len(every), 2):

@@ -96,7 +96,11 @@ class SolutionPlan:
         degree = DEGREE if options.basis else options.degree or DEGREE
         self._basis = first_basis(problem, starts.variogram.rate, degree)
         require_room(problem, self._basis)
-        if starts.is_scanned.any():
+        # A fit from the user's own values may speak for itself, so the scans can wait for it.
+        self._is_scan_due = (
+            options.n_starts is None and not np.isnan(starts.hints.theta[starts.is_scanned]).any()
+        )
+        if not self._is_scan_due:
             self.starts = after_scans(starts, self._basis, options.watch, options.n_starts == 1)
         needed = max(_LEAST_ALLOWANCE, _STEPS_ALLOWED * step_work(problem, self._basis))
         self._allowance = np.inf if options.n_starts == 1 else needed
@@ -107,6 +111,11 @@ class SolutionPlan:
         starts, wanted = self.starts, self.options.n_starts
         for run in self._in_rounds(ranking):
             yield run
+            if self._is_scan_due and starts.is_scanned.any() and not is_enough(starts, ranking):
+                starts = ranking.starts = self.starts = after_scans(
+                    starts, self._basis, self.options.watch, False
+                )
+            self._is_scan_due = False
             if wanted is None and (is_enough(starts, ranking) or len(_obstructed(ranking)) >= _OBSTRUCTED):
                 break
             if wanted is None and ranking.work > self._budget(ranking.best):
