@@ -142,6 +142,13 @@ def test_the_search_finds_the_delay_from_anywhere(start):
     assert results.llf == pytest.approx(fitted().llf, abs=0.01)
 
 
+def test_few_measurements_of_one_of_two_states():
+    ode, times = qp.ODE({"m": "1/(1 + (p(t - tau)/p0)^5) - mu*m", "p": "m - mu*p"}), np.linspace(0, 720, 37)
+    truth = {"tau": 22.0, "p0": 128.0, "mu": 0.025}
+    model = qp.QLPSpline(ode, noisy(ode.simulate(times, [3, 100], truth)["m"], 0.4).reset_index())
+    assert model.fit().llf == pytest.approx(model.fit(truth, n_starts=1).llf, abs=0.01)
+
+
 def test_two_delays():
     ode, times = qp.ODE({"x": "a/(1 + y(t - u)^2) - x/2", "y": "x(t - v) - 0.6*y"}), np.linspace(0, 40, 81)
     curves = by_steps(

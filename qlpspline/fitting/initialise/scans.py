@@ -30,6 +30,8 @@ _REACH = 0.5
 """The share of the record up to which a delay without a bound is tried."""
 _MOST_MINIMA, _HOPELESS = 4, 2.0
 """The places that get a start of their own; and a misfit, over the least, from which none does."""
+_MOST_OTHERS = 6
+"""The next best places, which get a start while the best fit is in doubt."""
 _MOST_MOVES = 8
 """Iterations at one place. Its misfit need only be known well enough to rank it."""
 _NUDGE = 1e-3
@@ -112,8 +114,13 @@ def _scanned(starts: Starts, places: Array, thetas: Array, basis: Basis, watch: 
     return _Scan(places, thetas, misfits)
 
 
-def after_scans(starts: Starts, basis: Basis, watch: Watch, is_single: bool) -> Starts:
-    """The starts with those that the scans call for. A `single` one needs only the values that it lacks."""
+def after_scans(
+    starts: Starts, basis: Basis, watch: Watch, is_single: bool, found: Array | None = None
+) -> Starts:
+    """The starts with those that the scans call for, but for the basin of an optimum that is already `found`.
+
+    A `single` start needs only the values that it lacks.
+    """
     problem, hints = starts.problem, starts.hints
     wanted = ((problem.low < problem.high) & (np.isnan(hints.theta) | (not is_single)))[
         problem.layout.index[0]
@@ -129,16 +136,18 @@ def after_scans(starts: Starts, basis: Basis, watch: Watch, is_single: bool) -> 
         scans[each] = scan = _scanned(starts, *each.places(theta), basis, watch)
         best = scan.thetas[scan.minima[0] if len(scan.minima) else len(scan.places) // 3]
         theta = np.where(problem.layout.parameter == each.parameter, best, theta)
-    first = np.where(starts.is_scanned & np.isnan(hints.theta), theta, first)
+    if np.isnan(hints.theta[starts.is_scanned]).all():
+        found = theta = np.where(starts.is_scanned, theta, best)
+    first = np.where(np.isnan(hints.theta), theta, first)
     likely, others = list[Array](), list[Array]()
     is_drawn = bool(starts.measured.all() and len(scan.minima))
     for each, scan in scans.items():
-        rest = list(np.delete(scan.thetas, scan.minima, axis=0))
+        rest = [scan.thetas[k] for k in np.argsort(scan.misfits, kind="stable") if k not in scan.minima]
         if not len(scan.minima):
             likely += rest
             continue
-        own = scan.basin_of(each.place_of(first))
+        own = -1 if found is None else scan.basin_of(each.place_of(found))
         likely += [scan.thetas[k] for k in scan.minima if k != own]
-        others += [] if is_drawn else rest
+        others += rest[:_MOST_OTHERS]
     placed = Placed(first, best if is_drawn else None, tuple(likely), tuple(others))
     return Starts(starts.target, replace(hints, placed=placed))

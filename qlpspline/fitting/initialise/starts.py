@@ -87,7 +87,7 @@ class Placed(NamedTuple):
     likely: tuple[Array, ...]
     """Other places that must be tried."""
     others: tuple[Array, ...]
-    """Those to try if the residuals show a pattern."""
+    """Those to try while the best fit is in doubt."""
 
 
 @dataclass(frozen=True)
@@ -207,7 +207,7 @@ class Starts:
             if unknown[at := self.problem.layout.index[:, estimated.parameter]].any():
                 share = 0.0 if estimated.operation == "table" else (k + 1) / (len(self.estimated_times) + 1)
                 theta[at] = np.where(unknown, self.timed(theta, estimated, gaps.at(share)), theta)[at]
-        theta = np.where(self.is_scanned, self.hints.placed.first, theta) if self.hints.placed else theta
+        theta = np.where(unknown, self.hints.placed.first, theta) if self.hints.placed else theta
         is_replaced = (unknown & (given == 0)).any() and not self.estimated_times
         return Start(theta, sizes, literal=np.where(given == 0, 0.0, theta) if is_replaced else None)
 
@@ -302,10 +302,10 @@ class Starts:
 
     def _at_place(self, theta: Array, best: Estimate | None) -> Start:
         """Measured states lead the other parameters through the stages. Otherwise those are the best yet."""
-        start = Start(theta, self.first.levels, held=self.is_scanned)
         if self.measured.any():
-            return start
-        start = replace(start, theta=np.where(self.is_scanned, theta, self._centre(_DRAWS[0], best).theta))
+            return Start(theta, self.first.levels)
+        theta = np.where(self.is_scanned, theta, self._centre(_DRAWS[0], best).theta)
+        start = Start(theta, self.first.levels, held=self.is_scanned)
         return replace(start, shots=self._with_shots(start, _AS_GIVEN, np.random.default_rng(0), True).shots)
 
     def _draw(self, number: int, best: Estimate | None) -> Start:

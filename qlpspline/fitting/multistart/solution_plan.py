@@ -53,6 +53,8 @@ _RUNS_ALLOWED, _BLIND_RUNS_ALLOWED = 6, 14
 """The work of a whole search, in allowances; and where the user gave no start."""
 _STEPS_PER_PARAMETER = 3
 """The steps that a start takes from elsewhere, on published models."""
+_SHARP = 0.1
+"""A delay or a level whose standard error is a larger share of it may well have another optimum nearby."""
 _OBSTRUCTED = 2
 """Once the data have led so many runs to where there is no solution, the fault lies with the model."""
 _LEAST_WIDE_ROUND = 4
@@ -111,10 +113,7 @@ class SolutionPlan:
         starts, wanted = self.starts, self.options.n_starts
         for run in self._in_rounds(ranking):
             yield run
-            if self._is_scan_due and starts.is_scanned.any() and not is_enough(starts, ranking):
-                starts = ranking.starts = self.starts = after_scans(
-                    starts, self._basis, self.options.watch, False
-                )
+            starts = ranking.starts = self.starts = self._scanned(ranking) if self._is_scan_due else starts
             self._is_scan_due = False
             if wanted is None and (is_enough(starts, ranking) or len(_obstructed(ranking)) >= _OBSTRUCTED):
                 break
@@ -126,6 +125,18 @@ class SolutionPlan:
             self._is_cut_short and ranking.runs[leader].work > _LEAST_ALLOWANCE
         ):
             yield from self._from_gap_to_gap(ranking)
+
+    def _scanned(self, ranking: Ranking) -> Starts:
+        """The starts after the scans, unless the first fit speaks for itself and has its places sharply."""
+        starts, found = self.starts, ranking.best.estimate if ranking.best else None
+        if not starts.is_scanned.any():
+            return starts
+        is_sharp = (
+            found and (found.inverse.variances() < (_SHARP * found.theta) ** 2)[starts.is_scanned].all()
+        )
+        if is_sharp and is_enough(starts, ranking):
+            return starts
+        return after_scans(starts, self._basis, self.options.watch, False, found.theta if found else None)
 
     def _from_gap_to_gap(self, ranking: Ranking) -> Iterator[Run]:
         """Moves the leader's estimated times to their best gaps, and yields runs in other likely ones."""

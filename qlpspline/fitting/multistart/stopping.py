@@ -61,6 +61,8 @@ def is_enough(starts: Starts, ranking: Ranking) -> bool:
     if best is None or best.estimate is None or not (leader is best or leader.interrupted):
         return leader.value < np.inf and ranking.times_found(leader) >= _SAME_FAILURE
     look = _look(starts, best.estimate)
+    if not look.poor and _is_matched(starts, best.estimate):
+        return True
     if look.exact or n_tried == 1:
         return look.exact or _speaks_for_itself(starts, best.estimate, look)
     # A start that is already the optimum comes from an earlier search, which need not be repeated.
@@ -76,13 +78,21 @@ def is_enough(starts: Starts, ranking: Ranking) -> bool:
     in_vain = n_tried - ranking.runs.index(best)
     if not (look.poor or starts.is_placing) and _is_rugged(ranking, best.estimate):
         return in_vain > N_KINDS
-    if not look.poor and (in_vain > _MOST_IN_VAIN or starts.is_placing):
+    is_placed = bool(starts.estimated_times) or (starts.is_placing and ranking.times_found(best) > 1)
+    if not look.poor and (in_vain > _MOST_IN_VAIN or is_placed):
         return True
     n, w = ranking.n_solved, ranking.n_optima
     is_whole = not np.isnan(starts.hints.theta[starts.of_curves]).any()
     is_borne_out = is_whole and ranking.runs[0].value < best.value + _ALREADY_THERE
     unseen = _UNSEEN_IF_POOR if look.poor else _UNSEEN_IF_GIVEN if is_borne_out else _UNSEEN
     return ranking.times_found(best) > 1 and w * (w + 1) < unseen * n * (n - 1)
+
+
+def _is_matched(starts: Starts, estimate: Estimate) -> bool:
+    """Whether the scan of a delay or a level, which is a search of its own, has found about the same."""
+    if (placed := starts.hints.placed) is None or placed.matched is None:
+        return False
+    return bool((np.abs(np.log(estimate.theta / placed.matched)) < np.log(_EXPECTED))[starts.of_curves].all())
 
 
 def _is_rugged(ranking: Ranking, estimate: Estimate) -> bool:
@@ -102,11 +112,6 @@ def _look(starts: Starts, estimate: Estimate) -> _Look:
 def _speaks_for_itself(starts: Starts, estimate: Estimate, look: _Look) -> bool:
     if look.poor or estimate.inverse.undetermined[starts.of_curves].any() or starts.runaways(estimate).any():
         return False
-    # The scan of a delay or a level is a search of its own, and agrees.
-    if (placed := starts.hints.placed) and placed.matched is not None:
-        return bool(
-            (np.abs(np.log(estimate.theta / placed.matched)) < np.log(_EXPECTED))[starts.of_curves].all()
-        )
     # With every state measured and f linear in θ, the first stage forgets the start.
     if starts.measured.all() and not starts.hints.nonlinear[starts.of_curves].any():
         return look.white or starts.variogram.noise < MOSTLY_NOISE
@@ -137,8 +142,13 @@ def doubt(ranking: Ranking, best: Run, is_cut_short: bool) -> str:
     starts, found = ranking.starts, ranking.times_found(best)
     if is_cut_short and ranking.n_solved == 1:
         return "alone"
+    is_placed = (
+        starts.estimated_times
+        or (starts.is_placing and found > 1)
+        or (best.estimate and _is_matched(starts, best.estimate))
+    )
     # Each gap of the record may have an optimum for an estimated time, and all have had their turn.
-    if found == ranking.n_solved or (starts.is_placing and len(ranking.runs) >= starts.n_placing):
+    if found == ranking.n_solved or (is_placed and len(ranking.runs) >= starts.n_placing):
         return ""
     if found == 1:
         return "once"
