@@ -51,7 +51,7 @@ def test_links_lead_to_files_and_headings(page):
 
 def test_every_public_name_has_a_docstring_and_a_place_in_the_reference():
     reference = (ROOT / "docs" / "reference.md").read_text()
-    owners = qp.ODE, qp.PDE, qp.Input, qp.QLPSpline, qp.QLPSplineResults
+    owners = qp.ODE, qp.PDE, qp.Map, qp.Input, qp.QLPSpline, qp.QLPSplineResults
     named = [(qp, name) for name in qp.__all__]
     named += [(owner, name) for owner in owners for name in dir(owner) if not name.startswith("_")]
     assert [name for owner, name in named if not inspect.getdoc(getattr(owner, name))] == []
