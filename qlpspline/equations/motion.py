@@ -24,9 +24,10 @@ from qlpspline.equations.formulas import (
     running_name,
 )
 from qlpspline.equations.inputs import Input, Unknown
+from qlpspline.equations.instants import Steps, brief
 from qlpspline.equations.numeric import NumericFunction
 from qlpspline.equations.parser import as_text
-from qlpspline.equations.schedule import Schedule, Steps, brief, with_room_at_start
+from qlpspline.equations.schedule import Schedule, with_room_at_start
 from qlpspline.equations.scope import Names
 from qlpspline.equations.smooths import Insertion
 from qlpspline.equations.space.formulas import MeshFormulas, Naming, forms_of, on_mesh

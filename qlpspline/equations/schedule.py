@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import combinations_with_replacement
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +11,7 @@ from qlpspline.core.arrays import Array
 from qlpspline.core.linear.arrow import Layout
 from qlpspline.core.model.delays import Delays
 from qlpspline.core.model.discontinuities import find_discontinuities
-from qlpspline.core.model.events import Events, Map, Timing
+from qlpspline.core.model.events import Events, Timing
 from qlpspline.core.model.forcings import Forcings
 from qlpspline.core.model.function import VectorFunction
 from qlpspline.core.model.process import ModelFunction, Process
@@ -33,52 +31,30 @@ from qlpspline.equations.events import Event
 from qlpspline.equations.expressions import SymbolicFunction
 from qlpspline.equations.formulas import Formulas
 from qlpspline.equations.inputs import Input, known_breaks
+from qlpspline.equations.instants import (
+    LEAD,
+    Entries,
+    Steps,
+    brief,
+    merged,
+    passed_on,
+    resolution,
+    snapped,
+    split_by_group,
+)
 from qlpspline.equations.lattice import lattice
 from qlpspline.equations.numeric import NumericFunction
 from qlpspline.equations.thresholds import Thresholds
 
-_SAME_TIME = 1e-12
-"""Times that are nearer than this share of the domain differ by rounding alone."""
-_BRIEF = 1e4
-"""The shortest infusion, in multiples of the least difference between two times."""
 _MOST_MOVING = 20_000
 """A θ that gives more moving instants than this, for each group, is far from any that the data could show."""
-_LEAD = 100
-"""An event that a measurement is to see comes earlier by so many times the least difference between two."""
-_GENERATIONS = 2
-"""Each delay that passes on a jump adds a smooth derivative. After two, the knots' refinement can cope."""
 GENERIC = 0.731, 1.937
 """Values for the parameters at which nothing vanishes or coincides by chance."""
 
 
-class Steps(NamedTuple):
-    """Instants that are plain numbers: doses from a table, and the times at which the totals restart."""
-
-    time: Array
-    group: Array
-    kept: Array
-    added: Array
-    place: Array | float = np.inf
-    """How many of the events act before each."""
-
-
-class _Entries(NamedTuple):
-    """Instants before those at one time are merged. `source` is a bolus's position among the maps, or −1."""
-
-    crossings: Crossings
-    source: int = -1
-    steps: Steps | None = None
-    is_passed_on: bool = True
-    """Whether a delay must pass it on. A bend in a table, or the restart of a total, need not be."""
-
-    @property
-    def moves_states(self) -> bool:
-        return self.source >= 0 or self.steps is not None
-
-
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """A `core.events.Schedule`. The functions take `slots` and `constants`, as a `ModelFunction` does."""
+    """A `core.model.events.Schedule`. Its functions take `slots` and `constants` as in `ModelFunction`."""
 
     formulas: Formulas
     events: Sequence[Event]
@@ -141,7 +117,9 @@ class Schedule:
         read = (
             [k for state in each.states for k in self.formulas.history_inputs[state]] for each in self.delays
         )
-        return [reach_of(inputs, self.forcings, self.domain[:, 0]) + _gap(self.domain) for inputs in read]
+        return [
+            reach_of(inputs, self.forcings, self.domain[:, 0]) + resolution(self.domain) for inputs in read
+        ]
 
     @cached_property
     def sets_delays(self) -> Array:
@@ -259,7 +237,7 @@ class Schedule:
             ]
             pairs = zip(lags, self.reaches, strict=True)
             defined &= all(((lag.time >= 0) & (lag.time <= reach)).all() for lag, reach in pairs)
-            entries += self._passed_on(entries, self._fixed_breakpoints[key][1], lags)
+            entries += passed_on(entries, self._fixed_breakpoints[key][1], lags, self.domain)
         if theta is not None:
             durations = self.durations(theta, are_free=True).values()
             defined &= all((each > brief(self.domain)).all() for each in durations)
@@ -270,11 +248,11 @@ class Schedule:
             defined &= count <= _MOST_MOVING * len(domain)
         events = self._merged(entries, domain) if entries and defined else None
         breakpoints, discontinuities = (
-            _by_group(each, events, domain) for each in self._fixed_breakpoints[key]
+            split_by_group(each, events, domain) for each in self._fixed_breakpoints[key]
         )
         return Timing(breakpoints, discontinuities, events, defined)
 
-    def _of_switch(self, found: Crossings, switch: Switch) -> _Entries:
+    def _of_switch(self, found: Crossings, switch: Switch) -> Entries:
         """A bend that a delay moves makes no corner in the likelihood, so its velocity is left out."""
         series = () if switch.table is None else self.forcings.series[switch.table]
         is_bend = switch.is_kink or (
@@ -282,26 +260,7 @@ class Schedule:
         )
         if is_bend and self.delays:
             found = found._replace(velocity=found.velocity * ~self.sets_delays[self.layout.index[0]])
-        return _Entries(found, is_passed_on=not is_bend)
-
-    def _passed_on(
-        self, entries: list[_Entries], discontinuities: Array, lags: list[Crossings]
-    ) -> list[_Entries]:
-        """The later times at which the delays bring back the start, and each jump of the states or of f.
-
-        Only a jump of the states comes back as a jump of f, whose velocity matters.
-        """
-        still = np.append(np.arange(len(self.domain)) + 1j * self.domain[:, 0], discontinuities)
-        velocity, found = np.zeros((len(still), len(self.layout.varying))), []
-        sources = [_Entries(Crossings(still.imag, still.real.astype(int), velocity))]
-        for source in sources + [each for each in entries if each.is_passed_on]:
-            time, group, velocity = source.crossings
-            for generation in range(1, _GENERATIONS + 1):
-                for chosen in combinations_with_replacement(lags, generation):
-                    later = time + sum(lag.time[group] for lag in chosen)
-                    speed = (velocity + chosen[0].velocity[group]) * (generation == 1 and source.moves_states)
-                    found.append(_Entries(Crossings(later, group, speed)))
-        return found
+        return Entries(found, is_passed_on=not is_bend)
 
     def _steps(self, domain: Array) -> Timing:
         """The timing of a map, whose events are all at its steps."""
@@ -402,108 +361,47 @@ class Schedule:
             if self.is_free(clock.graph.leaves(clock.outputs, "p")) == are_free
         }
 
-    def _entries(self, theta: Array | None, domain: Array) -> list[_Entries]:
+    def _entries(self, theta: Array | None, domain: Array) -> list[Entries]:
         def still(time: Array, group: Array) -> Crossings:
             return Crossings(
-                self._snapped(time, group), group, np.zeros((len(time), len(self.layout.varying)))
+                snapped(time, group, self.measured, self.domain),
+                group,
+                np.zeros((len(time), len(self.layout.varying))),
             )
 
         entries, groups = (
-            [_Entries(still(step.time, step.group), -1, step, bool(step.added.any())) for step in self.steps],
+            [Entries(still(step.time, step.group), -1, step, bool(step.added.any())) for step in self.steps],
             len(domain),
         )
         for source, bolus in enumerate(self.formulas.boluses):
             first = len(entries)
             times = np.array([time for time in self.events[bolus.position].time if not isinstance(time, str)])
             entries.append(
-                _Entries(still(np.tile(times, groups), np.arange(groups).repeat(len(times))), source)
+                Entries(still(np.tile(times, groups), np.arange(groups).repeat(len(times))), source)
             )
             for clock in bolus.clocks:
                 if clock not in self.moving_clocks:
-                    entries.append(_Entries(still(*self.times_of(clock, self.generic())[:2]), source))
+                    entries.append(Entries(still(*self.times_of(clock, self.generic())[:2]), source))
                 elif theta is not None:
                     time, group, velocity = self.times_of(clock, theta)
                     early = time < self.domain[:, 0]
                     crossings = Crossings(
                         np.where(early, self.domain[:, 0], time), group, velocity * ~early[:, None]
                     )
-                    entries.append(_Entries(crossings, source))
+                    entries.append(Entries(crossings, source))
             for k in range(first, len(entries)) if self.events[bolus.position].measured == "after" else ():
                 time, group, velocity = entries[k].crossings
-                earlier = np.maximum(time - _LEAD * _gap(self.domain)[group], self.domain[group, 0])
-                entries[k] = _Entries(Crossings(earlier, group, velocity), source)
+                earlier = np.maximum(time - LEAD * resolution(self.domain)[group], self.domain[group, 0])
+                entries[k] = Entries(Crossings(earlier, group, velocity), source)
         return entries
 
-    def _snapped(self, time: Array, group: Array) -> Array:
-        following = np.searchsorted(self.measured, group + 1j * time)
-        for near in (following - 1, following):
-            row = self.measured[np.clip(near, 0, len(self.measured) - 1)]
-            time = np.where(
-                (row.real == group) & (abs(row.imag - time) <= _gap(self.domain)[group]), row.imag, time
-            )
-        return time
-
-    def _merged(self, entries: list[_Entries], domain: Array) -> Events | None:
-        time, group, velocity = (
-            np.concatenate(part) for part in zip(*(e.crossings for e in entries), strict=True)
+    def _merged(self, entries: list[Entries], domain: Array) -> Events | None:
+        d = self.formulas.n_states
+        boluses = [(bolus.position, self.bound(bolus.after, d)) for bolus in self.formulas.boluses]
+        # However far a forecast goes, an event that a measurement sees must stay apart from its time.
+        return merged(
+            entries, boluses, d, domain, np.minimum(resolution(domain), LEAD / 2 * resolution(self.domain))
         )
-        (start, end), gap = domain[group].T, np.minimum(_gap(domain), _LEAD / 2 * _gap(self.domain))[group]
-        time = np.where(abs(time - start) <= gap, start, time)
-        order = np.lexsort((time, group))
-        order = order[((time >= start) & (time < end - gap))[order]]
-        if not len(order):
-            return None
-        opens = np.append(True, (np.diff(time[order]) > gap[order][1:]) | (np.diff(group[order]) != 0))
-        firsts, count, d = order[opens], int(opens.sum()), self.formulas.n_states
-        # Entries outside the domain go to a spare last row.
-        instant = np.full(len(time), count)
-        instant[order] = np.cumsum(opens) - 1
-        positions = [bolus.position for bolus in self.formulas.boluses]
-        # What is added before each bolus, and then after them all.
-        kept, added = np.ones((count + 1, d)), np.zeros((len(positions) + 1, count + 1, d))
-        applies = np.zeros((len(self.formulas.boluses), count + 1), dtype=bool)
-        ends = np.cumsum([len(entry.crossings.time) for entry in entries])
-        for entry, instants in zip(entries, np.split(instant, ends), strict=False):
-            if entry.steps is not None:
-                steps = entry.steps
-                # A step is the same at every node of a mesh.
-                factors, amounts = (np.tile(each, d // each.shape[1]) for each in (steps.kept, steps.added))
-                np.multiply.at(kept, instants, factors)
-                np.add.at(added, (np.searchsorted(positions, steps.place), instants), amounts)
-            elif entry.source >= 0:
-                applies[entry.source, instants] = True
-        moves, speeds = velocity.any(1), np.zeros((count + 1, velocity.shape[1]))
-        speeds[instant[moves]] = velocity[moves]
-        maps = [
-            Map(self.bound(bolus.after, d), applies[k, :-1], added[k, :-1])
-            for k, bolus in enumerate(self.formulas.boluses)
-        ]
-        return Events(
-            time[firsts], group[firsts], maps, kept[:-1], added[-1, :-1], speeds[:-1] if moves.any() else None
-        )
-
-
-def brief(domain: Array) -> float:
-    """The duration up to which an infusion is a bolus. Its two ends would keep too few digits apart."""
-    return _BRIEF * float(_gap(domain).max())
-
-
-def _gap(domain: Array) -> Array:
-    return np.maximum(_SAME_TIME * (domain[:, 1] - domain[:, 0]), 4 * margin_of(domain))
-
-
-def _by_group(breakpoints: Array, events: Events | None, domain: Array) -> list[Array]:
-    """The times inside each domain, with the events, and without any that only rounding sets apart."""
-    places = np.zeros(0) if events is None else events.group + 1j * events.time
-    every = np.concatenate([places, breakpoints]).astype(complex)
-    order = np.argsort(every, kind="stable")
-    time, group, is_instant = every.imag[order], every.real[order].astype(int), order < len(places)
-    gap = _gap(domain)[group]
-    close = (np.diff(time) <= gap[1:]) & (np.diff(group) == 0)
-    doubled = np.append(False, close) | np.append(close & is_instant[1:], False) if len(time) else is_instant
-    inside = (time > domain[group, 0] + gap) & (time < domain[group, 1] - gap)
-    kept = np.where(is_instant, time > domain[group, 0], inside & ~doubled)
-    return np.split(time[kept], np.searchsorted(group[kept], np.arange(1, len(domain))))
 
 
 def event_times(schedule: Schedule) -> list[tuple[int, Array, Array]]:
@@ -526,11 +424,6 @@ def with_room_at_start(schedule: Schedule) -> Array:
     lead = np.zeros(domain.shape)
     for position, time, group in event_times(schedule):
         if schedule.events[position].measured == "after":
-            at_start = group[np.abs(time - domain[group, 0]) <= _gap(domain)[group]]
-            lead[at_start, 0] = _LEAD * _gap(domain)[at_start]
+            at_start = group[np.abs(time - domain[group, 0]) <= resolution(domain)[group]]
+            lead[at_start, 0] = LEAD * resolution(domain)[at_start]
     return domain - lead if lead.any() else domain
-
-
-def is_before(time: Array, group: Array, domain: Array) -> Array:
-    """Whether each time is before its domain by more than rounding, or is not a number."""
-    return ~(time >= domain[group, 0] - _gap(domain)[group])

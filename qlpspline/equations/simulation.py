@@ -20,8 +20,9 @@ from qlpspline.equations.delayed import delayed, history_texts, read_history
 from qlpspline.equations.events import Doses, Event, read_events, texts_of
 from qlpspline.equations.expressions import SymbolicFunction, compile_text
 from qlpspline.equations.inputs import as_forcing
+from qlpspline.equations.instants import is_before
 from qlpspline.equations.motion import Parameters, Setting, make_schedule
-from qlpspline.equations.schedule import Schedule, event_times, is_before
+from qlpspline.equations.schedule import Schedule, event_times
 from qlpspline.equations.scope import Names
 from qlpspline.equations.steady import NONE_REACHED, SteadyState, SteadyValues, read_steady
 from qlpspline.equations.system import System, new_names, system_from_text

@@ -23,8 +23,9 @@ from qlpspline.core.problem import Problem
 from qlpspline.core.splines.basis import Basis
 from qlpspline.data import Table
 from qlpspline.equations.expressions import SymbolicFunction, compile_text
+from qlpspline.equations.instants import brief
 from qlpspline.equations.motion import initial_profiles, short_history
-from qlpspline.equations.schedule import Schedule, brief
+from qlpspline.equations.schedule import Schedule
 from qlpspline.equations.smooths import Insertion, inserted, term_names
 from qlpspline.equations.steady import SteadyValues
 from qlpspline.equations.system import System

@@ -14,8 +14,9 @@ from qlpspline.equations.delayed import history_texts
 from qlpspline.equations.events import texts_of
 from qlpspline.equations.formulas import Observed
 from qlpspline.equations.inputs import Input
+from qlpspline.equations.instants import is_before
 from qlpspline.equations.motion import Parameters, Setting, levels_of, make_schedule
-from qlpspline.equations.schedule import Schedule, event_times, is_before
+from qlpspline.equations.schedule import Schedule, event_times
 from qlpspline.equations.scope import Names, Vocabulary
 from qlpspline.equations.smooths import term_names
 from qlpspline.equations.space.mesh import Mesh
