@@ -206,7 +206,7 @@ def _integrate(estimate: Estimate, ahead: Problem, times: Array, group: Array) -
     problem, ends, last = estimate.problem, estimate.problem.domain[:, 1], _last_states(estimate)
     floor = floor_near(problem, estimate.coefs, last)
     floor[problem.process.logged] = 0.0
-    accuracy = Accuracy(_RTOL, floor, _MOST_STEPS)
+    accuracy = Accuracy(_RTOL, floor, _MOST_STEPS, is_strict=True)
     states, order = np.full((len(times), problem.n_states), np.nan), np.lexsort((times, group))
     for rows in np.split(order, np.flatnonzero(np.diff(group[order])) + 1):
         code = int(group[rows[0]])

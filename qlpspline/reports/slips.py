@@ -382,7 +382,7 @@ def _negative_base(fit: Fit) -> Iterator[str]:
     yield (
         f"From {fit.design.table.axis.describe(float(f'{nodes.times[first[0], first[1]]:.4g}'))}, a root or "
         "power in the equations has a negative base, which is taken as zero. If that is meant, write "
-        "max(..., 0) around the base."
+        "max(..., 0) around the base: as they stand, the equations have no solution there."
     )
 
 

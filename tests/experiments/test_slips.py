@@ -30,7 +30,12 @@ def test_a_power_of_what_is_left_where_readings_pass_one():
 def test_a_base_that_is_truly_negative():
     t = np.linspace(0, 6, 25)
     data = {"time": t, "x": noisy(np.maximum(t - 2, 0) ** 1.5 / 1.5, 0.02), "y": noisy(t - 2, 0.02)}
-    assert "negative base" in said(qp.ODE({"x": "k*sqrt(y)", "y": "v"}), data)
+    results, meant = (
+        qp.QLPSpline(qp.ODE({"x": rate, "y": "v"}), data).fit() for rate in ("k*sqrt(y)", "k*sqrt(max(y, 0))")
+    )
+    assert results.converged and "negative base" in " ".join(results.notes)
+    assert results.llf == pytest.approx(meant.llf, abs=0.01)
+    np.testing.assert_allclose(results.profile("k").interval, meant.conf_int().loc["k"], rtol=1e-3)
 
 
 def test_a_known_start_that_the_data_contradict():

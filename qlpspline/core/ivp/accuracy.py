@@ -36,6 +36,8 @@ class Accuracy(NamedTuple):
     ceiling: float = np.inf
     """A banded system has blown up once its states are this many times their `floor`."""
     most_crossings: int = _MOST_CROSSINGS
+    is_strict: bool = False
+    """Whether the solution ends where a root's base turns negative. A fit takes that base as zero."""
 
     @property
     def atol(self) -> Array:

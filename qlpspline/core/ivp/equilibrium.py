@@ -121,7 +121,7 @@ def _settled(
     rate = np.abs(np.linalg.eigvals(np.nan_to_num(jet[:, :d], posinf=0.0, neginf=0.0))).max() or 1.0
     for span in _SPANS / rate:
         least = peak[peak > 0].min(initial=1.0)
-        accuracy = Accuracy(_RTOL, _NEGLIGIBLE * np.where(peak > 0, peak, least), _MOST_STEPS)
+        accuracy = Accuracy(_RTOL, _NEGLIGIBLE * np.where(peak > 0, peak, least), _MOST_STEPS, is_strict=True)
         path, _ = lsoda(system.slope, state, span * np.array([0, 0.1, 1]), accuracy)
         if path is None:
             return None

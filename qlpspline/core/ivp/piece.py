@@ -121,7 +121,7 @@ class Piece:
         return [self._sign * value if abs(value) > _UNDERFLOW else 0.0 for value in slope]
 
     def _at_limit(self, t: float, x: Array) -> Sequence[float] | None:
-        """The slope where a state that comes to rest at a limit has overshot it; None if none has."""
+        """The slope where a state has passed the limit of a root; None if the solution ends there."""
         p, u, continued = self._equation.parameters, self._inputs(t), self._function.continued
         sizes = np.max([self._solution.peak, np.abs(self._state), self._accuracy.floor], axis=0)
         error = self._accuracy.rtol * sizes
@@ -131,7 +131,8 @@ class Piece:
         if slope is not None or continued is None:
             return slope
         slope = self._on_floats(continued)(t, x.tolist(), p, u)
-        return slope if (np.abs(slope) * self._length <= _AT_REST * error).all() else None
+        is_at_rest = (np.abs(slope) * self._length <= _AT_REST * error).all()
+        return slope if is_at_rest or not self._accuracy.is_strict else None
 
 
 def _at_zero(

@@ -1,7 +1,8 @@
 """The one way to integrate an initial value problem: LSODA, restarted at each breakpoint.
 
 Simulations, forecasts, the log-likelihood and the checks of a fit all call `solve`, so they agree on the
-longest step, on what happens where a state overshoots a limit, and on whether there is a solution at all.
+longest step and on what happens where a state overshoots a limit. Only a fit goes on where the base of a root
+is truly negative, and its notes then say so.
 """
 
 from itertools import pairwise
@@ -61,7 +62,7 @@ def solve(
 def solve_closely(equation: Equation, start: float, state: Array, times: Array) -> Solution:
     """The solution to nine digits or so, where nothing is known of the states' sizes."""
     sizes = initial_sizes(state[None])
-    accuracy = Accuracy(_CLOSE_RTOL, _CLOSE_FLOOR * sizes, _CLOSE_STEPS)
+    accuracy = Accuracy(_CLOSE_RTOL, _CLOSE_FLOOR * sizes, _CLOSE_STEPS, is_strict=True)
     first = solve(equation, start, state, times, accuracy)
     overrated = (first.peak > 0) & (first.peak < accuracy.floor)
     if first.failure or not overrated.any():
